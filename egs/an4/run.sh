@@ -1,0 +1,29 @@
+#!/usr/bin/env bash
+# Usage: run.sh [options]
+# CMU AN4, from audio to baseline, adapted and speaker-adaptively trained word error rates.
+#   --corpus DIR  a copy of github.com/cmusphinx/an4 [downloaded into the output directory]
+#   --url URL     where to download it from instead, as a .tar.gz
+#   --dir DIR     for all output, results.tsv included [exp/an4]
+#   --speakers N  use only N training and N test speakers [0: all]
+#   --dev true    test on a fifth of the training speakers, and train on the rest
+
+# shellcheck source=egs/steps/common.sh
+. "$(dirname "$0")/../steps/common.sh"
+corpus='' url='' dir=exp/an4 speakers=0 dev=false
+parse_options 0 "$@"
+dir=$(absolute "$dir") lm_options=()
+# shellcheck source=egs/steps/recipe.sh
+. "$steps/recipe.sh"
+
+if at_stage 0; then
+  if [ -z "$corpus" ]; then
+    corpus=$dir/corpus
+    "$root/egs/an4/download.sh" --url "$url" "$corpus"
+  fi
+  "$root/egs/an4/prepare.sh" "$(absolute "$corpus")" "$dir/raw"
+fi
+ensure_environment
+if at_stage 0 && [ "$dev" = true ]; then hold_out_dev; fi
+if at_stage 1; then prepare_features train test; fi
+train_and_test 1500 "$root/conf/decode.conf"
+cat "$dir/results.tsv"

@@ -1,0 +1,1 @@
+"""The small recogniser behind the recipes: features, training, graphs, decoding, scoring."""

@@ -1,0 +1,124 @@
+"""Graphs from transition-ids to words: H (HMMs), L (lexicon) and G (grammar), by kaldifst."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from math import log
+from typing import Any
+
+import kaldifst
+
+from qfmllr.asr.lexicon import BACKOFF, SILENCE, Lexicon
+from qfmllr.model.transitions import TransitionModel
+
+Fst = Any  # kaldifst has no type information
+SELF_LOOP_SCALE = 0.1  # Kaldi's: durations count about as much as the scaled acoustics do
+
+
+def _compile(arcs: Iterable[tuple[int, int, int, int, float]], final: int) -> Fst:
+    """From (source, target, input, output, cost); the first arc leaves the start state."""
+    lines = [" ".join(map(str, arc)) for arc in arcs]
+    return kaldifst.compile("\n".join([*lines, str(final), ""]))
+
+
+def hmm_fst(model: TransitionModel, markers: Iterable[int] = ()) -> Fst:
+    """H, from transition-ids to phones, without context. It puts out `markers` for no input.
+
+    As in Kaldi's graphs, an HMM state's self-loops come after the transition that leaves it. So
+    graph state t means "transition t was the last to leave a state", and state 0 is between phones.
+    """
+    ids = range(1, model.num_ids + 1)
+    phone, source, target = model.phone_of, model.state_of, model.destination_of
+    cost = (-SELF_LOOP_SCALE * model.log_probs).tolist()
+    loops = {(phone[t], source[t]): t for t in ids if model.is_self_loop[t]}
+    forward = [t for t in ids if not model.is_self_loop[t]]
+    arcs = [(0, 0, 0, marker, 0.0) for marker in markers]
+    entering = defaultdict(list)
+    for t in forward:
+        entering[phone[t], target[t]].append(t)
+    for t in forward:
+        if source[t] == 0:
+            arcs.append((0, t, t, phone[t], cost[t]))
+        arcs += [(earlier, t, t, 0, cost[t]) for earlier in entering[phone[t], source[t]]]
+        if loop := loops.get((phone[t], source[t])):
+            arcs.append((t, t, loop, 0, cost[loop]))
+        if target[t] == len(model.topology[phone[t]]) - 1:
+            arcs.append((t, 0, 0, 0, 0.0))
+    fst = _compile(sorted(arcs), final=0)
+    kaldifst.arcsort(fst, sort_type="olabel")
+    return fst
+
+
+def lexicon_fst(lexicon: Lexicon, marked: bool = False) -> tuple[Fst, range]:
+    """L, from phones to words, with optional silence around each word; and the markers it uses.
+
+    If `marked`, L o G can be determinised: extra phones mark the language model's back-off, and
+    the end of each pronunciation that equals or starts another.
+    """
+    start, between, pause, half = 0, 1, 2, log(2)
+    silence, first_marker = lexicon.phones[SILENCE], len(lexicon.phones)
+    spellings = [tuple(lexicon.phones[p] for p in phones) for _, phones in lexicon.entries]
+    prefixes = {phones[:n] for phones in spellings for n in range(len(phones))}
+    repeats, used = Counter([*spellings, (silence,)]), Counter[tuple[int, ...]]()
+
+    def mark(phones: tuple[int, ...]) -> tuple[int, ...]:
+        if not marked or (repeats[phones] == 1 and phones not in prefixes):
+            return phones
+        used[phones] += 1
+        return (*phones, first_marker + used[phones])
+
+    arcs = [(start, between, 0, 0, half), (start, pause, 0, 0, half)]
+    states = pause + 1
+
+    def add_path(
+        source: int, phones: tuple[int, ...], word: int, ends: list[tuple[int, float]]
+    ) -> None:
+        nonlocal states
+        for phone in phones[:-1]:
+            arcs.append((source, states, phone, word, 0.0))
+            source, word, states = states, 0, states + 1
+        arcs.extend((source, end, phones[-1], word, cost) for end, cost in ends)
+
+    add_path(pause, mark((silence,)), 0, [(between, 0.0)])
+    for (word, _), phones in zip(lexicon.entries, spellings, strict=True):
+        add_path(between, mark(phones), lexicon.words[word], [(between, half), (pause, half)])
+    if marked:
+        arcs.append((between, between, first_marker, lexicon.words[BACKOFF], 0.0))
+    fst = _compile(arcs, final=between)
+    kaldifst.arcsort(fst, sort_type="olabel")
+    return fst, range(first_marker, first_marker + marked + max(used.values(), default=0))
+
+
+def decoding_graph(model: TransitionModel, lexicon: Lexicon, grammar: Fst) -> Fst:
+    """H o min(det(L o G)). Determinising in the log semiring brings word costs forward."""
+    words, markers = lexicon_fst(lexicon, marked=True)
+    lg = kaldifst.compose(words, grammar)
+    kaldifst.determinize_star(lg, use_log=True)
+    kaldifst.minimize_encoded(lg)
+    return kaldifst.compose(hmm_fst(model, markers), lg)
+
+
+def constrain(graph: Fst, words: Sequence[int]) -> Fst:
+    """The paths of `graph`, which need not be sorted, that put out exactly `words`."""
+    return kaldifst.compose(graph, kaldifst.make_linear_acceptor(words), match_side="right")
+
+
+class TranscriptGraphs:
+    """Makes the graph of one transcript from a lexicon."""
+
+    def __init__(self, model: TransitionModel, lexicon: Lexicon):
+        self._hmms, (self._words, _) = hmm_fst(model), lexicon_fst(lexicon)
+        self._silence = lexicon.phones[SILENCE]
+        self._first = {
+            lexicon.words[word]: [lexicon.phones[phone] for phone in phones]
+            for word, phones in reversed(lexicon.entries)
+        }
+
+    def free(self, words: Sequence[int]) -> Fst:
+        """Any pronunciations, with or without pauses."""
+        spoken = kaldifst.compose(self._words, kaldifst.make_linear_acceptor(words))
+        return kaldifst.compose(self._hmms, spoken)
+
+    def plain(self, words: Sequence[int]) -> Fst:
+        """First pronunciations between two silences, for a flat start."""
+        phones = [self._silence, *(p for word in words for p in self._first[word]), self._silence]
+        return kaldifst.compose(self._hmms, kaldifst.make_linear_acceptor(phones))

@@ -1,0 +1,22 @@
+from qfmllr.asr.hmm import mllt
+from qfmllr.cli.job import Job
+from qfmllr.cli.program import program
+from qfmllr.cli.recognition import aligned_utterances, joined, read_hmms
+from qfmllr.io.objects import MATRIX
+
+
+@program("MODEL FEATS ALI MLLT")
+def main(job: Job, model: str, feats: str, ali: str, out: str) -> None:
+    """Estimate the square MLLT matrix under which the model's Gaussians are most nearly diagonal.
+
+    Compose it with the LDA matrix, then train on the new features with train-gmm --restart.
+    """
+    gmm, transitions = read_hmms(model)
+    utterances = aligned_utterances(job, feats, ali, transitions, gmm.dim)
+    frames, ids = joined(job, [(frames, ids) for _, frames, ids in utterances])
+    matrix, gain = mllt(gmm, frames, transitions.pdf_of[ids])
+    job.save(out, MATRIX, matrix)
+    job.totals(
+        f"MLLT gains {gain:.3f} a frame over {len(ids)} frames.",
+        f"Done {job.num_done} utterances; {job.num_skipped} had errors.",
+    )

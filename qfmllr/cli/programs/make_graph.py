@@ -1,0 +1,16 @@
+from qfmllr.cli.job import Job
+from qfmllr.cli.program import program
+from qfmllr.cli.recognition import read_hmms
+
+
+@program("LANG-DIR MODEL ARPA HCLG")
+def main(job: Job, lang: str, model: str, arpa: str, hclg: str) -> None:
+    """Build the decoding graph of a context-independent model and an ARPA language model."""
+    from qfmllr.asr.graph import decoding_graph
+    from qfmllr.asr.langdir import read_arpa, read_lang, write_graph
+
+    _, transitions = read_hmms(model)
+    lexicon = read_lang(lang, transitions)
+    graph = decoding_graph(transitions, lexicon, read_arpa(arpa, lexicon.words))
+    write_graph(hclg, graph)
+    job.totals(f"Wrote a graph of {graph.num_states} states.")

@@ -1,0 +1,60 @@
+from dataclasses import dataclass
+
+from qfmllr.asr.datadir import DataDir
+from qfmllr.cli.job import Job
+from qfmllr.cli.program import program
+from qfmllr.errors import QfmllrError
+from qfmllr.io.objects import LINE
+from qfmllr.io.readers import TableReader
+from qfmllr.settings import Settings, setting
+
+
+@dataclass(frozen=True)
+class Options(Settings):
+    speakers: str = setting("", "Keep the speakers that start this file's lines.", metavar="FILE")
+    utterances: str = setting("", "Keep the utterances that start its lines.", metavar="FILE")
+    num_speakers: int = setting(0, "Keep this many speakers, evenly spread; 0 is all.", low=0)
+    per_speaker: int = setting(0, "Keep each speaker's first N utterances; 0 is all.", low=0)
+    exclude: bool = setting(False, "Keep just what the other options would drop.")
+    split: int = setting(0, "Write up to N parts of whole speakers: OUT/1, OUT/2 ...", low=0)
+
+
+def _listed(job: Job, path: str, present: list[str]) -> list[str]:
+    if not path:
+        return present
+    with TableReader(f"ark:{path}", LINE) as table:
+        keys = {key for key, _ in table}
+    if unknown := sorted(keys.difference(present)):
+        job.suspect(f"'{path}': {len(unknown)} keys are not in utt2spk, such as '{unknown[0]}'")
+    return [key for key in present if key in keys]
+
+
+@program("DATA OUT", options=Options)
+def main(job: Job, source: str, out: str, options: Options) -> None:
+    """Copy a data directory, or some of its speakers or utterances.
+
+    The copy is sorted and has a spk2utt. It points to the same audio and feature archives.
+    """
+    whole = DataDir.read(source)
+    data = whole.only(_listed(job, options.utterances, whole.utterances))
+    speakers = [s for s in _listed(job, options.speakers, list(whole.spk2utt)) if s in data.spk2utt]
+    if 0 < (count := options.num_speakers) < len(speakers):
+        speakers = [speakers[(2 * n + 1) * len(speakers) // (2 * count)] for n in range(count)]
+    kept = {u for s in speakers for u in data.spk2utt[s][: options.per_speaker or None]}
+    data = whole.only(set(whole.utterances) - kept if options.exclude else kept)
+    if not data.spk2utt:
+        raise QfmllrError(f"nothing was done: no utterance of '{source}/utt2spk' is left")
+
+    for name in ("feats.scp", "segments" if "segments" in data.tables else "wav.scp"):
+        if (table := data.tables.get(name)) is not None:
+            if lost := [u for u in data.utterances if u not in table]:
+                job.suspect(f"'{source}/{name}' lacks {len(lost)} utterances, such as '{lost[0]}'")
+            if lost := sorted(table.keys() - whole.utterances):
+                job.suspect(f"'{source}/utt2spk' lacks {len(lost)} utterances, such as '{lost[0]}'")
+            break
+    if options.split:
+        for number, part in enumerate(data.split(options.split), 1):
+            part.write(f"{out}/{number}")
+    else:
+        data.write(out)
+    job.totals(f"Kept {len(data.utterances)} utterances of {len(data.spk2utt)} speakers.")

@@ -1,0 +1,73 @@
+"""What the recogniser's programs share: its models, aligned frames, and the report of a search."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from qfmllr.arrays import Array
+from qfmllr.cli.features import read_features
+from qfmllr.cli.job import Job
+from qfmllr.errors import QfmllrError
+from qfmllr.io.models import read_model
+from qfmllr.io.objects import INT_VECTOR, LINE
+from qfmllr.model.gmm import Gmm
+from qfmllr.model.transitions import TransitionModel
+
+
+def read_hmms(name: str) -> tuple[Gmm, TransitionModel]:
+    gmm, transitions = read_model(name)
+    if transitions is None:
+        raise QfmllrError(f"'{name}' is a single GMM; the recogniser needs a final.mdl")
+    return gmm, transitions
+
+
+def aligned_utterances(
+    job: Job, feats: str, ali: str, transitions: TransitionModel, dim: int | None
+) -> Iterator[tuple[str, Array, Array]]:
+    """Each key with its features and transition-ids. Without `dim`, the first utterance sets it."""
+    alignments = job.lookup(ali, INT_VECTOR)
+    for key, frames in read_features(job, feats, dim):
+        if frames.shape[1] != (dim := dim or frames.shape[1]):
+            raise QfmllrError(f"'{feats}', key '{key}': dimension {frames.shape[1]} follows {dim}")
+        if (ids := alignments.get(key)) is None:
+            job.skip(ali, key, "the utterance has no alignment")
+        elif len(ids) != len(frames):
+            job.skip(ali, key, f"the alignment has {len(ids)} frames, the features {len(frames)}")
+        elif ids.min() < 1 or ids.max() > transitions.num_ids:
+            raise QfmllrError(
+                f"'{ali}', key '{key}': the model's transition-ids are 1 to {transitions.num_ids}, "
+                f"not {ids.min()} to {ids.max()}; is the alignment from another model?"
+            )
+        else:
+            yield key, frames, ids
+
+
+def joined(job: Job, utterances: list[tuple[Array, ...]]) -> list[Array]:
+    """Each column of the utterances, end to end. No utterance at all is an error."""
+    job.done(len(utterances))
+    job.require_work()
+    return [np.concatenate(column) for column in zip(*utterances, strict=True)]
+
+
+class PathReport:
+    """Counts the paths that a search found, with their acoustic log-likelihoods."""
+
+    def __init__(self, job: Job, transitions: TransitionModel, loglikes_file: str):
+        self._job, self._pdf_of = job, transitions.pdf_of
+        self._table = job.write(f"ark,t:{loglikes_file}", LINE) if loglikes_file else None
+        self._frames, self._total = 0, 0.0
+
+    def add(self, key: str, loglikes: Array, alignment: Array) -> None:
+        on_path = loglikes[np.arange(len(alignment)), self._pdf_of[alignment]]
+        total = float(on_path.sum(dtype=np.float64))
+        self._frames, self._total = self._frames + len(alignment), self._total + total
+        if self._table:
+            self._table.write(key, f"{len(alignment)} {total:.3f}")
+        self._job.done()
+
+    def finish(self) -> None:
+        average = self._total / max(self._frames, 1)
+        self._job.totals(
+            f"Overall log-likelihood per frame is {average:.4f} over {self._frames} frames.",
+            f"Done {self._job.num_done} utterances; {self._job.num_skipped} had errors.",
+        )
