@@ -1,0 +1,3 @@
+from qfmllr.cli.main import main
+
+main()

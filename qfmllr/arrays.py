@@ -1,0 +1,44 @@
+"""Array types, and the aligned storage that the vector kernels run fastest on."""
+
+from typing import Any
+
+import numpy as np
+
+Array = np.ndarray[Any, np.dtype[Any]]
+
+
+def round_up(size: int, unit: int) -> int:
+    return -(-size // unit) * unit
+
+
+def aligned(shape: tuple[int, ...], dtype: type) -> Array:
+    """An uninitialised array that starts on a cache line."""
+    size = np.dtype(dtype).itemsize
+    for length in shape:
+        size *= length
+    raw = np.empty(size + 64, np.uint8)
+    return np.ndarray(shape, dtype, raw, -raw.__array_interface__["data"][0] % 64)
+
+
+def padded_rows(*parts: Array) -> Array:
+    """The float32 matrix [parts..., 0...] whose rows are whole cache lines."""
+    used = sum(part.shape[1] for part in parts)
+    rows = aligned((len(parts[0]), round_up(used, 16)), np.float32)
+    np.concatenate(parts, axis=1, out=rows[:, :used])
+    rows[:, used:] = 0
+    return rows
+
+
+def offsets_of(sizes: Array) -> Array:
+    """Where each of some runs starts when they are laid end to end, and where the last ends."""
+    offsets = np.zeros(len(sizes) + 1, np.int32)
+    np.cumsum(sizes, out=offsets[1:])
+    return offsets
+
+
+def runs(starts: Array, sizes: Array) -> Array:
+    """The ranges from each start, of each size, laid end to end."""
+    offsets = offsets_of(sizes)
+    steps: Array = np.repeat((starts - offsets[:-1]).astype(np.int32, copy=False), sizes)
+    steps += np.arange(len(steps), dtype=np.int32)
+    return steps

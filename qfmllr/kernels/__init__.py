@@ -1,0 +1,46 @@
+"""The hot loops: compiled where the extension was built, else their numpy twins.
+
+QFMLLR_KERNELS=avx512|avx2|plain|numpy caps the choice, which is otherwise the fastest that runs.
+"""
+
+import os
+from typing import TYPE_CHECKING
+
+from qfmllr.errors import QfmllrError
+
+LEVELS = ("avx512", "avx2", "plain", "numpy")
+
+
+def _choose() -> str:
+    cap = os.environ.get("QFMLLR_KERNELS") or LEVELS[0]
+    if cap not in LEVELS:
+        raise QfmllrError(f"QFMLLR_KERNELS is {cap!r}; it must be one of {', '.join(LEVELS)}")
+    try:
+        from qfmllr.kernels.compiled import native
+    except ImportError:
+        return "numpy"
+    return next((level for level in LEVELS[LEVELS.index(cap) :] if native.select(level)), "numpy")
+
+
+level = _choose()
+
+if TYPE_CHECKING or level == "numpy":
+    from qfmllr.kernels import twins as _chosen
+else:
+    from qfmllr.kernels import compiled as _chosen
+
+bounded = _chosen.bounded
+posteriors = _chosen.posteriors
+weighted_rows = _chosen.weighted_rows
+frame_sums = _chosen.frame_sums
+sum_by_id = _chosen.sum_by_id
+log_likelihoods = _chosen.log_likelihoods
+cross = _chosen.cross
+scatter = _chosen.scatter
+curvature = _chosen.curvature
+invert = _chosen.invert
+sweep = _chosen.sweep
+secant = _chosen.secant
+parse_posteriors = _chosen.parse_posteriors
+map_posteriors = _chosen.map_posteriors
+decompress = _chosen.decompress

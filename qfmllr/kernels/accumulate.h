@@ -1,0 +1,149 @@
+/* Sums over frames of products with xi = [x, 1]. Included once for each instruction set.
+ *
+ * Products are float32. They are summed over BLOCK frames in registers, over FLUSH frames in
+ * memory, and beyond that in float64, so rounding does not grow with the amount of speech.
+ */
+
+/* Rows t0 to t0 + n of [x, 1], `width` apart. */
+INLINE void NAME(extend)(Matrix x, idx t0, idx n, float *xi, idx width) {
+    for (idx t = 0; t < n; t++) {
+        NAME(copy)(xi + t * width, x.data + (t0 + t) * x.step, x.cols);
+        xi[t * width + x.cols] = 1;
+    }
+}
+
+INLINE int NAME(flush_due)(idx t0, idx frames) { return t0 + BLOCK >= frames || (t0 + BLOCK) % FLUSH == 0; }
+
+/* out[i] += sum over t of a[t, i] xi[t]. */
+static int NAME(cross)(Matrix x, Matrix a, double *out) {
+    idx size = x.cols + 1, width = ROUND_UP(size, LANES);
+    float *xi = scratch((BLOCK + a.cols) * width * sizeof(float));
+    if (!xi) return -1;
+    float *sums = xi + BLOCK * width;
+    for (idx t0 = 0; t0 < x.rows; t0 += BLOCK) {
+        idx n = MIN(BLOCK, x.rows - t0);
+        NAME(extend)(x, t0, n, xi, width);
+        NAME(gemm)(a.cols, size, n, a.data + t0 * a.step, 1, a.step, xi, width, sums, width, t0 % FLUSH != 0);
+        if (NAME(flush_due)(t0, x.rows))
+            for (idx i = 0; i < a.cols; i++)
+                for (idx j = 0; j < size; j++) out[i * size + j] += sums[i * width + j];
+    }
+    free(xi);
+    return 0;
+}
+
+/* scatter for a few weights: the upper triangle of (w xi)' xi, a weight at a time. */
+static int NAME(scatter_few)(Matrix x, Matrix w, double *out) {
+    idx size = x.cols + 1, width = ROUND_UP(size, LANES);
+    float *xi = scratch((2 * BLOCK + w.cols * size) * width * sizeof(float));
+    if (!xi) return -1;
+    float *scaled = xi + BLOCK * width;
+    for (idx t0 = 0; t0 < x.rows; t0 += BLOCK) {
+        idx n = MIN(BLOCK, x.rows - t0);
+        NAME(extend)(x, t0, n, xi, width);
+        for (idx i = 0; i < w.cols; i++) {
+            float *sums = scaled + (BLOCK + i * size) * width;
+            for (idx t = 0; t < n; t++)
+                for (idx j = 0; j < width; j += LANES)
+                    VF(scaled + t * width + j) = w.data[(t0 + t) * w.step + i] * VF(xi + t * width + j);
+            for (idx j = 0; j < size; j += LANES)
+                NAME(gemm)(MIN(LANES, size - j), size - j, n, scaled + j, 1, width, xi + j, width,
+                           sums + j * width + j, width, t0 % FLUSH != 0);
+            if (!NAME(flush_due)(t0, x.rows)) continue;
+            double *g = out + i * size * size;
+            for (idx j = 0; j < size; j++)
+                for (idx k = j; k < size; k++) g[k * size + j] = g[j * size + k] += sums[j * width + k];
+        }
+    }
+    free(xi);
+    return 0;
+}
+
+/* out[i] += sum over t of w[t, i] xi[t] xi[t]', as one product of w' with the distinct pairs of xi.
+ *
+ * Pair p is xi[p mod size] * [xi, 0][p mod (size + 1)]. The two periods differ by one, so p walks
+ * the wrapped diagonals of xi xi' and meets every pair within about size^2 / 2 steps, and a vector
+ * of pairs is the product of two plain loads from periodic copies of the frame. */
+static int NAME(scatter)(Matrix x, Matrix w, double *out) {
+    if (w.cols <= 3) return NAME(scatter_few)(x, w, out);
+    enum { PANEL = 3 * LANES };
+    idx size = x.cols + 1, pairs = size * (size + 1) / 2 + size / 2, width = ROUND_UP(pairs, LANES);
+    idx period = ROUND_UP(size + 1 + LANES, LANES), n = w.cols;
+    float *panel = scratch((BLOCK * (PANEL + 2 * period + n) + n * width) * sizeof(float));
+    if (!panel) return -1;
+    float *copies = panel + BLOCK * PANEL, *sums = copies + BLOCK * 2 * period, *weights = sums + n * width;
+    for (idx t0 = 0; t0 < x.rows; t0 += BLOCK) {
+        idx frames = MIN(BLOCK, x.rows - t0);
+        for (idx t = 0; t < frames; t++) {
+            const float *from = x.data + (t0 + t) * x.step;
+            NAME(copy)(weights + t * n, w.data + (t0 + t) * w.step, n);
+            for (idx side = 0; side < 2; side++) {
+                float *row = copies + (side * BLOCK + t) * period;
+                NAME(copy)(row, from, x.cols);
+                row[x.cols] = 1;
+                row[size] = 0;
+                if (x.cols >= LANES)
+                    NAME(copy)(row + size + side, from, LANES);
+                else
+                    for (idx j = size + side; j < period; j++) row[j] = row[j - size - side];
+            }
+        }
+        for (idx p = 0; p < pairs; p += PANEL) {
+            idx columns = MIN(PANEL, width - p);
+            const float *left[3], *right[3];
+            for (int v = 0; v < 3; v++) {
+                left[v] = copies + (p + v * LANES) % size;
+                right[v] = copies + BLOCK * period + (p + v * LANES) % (size + 1);
+            }
+            for (idx t = 0; t < frames; t++)
+                UNROLL for (int v = 0; v < 3; v++)
+                    VF(panel + t * PANEL + v * LANES) = VF(left[v] + t * period) * VF(right[v] + t * period);
+            NAME(gemm)(n, columns, frames, weights, 1, n, panel, PANEL, sums + p, width, t0 % FLUSH != 0);
+        }
+        if (!NAME(flush_due)(t0, x.rows)) continue;
+        for (idx i = 0; i < n; i++) {
+            double *g = out + i * size * size;
+            for (idx p = 0, j = 0, k = 0; p < pairs; p++) {
+                if (k < size) g[k * size + j] = g[j * size + k] += sums[i * width + p];
+                if (++j == size) j = 0;
+                if (++k == size + 1) k = 0;
+            }
+        }
+    }
+    free(panel);
+    return 0;
+}
+
+/* out[i] += sum over t of b[t, i] (step[i] . xi[t]) xi[t]: each G_i times a row, without G_i. */
+static int NAME(curvature)(Matrix x, Matrix b, const double *step, double *out) {
+    enum { PART = BLOCK / 2 }; /* both products' operands fit the first-level cache */
+    idx d = x.cols, size = d + 1, width = ROUND_UP(d, LANES);
+    float *moved = scratch((PART + 2 * size + 1) * width * sizeof(float));
+    if (!moved) return -1;
+    float *columns = moved + PART * width, *sums = columns + size * width, *tail = sums + size * width;
+    for (idx i = 0; i < d; i++)
+        for (idx j = 0; j < size; j++) columns[j * width + i] = (float)step[i * size + j];
+    for (idx t0 = 0; t0 < x.rows; t0 += PART) {
+        idx n = MIN(PART, x.rows - t0);
+        const float *rows = x.data + t0 * x.step;
+        NAME(gemm)(n, d, d, rows, x.step, 1, columns, width, moved, width, 0);
+        for (idx j = 0; j < width; j += LANES) {
+            vf bias = VF(columns + d * width + j), total = {0};
+            for (idx t = 0; t < n; t++) {
+                const float *weights = b.data + (t0 + t) * b.step + j;
+                /* Lanes past d read into the next row and are never used; the last rows have none. */
+                if ((x.rows - 1 - t0 - t) * b.step + d < j + LANES)
+                    weights = memcpy(tail, weights, (d - j) * sizeof(float));
+                total += VF(moved + t * width + j) = (VF(moved + t * width + j) + bias) * VF(weights);
+            }
+            VF(sums + d * width + j) += total;
+        }
+        NAME(gemm)(d, d, n, rows, 1, x.step, moved, width, sums, width, 1);
+        if (t0 + PART < x.rows && (t0 + PART) % FLUSH) continue;
+        for (idx i = 0; i < d; i++)
+            for (idx j = 0; j < size; j++) out[i * size + j] += sums[j * width + i];
+        memset(sums, 0, size * width * sizeof(float));
+    }
+    free(moved);
+    return 0;
+}

@@ -1,0 +1,158 @@
+"""Each compiled kernel, on each instruction set, against its numpy twin."""
+
+import numpy as np
+import pytest
+from synthetic import random_gmm, random_posteriors
+
+from qfmllr import kernels
+from qfmllr.io.posteriors import GAUSS_POSTERIORS, POSTERIORS
+from qfmllr.io.tokens import Encoder
+from qfmllr.kernels import twins
+from qfmllr.model.posteriors import GaussPosteriors
+
+compiled = pytest.importorskip("qfmllr.kernels.compiled", exc_type=ImportError)
+
+DIMS = [1, 2, 7, 8, 13, 15, 16, 17, 31, 32, 39, 40, 47, 48, 65, 91]
+
+
+@pytest.fixture(autouse=True, params=["avx512", "avx2", "plain"])
+def instruction_set(request):
+    if not compiled.native.select(request.param):
+        pytest.skip(f"this processor has no {request.param}")
+    yield
+    compiled.native.select(kernels.level)
+
+
+def assert_close(got, want, tolerance=2e-5):
+    assert np.shape(got) == np.shape(want)
+    np.testing.assert_allclose(got, want, rtol=0, atol=tolerance * np.abs(want).max(initial=0))
+
+
+def speech(dim, frames=131):
+    rng = np.random.default_rng(dim)
+    gmm = random_gmm(rng, dim, sizes=[1, 3, 4, 9, 16, 17, 70, 5], spread=0.3)
+    feats = rng.normal(size=(frames, dim)).astype(np.float32)
+    return gmm, feats, random_posteriors(rng, frames, gmm.num_pdfs)
+
+
+@pytest.mark.parametrize("dim", DIMS)
+def test_frame_loop(dim):
+    gmm, feats, post = speech(dim)
+    for name in ("posteriors", "frame_sums"):
+        got, want = (getattr(k, name)(gmm.arrays, feats, post) for k in (compiled, twins))
+        assert_close(got[0], want[0], 1e-4)
+        assert got[1] == pytest.approx(want[1], rel=1e-6)
+    assert_close(*(k.log_likelihoods(gmm.arrays, feats) for k in (compiled, twins)), 2e-6)
+    shares, _ = gmm.posteriors(feats, post)
+    for centre in (None, feats):
+        assert_close(*(k.weighted_rows(gmm.rows, shares, centre) for k in (compiled, twins)))
+    for width in (1 + dim, 1 + 2 * dim):
+        got, want = np.ones((2, gmm.num_gaussians, width))
+        compiled.sum_by_id(feats, shares, got)
+        twins.sum_by_id(feats, shares, want)
+        assert_close(got, want, 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("dim", "frames"), [(d, 203) for d in DIMS] + [(5, 0), (5, 1), (18, 20000)]
+)
+def test_accumulation(dim, frames):
+    rng = np.random.default_rng(dim)
+    feats = rng.normal(size=(frames, dim + 3)).astype(np.float32)[:, 1:-2]
+    weights = rng.random((frames, 2 * dim + 5), np.float32)[:, dim:]
+
+    def both(name, shape, *arguments):
+        got, want = np.ones((2, *shape))
+        getattr(compiled, name)(feats, *arguments, got)
+        getattr(twins, name)(feats, *arguments, want)
+        assert_close(got, want, 3e-6)
+
+    for count in {1, 2, 3, 5, dim}:
+        both("cross", (count, dim + 1), weights[:, :count])
+        both("scatter", (count, dim + 1, dim + 1), weights[:, :count])
+    both("curvature", (dim, dim + 1), weights[:, 5:], rng.normal(size=(dim, dim + 1)))
+
+
+@pytest.mark.parametrize("dim", DIMS)
+def test_row_update(dim):
+    rng = np.random.default_rng(dim)
+    factors = rng.normal(size=(dim, dim + 1, 3 * dim + 3))
+    g = factors @ factors.transpose(0, 2, 1)
+    inverses = compiled.invert(g, 1e-6)
+    assert_close(inverses, twins.invert(g, 1e-6), 1e-10)
+    arguments = np.eye(dim, dim + 1), inverses, rng.normal(size=(dim, dim + 1)), 50.0, 3
+    assert_close(compiled.sweep(*arguments), twins.sweep(*arguments), 1e-8)
+    steps, twin = rng.normal(size=(dim, dim + 1)), inverses.copy()
+    steps[0] = 0
+    changes = 2 * np.einsum("ijk,ik->ij", g, steps)
+    compiled.secant(inverses, steps, changes)
+    twins.secant(twin, steps, changes)
+    assert_close(inverses, twin, 1e-10)
+    assert_close(np.einsum("ijk,ik->ij", inverses[:, :, : dim + 1], changes), steps, 1e-10)
+    for spoiled in (-1.0, np.nan):
+        g[-1, 0, 0] = spoiled
+        assert compiled.invert(g, 1e-6) is None
+        assert twins.invert(g, 1e-6) is None
+
+
+@pytest.mark.parametrize("vectors", [False, True])
+def test_parsers_agree_on_whole_cut_and_damaged_bytes(vectors):
+    gmm, feats, post = speech(3, frames=6)
+    encoder = Encoder(binary=True)
+    if vectors:
+        weights = gmm.posteriors(feats, post)[0].weights
+        GAUSS_POSTERIORS.write(encoder, GaussPosteriors(*post[:2], gmm.sizes[post.ids], weights))
+    else:
+        POSTERIORS.write(encoder, post)
+    data, rng = b"".join(encoder.parts), np.random.default_rng(0)
+    damaged = [data[:at] + rng.bytes(1) + data[at + 1 :] for at in range(7, len(data))]
+
+    def outcome(module, case):
+        try:
+            parsed = module.parse_posteriors(case, 7, 6, vectors)
+        except ValueError:
+            return "malformed"
+        return parsed and [np.asarray(part).tobytes() for part in parsed]
+
+    assert compiled.parse_posteriors(data, 7, 6, vectors)[0] == len(data) - 7
+    for case in [data[:end] for end in range(7, len(data) + 1)] + damaged:
+        assert outcome(compiled, case) == outcome(twins, case)
+
+
+def test_mapping_decompression_and_bounds():
+    rng = np.random.default_rng(0)
+    post = random_posteriors(rng, 200, 9)
+    post.weights[::5] = 0
+    table = np.arange(9, dtype=np.int32) // 3
+    for pair in zip(*(k.map_posteriors(post, table) for k in (compiled, twins)), strict=True):
+        assert_close(*pair, 1e-7)
+    percentiles = np.sort(rng.normal(size=(11, 4)).astype(np.float32))
+    codes = rng.integers(256, size=(11, 300), dtype=np.uint8)
+    assert_close(
+        compiled.decompress(percentiles, codes), twins.decompress(percentiles, codes), 2e-7
+    )
+    for at in (0, 20, 36):
+        for value in (np.nan, -np.inf, -11, 9):
+            values = np.zeros(37, np.float32)
+            values[at] = value
+            assert compiled.bounded(values, 10) == twins.bounded(values, 10) == (value == 9)
+
+
+def test_bad_shapes_and_indices_are_refused():
+    gmm, feats, post = speech(8)
+    falling = post.offsets.copy()
+    falling[5] = 10**6
+    for bad_feats, bad_post in [
+        (feats[1:], post),
+        (np.hstack([feats, feats]), post),
+        (feats.astype(np.float64), post),
+        (np.asfortranarray(feats), post),
+        (feats, post._replace(ids=post.ids + 1)),
+        (feats, post._replace(ids=post.ids - 1)),
+        (feats, post._replace(offsets=falling)),
+        (feats, post._replace(weights=post.weights[1:])),
+    ]:
+        with pytest.raises(ValueError, match=r"differ|wrong type|contiguous|range|offsets|shapes"):
+            compiled.frame_sums(gmm.arrays, bad_feats, bad_post)
+    with pytest.raises(ValueError, match="shapes"):
+        compiled.scatter(feats, feats, np.zeros((8, 9, 8)))
