@@ -1,0 +1,1 @@
+"""Kaldi's files: specifiers and pipes, tables, objects and models. No statistics."""

@@ -1,0 +1,241 @@
+"""Buffered input from a file, FILE:OFFSET, standard input or a pipe."""
+
+import codecs
+import os
+import re
+import stat
+from typing import Any
+
+import numpy as np
+
+from qfmllr.arrays import Array
+from qfmllr.errors import FormatError, QfmllrError
+from qfmllr.io.pipes import Command, widen
+from qfmllr.io.specifiers import is_table
+
+MAX_BYTES = 1 << 31  # of one object; a header that claims more is refused
+_CHUNK = 1 << 16
+_OFFSET = re.compile(r"(.+):([0-9]{1,18})", re.S)
+_LINE = re.compile(rb"[^\r\n]*")
+_TRUNCATED = "the data ends in the middle of an object; the file is truncated"
+
+
+def split_offset(name: str) -> tuple[str, int | None]:
+    match = _OFFSET.fullmatch(name)
+    return (match[1], int(match[2])) if match else (name, None)
+
+
+def check_size(size: int, what: str) -> None:
+    if not 0 <= size <= MAX_BYTES:
+        raise FormatError(
+            f"the header claims {what}, which is negative or over the limit of 2 GiB an object; "
+            "the file is corrupt"
+        )
+
+
+class Input:
+    """Bytes from one source. `data[at:]` is what has been read ahead.
+
+    Text that starts with a byte-order mark, or is UTF-16, comes out as plain UTF-8.
+    As a context manager it reports a pipe's failure, and stops the pipe on an error.
+    """
+
+    def __init__(self, name: str):
+        self.name = name if name not in ("", "-") else "standard input"
+        self.data, self.at = b"", 0
+        self._taken = 0  # the source's offset of the end of `data`
+        self._command: Command | None = None
+        self._decoder: codecs.IncrementalDecoder | None = None
+        self._ended = False
+        self._owned = False
+        self.size: int | None = None  # known for files, in which we may also seek
+        path, offset = split_offset(name)
+        if name in ("", "-"):
+            self._descriptor = 0
+            widen(0)
+        elif name.rstrip().endswith("|"):
+            self._command = Command(name.rstrip()[:-1], reading=True)
+            self._descriptor = self._command.descriptor
+        else:
+            self._open_file(path)
+        self._fresh = offset is None
+        if offset is not None:
+            self.seek(offset)
+
+    def _open_file(self, path: str) -> None:
+        try:
+            self._descriptor = os.open(path, os.O_RDONLY)
+        except (OSError, ValueError) as error:
+            cause = getattr(error, "strerror", str(error))
+            if is_table(path):
+                cause = "a single file belongs here, not a table; check the order of the arguments"
+            elif path.lstrip().startswith("|"):
+                cause = "that is an output pipe; an input pipe ends with |"
+            raise QfmllrError(f"cannot read '{path}': {cause}") from None
+        self._owned = True
+        status = os.fstat(self._descriptor)
+        if stat.S_ISDIR(status.st_mode):
+            self.abort()
+            raise QfmllrError(f"cannot read '{path}': it is a directory")
+        if stat.S_ISREG(status.st_mode):
+            self.size = status.st_size
+
+    def _read(self, size: int) -> bytes:
+        try:
+            chunk = b"" if self._ended else os.read(self._descriptor, size)
+        except OSError as error:
+            raise QfmllrError(f"cannot read '{self.name}': {error.strerror}") from None
+        self._taken += len(chunk)
+        if not chunk:
+            self._reach_end()
+        return chunk
+
+    def _reach_end(self) -> None:
+        if not self._ended:
+            self._ended = True
+            if self._command:
+                self._command.finish()
+
+    def _first_chunk(self) -> bytes:
+        self._fresh, chunk = False, self._read(_CHUNK)
+        while len(chunk) < 4 and not self._ended:
+            chunk += self._read(_CHUNK)
+        zeros = tuple(byte == 0 for byte in chunk[:4])
+        if chunk[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
+            encoding = "utf-32" if chunk[:4] == codecs.BOM_UTF32_LE else "utf-16"
+        elif zeros in ((False, True, False, True), (True, False, True, False)):
+            encoding = "utf-16-be" if zeros[0] else "utf-16-le"
+        else:
+            return chunk.removeprefix(codecs.BOM_UTF8)
+        self._decoder, self.size = codecs.getincrementaldecoder(encoding)(), None
+        return chunk
+
+    def more(self, size: int = _CHUNK) -> bool:
+        """Read further ahead, by up to `size` bytes; False at the end."""
+        chunk = self._first_chunk() if self._fresh else self._read(size)
+        if self._decoder:
+            try:
+                chunk = self._decoder.decode(chunk, self._ended).encode()
+            except UnicodeError:
+                raise FormatError("it starts as UTF-16 text but does not go on so") from None
+        self.data, self.at = self.data[self.at :] + chunk, 0
+        return bool(chunk) or not self._ended
+
+    def grow(self) -> bool:
+        """Read on for an object of unknown length. Long ones double, so retries stay linear."""
+        held = len(self.data) - self.at
+        if held > MAX_BYTES // 4:
+            raise FormatError("an object runs on for over 512 MiB; the file is corrupt")
+        if held > 4 * _CHUNK:
+            self.ahead(2 * held)
+            return len(self.data) - self.at > held
+        return self.more()
+
+    def ahead(self, size: int) -> bool:
+        """Try to have `size` bytes read ahead."""
+        held = len(self.data) - self.at
+        if held >= size:
+            return True
+        parts = []
+        while held < size:
+            parts.append(self.data[self.at :])
+            self.at = len(self.data)
+            if not self.more(max(_CHUNK, min(size - held, 1 << 26))):
+                break
+            held += len(self.data)
+        self.data, self.at = b"".join([*parts, self.data[self.at :]]), 0
+        return held >= size
+
+    def peek(self, size: int) -> bytes:
+        self.ahead(size)
+        return self.data[self.at : self.at + size]
+
+    def take(self, size: int) -> bytes:
+        if not self.ahead(size):
+            raise self.truncated()
+        self.at += size
+        return self.data[self.at - size : self.at]
+
+    def scan(self, pattern: re.Pattern[bytes]) -> re.Match[bytes]:
+        """Consume a pattern that always matches, reading on while the match could grow."""
+        while True:
+            match = pattern.match(self.data, self.at)
+            assert match is not None
+            length = match.end() - self.at
+            if match.end() < len(self.data) or not self.grow():
+                self.at += length
+                return match
+
+    def line(self) -> bytes:
+        """The rest of the line, whatever its ending."""
+        text = self.scan(_LINE)[0]
+        self.at = min(self.at + 1, len(self.data))
+        return text
+
+    def array(self, dtype: Any, shape: tuple[int, ...]) -> Array:
+        """An array read straight into its own memory."""
+        size = np.dtype(dtype).itemsize
+        for length in shape:
+            size = size * length if length >= 0 and size >= 0 else -1
+        if not 0 <= size <= len(self.data) - self.at:
+            check_size(size, " x ".join(map(str, shape)) + " numbers")
+            if self.size is not None and size > self.size - self.tell():
+                raise self.truncated()
+        out = np.empty(shape, dtype)
+        if not size:
+            return out
+        if self._decoder:
+            raise FormatError("binary data has been saved as UTF-16 text, which destroys it")
+        view, held = out.data.cast("B"), min(size, len(self.data) - self.at)
+        view[:held] = memoryview(self.data)[self.at : self.at + held]
+        self.at += held
+        while held < size:
+            spare = bytearray(256)  # the next key and header come with the same system call
+            count = 0 if self._ended else os.readv(self._descriptor, [view[held:], spare])
+            if not count:
+                self._reach_end()
+                raise self.truncated()
+            self._taken += count
+            held += count
+            self.data, self.at = bytes(spare[: max(0, held - size)]), 0
+        return out
+
+    def tell(self) -> int:
+        return self._taken - len(self.data) + self.at
+
+    def seek(self, offset: int) -> None:
+        if self.size is None:
+            raise QfmllrError(f"cannot read '{self.name}' at an offset: it is not a plain file")
+        if offset > self.size:
+            raise FormatError(f"offset {offset} lies past the file's end; the file is truncated")
+        if 0 <= self._taken - offset <= len(self.data):
+            self.at = len(self.data) - (self._taken - offset)
+        else:
+            self._taken = os.lseek(self._descriptor, offset, os.SEEK_SET)
+            self.data, self.at, self._ended = b"", 0, False
+
+    @staticmethod
+    def truncated() -> FormatError:
+        return FormatError(_TRUNCATED)
+
+    def close(self) -> None:
+        """Finish reading; a pipe runs to its end so that its exit status counts."""
+        try:
+            while self._command and self._read(1 << 20):
+                pass
+        finally:
+            self.abort()
+
+    def abort(self) -> None:
+        self._ended = True
+        if self._command:
+            self._command.stop()
+        if self._owned:
+            self._owned = False
+            os.close(self._descriptor)
+
+    def __enter__(self) -> "Input":
+        return self
+
+    def __exit__(self, kind: object, *_: object) -> None:
+        self.abort() if kind else self.close()

@@ -1,0 +1,61 @@
+"""Shell commands as inputs and outputs."""
+
+import contextlib
+import fcntl
+import os
+import signal
+import sys
+
+from qfmllr.errors import QfmllrError
+
+
+def widen(descriptor: int) -> None:
+    """Let a pipe hold whole utterances, so that its two ends need not take turns."""
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):
+            fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, 1 << 20)
+
+
+class Command:
+    """A running pipeline in a process group of its own, so that all of it can be stopped."""
+
+    def __init__(self, text: str, reading: bool):
+        import shutil
+        import subprocess
+
+        self.text = text.strip()
+        bash = shutil.which("bash")  # pipefail shows a failure anywhere in the pipeline
+        self._process = subprocess.Popen(
+            [bash, "-o", "pipefail", "-c", text] if bash else ["/bin/sh", "-c", text],
+            bufsize=0,
+            stdin=None if reading else subprocess.PIPE,
+            stdout=subprocess.PIPE if reading else None,
+            start_new_session=True,
+        )
+        end = self._process.stdout if reading else self._process.stdin
+        assert end is not None
+        self._end = end
+        self.descriptor = end.fileno()
+        widen(self.descriptor)
+
+    def finish(self) -> None:
+        """Close our end and wait; a failure is an error, but `| head` cutting a pipe is not."""
+        self._end.close()
+        status = self._process.wait()
+        if status not in (0, 128 + signal.SIGPIPE):
+            how = (
+                f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
+            )
+            raise QfmllrError(f"the pipe command '{self.text}' {how}")
+
+    def stop(self) -> None:
+        """End the whole pipeline now."""
+        import subprocess
+
+        for number in (signal.SIGTERM, signal.SIGKILL):
+            if self._process.returncode is None:
+                with contextlib.suppress(OSError):
+                    os.killpg(self._process.pid, number)
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    self._process.wait(2)
+        self._end.close()

@@ -1,0 +1,102 @@
+"""Posteriors and Gaussian posteriors, decoded straight into flat arrays."""
+
+import numpy as np
+
+from qfmllr import kernels
+from qfmllr.arrays import Array, offsets_of
+from qfmllr.errors import FormatError
+from qfmllr.io.tokens import Codec, Decoder, Encoder, as_integers, parse_numbers, shown
+from qfmllr.model.posteriors import GaussPosteriors, Posteriors
+
+_WRONG_KIND = "check --post-type and the order of the arguments"
+_NO_BRACKETS = bytes.maketrans(b"[]", b"  ")
+
+
+def _read_binary(decoder: Decoder, vectors: bool) -> tuple[Array, Array, Array, Array]:
+    source = decoder.source
+    if source.peek(1) not in (b"\4", b""):
+        found = "a matrix" if source.peek(2)[1:] == b"M" else shown(source.peek(8))
+        raise FormatError(f"expected posteriors, found {found}; check the order of the arguments")
+    frames = decoder.count("frames")
+    while True:
+        try:
+            parsed = kernels.parse_posteriors(source.data, source.at, frames, vectors)
+        except ValueError:
+            kind = "Gaussian posteriors" if vectors else "posteriors"
+            raise FormatError(f"the data is corrupt, or is not {kind}; {_WRONG_KIND}") from None
+        if parsed:
+            source.at += parsed[0]
+            return parsed[1:]
+        if not source.grow():
+            raise source.truncated()
+
+
+def _read_posteriors(decoder: Decoder) -> Posteriors:
+    if decoder.binary:
+        offsets, ids, _, weights = _read_binary(decoder, vectors=False)
+        return Posteriors(offsets, ids, weights)
+    line = decoder.source.line()
+    text, bare = np.frombuffer(line, np.uint8), line.translate(_NO_BRACKETS)
+    inked = (np.frombuffer(bare, np.uint8) > 32).astype(np.int8)
+    words = np.flatnonzero(np.diff(inked, prepend=0) == 1)
+    opens, closes = np.flatnonzero(text == ord("[")), np.flatnonzero(text == ord("]"))
+    if len(opens) != len(closes) or (opens > closes).any() or (opens[1:] < closes[:-1]).any():
+        raise FormatError(
+            "the brackets do not pair up: the line is truncated, or is not posteriors"
+        )
+    counts = np.searchsorted(words, closes) - np.searchsorted(words, opens)
+    if counts.sum() != len(words) or (counts % 2).any():
+        raise FormatError(f"expected [ id weight ... ] for each frame; {_WRONG_KIND}")
+    values = parse_numbers(bare, len(words))
+    with np.errstate(over="ignore"):
+        weights = values[1::2].astype(np.float32)
+    return Posteriors(offsets_of(counts // 2), as_integers(values[::2]), weights)
+
+
+def _write_posteriors(out: Encoder, post: Posteriors) -> None:
+    weights = np.asarray(post.weights, np.float32)
+    if out.binary:  # every field is four bytes behind a size byte, so all can go as integers
+        fields = np.empty(1 + post.num_frames + 2 * len(post.ids), np.int32)
+        fields[0] = post.num_frames
+        fields[1 + np.arange(post.num_frames) + 2 * post.offsets[:-1]] = np.diff(post.offsets)
+        places = 2 + post.frames() + 2 * np.arange(len(post.ids))
+        fields[places], fields[places + 1] = post.ids, weights.view(np.int32)
+        out.integers(fields)
+        return
+    pairs = [b"%d %.9g " % pair for pair in zip(post.ids.tolist(), weights.tolist(), strict=True)]
+    for start, stop in zip(post.offsets[:-1], post.offsets[1:], strict=True):
+        out.raw(b"".join([b"[ ", *pairs[start:stop], b"] "]))
+    out.newline()
+
+
+def _read_gauss_posteriors(decoder: Decoder) -> GaussPosteriors:
+    if decoder.binary:
+        return GaussPosteriors(*_read_binary(decoder, vectors=True))
+    if decoder.next_is(b"["):
+        raise FormatError(f"expected Gaussian posteriors, found '['; {_WRONG_KIND}")
+    counts, pdfs, vectors = [], [], []
+    for _ in range(decoder.count("frames")):
+        counts.append(decoder.count("pdfs"))
+        for _ in range(counts[-1]):
+            pdfs.append(decoder.integer())
+            vectors.append(decoder.vector())
+    sizes = np.array([len(vector) for vector in vectors], np.int32)
+    weights = np.concatenate([np.zeros(0, np.float32), *vectors])
+    return GaussPosteriors(
+        offsets_of(np.array(counts, int)), np.array(pdfs, np.int32), sizes, weights
+    )
+
+
+def _write_gauss_posteriors(out: Encoder, post: GaussPosteriors) -> None:
+    ends = offsets_of(post.sizes)
+    out.integer(post.num_frames)
+    for start, stop in zip(post.offsets[:-1], post.offsets[1:], strict=True):
+        out.integer(stop - start)
+        for entry in range(start, stop):
+            out.integer(post.pdfs[entry])
+            out.vector(post.weights[ends[entry] : ends[entry + 1]])
+    out.newline()
+
+
+POSTERIORS = Codec("posteriors", _read_posteriors, _write_posteriors)
+GAUSS_POSTERIORS = Codec("Gaussian posteriors", _read_gauss_posteriors, _write_gauss_posteriors)

@@ -1,0 +1,65 @@
+"""Storage for what must be read again but may not fit in memory."""
+
+import os
+import pickle
+from collections.abc import Iterator
+from typing import IO, Any, Generic, TypeVar
+
+from qfmllr.errors import QfmllrError
+
+T = TypeVar("T")
+
+MEMORY_BYTES = 24 << 20
+
+
+def _size_of(item: Any) -> int:
+    if isinstance(item, tuple | list):
+        return 64 + sum(map(_size_of, item))
+    return 64 + int(getattr(item, "nbytes", 0))
+
+
+class Spool(Generic[T]):
+    """A list that moves to a nameless file in TMPDIR once it outgrows MEMORY_BYTES.
+
+    Pickle is safe here: it only ever loads what this object wrote.
+    """
+
+    def __init__(self) -> None:
+        self._held: list[T] = []
+        self._room = MEMORY_BYTES
+        self._file: IO[bytes] | None = None
+        self._ends = [0]
+
+    def append(self, item: T) -> None:
+        self._room -= _size_of(item)
+        if self._room >= 0:
+            self._held.append(item)
+            return
+        import tempfile
+
+        try:
+            self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
+            pickle.dump(item, self._file, protocol=5)
+            self._file.flush()
+        except OSError as error:
+            raise QfmllrError(
+                f"cannot write a temporary file: {error.strerror}; point TMPDIR at more space"
+            ) from None
+        self._ends.append(self._file.tell())
+
+    def __len__(self) -> int:
+        return len(self._held) + len(self._ends) - 1
+
+    def __getitem__(self, index: int) -> T:
+        if index < len(self._held) or self._file is None:
+            return self._held[index]
+        start, end = self._ends[index - len(self._held) : index - len(self._held) + 2]
+        item: T = pickle.loads(os.pread(self._file.fileno(), end - start, start))
+        return item
+
+    def __iter__(self) -> Iterator[T]:
+        return (self[index] for index in range(len(self)))
+
+    def __del__(self) -> None:
+        if self._file:
+            self._file.close()

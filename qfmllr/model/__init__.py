@@ -1,0 +1,1 @@
+"""The acoustic model as flat arrays, transition maps and regression trees."""

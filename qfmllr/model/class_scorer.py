@@ -1,0 +1,86 @@
+"""Likelihoods where each regression class sees the features through its own transform."""
+
+from functools import cached_property
+
+import numpy as np
+
+from qfmllr import kernels
+from qfmllr.arrays import Array, aligned, offsets_of
+from qfmllr.model.gmm import Gmm, Scorer
+from qfmllr.model.posteriors import Posteriors
+from qfmllr.model.regtree import ClassTransforms, RegressionTree
+from qfmllr.model.transforms import TransformedScorer, apply_transform, identity, log_det
+
+
+def shares_from_scores(
+    gmm: Gmm, post: Posteriors, gaussians: tuple[Array, Array], scores: Array
+) -> tuple[Posteriors, float]:
+    """Softmax within each of post's entries, of a score for each of `gmm.gaussians_of(post)`."""
+    if not len(scores):
+        return Posteriors(*gaussians, post.weights), 0.0
+    sizes = gmm.sizes[post.ids]
+    starts = offsets_of(sizes)[:-1]
+    peaks = np.maximum.reduceat(scores, starts)
+    shares = np.exp(scores - np.repeat(peaks, sizes))
+    masses = np.add.reduceat(shares, starts)
+    shares *= np.repeat(post.weights / masses, sizes)
+    total = post.weights.astype(np.float64) @ (peaks + np.log(masses))
+    return Posteriors(*gaussians, shares.astype(np.float32)), float(total)
+
+
+def gaussian_scores(gmm: Gmm, feats: Array, frames: Array, gaussians: Array) -> Array:
+    """log(weight * density) for pairs of a frame and a Gaussian."""
+    powers = np.hstack([feats, -0.5 * feats * feats])
+    scores = gmm.constants[gaussians]
+    for at in range(0, len(scores), 2048):
+        piece = slice(at, at + 2048)
+        rows = gmm.rows.take(gaussians[piece], axis=0)[:, : powers.shape[1]]
+        scores[piece] += np.einsum("ej,ej->e", rows, powers.take(frames[piece], axis=0))
+    return scores
+
+
+class ClassScorer:
+    """Gaussian m is evaluated at matrices[class_of[m]] applied to the frame, with that Jacobian."""
+
+    def __init__(self, gmm: Gmm, class_of: Array, matrices: Array):
+        self._gmm, self._class_of, self._matrices = gmm, class_of, matrices
+        self._jacobians = [log_det(matrix) for matrix in matrices]
+
+    @cached_property
+    def _parts(self) -> list[tuple[Array, Array, tuple[Array, Array, Array]]]:
+        """For each class: its transform, the pdfs that it touches, and its share of their GMMs."""
+        gmm, parts = self._gmm, []
+        for index, matrix in enumerate(self._matrices):
+            members = np.flatnonzero((self._class_of == index) & (gmm.weights > 0))
+            if len(members):
+                pdfs, sizes = np.unique(gmm.pdf_of[members], return_counts=True)
+                rows = aligned((len(members), gmm.rows.shape[1]), np.float32)
+                gmm.rows.take(members, axis=0, out=rows)
+                constants = gmm.constants[members] + np.float32(self._jacobians[index])
+                parts.append((matrix, pdfs, (rows, constants, offsets_of(sizes))))
+        return parts
+
+    def log_likelihoods(self, feats: Array) -> Array:
+        by_pdf = np.full((self._gmm.num_pdfs, len(feats)), -np.inf, np.float32)
+        for matrix, pdfs, arrays in self._parts:
+            scores = kernels.log_likelihoods(arrays, apply_transform(matrix, feats)).T.copy()
+            earlier = by_pdf[pdfs]  # np.logaddexp would do, but it is not vectorised
+            by_pdf[pdfs] = np.maximum(earlier, scores) + np.log1p(np.exp(-np.abs(earlier - scores)))
+        return np.ascontiguousarray(by_pdf.T)
+
+    def posteriors(self, feats: Array, post: Posteriors) -> tuple[Posteriors, float]:
+        offsets, gaussians = self._gmm.gaussians_of(post)
+        classes = self._class_of[gaussians]
+        views = np.concatenate([apply_transform(matrix, feats) for matrix in self._matrices])
+        frames = np.repeat(np.arange(len(feats)), np.diff(offsets)) + len(feats) * classes
+        scores = gaussian_scores(self._gmm, views, frames, gaussians)
+        scores += np.array(self._jacobians, np.float32)[classes]
+        return shares_from_scores(self._gmm, post, (offsets, gaussians), scores)
+
+
+def constrained(gmm: Gmm, tree: RegressionTree, transforms: ClassTransforms) -> Scorer:
+    """The model under a speaker's feature transforms."""
+    if len(transforms.matrices) > 1:
+        return ClassScorer(gmm, transforms.class_of[tree.base_of], transforms.matrices)
+    (matrix,) = transforms.matrices
+    return gmm if np.array_equal(matrix, identity(gmm.dim)) else TransformedScorer(gmm, matrix)

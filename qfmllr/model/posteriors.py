@@ -1,0 +1,83 @@
+"""Per-frame posteriors as flat arrays."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qfmllr import kernels
+from qfmllr.arrays import Array, offsets_of
+
+
+class Posteriors(NamedTuple):
+    """Frame t holds the pairs (ids[e], weights[e]) for e from offsets[t] to offsets[t + 1].
+
+    The ids are transition-ids, pdfs or Gaussians, according to use.
+    """
+
+    offsets: Array  # (T + 1,) int32
+    ids: Array  # (E,) int32
+    weights: Array  # (E,) float32
+
+    @classmethod
+    def from_alignment(cls, ids: Array, weights: Array | None = None) -> "Posteriors":
+        """One id a frame, with weight 1 unless weights are given."""
+        weights = np.ones(len(ids), np.float32) if weights is None else weights
+        return cls(
+            np.arange(len(ids) + 1, dtype=np.int32),
+            np.ascontiguousarray(ids, np.int32),
+            np.ascontiguousarray(weights, np.float32),
+        )
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Posteriors"]) -> "Posteriors":
+        offsets, entries = [parts[0].offsets], len(parts[0].ids)
+        for part in parts[1:]:
+            offsets.append(part.offsets[1:] + entries)
+            entries += len(part.ids)
+        ids, weights = [part.ids for part in parts], [part.weights for part in parts]
+        return cls(np.concatenate(offsets), np.concatenate(ids), np.concatenate(weights))
+
+    @property
+    def num_frames(self) -> int:
+        return len(self.offsets) - 1
+
+    def total(self) -> float:
+        return float(self.weights.sum(dtype=np.float64))
+
+    def frames(self) -> Array:
+        """(E,) the frame of each entry."""
+        return np.repeat(np.arange(self.num_frames, dtype=np.int32), np.diff(self.offsets))
+
+    def cut(self, start: int, stop: int) -> "Posteriors":
+        """Frames start to stop."""
+        offsets = self.offsets[start : stop + 1]
+        entries = slice(offsets[0], offsets[-1])
+        return Posteriors(offsets - offsets[0], self.ids[entries], self.weights[entries])
+
+    def mapped(self, table: Array) -> "Posteriors":
+        """With ids looked up in an int32 table and zero weights dropped."""
+        return Posteriors(*kernels.map_posteriors(self, table))
+
+    def scaled(self, factors: Array) -> "Posteriors":
+        """With each entry's weight multiplied by its factor."""
+        return Posteriors(self.offsets, self.ids, (self.weights * factors).astype(np.float32))
+
+    def only(self, keep: Array) -> tuple[Array, "Posteriors"]:
+        """The frames in which the (E,) mask keeps an entry, and the posteriors of just those."""
+        counts = np.diff(offsets_of(keep)[self.offsets])
+        frames = np.flatnonzero(counts)
+        return frames, Posteriors(offsets_of(counts[frames]), self.ids[keep], self.weights[keep])
+
+
+class GaussPosteriors(NamedTuple):
+    """Kaldi's Gaussian-level posteriors: entry e has a pdf, and sizes[e] weights in a row."""
+
+    offsets: Array  # (T + 1,) int32
+    pdfs: Array  # (E,) int32
+    sizes: Array  # (E,) int32
+    weights: Array  # (sum of sizes,) float32
+
+    @property
+    def num_frames(self) -> int:
+        return len(self.offsets) - 1

@@ -1,0 +1,82 @@
+"""Affine transforms, held as Kaldi holds them: a d x (d + 1) matrix [A b]."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qfmllr.arrays import Array
+from qfmllr.errors import QfmllrError
+from qfmllr.model.gmm import Scorer
+from qfmllr.model.posteriors import Posteriors
+
+
+def identity(dim: int) -> Array:
+    return np.eye(dim, dim + 1)
+
+
+def squared_up(transform: Array) -> Array:
+    """[A b; 0 1], which maps [x, 1] to [A x + b, 1]."""
+    return np.vstack([transform, np.eye(1, transform.shape[1], transform.shape[1] - 1)])
+
+
+def checked_affine(transform: Array, dim: int, invertible: bool = True) -> Array:
+    """A d x d or d x (d + 1) transform as float64 [A b]."""
+    if transform.shape == (dim, dim):
+        transform = np.column_stack([transform, np.zeros(dim)])
+    if transform.shape != (dim, dim + 1):
+        shape = " x ".join(map(str, transform.shape))
+        raise QfmllrError(f"the transform is {shape}, but the model needs {dim} x {dim + 1}")
+    if not np.isfinite(transform).all():
+        raise QfmllrError("the transform holds NaN or infinity")
+    if invertible and log_det(transform) == -np.inf:
+        raise QfmllrError("the transform is singular")
+    return transform.astype(np.float64)
+
+
+def apply_transform(transform: Array, feats: Array) -> Array:
+    """(T, n) float32 from (T, d) features and a linear (n, d) or affine (n, d + 1) transform."""
+    feats, transform = np.asarray(feats, np.float32), np.asarray(transform, np.float32)
+    dim = feats.shape[1]
+    if transform.shape[1] not in (dim, dim + 1):
+        rows, cols = transform.shape
+        raise QfmllrError(
+            f"the transform is {rows} x {cols}, but the features have dimension {dim}"
+        )
+    out: Array = feats @ np.ascontiguousarray(transform[:, :dim].T)
+    if transform.shape[1] > dim:
+        out += np.ascontiguousarray(transform[:, dim])
+    return out
+
+
+def log_det(transform: Array, dim: int | None = None) -> float:
+    """log |det A| on features of dimension `dim`; for a projection, half of log det A A'."""
+    linear = transform[:, : dim or len(transform)].astype(np.float64)
+    if linear.shape[0] == linear.shape[1]:
+        return float(np.linalg.slogdet(linear)[1])
+    return 0.5 * float(np.linalg.slogdet(linear @ linear.T)[1])
+
+
+def compose(a: Array, b: Array, b_is_affine: bool = True) -> Array:
+    """The transform that applies b and then a."""
+    if not a.size or not b.size or a.shape[1] - len(b) not in (0, 1):
+        raise QfmllrError(f"the first has {a.shape[1]} columns but the second has {len(b)} rows")
+    if a.shape[1] > len(b):
+        b = squared_up(b if b_is_affine else np.column_stack([b, np.zeros(len(b))]))
+    product: Array = a.astype(np.float64) @ b
+    return product
+
+
+class TransformedScorer(NamedTuple):
+    """A model seen through a feature transform, with its Jacobian: Gales's (30)."""
+
+    inner: Scorer
+    transform: Array
+
+    def log_likelihoods(self, feats: Array) -> Array:
+        scores = self.inner.log_likelihoods(apply_transform(self.transform, feats))
+        scores += log_det(self.transform)
+        return scores
+
+    def posteriors(self, feats: Array, post: Posteriors) -> tuple[Posteriors, float]:
+        shares, total = self.inner.posteriors(apply_transform(self.transform, feats), post)
+        return shares, total + post.total() * log_det(self.transform)
