@@ -1,0 +1,59 @@
+"""What the transform estimators have in common, and incremental adaptation on top of it."""
+
+from collections.abc import Iterable
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+from qfmllr.adapt.speech import Batch, NewStore, rebatched
+from qfmllr.model.gmm import Gmm
+from qfmllr.model.regtree import ClassTransforms
+
+S = TypeVar("S")
+
+
+class Estimate(NamedTuple):
+    transforms: ClassTransforms
+    gain: float  # in the auxiliary function, over all frames
+    count: float  # of frames, weighted
+    warnings: tuple[str, ...] = ()
+
+    def followed_by(self, later: "Estimate") -> "Estimate":
+        """The outcome of this iteration and the next."""
+        warnings = tuple(dict.fromkeys(self.warnings + later.warnings))
+        return Estimate(later.transforms, self.gain + later.gain, later.count, warnings)
+
+
+class Estimator(Protocol[S]):
+    """A method, set up for one model. S is its statistics, which add with +."""
+
+    gmm: Gmm
+
+    def start(self) -> ClassTransforms:
+        """Transforms that change nothing."""
+
+    def accumulate(self, batches: Iterable[Batch], current: ClassTransforms) -> S:
+        """Statistics, with Gaussian posteriors from the model as currently adapted."""
+
+    def update(self, stats: S, current: ClassTransforms) -> Estimate:
+        """Improve on the current transforms from statistics alone."""
+
+    def estimate(self, batches: Iterable[Batch], new_store: NewStore = list) -> Estimate:
+        """All of the method, on one speaker's speech; the batches are read once."""
+
+
+class Incremental(Generic[S]):
+    """Gales's incremental adaptation: each utterance adds statistics and refines the transforms."""
+
+    def __init__(self, estimator: Estimator[S]):
+        self._estimator = estimator
+        self._stats: S | None = None
+        self.transforms = estimator.start()
+
+    def add(self, utterance: Batch) -> Estimate:
+        if len(utterance.feats):
+            stats = self._estimator.accumulate(rebatched([utterance]), self.transforms)
+            self._stats = stats if self._stats is None else self._stats + stats  # type: ignore[operator]
+        if self._stats is None:
+            return Estimate(self.transforms, 0.0, 0.0)
+        estimate = self._estimator.update(self._stats, self.transforms)
+        self.transforms = estimate.transforms
+        return estimate

@@ -1,0 +1,144 @@
+"""Quick fMLLR (Varadarajan, Povey and Chu, 2008): fMLLR with statistics at O(d^2) a frame."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import numpy as np
+
+from qfmllr.adapt.estimator import Estimate
+from qfmllr.adapt.fmllr import ClassStats, Fmllr, FmllrOptions, Problem
+from qfmllr.adapt.fmllr_stats import Frames, frame_curvature
+from qfmllr.adapt.fmllr_update import RowUpdate
+from qfmllr.adapt.qfmllr_update import closed_form, refine
+from qfmllr.adapt.speech import Batch, NewStore, log_likelihood, stored
+from qfmllr.adapt.subspace import precision_subspace
+from qfmllr.arrays import Array
+from qfmllr.errors import NoUpdate
+from qfmllr.model.class_scorer import constrained
+from qfmllr.model.gmm import Gmm
+from qfmllr.model.regtree import RegressionClass, RegressionTree
+from qfmllr.settings import Settings, setting
+
+# A step overshoots where the true G_i is over twice its approximation; this leaves a margin.
+_DOUBTFUL_SHORTFALL = 1.5
+
+
+@dataclass(frozen=True)
+class SubspaceOptions(Settings):
+    rank: int = setting(2, "Dimension of the subspace of precisions.", low=1)
+    safe: bool = setting(False, "Overstate the precisions, so that no update can lose.")
+
+
+@dataclass(frozen=True)
+class QuickOptions(SubspaceOptions):
+    refine: int = setting(8, "At most this many gradient steps; 0 is the paper's method.", low=0)
+    refine_tolerance: float = setting(
+        0.01, "Stop refining when a step promises less than this share of the gain.", low=0
+    )
+
+
+class Qfmllr(Fmllr):
+    def __init__(
+        self,
+        gmm: Gmm,
+        options: FmllrOptions,
+        quick: QuickOptions,
+        tree: RegressionTree | None = None,
+    ):
+        super().__init__(gmm, options, tree)
+        self.quick = quick
+        if self._by_rows:  # the exact statistics of the other forms are cheaper still
+            self.subspace = precision_subspace(gmm, min(quick.rank, gmm.dim), quick.safe)
+        self._approximate = self._by_rows and quick.rank < gmm.dim
+        self._refines = self._approximate and quick.refine > 0 and not options.elementwise
+
+    def _problem(
+        self, chosen: RegressionClass, stats: ClassStats, point: Array, frames: list[Frames] | None
+    ) -> Problem:
+        if frames is None:
+            return super()._problem(chosen, stats, point, None)
+        parts = list(stats)
+        for base in chosen.sources:  # the frames move a gradient exactly
+            if not np.array_equal(point, parts[base].point):
+                change = frame_curvature(frames[base], point - parts[base].point)
+                parts[base] = replace(
+                    parts[base], point=point, gradient=parts[base].gradient - change
+                )
+        problem = super()._problem(chosen, ClassStats(parts), point, None)
+        return replace(problem, frames=[frames[base] for base in chosen.sources])
+
+    def _refined(self, problem: Problem, frames: list[Frames]) -> tuple[Array, float]:
+        scales = 1.0 if self.quick.safe else problem.stats.shortfall()
+        stats, prior = problem.with_prior(problem.stats.matrices(scales)), problem.prior
+
+        def curvature(step: Array) -> Array:
+            return frame_curvature(chain(*frames), step) + (prior.curvature(step) if prior else 0)
+
+        rows, limits = (
+            RowUpdate(stats.scatters, self._blocks),
+            (self.quick.refine, self.quick.refine_tolerance),
+        )
+        return refine(stats.point, stats.gradient, stats.count, rows, curvature, *limits)
+
+    def _solve(self, problem: Problem) -> tuple[Array, float]:
+        stats, options = problem.stats, self.options
+        rank = len(stats.scatters)
+        try:
+            if problem.frames is not None:
+                return self._refined(problem, problem.frames)
+            plain = options.update_type == "full" and not (problem.prior or options.elementwise)
+            if stats.basis is None or rank > 1 or not plain:
+                return super()._solve(problem)
+            stats = replace(stats, basis=problem.factor * stats.basis)
+            assert stats.basis is not None
+            transform = closed_form(
+                stats.point, stats.gradient, stats.scatters[0], stats.basis[:, 0], stats.count
+            )
+            return transform, stats.gain(transform)
+        except NoUpdate:
+            if stats.basis is None or not 1 < rank < self.gmm.dim:
+                raise
+        # Only the first direction is sure to weigh every frame positively (section 3.3).
+        first = replace(stats, scatters=stats.scatters[:1], basis=stats.basis[:, :1])
+        solution = self._solve(replace(problem, stats=first))
+        problem.warnings.append(
+            f"G is not positive definite at rank {rank}; falling back to rank 1"
+        )
+        return solution
+
+    def estimate(self, batches: Iterable[Batch], new_store: NewStore = list) -> Estimate:
+        if not self._approximate:
+            return super().estimate(batches, new_store)
+        gmm, rounds = self.gmm, self.options.num_em_iters
+        may_lose = not (self._refines or self.quick.safe)
+        if rounds > 1 or may_lose:
+            batches = stored(batches, new_store)
+        result, factor, scores, doubtful = Estimate(self.start(), 0.0, 0.0), 1.0, [], rounds > 1
+        for iteration in range(rounds):
+            speech = (batch.by_pdf(gmm) for batch in batches) if iteration else batches
+            current = result.transforms
+            parts, score = self._gather(speech, current, new_store if self._refines else None)
+            stats = ClassStats(part.stats for part in parts)
+            if may_lose:
+                doubtful |= any(
+                    np.any(np.abs(s.shortfall()) > _DOUBTFUL_SHORTFALL) for s in stats if s.count
+                )
+                if doubtful and np.isnan(score):
+                    score = log_likelihood(gmm, gmm, batches)
+                if scores and score < scores[-1]:
+                    factor *= 2  # section 3.4
+                scores.append(score)
+            frames = [part.frames for part in parts if part.frames is not None] or None
+            result = result.followed_by(self.update(stats, current, frames, factor))
+        if may_lose and doubtful:
+            gain = (
+                log_likelihood(gmm, constrained(gmm, self.tree, result.transforms), batches)
+                - scores[0]
+            )
+            if not gain >= -1e-4 * (result.count + 1):
+                cause = "the likelihood fell; --refine or --safe prevents that"
+                warnings = (*result.warnings, f"keeping the starting transform: {cause}")
+                return Estimate(self.start(), 0.0, result.count, warnings)
+            return result._replace(gain=gain)
+        return result

@@ -1,0 +1,78 @@
+"""Adaptation data, in the form that every estimator takes it."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from qfmllr.arrays import Array
+from qfmllr.model.gmm import Gmm, Scorer
+from qfmllr.model.posteriors import Posteriors
+
+T = TypeVar("T")
+
+BATCH_FRAMES = 2048  # enough to hide Python's overhead, few enough to stay in the cache
+
+
+class Batch(NamedTuple):
+    """Frames with their posteriors, whose ids are pdfs or (`by_gaussian`) Gaussians."""
+
+    feats: Array  # (T, d) float32
+    post: Posteriors
+    by_gaussian: bool = False
+
+    def by_pdf(self, gmm: Gmm) -> "Batch":
+        return Batch(self.feats, self.post.mapped(gmm.pdf_of)) if self.by_gaussian else self
+
+    def shares(self, scorer: Scorer) -> tuple[Posteriors, float]:
+        """Posteriors by Gaussian, and the log-likelihood (NaN if they came ready-made)."""
+        return (self.post, np.nan) if self.by_gaussian else scorer.posteriors(self.feats, self.post)
+
+
+class Store(Protocol[T]):
+    """Keeps items for another pass: a list, or something that can spill to disk."""
+
+    def append(self, item: T, /) -> None: ...
+
+    def __iter__(self) -> Iterator[T]: ...
+
+
+NewStore = Callable[[], Store[Any]]
+
+
+def stored(items: Iterable[T], new_store: NewStore) -> Store[T]:
+    store = new_store()
+    for item in items:
+        store.append(item)
+    return store
+
+
+def _joined(parts: Sequence[Batch]) -> Batch:
+    if len(parts) == 1:
+        return parts[0]
+    post = Posteriors.concatenate([part.post for part in parts])
+    return Batch(np.concatenate([part.feats for part in parts]), post, parts[0].by_gaussian)
+
+
+def rebatched(utterances: Iterable[Batch]) -> Iterator[Batch]:
+    """The same frames, with short utterances joined and long ones cut."""
+    parts, frames = [], 0
+    for utterance in utterances:
+        feats, post, by_gaussian = utterance
+        while len(feats) > 2 * BATCH_FRAMES:
+            yield Batch(feats[:BATCH_FRAMES], post.cut(0, BATCH_FRAMES), by_gaussian)
+            feats = feats[BATCH_FRAMES:]
+            post = post._replace(offsets=post.offsets[BATCH_FRAMES:])
+        cut = feats is not utterance.feats
+        parts.append(Batch(feats, post.cut(0, len(feats)), by_gaussian) if cut else utterance)
+        frames += len(feats)
+        if frames >= BATCH_FRAMES:
+            yield _joined(parts)
+            parts, frames = [], 0
+    if parts:
+        yield _joined(parts)
+
+
+def log_likelihood(gmm: Gmm, scorer: Scorer, batches: Iterable[Batch]) -> float:
+    """The batches' log-likelihood under an adaptation of the model, given their pdfs."""
+    return sum(batch.by_pdf(gmm).shares(scorer)[1] for batch in batches)

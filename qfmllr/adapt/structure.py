@@ -1,0 +1,59 @@
+"""Which entries of a transform [A b] are free."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qfmllr.arrays import Array
+from qfmllr.errors import QfmllrError
+from qfmllr.settings import integers
+
+UPDATE_TYPES = ("full", "block", "diag", "offset", "none")
+BLOCKS_HELP = "For the block type: sizes such as 13:13:13, or a number of equal blocks."
+
+
+class Block(NamedTuple):
+    """Some rows of [A b], and the columns that they use: their own, and the bias."""
+
+    rows: slice
+    columns: Array | slice
+
+    def of_matrix(self, matrix: Array) -> Array:
+        return np.ascontiguousarray(matrix[self.rows, self.columns])
+
+    def of_stack(self, stack: Array) -> Array:
+        """From a (d, d + 1, d + 1) stack with a matrix for each row."""
+        return stack[self.rows, self.columns][:, :, self.columns]
+
+
+def blocks_of(update_type: str, sizes: str, dim: int) -> list[Block]:
+    """The diagonal blocks of A; offset and none have no blocks."""
+    if update_type == "full":
+        return [Block(slice(0, dim), slice(0, dim + 1))]
+    if update_type != "block":
+        lengths = [1] * dim if update_type == "diag" else []
+    else:
+        lengths = integers(sizes, "--blocks")
+        if len(lengths) == 1 and 0 < lengths[0] < dim:
+            lengths = [dim // lengths[0]] * lengths[0]
+        if sum(lengths) != dim or min(lengths) < 1:
+            raise QfmllrError(f"--blocks={sizes} does not divide up the model's {dim} dimensions")
+    ends = np.cumsum(lengths, dtype=int).tolist()
+    return [
+        Block(slice(end - length, end), np.r_[end - length : end, dim])
+        for end, length in zip(ends, lengths, strict=True)
+    ]
+
+
+def free_entries(update_type: str, blocks: list[Block], dim: int) -> Array:
+    """A (d, d + 1) mask."""
+    mask = np.zeros((dim, dim + 1), bool)
+    mask[:, dim] = update_type != "none"
+    for block in blocks:
+        mask[block.rows, block.columns] = True
+    return mask
+
+
+def times(stack: Array, rows: Array) -> Array:
+    """stack[i] @ rows[i] for each i; the stack's rows may be padded."""
+    return (stack[:, :, : rows.shape[1]] @ rows[:, :, None])[:, :, 0]

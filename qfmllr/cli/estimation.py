@@ -1,0 +1,104 @@
+"""The body of est-fmllr, est-qfmllr and est-mllr: run an estimator, write and log its results."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qfmllr import log
+from qfmllr.adapt.estimator import Estimate, Estimator, Incremental
+from qfmllr.arrays import Array
+from qfmllr.cli.job import Job
+from qfmllr.cli.speech import Speaker, Speech, SpeechOptions
+from qfmllr.cli.trees import TreeOptions
+from qfmllr.errors import QfmllrError
+from qfmllr.io.regtree import transforms_codec
+from qfmllr.io.spool import Spool
+from qfmllr.model.regtree import ClassTransforms
+from qfmllr.model.transforms import compose
+from qfmllr.model.transitions import Model
+from qfmllr.settings import setting
+
+USAGE = "MODEL FEATS [POST] TRANS"
+
+
+@dataclass(frozen=True)
+class ModeOptions(TreeOptions):
+    from_stats: bool = setting(False, "Update alone; the arguments are MODEL STATS TRANS.")
+    incremental: bool = setting(
+        False, "Write a transform for each utterance, made from its speaker's earlier ones."
+    )
+
+
+Outcome = tuple[Estimate, list[tuple[str, ClassTransforms]]]  # to log, and to write
+
+
+@dataclass
+class Estimation:
+    job: Job
+    model: Model
+    estimator: Estimator[Any]
+    name: str  # fMLLR or MLLR
+
+    def _after(self, transforms: ClassTransforms, start: Array | None) -> ClassTransforms:
+        """A feature transform includes its start; a model transform applies on top of it."""
+        if start is None or self.name != "fMLLR":
+            return transforms
+        return transforms._replace(
+            matrices=np.array([compose(w, start) for w in transforms.matrices])
+        )
+
+    def _at_once(self, speaker: Speaker) -> Outcome:
+        estimate = self.estimator.estimate(speaker.batches(), Spool)
+        return estimate, [(speaker.key, self._after(estimate.transforms, speaker.start))]
+
+    def _incrementally(self, speaker: Speaker) -> Outcome:
+        adapter, entries = Incremental(self.estimator), []
+        total = Estimate(adapter.transforms, 0.0, 0.0)
+        for key, batch in speaker.utterances:
+            entries.append((key, self._after(adapter.transforms, speaker.start)))
+            total = total._replace(warnings=()).followed_by(adapter.add(batch))
+        return total, entries
+
+    def _from_stats(self, stats: str) -> Iterator[tuple[str, Outcome]]:
+        from qfmllr.cli.stats import checked_stats
+
+        def update(entry: tuple[str, Any]) -> tuple[str, Outcome]:
+            key, (sums, start) = entry
+            estimate = self.estimator.update(sums, self.estimator.start())
+            return key, (estimate, [(key, self._after(estimate.transforms, start))])
+
+        return self.job.map(update, checked_stats(self.job, stats, self.estimator))
+
+    def run(
+        self, feats: str, post: str | None, trans: str, mode: ModeOptions, options: SpeechOptions
+    ) -> None:
+        job, speech = self.job, None
+        if mode.incremental and not options.spk2utt:
+            raise QfmllrError("--incremental needs --spk2utt, which gives each speaker's order")
+        if not mode.from_stats:
+            speech = Speech(job, self.model, feats, post, options)
+            outcomes = speech.map(self._incrementally if mode.incremental else self._at_once)
+        elif post is not None or mode.incremental or options != SpeechOptions():
+            raise QfmllrError(
+                "--from-stats takes MODEL STATS TRANS; options about the speech belong to acc-stats"
+            )
+        else:
+            outcomes = self._from_stats(feats)
+        writer = job.write(trans, transforms_codec(self.name.upper(), by_class=bool(mode.regtree)))
+        unit, gain, count = speech.unit if speech else "speaker", 0.0, 0.0
+        for key, (estimate, entries) in outcomes:
+            for entry in entries:
+                writer.write(*entry)
+            for warning in estimate.warnings:
+                log.warning(f"For {unit} {key}, {warning}")
+            each = estimate.gain / estimate.count if estimate.count else 0.0
+            log.info(
+                f"For {unit} {key}, auxf-impr from {self.name} is {each:g}, over {estimate.count:g} frames."
+            )
+            gain, count = gain + estimate.gain, count + estimate.count
+        job.totals(
+            speech.tally() if speech else f"Done {job.num_done} sets of statistics.",
+            f"Overall {self.name} auxf impr per frame is {gain / count if count else 0:g} over {count:g} frames.",
+        )

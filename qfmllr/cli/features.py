@@ -1,0 +1,41 @@
+"""The checks that features pass before any program uses them."""
+
+from collections.abc import Iterator
+
+from qfmllr import kernels
+from qfmllr.arrays import Array
+from qfmllr.cli.job import Job
+from qfmllr.errors import QfmllrError
+from qfmllr.io.objects import MATRIX
+
+LARGEST = 1e9  # beyond this, products of features overflow float32
+
+
+def dimension_hint(found: int, wanted: int) -> str:
+    if wanted in (2 * found, 3 * found):
+        return "are the deltas missing?"
+    if found > wanted:
+        return "is the LDA transform (final.mat) missing, or were deltas added twice?"
+    return "are deltas, or splicing and the LDA transform (final.mat), missing?"
+
+
+def usable(job: Job, table: str, key: str, feats: Array, dim: int | None = None) -> bool:
+    """Whether an utterance can be used; if not, it is counted. A wrong dimension is an error."""
+    if not feats.size:
+        job.skip(table, key, "the utterance has no frames")
+        return False
+    if dim is not None and feats.shape[1] != dim:
+        raise QfmllrError(
+            f"'{table}', key '{key}': the features have dimension {feats.shape[1]}, but "
+            f"{dim} is needed; {dimension_hint(feats.shape[1], dim)}"
+        )
+    if not kernels.bounded(feats, LARGEST):
+        job.skip(table, key, f"the features hold NaN, infinity or a value beyond {LARGEST:g}")
+        return False
+    return True
+
+
+def read_features(job: Job, rspecifier: str, dim: int | None = None) -> Iterator[tuple[str, Array]]:
+    """The usable utterances of a table, in its order."""
+    table = job.read(rspecifier, MATRIX)
+    return ((key, feats) for key, feats in table if usable(job, rspecifier, key, feats, dim))

@@ -1,0 +1,152 @@
+"""One run of a program: its tables, its count of work done and skipped, and its threads."""
+
+import sys
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
+from typing import Any, TypeVar
+
+import numpy as np
+
+from qfmllr import kernels, log
+from qfmllr.errors import QfmllrError
+from qfmllr.io.files import put_object
+from qfmllr.io.outputs import Output
+from qfmllr.io.readers import TableLookup, TableReader
+from qfmllr.io.tokens import Codec
+from qfmllr.io.writers import TableWriter
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+class Job:
+    """Whatever a program opens through its job ends in the safe order.
+
+    Inputs are read to their ends first, so a late failure still counts. A program that read a
+    table but did nothing fails. Only then do the output files appear, and the totals go to the log.
+    """
+
+    def __init__(self, binary: bool = True, strict: bool = False, num_threads: int = 1):
+        self.binary, self.strict, self.num_threads = binary, strict, num_threads
+        self.num_done = self.num_skipped = 0
+        self._first_skip = ""
+        self._inputs: list[TableReader[Any] | TableLookup[Any]] = []
+        self._outputs: list[TableWriter[Any] | Output] = []
+        self._totals: list[str] = []
+        self._cleanup = ExitStack()
+        self._bar: Any = None
+
+    def read(self, rspecifier: str, codec: Codec[T]) -> TableReader[T]:
+        self._inputs.append(table := TableReader(rspecifier, codec))
+        self._cleanup.callback(table.abort)
+        return table
+
+    def lookup(self, rspecifier: str, codec: Codec[T]) -> TableLookup[T]:
+        self._inputs.append(table := TableLookup(rspecifier, codec))
+        self._cleanup.callback(table.abort)
+        return table
+
+    def write(self, wspecifier: str, codec: Codec[T]) -> TableWriter[T]:
+        self._outputs.append(table := TableWriter(wspecifier, codec, self.binary))
+        self._cleanup.callback(table.abort)
+        return table
+
+    def output(self, name: str) -> Output:
+        """A file or pipe for bytes. Open it early, and a bad path fails before the work."""
+        self._outputs.append(output := Output(name))
+        self._cleanup.callback(output.abort)
+        return output
+
+    def save(self, name: str, codec: Codec[T], value: T) -> None:
+        """Write a single object."""
+        put_object(self.output(name), codec, value, self.binary)
+
+    def done(self, count: int = 1) -> None:
+        self.num_done += count
+        if self._bar is not None:
+            self._bar.update(count)
+
+    def suspect(self, message: str) -> None:
+        """Report input that is probably wrong: a warning, or an error under --strict."""
+        if self.strict:
+            raise QfmllrError(message)
+        log.warning(message)
+
+    def skip(self, table: str, key: str, cause: str) -> None:
+        """Count a key that cannot be used, and say why."""
+        message = f"'{table}', key '{key}': {cause}"
+        self.suspect(message)
+        self.num_skipped += 1
+        self._first_skip = self._first_skip or message
+
+    def totals(self, *lines: str) -> None:
+        """Lines that end the log, once all has gone well."""
+        self._totals += lines
+
+    def map(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+        """`map` over the job's threads: results keep their order, and few items are held."""
+        if self.num_threads == 1:
+            yield from map(function, items)
+            return
+        from concurrent.futures import Future, ThreadPoolExecutor
+
+        sys.setswitchinterval(2e-4)  # a worker leaving a kernel should not wait long for the reader
+        pool = ThreadPoolExecutor(self.num_threads, initializer=lambda: np.seterr(all="ignore"))
+        self._cleanup.callback(pool.shutdown, wait=False, cancel_futures=True)
+        running: deque[Future[R]] = deque()
+        for item in items:
+            running.append(pool.submit(function, item))
+            if len(running) > self.num_threads + 1:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+
+    def __enter__(self) -> "Job":
+        self._cleanup.enter_context(
+            np.errstate(all="ignore")
+        )  # results are checked for NaN instead
+        if kernels.level == "numpy":
+            log.warning(
+                "running the slower numpy kernels; for the compiled ones, install qfmllr where "
+                "there is a C compiler and leave QFMLLR_KERNELS unset"
+            )
+        else:
+            from qfmllr.kernels.compiled import native
+
+            native.keep_freed_memory()
+        if sys.stderr is not None and sys.stderr.isatty() and log.verbosity >= 0:
+            self._show_progress()
+        return self
+
+    def _show_progress(self) -> None:
+        from tqdm import tqdm
+
+        bar = tqdm(desc=log.program, unit=" utterances", leave=False, file=sys.stderr)
+        self._bar = self._cleanup.enter_context(bar)
+        log.sink = lambda line: tqdm.write(line, file=sys.stderr)
+        self._cleanup.callback(setattr, log, "sink", log.to_stderr)
+
+    def require_work(self) -> None:
+        """Read the inputs to their ends, and fail if nothing has been done."""
+        for table in self._inputs:
+            table.close()
+        if self._inputs and not self.num_done:
+            if self._first_skip:
+                cause = f"all {self.num_skipped} were skipped, first {self._first_skip}"
+            else:
+                read = [table for table in self._inputs if isinstance(table, TableReader)]
+                cause = f"'{(read or self._inputs)[0].name}' is empty"
+            raise QfmllrError(f"nothing was done: {cause}")
+
+    def __exit__(self, kind: object, *_: object) -> None:
+        with self._cleanup:
+            if kind:
+                return
+            self.require_work()
+            for output in self._outputs:
+                output.prepare()
+            for output in self._outputs:
+                output.commit()
+        for line in self._totals:
+            log.info(line)

@@ -1,0 +1,70 @@
+"""Finding what belongs to an utterance: one object for all, one an utterance, or one a speaker."""
+
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+from qfmllr.cli.job import Job
+from qfmllr.errors import QfmllrError
+from qfmllr.io.files import read_object
+from qfmllr.io.objects import TOKEN
+from qfmllr.io.readers import TableLookup
+from qfmllr.io.specifiers import is_table
+from qfmllr.io.tokens import Codec
+
+T = TypeVar("T")
+
+
+def open_utt2spk(job: Job, rspecifier: str) -> TableLookup[str] | None:
+    return job.lookup(rspecifier, TOKEN) if rspecifier else None
+
+
+class Keyed(Generic[T]):
+    """`name` is a single file, or a table by utterance or (with utt2spk) by speaker.
+
+    `prepare` checks or converts each object, once for a run of utterances that share it.
+    """
+
+    def __init__(
+        self,
+        job: Job,
+        name: str,
+        codec: Codec[Any],
+        utt2spk: TableLookup[str] | None = None,
+        prepare: Callable[[Any], T] = lambda value: value,
+    ):
+        self.name = name
+        self._job, self._utt2spk, self._prepare = job, utt2spk, prepare
+        self._table = job.lookup(name, codec) if is_table(name) else None
+        self._raw: Any = None if self._table else read_object(name, codec)
+        self._ready: T | None = None if self._table else self._prepared(f"'{name}'")
+
+    def _prepared(self, place: str) -> T:
+        try:
+            return self._prepare(self._raw)
+        except QfmllrError as error:
+            raise QfmllrError(f"{place}: {error}") from None
+
+    def get(self, utterance: str) -> T | None:
+        """The utterance's object; if there is none, the utterance is counted as skipped."""
+        if self._table is None:
+            return self._ready
+        key: str | None = utterance
+        if self._utt2spk and (key := self._utt2spk.get(utterance)) is None:
+            self._job.skip(self._utt2spk.name, utterance, "the utterance has no speaker")
+        if key is None:
+            return None
+        raw = self._table.get(key)
+        if raw is None:
+            self._job.skip(self.name, key, self._absence(self._table, utterance))
+            return None
+        if raw is not self._raw:
+            self._raw = raw
+            self._ready = self._prepared(f"'{self.name}', key '{key}'")
+        return self._ready
+
+    def _absence(self, table: TableLookup[Any], utterance: str) -> str:
+        if not self._utt2spk:
+            return "there is no such entry; a table by speaker needs --utt2spk"
+        if table.knows(utterance):
+            return f"the table is by utterance (it has '{utterance}'), so leave out --utt2spk"
+        return f"there is no entry for the speaker of '{utterance}'; a table by utterance needs no --utt2spk"

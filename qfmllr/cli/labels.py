@@ -1,0 +1,179 @@
+"""An utterance's posteriors, from whichever kind of table holds them, checked against the model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qfmllr import kernels
+from qfmllr.adapt.speech import Batch
+from qfmllr.arrays import Array
+from qfmllr.cli.features import LARGEST
+from qfmllr.cli.job import Job
+from qfmllr.errors import QfmllrError
+from qfmllr.io.objects import INT_LISTS, INT_VECTOR, VECTOR
+from qfmllr.io.posteriors import GAUSS_POSTERIORS, POSTERIORS
+from qfmllr.io.tokens import Codec
+from qfmllr.model.class_scorer import gaussian_scores
+from qfmllr.model.posteriors import GaussPosteriors, Posteriors
+from qfmllr.model.transitions import Model
+from qfmllr.settings import Settings, integers, setting
+
+_CODECS: dict[str, Codec[Any]] = {
+    "transition": POSTERIORS,
+    "pdf": POSTERIORS,
+    "gauss": GAUSS_POSTERIORS,
+    "ali": INT_VECTOR,
+}
+_MOVES_TO_JUDGE = 200
+
+
+@dataclass(frozen=True)
+class LabelOptions(Settings):
+    post_type: str = setting("transition", "What POST holds.", choices=tuple(_CODECS))
+    silence_phones: str = setting("", "Phones that --silence-weight applies to.", metavar="1:2:3")
+    silence_weight: float = setting(0.0, "Scale on the posteriors of --silence-phones.", low=0)
+    weights: str = setting("", "A weight for each frame.", metavar="RSPEC")
+    gselect: str = setting(
+        "", "With a single GMM: the Gaussians to use in each frame.", metavar="RSPEC"
+    )
+
+
+def _length_hint(found: int, frames: int) -> str:
+    if (
+        found
+        and round(frames / found) in (2, 3, 4)
+        and abs(found - frames / round(frames / found)) <= 1
+    ):
+        return f"; they look subsampled by {round(frames / found)} (frame subsampling), so align with a GMM system"
+    return ""
+
+
+class Labels:
+    """Joins features with posteriors by pdf or, for Gaussian-level input, by Gaussian."""
+
+    def __init__(self, job: Job, model: Model, post: str | None, options: LabelOptions):
+        gmm, transitions = model
+        if post is None and transitions:
+            raise QfmllrError("POST is missing; it may be left out only if MODEL is a single GMM")
+        by_transition = post is not None and options.post_type in ("transition", "ali")
+        if not transitions and (by_transition or options.silence_phones):
+            raise QfmllrError(
+                "MODEL is a single GMM, which has no transitions or phones: "
+                "leave out POST and --silence-phones, or give a final.mdl"
+            )
+        if options.gselect and post is not None:
+            raise QfmllrError("--gselect is for a single GMM without POST")
+        self._job, self._gmm, self._kind = job, gmm, options.post_type
+        self._transitions = transitions if by_transition else None
+        self._post = None if post is None else job.lookup(post, _CODECS[self._kind])
+        self._weights = job.lookup(options.weights, VECTOR) if options.weights else None
+        self._gselect = job.lookup(options.gselect, INT_LISTS) if options.gselect else None
+        self._pdf_of = (
+            self._transitions.pdf_of
+            if self._transitions
+            else np.arange(gmm.num_pdfs, dtype=np.int32)
+        )
+        self._scales: Array | None = None  # by id, as the table has them
+        self._moves = np.zeros(2, int)  # seen, impossible
+        self.num_missing = 0
+        if transitions and options.silence_phones:
+            phones = integers(options.silence_phones, "--silence-phones")
+            silent = np.isin(self._pdf_of, transitions.pdfs_of_phones(phones))
+            silent = np.isin(transitions.phone_of, phones) if by_transition else silent
+            self._scales = np.where(silent, options.silence_weight, 1).astype(np.float32)
+
+    def _find(self, table: Any, key: str, frames: int, what: str) -> Any:
+        value = table.get(key)
+        if value is None:
+            self.num_missing += table is self._post
+            self._job.skip(table.name, key, f"there are no {what} for the utterance")
+            return None
+        length = value.num_frames if isinstance(value, tuple) else len(value)
+        if length != frames:
+            cause = f"the {what} have {length} frames but the features have {frames}"
+            self._job.skip(table.name, key, cause + _length_hint(length, frames))
+            return None
+        if isinstance(value, tuple) or table is self._weights:
+            if not kernels.bounded(getattr(value, "weights", value), LARGEST):
+                self._job.skip(table.name, key, f"the {what} hold NaN or infinity")
+                return None
+        return value
+
+    def _foreign(self, key: str, cause: str) -> str:
+        name = self._post.name if self._post else self._gselect and self._gselect.name
+        return f"'{name}', key '{key}': {cause}; is it from another model, or is --post-type wrong?"
+
+    def _check_ids(self, key: str, ids: Array, first: int, end: int, what: str) -> None:
+        if len(ids) and (ids.min() < first or ids.max() >= end):
+            bad = ids.max() if ids.max() >= end else ids.min()
+            cause = f"it has {what} {bad}, but the model has only {first} to {end - 1}"
+            raise QfmllrError(self._foreign(key, cause))
+
+    def _check_moves(self, key: str, post: Posteriors) -> None:
+        """Another model's ids may all be in range, but they do not follow this model's HMMs."""
+        assert self._transitions
+        self._moves += self._transitions.count_moves(post)
+        seen, impossible = self._moves
+        if seen >= _MOVES_TO_JUDGE / 8 and impossible > 0.3 * seen:
+            self._moves[0] = _MOVES_TO_JUDGE
+            cause = f"{impossible} of {seen} changes of state are impossible in the model's HMMs"
+            self._job.suspect(self._foreign(key, cause))
+
+    def _by_pdf(self, key: str, post: Posteriors) -> Posteriors:
+        what, first = ("transition-id", 1) if self._transitions else ("pdf", 0)
+        self._check_ids(key, post.ids, first, len(self._pdf_of), what)
+        if self._transitions and self._moves[0] < _MOVES_TO_JUDGE:
+            self._check_moves(key, post)
+        if self._scales is not None:
+            post = post.scaled(self._scales[post.ids])
+        return post.mapped(self._pdf_of)
+
+    def _by_gaussian(self, key: str, post: GaussPosteriors) -> Posteriors:
+        gmm = self._gmm
+        self._check_ids(key, post.pdfs, 0, gmm.num_pdfs, "pdf")
+        for entry in np.flatnonzero(gmm.sizes[post.pdfs] != post.sizes)[:1]:
+            pdf = post.pdfs[entry]
+            cause = (
+                f"pdf {pdf} has {post.sizes[entry]} Gaussians, but {gmm.sizes[pdf]} in the model"
+            )
+            raise QfmllrError(self._foreign(key, cause))
+        shares = Posteriors(*gmm.gaussians_of(Posteriors(*post[:2], post.weights)), post.weights)
+        return (
+            shares if self._scales is None else shares.scaled(self._scales[gmm.pdf_of[shares.ids]])
+        )
+
+    def _selected(self, key: str, feats: Array, lists: list[Array]) -> Posteriors:
+        """Posteriors within each frame's selection of Gaussians."""
+        sizes = np.array([len(chosen) for chosen in lists])
+        ids, frames = np.concatenate(lists), np.repeat(np.arange(len(feats)), sizes)
+        self._check_ids(key, ids, 0, self._gmm.num_gaussians, "Gaussian")
+        scores, peaks = gaussian_scores(self._gmm, feats, frames, ids), np.full(len(feats), -1e30)
+        np.maximum.at(peaks, frames, scores)
+        shares = np.exp(scores - peaks[frames])
+        shares /= np.bincount(frames, shares)[frames]
+        return Posteriors(
+            np.append(0, sizes.cumsum()).astype(np.int32), ids, shares.astype(np.float32)
+        )
+
+    def join(self, key: str, feats: Array) -> Batch | None:
+        """The utterance with its posteriors, or None once it has been counted as skipped."""
+        frames = len(feats)
+        if self._gselect:
+            if (lists := self._find(self._gselect, key, frames, "selections")) is None:
+                return None
+            batch = Batch(feats, self._selected(key, feats, lists), True)
+        elif self._post is None:
+            batch = Batch(feats, Posteriors.from_alignment(np.zeros(frames, np.int32)))
+        elif (post := self._find(self._post, key, frames, "posteriors")) is None:
+            return None
+        elif self._kind == "gauss":
+            batch = Batch(feats, self._by_gaussian(key, post), True)
+        else:
+            post = Posteriors.from_alignment(post) if self._kind == "ali" else post
+            batch = Batch(feats, self._by_pdf(key, post))
+        if not self._weights:
+            return batch
+        if (weights := self._find(self._weights, key, frames, "weights")) is None:
+            return None
+        return batch._replace(post=batch.post.scaled(weights[batch.post.frames()]))

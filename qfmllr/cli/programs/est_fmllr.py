@@ -1,0 +1,27 @@
+from qfmllr.adapt.fmllr import Fmllr, FmllrOptions
+from qfmllr.cli.estimation import USAGE, Estimation, ModeOptions
+from qfmllr.cli.job import Job
+from qfmllr.cli.program import program
+from qfmllr.cli.speech import SpeechOptions
+from qfmllr.io.models import read_model
+
+
+@program(USAGE, fmllr=FmllrOptions, mode=ModeOptions, speech=SpeechOptions)
+def main(
+    job: Job,
+    model_in: str,
+    feats: str,
+    post: str | None,
+    trans: str,
+    fmllr: FmllrOptions,
+    mode: ModeOptions,
+    speech: SpeechOptions,
+) -> None:
+    """Estimate exact fMLLR transforms, as gmm-est-fmllr does.
+
+    Writes a d x (d+1) matrix [A b] for each speaker or utterance. POST is left out if MODEL is a
+    single GMM.
+    """
+    model = read_model(model_in)
+    estimator = Fmllr(model.gmm, fmllr, mode.tree_for(model.gmm))
+    Estimation(job, model, estimator, "fMLLR").run(feats, post, trans, mode, speech)

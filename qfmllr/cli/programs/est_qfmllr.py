@@ -1,0 +1,29 @@
+from qfmllr.adapt.fmllr import FmllrOptions
+from qfmllr.adapt.qfmllr import Qfmllr, QuickOptions
+from qfmllr.cli.estimation import USAGE, Estimation, ModeOptions
+from qfmllr.cli.job import Job
+from qfmllr.cli.program import program
+from qfmllr.cli.speech import SpeechOptions
+from qfmllr.io.models import read_model
+
+
+@program(USAGE, quick=QuickOptions, fmllr=FmllrOptions, mode=ModeOptions, speech=SpeechOptions)
+def main(
+    job: Job,
+    model_in: str,
+    feats: str,
+    post: str | None,
+    trans: str,
+    quick: QuickOptions,
+    fmllr: FmllrOptions,
+    mode: ModeOptions,
+    speech: SpeechOptions,
+) -> None:
+    """Estimate fMLLR transforms by Quick fMLLR, at O(d^2) a frame.
+
+    The arguments and the output are est-fmllr's. Refinement needs the frames, so it is off with
+    --from-stats and --incremental.
+    """
+    model = read_model(model_in)
+    estimator = Qfmllr(model.gmm, fmllr, quick, mode.tree_for(model.gmm))
+    Estimation(job, model, estimator, "fMLLR").run(feats, post, trans, mode, speech)
