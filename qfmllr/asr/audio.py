@@ -10,7 +10,7 @@ from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.io.inputs import Input
 
-_UNKNOWN_LENGTH = 0x7FFF0000  # programs that write WAV to a pipe claim about this much, or more
+_UNKNOWN_LENGTH = 0x7FFF0000  # a WAV header written to a stream claims about this much, or more
 _MAX_OVERSHOOT = 0.5  # seconds by which a segment may outlast its recording
 
 
@@ -22,15 +22,23 @@ def _read_bytes(location: str) -> bytes:
     return b"".join(chunks)
 
 
-def _decode(data: bytes) -> tuple[Array, int]:
+def _is_truncated(data: bytes, sound: soundfile.SoundFile) -> bool:
+    """libsndfile reads a cut WAV or SPHERE file without complaint."""
+    if sound.format == "NIST":
+        count = re.search(rb"sample_count -i (\d{1,18})", data[:1024])
+        return bool(count and sound.frames * sound.channels < int(count[1]))
+    claim = re.search(r"data : (\d+) \(should be (\d+)\)", sound.extra_info)
+    return bool(claim and int(claim[2]) < int(claim[1]) < _UNKNOWN_LENGTH)
+
+
+def _decode(data: bytes, piped: bool) -> tuple[Array, int]:
     """Samples x channels in [-1, 1], and the sample rate. The content decides the format."""
     if data.startswith(b"NIST_1A") and b"shorten" in data[:1024]:
         raise QfmllrError("is shorten-compressed SPHERE; read it as 'sph2pipe -f wav FILE |'")
     try:
         with soundfile.SoundFile(io.BytesIO(data)) as sound:
-            claim = re.search(r"data : (\d+) \(should be (\d+)\)", sound.extra_info)
-            if claim and int(claim[2]) < int(claim[1]) < _UNKNOWN_LENGTH:
-                raise QfmllrError(f"is truncated: it has {claim[2]} of {claim[1]} bytes of samples")
+            if not piped and _is_truncated(data, sound):  # a pipe's header is only a guess
+                raise QfmllrError("is truncated: it has fewer samples than its header says")
             # In blocks, since a header's count of samples may be unknown or false.
             blocks = [sound.read(1 << 20, "float32", always_2d=True)]
             while len(blocks[-1]) == 1 << 20:
@@ -45,7 +53,7 @@ def read_audio(location: str, sample_rate: int, channel: int = -1) -> Array:
     """One channel's samples on the 16-bit scale, whatever the file's own. -1 demands mono."""
     data = _read_bytes(location)
     try:
-        samples, rate = _decode(data)
+        samples, rate = _decode(data, piped=location.endswith("|"))
         channels = samples.shape[1]
         if channel < 0 and channels > 1:
             kind = "is stereo" if channels == 2 else f"has {channels} channels"

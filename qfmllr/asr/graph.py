@@ -21,7 +21,7 @@ def _compile(arcs: Iterable[tuple[int, int, int, int, float]], final: int) -> Fs
 
 
 def hmm_fst(model: TransitionModel, markers: Iterable[int] = ()) -> Fst:
-    """H, from transition-ids to phones, without context. It puts out `markers` for no input.
+    """H, from transition-ids to phones, without context. `markers` pass through it.
 
     As in Kaldi's graphs, an HMM state's self-loops come after the transition that leaves it. So
     graph state t means "transition t was the last to leave a state", and state 0 is between phones.
@@ -31,7 +31,7 @@ def hmm_fst(model: TransitionModel, markers: Iterable[int] = ()) -> Fst:
     cost = (-SELF_LOOP_SCALE * model.log_probs).tolist()
     loops = {(phone[t], source[t]): t for t in ids if model.is_self_loop[t]}
     forward = [t for t in ids if not model.is_self_loop[t]]
-    arcs = [(0, 0, 0, marker, 0.0) for marker in markers]
+    arcs = [(0, 0, model.num_ids + marker, marker, 0.0) for marker in markers]
     entering = defaultdict(list)
     for t in forward:
         entering[phone[t], target[t]].append(t)
@@ -94,7 +94,13 @@ def decoding_graph(model: TransitionModel, lexicon: Lexicon, grammar: Fst) -> Fs
     lg = kaldifst.compose(words, grammar)
     kaldifst.determinize_star(lg, use_log=True)
     kaldifst.minimize_encoded(lg)
-    return kaldifst.compose(hmm_fst(model, markers), lg)
+    hlg = kaldifst.compose(hmm_fst(model, markers), lg)
+    # With the markers still in place, this merges phone ends but leaves the back-off arcs alone.
+    kaldifst.rmepsilon(hlg)
+    kaldifst.minimize_encoded(hlg)
+    keep = [(0, 0, t, t, 0.0) for t in range(1, model.num_ids + 1)]
+    erase = [(0, 0, 0, model.num_ids + marker, 0.0) for marker in markers]
+    return kaldifst.compose(_compile(keep + erase, final=0), hlg)
 
 
 def constrain(graph: Fst, words: Sequence[int]) -> Fst:
