@@ -32,7 +32,7 @@ def an4_corpus():
 
 @pytest.fixture
 def run():
-    """run(program, *arguments) in a new process; it must succeed, or with fails=True give one ERROR."""
+    """Runs a program in a new process; it must succeed, or with fails=True give one ERROR."""
 
     def run(*words, fails=False, **options):
         command = [sys.executable, "-m", "qfmllr", *map(str, words)]

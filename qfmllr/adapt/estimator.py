@@ -1,16 +1,18 @@
 """What the transform estimators have in common, and incremental adaptation on top of it."""
 
 from collections.abc import Iterable
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
 
-from qfmllr.adapt.speech import Batch, NewStore, rebatched
+from qfmllr.adapt.speech import Batch, NewStore, rebatched, stored
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.regtree import ClassTransforms
 
 S = TypeVar("S")
 
 
-class Estimate(NamedTuple):
+@dataclass(frozen=True)
+class Estimate:
     transforms: ClassTransforms
     gain: float  # in the auxiliary function, over all frames
     count: float  # of frames, weighted
@@ -38,6 +40,22 @@ class Estimator(Protocol[S]):
 
     def estimate(self, batches: Iterable[Batch], new_store: NewStore = list) -> Estimate:
         """All of the method, on one speaker's speech; the batches are read once."""
+
+
+def iterate(
+    estimator: Estimator[S], batches: Iterable[Batch], rounds: int, new_store: NewStore
+) -> Estimate:
+    """Expectation-maximisation. Gaussian posteriors that came ready-made serve the first round."""
+    if rounds > 1:
+        batches = stored(batches, new_store)
+    result = Estimate(estimator.start(), 0.0, 0.0)
+    for iteration in range(rounds):
+        speech = (batch.by_pdf(estimator.gmm) for batch in batches) if iteration else batches
+        current = result.transforms
+        result = result.followed_by(
+            estimator.update(estimator.accumulate(speech, current), current)
+        )
+    return result
 
 
 class Incremental(Generic[S]):

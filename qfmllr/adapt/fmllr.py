@@ -7,10 +7,10 @@ from operator import add
 
 import numpy as np
 
-from qfmllr.adapt.estimator import Estimate
+from qfmllr.adapt.estimator import Estimate, iterate
 from qfmllr.adapt.fmllr_stats import Accumulator, FmllrStats, Frames, expected_stats
 from qfmllr.adapt.fmllr_update import RowUpdate, update_diagonal, update_elements, update_offset
-from qfmllr.adapt.speech import Batch, NewStore, stored
+from qfmllr.adapt.speech import Batch, NewStore
 from qfmllr.adapt.structure import BLOCKS_HELP, UPDATE_TYPES, blocks_of, free_entries
 from qfmllr.adapt.subspace import Subspace
 from qfmllr.arrays import Array
@@ -213,11 +213,4 @@ class Fmllr:
         return Estimate(ClassTransforms.of(classes, matrices), gain, counts.sum(), tuple(warnings))
 
     def estimate(self, batches: Iterable[Batch], new_store: NewStore = list) -> Estimate:
-        if self.options.num_em_iters > 1:
-            batches = stored(batches, new_store)
-        result = Estimate(self.start(), 0.0, 0.0)
-        for iteration in range(self.options.num_em_iters):
-            speech = (batch.by_pdf(self.gmm) for batch in batches) if iteration else batches
-            current = result.transforms
-            result = result.followed_by(self.update(self.accumulate(speech, current), current))
-        return result
+        return iterate(self, batches, self.options.num_em_iters, new_store)

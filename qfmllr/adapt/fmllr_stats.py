@@ -150,6 +150,7 @@ class Accumulator:
                 :, : len(subspace.projection)
             ]
         kernels.scatter(feats, weights, self.stats.scatters)
+        assert self.stats.precisions is not None
         self.stats.precisions += np.ones(len(feats), np.float32) @ precisions
 
     def _add_exactly(self, feats: Array, precisions: Array) -> None:
@@ -161,7 +162,7 @@ class Accumulator:
                 size = rows.stop - rows.start
                 part = np.zeros((size, size + 1, size + 1))
                 kernels.scatter(feats[:, rows], precisions[:, rows], part)
-                scatters[rows, np.reshape(columns, (-1, 1)), columns] += part
+                scatters[np.ix_(np.r_[rows], np.r_[columns], np.r_[columns])] += part
         else:
             first, second, i = np.zeros((d, d + 1)), np.zeros((d, d + 1)), np.arange(d)
             kernels.cross(feats, precisions, first)

@@ -114,7 +114,12 @@ class Qfmllr(Fmllr):
         may_lose = not (self._refines or self.quick.safe)
         if rounds > 1 or may_lose:
             batches = stored(batches, new_store)
-        result, factor, scores, doubtful = Estimate(self.start(), 0.0, 0.0), 1.0, [], rounds > 1
+        result, factor, scores, doubtful = (
+            Estimate(self.start(), 0.0, 0.0),
+            1.0,
+            list[float](),
+            rounds > 1,
+        )
         for iteration in range(rounds):
             speech = (batch.by_pdf(gmm) for batch in batches) if iteration else batches
             current = result.transforms
@@ -140,5 +145,5 @@ class Qfmllr(Fmllr):
                 cause = "the likelihood fell; --refine or --safe prevents that"
                 warnings = (*result.warnings, f"keeping the starting transform: {cause}")
                 return Estimate(self.start(), 0.0, result.count, warnings)
-            return result._replace(gain=gain)
+            return replace(result, gain=gain)
         return result

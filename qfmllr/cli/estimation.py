@@ -1,7 +1,7 @@
 """The body of est-fmllr, est-qfmllr and est-mllr: run an estimator, write and log its results."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -58,7 +58,7 @@ class Estimation:
         total = Estimate(adapter.transforms, 0.0, 0.0)
         for key, batch in speaker.utterances:
             entries.append((key, self._after(adapter.transforms, speaker.start)))
-            total = total._replace(warnings=()).followed_by(adapter.add(batch))
+            total = replace(total, warnings=()).followed_by(adapter.add(batch))
         return total, entries
 
     def _from_stats(self, stats: str) -> Iterator[tuple[str, Outcome]]:
@@ -95,10 +95,12 @@ class Estimation:
                 log.warning(f"For {unit} {key}, {warning}")
             each = estimate.gain / estimate.count if estimate.count else 0.0
             log.info(
-                f"For {unit} {key}, auxf-impr from {self.name} is {each:g}, over {estimate.count:g} frames."
+                f"For {unit} {key}, auxf-impr from {self.name} is {each:g}, "
+                f"over {estimate.count:g} frames."
             )
             gain, count = gain + estimate.gain, count + estimate.count
         job.totals(
             speech.tally() if speech else f"Done {job.num_done} sets of statistics.",
-            f"Overall {self.name} auxf impr per frame is {gain / count if count else 0:g} over {count:g} frames.",
+            f"Overall {self.name} auxf impr per frame is {gain / (count or 1):g} "
+            f"over {count:g} frames.",
         )

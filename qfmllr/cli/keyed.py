@@ -67,4 +67,7 @@ class Keyed(Generic[T]):
             return "there is no such entry; a table by speaker needs --utt2spk"
         if table.knows(utterance):
             return f"the table is by utterance (it has '{utterance}'), so leave out --utt2spk"
-        return f"there is no entry for the speaker of '{utterance}'; a table by utterance needs no --utt2spk"
+        return (
+            f"there is no entry for the speaker of '{utterance}'; "
+            "a table by utterance needs no --utt2spk"
+        )

@@ -40,12 +40,9 @@ class LabelOptions(Settings):
 
 
 def _length_hint(found: int, frames: int) -> str:
-    if (
-        found
-        and round(frames / found) in (2, 3, 4)
-        and abs(found - frames / round(frames / found)) <= 1
-    ):
-        return f"; they look subsampled by {round(frames / found)} (frame subsampling), so align with a GMM system"
+    factor = round(frames / found) if found else 0
+    if factor in (2, 3, 4) and abs(found - frames / factor) <= 1:
+        return f"; that looks like frame subsampling by {factor}, so align with a GMM system"
     return ""
 
 
@@ -89,15 +86,16 @@ class Labels:
             self.num_missing += table is self._post
             self._job.skip(table.name, key, f"there are no {what} for the utterance")
             return None
-        length = value.num_frames if isinstance(value, tuple) else len(value)
+        sparse = isinstance(value, Posteriors | GaussPosteriors)
+        length = value.num_frames if sparse else len(value)
         if length != frames:
             cause = f"the {what} have {length} frames but the features have {frames}"
             self._job.skip(table.name, key, cause + _length_hint(length, frames))
             return None
-        if isinstance(value, tuple) or table is self._weights:
-            if not kernels.bounded(getattr(value, "weights", value), LARGEST):
-                self._job.skip(table.name, key, f"the {what} hold NaN or infinity")
-                return None
+        weights = value.weights if sparse else value if table is self._weights else None
+        if weights is not None and not kernels.bounded(weights, LARGEST):
+            self._job.skip(table.name, key, f"the {what} hold NaN or infinity")
+            return None
         return value
 
     def _foreign(self, key: str, cause: str) -> str:

@@ -88,7 +88,7 @@ class Program:
     def _spelled_out(self, words: list[str]) -> list[str]:
         """Kaldi's spellings as click's: _ for -, and a bare --flag for --flag=true."""
         flags = {name for o in self.options if o.type is click.BOOL for name in o.opts}
-        spelled = []
+        spelled: list[str] = []
         for at, word in enumerate(words):
             if word == "--":
                 return spelled + words[at:]

@@ -44,7 +44,7 @@ class Utterance(NamedTuple):
 
 
 class Speaker(NamedTuple):
-    """A speaker, or a lone utterance. Its speech can be read once, and before the next speaker's."""
+    """A speaker, or a lone utterance. Its speech is read once, before the next speaker's."""
 
     key: str
     utterances: Iterable[Utterance]  # with the starting transform applied

@@ -1,6 +1,7 @@
 """Kaldi's compressed matrices: CM (a byte, by column percentiles), CM2 (two bytes), CM3 (one)."""
 
 import struct
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from qfmllr.arrays import Array
 from qfmllr.errors import FormatError, QfmllrError
 from qfmllr.io.inputs import Input, check_size
 
-_CODES = {b"CM2": np.uint16, b"CM3": np.uint8}
+_CODES: dict[bytes, Any] = {b"CM2": np.uint16, b"CM3": np.uint8}
 
 
 def _percentiles(least: float, span: float, codes: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import io
 import os
 import stat
 from collections.abc import Iterator
@@ -38,7 +39,7 @@ class Output:
                 raise QfmllrError(f"cannot write to '{name}', which is {kind}; check the arguments")
             else:
                 descriptor = self._open_file(name)
-        self._file = os.fdopen(descriptor, "wb", buffering=1 << 15)
+        self._file = io.BufferedWriter(io.FileIO(descriptor, "wb"), 1 << 15)
 
     def _open_file(self, path: str) -> int:
         existing = os.stat(path) if os.path.exists(path) else None

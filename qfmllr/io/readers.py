@@ -213,7 +213,7 @@ class TableLookup(_Table[T]):
             if not (forget if key == wanted else spec.called_sorted and key < wanted):
                 self._remember(key, value)
             if key == wanted:
-                return self._load(key, value) if spec.is_script else value  # type: ignore[no-any-return]
+                return self._load(key, value) if spec.is_script else value
         return None
 
     def _remember(self, key: bytes, value: Any) -> None:

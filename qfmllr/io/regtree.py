@@ -5,10 +5,9 @@ import numpy as np
 from qfmllr.arrays import offsets_of
 from qfmllr.errors import FormatError
 from qfmllr.io.tokens import Codec, Decoder, Encoder
-from qfmllr.model.regtree import ClassTransforms, RegressionTree
+from qfmllr.model.regtree import VARIANCE_TYPES, ClassTransforms, RegressionTree
 from qfmllr.model.transforms import identity
 
-VARIANCE_TYPES = ("diag", "normalized-full", "efficient-full")
 _VARIANCE_VERSION = 1
 
 

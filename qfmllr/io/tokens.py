@@ -164,7 +164,8 @@ class Decoder:
         elif tag[:1] == b"<":
             found = "<" + tag[1:].decode(errors="replace") + self.token()[:40]
         raise FormatError(
-            f"expected {_KINDS[kind]}, found {found or shown(tag)}; check the order of the arguments"
+            f"expected {_KINDS[kind]}, found {found or shown(tag)}; "
+            "check the order of the arguments"
         )
 
     def vector(self, dtype: Any = np.float32) -> Array:

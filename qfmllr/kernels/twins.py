@@ -147,7 +147,7 @@ def sweep(w: Array, inverses: Array, targets: Array, beta: float, sweeps: int) -
             cofactors = a_inverse[:, i].copy()
             direction = cofactors @ inverses[i, :d, : d + 1]
             e1, e2 = cofactors @ direction[:d], cofactors @ targets[i, :d]
-            f = (e2 + np.copysign(np.sqrt(e2 * e2 + 4 * e1 * beta), e2)) / 2
+            f = (e2 + np.sqrt(e2 * e2 + 4 * e1 * beta) * (1 if e2 >= 0 else -1)) / 2
             row = beta / f * direction + targets[i]
             a_inverse -= np.outer(cofactors, (row - w[i])[:d] @ a_inverse / f)
             w[i] = row

@@ -43,15 +43,15 @@ class ClassScorer:
     """Gaussian m is evaluated at matrices[class_of[m]] applied to the frame, with that Jacobian."""
 
     def __init__(self, gmm: Gmm, class_of: Array, matrices: Array):
-        self._gmm, self._class_of, self._matrices = gmm, class_of, matrices
+        self.gmm, self.class_of, self.matrices = gmm, class_of, matrices
         self._jacobians = [log_det(matrix) for matrix in matrices]
 
     @cached_property
     def _parts(self) -> list[tuple[Array, Array, tuple[Array, Array, Array]]]:
         """For each class: its transform, the pdfs that it touches, and its share of their GMMs."""
-        gmm, parts = self._gmm, []
-        for index, matrix in enumerate(self._matrices):
-            members = np.flatnonzero((self._class_of == index) & (gmm.weights > 0))
+        gmm, parts = self.gmm, []
+        for index, matrix in enumerate(self.matrices):
+            members = np.flatnonzero((self.class_of == index) & (gmm.weights > 0))
             if len(members):
                 pdfs, sizes = np.unique(gmm.pdf_of[members], return_counts=True)
                 rows = aligned((len(members), gmm.rows.shape[1]), np.float32)
@@ -61,7 +61,7 @@ class ClassScorer:
         return parts
 
     def log_likelihoods(self, feats: Array) -> Array:
-        by_pdf = np.full((self._gmm.num_pdfs, len(feats)), -np.inf, np.float32)
+        by_pdf = np.full((self.gmm.num_pdfs, len(feats)), -np.inf, np.float32)
         for matrix, pdfs, arrays in self._parts:
             scores = kernels.log_likelihoods(arrays, apply_transform(matrix, feats)).T.copy()
             earlier = by_pdf[pdfs]  # np.logaddexp would do, but it is not vectorised
@@ -69,13 +69,13 @@ class ClassScorer:
         return np.ascontiguousarray(by_pdf.T)
 
     def posteriors(self, feats: Array, post: Posteriors) -> tuple[Posteriors, float]:
-        offsets, gaussians = self._gmm.gaussians_of(post)
-        classes = self._class_of[gaussians]
-        views = np.concatenate([apply_transform(matrix, feats) for matrix in self._matrices])
+        offsets, gaussians = self.gmm.gaussians_of(post)
+        classes = self.class_of[gaussians]
+        views = np.concatenate([apply_transform(matrix, feats) for matrix in self.matrices])
         frames = np.repeat(np.arange(len(feats)), np.diff(offsets)) + len(feats) * classes
-        scores = gaussian_scores(self._gmm, views, frames, gaussians)
+        scores = gaussian_scores(self.gmm, views, frames, gaussians)
         scores += np.array(self._jacobians, np.float32)[classes]
-        return shares_from_scores(self._gmm, post, (offsets, gaussians), scores)
+        return shares_from_scores(self.gmm, post, (offsets, gaussians), scores)
 
 
 def constrained(gmm: Gmm, tree: RegressionTree, transforms: ClassTransforms) -> Scorer:
@@ -84,3 +84,18 @@ def constrained(gmm: Gmm, tree: RegressionTree, transforms: ClassTransforms) -> 
         return ClassScorer(gmm, transforms.class_of[tree.base_of], transforms.matrices)
     (matrix,) = transforms.matrices
     return gmm if np.array_equal(matrix, identity(gmm.dim)) else TransformedScorer(gmm, matrix)
+
+
+def as_diagonal_model(scorer: Scorer) -> Gmm | None:
+    """The same likelihoods from a plain model, if one exists: Gales's (23) and (24)."""
+    if isinstance(scorer, ClassScorer):
+        gmm, class_of, matrices = scorer.gmm, scorer.class_of, scorer.matrices
+    elif isinstance(scorer, TransformedScorer) and (inner := as_diagonal_model(scorer.inner)):
+        gmm, class_of, matrices = inner, np.zeros(1, int), scorer.transform[None]
+    else:
+        return scorer if isinstance(scorer, Gmm) else None
+    scales = np.diagonal(matrices, axis1=1, axis2=2)
+    if np.count_nonzero(matrices[:, :, :-1]) > np.count_nonzero(scales):
+        return None
+    scales, biases = scales[class_of], matrices[class_of, :, -1]
+    return gmm.with_means((gmm.means - biases) / scales, gmm.variances / scales**2)

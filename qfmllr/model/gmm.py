@@ -110,8 +110,15 @@ class Gmm:
         return Gmm(self.weights, means * precisions, precisions, self.offsets)
 
     def log_likelihoods(self, feats: Array) -> Array:
-        """(T, pdfs) float32 log-likelihoods of (T, d) float32 features."""
-        return kernels.log_likelihoods(self.arrays, feats)
+        """(T, pdfs) float32 log-likelihoods of (T, d) features."""
+        return kernels.log_likelihoods(self.arrays, self.checked(feats))
+
+    def checked(self, feats: Array) -> Array:
+        """Features as the kernels take them."""
+        feats = np.ascontiguousarray(feats, np.float32)
+        if feats.ndim != 2 or feats.shape[1] != self.dim:
+            raise QfmllrError(f"the features are {feats.shape}; the model needs (T, {self.dim})")
+        return feats
 
     def gaussians_of(self, post: Posteriors) -> tuple[Array, Array]:
         """The offsets and ids of posteriors by Gaussian that correspond to posteriors by pdf."""

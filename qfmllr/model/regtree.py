@@ -9,6 +9,8 @@ from qfmllr.errors import QfmllrError
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.transforms import identity
 
+VARIANCE_TYPES = ("diag", "normalized-full", "efficient-full")
+
 
 class RegressionClass(NamedTuple):
     """One transform: the base classes whose data estimate it, and those that use it."""
@@ -90,3 +92,8 @@ class ClassTransforms(NamedTuple):
 
     def of_base(self, base: int) -> Array:
         return self.matrices[self.class_of[base]]
+
+    def variance_of_base(self, base: int) -> Array:
+        if self.variance_matrices is None:
+            return np.eye(self.matrices.shape[1])
+        return self.variance_matrices[self.class_of[base]]

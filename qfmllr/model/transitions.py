@@ -24,8 +24,8 @@ Topology = dict[int, tuple[HmmState, ...]]  # by phone
 class TransitionModel:
     """Transition-ids count from 1 through the arcs of each tuple's HMM state, tuple by tuple.
 
-    `tuples` is (N, 4): phone, HMM state, forward pdf, self-loop pdf. The other arrays are indexed by
-    transition-id, and their entry 0 means nothing.
+    `tuples` is (N, 4): phone, HMM state, forward pdf, self-loop pdf. The other arrays are indexed
+    by transition-id, and their entry 0 means nothing.
     """
 
     def __init__(self, topology: Topology, tuples: Array, log_probs: Array | None = None):

@@ -1,0 +1,28 @@
+from qfmllr.cli.job import Job
+from qfmllr.cli.program import program
+from qfmllr.cli.scoring import Scoring, ScoringOptions
+from qfmllr.errors import QfmllrError
+from qfmllr.io.models import MODEL, read_model
+from qfmllr.model.class_scorer import as_diagonal_model
+
+
+@program("MODEL-IN KEY MODEL-OUT", scoring=ScoringOptions)
+def main(job: Job, model_in: str, key: str, model_out: str, scoring: ScoringOptions) -> None:
+    """Write the model as adapted to one speaker, for Kaldi's own decoders.
+
+    KEY picks the speaker's entry in the tables. The result must still be diagonal: mean MLLR,
+    diagonal variance transforms, i-vectors and diagonal feature transforms all qualify.
+    """
+    if not (scoring.mllr or scoring.ivectors or scoring.transform):
+        raise QfmllrError("there is nothing to apply: give --mllr, --ivectors or --transform")
+    model = read_model(model_in)
+    if (scorer := Scoring(job, model, scoring).scorer(key)) is None:
+        return
+    if (gmm := as_diagonal_model(scorer)) is None:
+        raise QfmllrError(
+            f"'{scoring.mllr or scoring.transform}', key '{key}': the adapted model has full "
+            "covariances; pipe compute-lik into latgen-faster-mapped instead"
+        )
+    job.save(model_out, MODEL, model._replace(gmm=gmm))
+    job.done()
+    job.totals(f"Adapted the model to {key}.")

@@ -1,0 +1,28 @@
+from qfmllr.adapt.mllr import Mllr, MllrOptions
+from qfmllr.cli.estimation import USAGE, Estimation, ModeOptions
+from qfmllr.cli.job import Job
+from qfmllr.cli.program import program
+from qfmllr.cli.speech import SpeechOptions
+from qfmllr.io.models import read_model
+
+
+@program(USAGE, mllr=MllrOptions, mode=ModeOptions, speech=SpeechOptions)
+def main(
+    job: Job,
+    model_in: str,
+    feats: str,
+    post: str | None,
+    trans: str,
+    mllr: MllrOptions,
+    mode: ModeOptions,
+    speech: SpeechOptions,
+) -> None:
+    """Estimate MLLR transforms of the model's means and variances.
+
+    Writes a d x (d+1) matrix [A b] for each speaker or utterance; with --regtree, Kaldi's
+    regression-tree form; with --variance, a form of our own. compute-lik --mllr reads all three.
+    With --init-transform the result applies on top of that feature transform.
+    """
+    model = read_model(model_in)
+    estimator = Mllr(model.gmm, mllr, mode.tree_for(model.gmm))
+    Estimation(job, model, estimator, "MLLR").run(feats, post, trans, mode, speech)

@@ -1,0 +1,105 @@
+"""The model under a speaker's unconstrained transforms."""
+
+from functools import cached_property
+
+import numpy as np
+
+from qfmllr.arrays import Array
+from qfmllr.errors import QfmllrError
+from qfmllr.model.class_scorer import constrained, shares_from_scores
+from qfmllr.model.gmm import Gmm, Scorer
+from qfmllr.model.posteriors import Posteriors
+from qfmllr.model.regtree import ClassTransforms, RegressionTree
+from qfmllr.model.transforms import identity
+
+
+def moved_means(means: Array, class_of: Array, matrices: Array) -> Array:
+    """Each mean through its class's [A b]."""
+    moved = np.empty_like(means)
+    for index, w in enumerate(matrices):
+        members = class_of == index if len(matrices) > 1 else slice(None)
+        moved[members] = means[members] @ w[:, :-1].T + w[:, -1]
+    return moved
+
+
+class NormalizedScorer:
+    """Full covariances L H L', where L is the root of a Gaussian's diagonal one: Gales's (18)."""
+
+    def __init__(self, gmm: Gmm, class_of: Array, matrices: Array):
+        self._gmm, self._class_of, self._inverses = gmm, class_of, np.linalg.inv(matrices)
+        self._roots = np.sqrt(gmm.precisions)
+        at_mean = gmm.constants + 0.5 * np.einsum("mi,mi->m", gmm.means, gmm.scaled_means)
+        self._at_mean = at_mean - 0.5 * np.linalg.slogdet(matrices)[1][class_of]
+        self._pairs = np.triu_indices(gmm.dim)
+
+    @cached_property
+    def _rows(self) -> Array:
+        """(M, pairs + d + 1): each log-likelihood's coefficients on [x_i x_j, x, 1]."""
+        (i, j), gmm = self._pairs, self._gmm
+        rows = np.empty((gmm.num_gaussians, len(i) + gmm.dim + 1), np.float32)
+        for index, inverse in enumerate(self._inverses):
+            members = self._class_of == index
+            roots, means = self._roots[members], gmm.means[members]
+            pull = (roots * means) @ inverse * roots
+            pairs = (inverse[i, j] * np.where(i == j, -0.5, -1)).astype(np.float32)
+            rows[members, : len(i)] = roots[:, i] * roots[:, j] * pairs
+            rows[members, len(i) : -1] = pull
+            constants = self._at_mean[members] - 0.5 * np.einsum("mi,mi->m", pull, means)
+            rows[members, -1] = np.maximum(constants, -1e30)
+        return rows
+
+    def log_likelihoods(self, feats: Array) -> Array:
+        gmm, (i, j) = self._gmm, self._pairs
+        out = np.empty((len(feats), gmm.num_pdfs), np.float32)
+        for at in range(0, len(feats), 256):
+            x = feats[at : at + 256]
+            scores = np.hstack([x[:, i] * x[:, j], x, np.ones_like(x[:, :1])]) @ self._rows.T
+            peaks = np.maximum.reduceat(scores, gmm.offsets[:-1], axis=1)
+            scores -= np.repeat(peaks, gmm.sizes, axis=1)
+            np.exp(np.maximum(scores, -60, out=scores), out=scores)
+            out[at : at + 256] = peaks + np.log(np.add.reduceat(scores, gmm.offsets[:-1], axis=1))
+        return out
+
+    def posteriors(self, feats: Array, post: Posteriors) -> tuple[Posteriors, float]:
+        offsets, gaussians = self._gmm.gaussians_of(post)
+        frames, scores = (
+            np.repeat(np.arange(len(feats)), np.diff(offsets)),
+            self._at_mean[gaussians],
+        )
+        for index, inverse in enumerate(self._inverses):
+            entries = np.flatnonzero(self._class_of[gaussians] == index)
+            chosen = gaussians[entries]
+            z = (feats[frames[entries]] - self._gmm.means[chosen]) * self._roots[chosen]
+            scores[entries] -= 0.5 * np.einsum("ei,ei->e", z @ inverse, z)
+        return shares_from_scores(self._gmm, post, (offsets, gaussians), scores)
+
+
+def _check(kind: str, matrices: Array) -> None:
+    if np.isfinite(matrices).all():
+        if kind == "efficient-full" and np.all(np.linalg.slogdet(matrices)[0] != 0):
+            return
+        if kind != "efficient-full" and np.linalg.eigvalsh(matrices).min() > 0:
+            return
+    raise QfmllrError("a variance transform is singular, not positive, or holds NaN")
+
+
+def unconstrained(gmm: Gmm, tree: RegressionTree, transforms: ClassTransforms) -> Scorer:
+    """A Gmm again, unless there is a full variance transform."""
+    kind, hs, ws = transforms.variance, transforms.variance_matrices, transforms.matrices
+    if hs is not None and np.all(hs == np.eye(gmm.dim)):
+        hs = None
+    if hs is None and np.all(ws == identity(gmm.dim)):
+        return gmm
+    class_of = transforms.class_of[tree.base_of]
+    if hs is None:
+        return gmm.with_means(moved_means(gmm.means, class_of, ws))
+    _check(kind, hs)
+    if kind == "efficient-full":  # (22): the frames and the means both go through H^-1
+        inverses = np.linalg.inv(hs)
+        inner = gmm.with_means(moved_means(gmm.means, class_of, inverses @ ws))
+        views = np.pad(inverses, ((0, 0), (0, 0), (0, 1)))
+        return constrained(inner, tree, ClassTransforms(views, transforms.class_of))
+    means = moved_means(gmm.means, class_of, ws)
+    if kind == "diag":
+        return gmm.with_means(means, gmm.variances * np.diagonal(hs, axis1=1, axis2=2)[class_of])
+    return NormalizedScorer(gmm.with_means(means), class_of, hs)
