@@ -295,6 +295,41 @@ FUNCTION(secant) {
     DONE(NONE);
 }
 
+/* ---- I-vectors ---- */
+
+FUNCTION(project) {
+    PyObject *p[3], *o[6];
+    PARSE("(OOO)OOOOOO", THREE(p), THREE(o), &o[3], &o[4], &o[5]);
+    Matrix deviations = matrix(&call, o[0], 0), precisions = matrix(&call, o[1], 0);
+    Array basis = array(&call, o[2], 'f', 3, 0), grams = array(&call, o[3], 'f', 2, 0);
+    Array linear = array(&call, o[4], 'd', 2, WRITE), quadratic = array(&call, o[5], 'f', 2, WRITE);
+    Sparse counts = sparse(&call, p, linear.shape[0]);
+    idx rank = linear.shape[1], size = rank * (rank + 1) / 2;
+    shaped(&call, basis, counts.frames, deviations.cols, rank);
+    shaped(&call, basis, precisions.rows, precisions.cols, rank);
+    shaped(&call, grams, counts.frames, size, 0);
+    shaped(&call, quadratic, linear.shape[0], size, 0);
+    require(&call, call.ok && counts.offsets[counts.frames] == deviations.rows, "array shapes do not match");
+    RUN(status = kernels->project(&counts, deviations, precisions, basis.data, rank, grams.data, linear.data, quadratic.data));
+    DONE(NONE);
+}
+
+FUNCTION(spread) {
+    PyObject *p[3], *o[5];
+    PARSE("(OOO)OOOOO", THREE(p), THREE(o), &o[3], &o[4]);
+    Matrix deviations = matrix(&call, o[0], 0);
+    Array means = array(&call, o[1], 'd', 2, 0), squares = array(&call, o[2], 'f', 2, 0);
+    Array left = array(&call, o[3], 'd', 2, WRITE), right = array(&call, o[4], 'd', 3, WRITE);
+    Sparse counts = sparse(&call, p, means.shape[0]);
+    idx rank = means.shape[1], size = rank * (rank + 1) / 2;
+    shaped(&call, squares, means.shape[0], size, 0);
+    shaped(&call, left, counts.frames, size, 0);
+    shaped(&call, right, counts.frames, deviations.cols, rank);
+    require(&call, call.ok && counts.offsets[counts.frames] == deviations.rows, "array shapes do not match");
+    RUN(kernels->spread(&counts, deviations, means.data, rank, squares.data, left.data, right.data));
+    DONE(NONE);
+}
+
 /* ---- Decoding. These are brief and keep the GIL, so their input cannot change between passes. ---- */
 
 static PyObject *storage(idx count) { return PyByteArray_FromStringAndSize(NULL, 4 * count); }
@@ -349,6 +384,10 @@ FUNCTION(decompress) {
     DONE(NONE);
 }
 
+/* ---- CDF matching ---- */
+
+#include "cdf.h"
+
 /* ---- The module ---- */
 
 static PyObject *py_select(PyObject *self, PyObject *args) {
@@ -380,7 +419,9 @@ static PyObject *py_keep_freed_memory(PyObject *self, PyObject *args) {
 static PyMethodDef methods[] = {
     METHOD(bounded), METHOD(mixtures), METHOD(weighted_rows), METHOD(sum_by_id), METHOD(log_likelihoods),
     METHOD(cross), METHOD(scatter), METHOD(curvature), METHOD(invert), METHOD(sweep), METHOD(secant),
+    METHOD(project), METHOD(spread),
     METHOD(parse_posteriors), METHOD(map_posteriors), METHOD(decompress),
+    METHOD(cdf_count), METHOD(cdf_quantiles), METHOD(cdf_look_up),
     METHOD(select), METHOD(keep_freed_memory), {NULL},
 };
 

@@ -1,0 +1,159 @@
+"""The files of CDF matching: histograms (<CdfStats>) and maps (<CdfMap>)."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from qfmllr.adapt.cdf import CdfMap, Table
+from qfmllr.adapt.cdf_stats import ALL, MAX_BINS, CdfStats, Histogram
+from qfmllr.errors import FormatError
+from qfmllr.io.tokens import Codec, Decoder, Encoder
+
+_OPENINGS = {
+    "<CdfStats>": "the histograms that est-cdf writes",
+    "<CdfMap>": "the maps that est-cdf-map writes",
+}
+
+
+def _open(source: Decoder, wanted: str) -> None:
+    if (token := source.token()) != wanted:
+        if wanted.startswith(token) and not source.source.peek(1):
+            raise source.source.truncated()
+        found = _OPENINGS.get(token, repr(token[:40]))
+        raise FormatError(
+            f"expected {_OPENINGS[wanted]}, found {found}; check the order of the arguments"
+        )
+
+
+def _read_classes(source: Decoder, closing: str) -> Iterator[int]:
+    """Each <Class> up to the closing token. ALL is the first, and they ascend."""
+    source.expect("<Class>")
+    if (name := source.integer()) != ALL:
+        raise FormatError(f"the first class is {name}, not {ALL}; the file is corrupt")
+    yield name
+    while source.expect("<Class>", closing) != closing:
+        previous, name = name, source.integer()
+        if name <= previous:
+            raise FormatError(f"class {name} follows class {previous}; the file is corrupt")
+        yield name
+
+
+def _write_classes(out: Encoder, names: Iterable[int], closing: str) -> Iterator[int]:
+    for name in sorted(names):
+        out.newline()
+        out.token("<Class>")
+        out.integer(name)
+        yield name
+    out.token(closing)
+    out.newline()
+
+
+def _read_histogram(source: Decoder, histogram: Histogram) -> None:
+    dim, size = histogram.counts.shape
+    source.expect("<Count>")
+    count = source.number()
+    source.expect("<Extremes>")
+    extremes = source.matrix()
+    source.expect("<Bins>")
+    bins = source.index_vector()
+    source.expect("<Counts>")
+    counts = source.vector(np.float64)
+    if not (
+        extremes.shape == (2, dim)
+        and np.isfinite(extremes).all()
+        and (extremes[0] <= extremes[1]).all()
+        and len(bins) == len(counts)
+        and (np.diff(bins, prepend=-1, append=dim * size) > 0).all()
+        and (counts > 0).all()
+        and 0 <= count < 1e30
+    ):
+        raise FormatError("a histogram has impossible sizes or values; the file is corrupt")
+    histogram.cover(extremes)
+    histogram.count, histogram.counts.reshape(-1)[bins] = count, counts
+    (first, width), rows = histogram.grid, bins // size
+    beyond = bins - rows * size > (np.floor(extremes[1] / width) - first)[rows]
+    if beyond.any() or not np.allclose(histogram.counts.sum(axis=1), count, 1e-6, 0):
+        raise FormatError("a histogram does not fit its count and extremes; the file is corrupt")
+
+
+def _read_stats(source: Decoder) -> CdfStats:
+    _open(source, "<CdfStats>")
+    return read_cdf_body(source)
+
+
+def read_cdf_body(source: Decoder) -> CdfStats:
+    """What follows the opening token."""
+    source.version(1)
+    source.expect("<Dim>")
+    dim = source.integer()
+    source.expect("<NumBins>")
+    size = source.integer()
+    if dim < 1 or size < 2 or dim * size > MAX_BINS or dim > 1 << 20:
+        raise FormatError(
+            f"the header claims {dim} x {size} bins, which is too few or over the limit of 1 GiB; "
+            "the file is corrupt"
+        )
+    stats = CdfStats(dim, size)
+    for name in _read_classes(source, "</CdfStats>"):
+        _read_histogram(source, stats.histogram(name))
+    return stats
+
+
+def _write_stats(out: Encoder, stats: CdfStats) -> None:
+    out.token("<CdfStats>")
+    out.version(1)
+    out.token("<Dim>")
+    out.integer(stats.dim)
+    out.token("<NumBins>")
+    out.integer(stats.num_bins)
+    for name in _write_classes(out, stats.classes, "</CdfStats>"):
+        histogram = stats.classes[name]
+        bins = np.flatnonzero(histogram.counts > 0)
+        out.token("<Count>")
+        out.number(histogram.count, np.float64)
+        out.token("<Extremes>")
+        out.matrix(histogram.extremes)
+        out.token("<Bins>")
+        out.index_vector(bins)
+        out.token("<Counts>")
+        out.vector(histogram.counts.take(bins), np.float64)
+
+
+def _read_table(source: Decoder) -> Table:
+    source.expect("<Source>")
+    y = source.matrix()
+    source.expect("<Target>")
+    x = source.matrix()
+    source.expect("<Slopes>")
+    slopes = source.vector()
+    if not y.size or y.shape != x.shape or len(slopes) != len(y):
+        raise FormatError("the parts of a map differ in size; the file is corrupt")
+    rises = all((t[:, 1:] >= t[:, :-1]).all() and np.isfinite(t).all() for t in (y, x))
+    if not (rises and 0 < slopes.min() <= slopes.max() < np.inf):
+        raise FormatError("a map is not finite and monotone; the file is corrupt")
+    return Table(y, x, slopes)
+
+
+def _read_map(source: Decoder) -> CdfMap:
+    _open(source, "<CdfMap>")
+    source.version(1)
+    tables = {name: _read_table(source) for name in _read_classes(source, "</CdfMap>")}
+    if len({len(table.slopes) for table in tables.values()}) > 1:
+        raise FormatError("the classes of a map differ in dimension; the file is corrupt")
+    return tables
+
+
+def _write_map(out: Encoder, tables: CdfMap) -> None:
+    out.token("<CdfMap>")
+    out.version(1)
+    for name in _write_classes(out, tables, "</CdfMap>"):
+        out.token("<Source>")
+        out.matrix(tables[name].source)
+        out.token("<Target>")
+        out.matrix(tables[name].target)
+        out.token("<Slopes>")
+        out.vector(tables[name].slopes)
+
+
+CDF = Codec("CDF statistics", _read_stats, _write_stats)
+CDF_MAP = Codec("CDF maps", _read_map, _write_map)
