@@ -5,16 +5,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qfmllr.adapt.cdf_stats import CdfStats
 from qfmllr.adapt.fmllr import ClassStats, Fmllr
 from qfmllr.adapt.fmllr_stats import FmllrStats
 from qfmllr.adapt.mllr import Mllr
 from qfmllr.adapt.mllr_stats import FULL_VARIANCES, MllrStats
 from qfmllr.adapt.qfmllr import Qfmllr
 from qfmllr.arrays import Array
+from qfmllr.cli.cdf_files import CDF
 from qfmllr.cli.job import Job
 from qfmllr.errors import FormatError, QfmllrError
+from qfmllr.io.ivector import STATE_SUMS, STATS_TOKEN
 from qfmllr.io.stats import FMLLR, MLLR, shaped
 from qfmllr.io.tokens import Codec, Decoder, Encoder, as_integers
+from qfmllr.model.ivector import StateSums
 
 _NOTHING = np.zeros((0, 0))
 
@@ -47,7 +51,7 @@ def _write_fmllr(out: Encoder, stats: FeatureStats) -> None:
 
 
 def _read_fmllr(source: Decoder) -> FeatureStats:
-    fields = FMLLR.read_body(source)
+    fields = FMLLR.read(source)
     counts, d = fields["Counts"].ravel(), fields["Points"].shape[1] - 1
     if d < 1 or not len(counts):
         raise FormatError("the statistics are empty")
@@ -80,7 +84,7 @@ def _write_mllr(out: Encoder, stats: MllrStats) -> None:
 
 
 def _read_mllr(source: Decoder) -> MllrStats:
-    fields = MLLR.read_body(source)
+    fields = MLLR.read(source)
     total, d, bases, axes = as_integers(shaped(fields, "Sizes", 4)).tolist()
     gaussians = as_integers(fields["Gaussians"].ravel())
     if d < 1 or axes not in (0, 2, 3) or not np.all(np.diff(np.r_[-1, gaussians, total]) > 0):
@@ -93,23 +97,28 @@ class Kind(NamedTuple):
     """A kind of statistics. Its values add with +, which raises QfmllrError if they differ."""
 
     type: type
-    read_body: Callable[[Decoder], Any]  # what follows the opening token
+    read: Callable[[Decoder], Any]
     write: Callable[[Encoder, Any], None]
 
 
 KINDS = {
     FMLLR.token: Kind(FeatureStats, _read_fmllr, _write_fmllr),
     MLLR.token: Kind(MllrStats, _read_mllr, _write_mllr),
+    STATS_TOKEN: Kind(StateSums, STATE_SUMS.read, STATE_SUMS.write),
+    "<CdfStats>": Kind(CdfStats, CDF.read, CDF.write),
 }
+
+
+def _read(source: Decoder) -> Any:
+    token = next((token for token in KINDS if source.next_is(token.encode())), None)
+    return KINDS[token or source.expect(*KINDS)].read(source)
 
 
 def _write(out: Encoder, stats: Any) -> None:
     next(kind for kind in KINDS.values() if isinstance(stats, kind.type)).write(out, stats)
 
 
-STATS: Codec[Any] = Codec(
-    "statistics", lambda source: KINDS[source.expect(*KINDS)].read_body(source), _write
-)
+STATS: Codec[Any] = Codec("statistics", _read, _write)
 
 
 def _misfit(stats: Any, estimator: Any) -> str:

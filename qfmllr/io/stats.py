@@ -18,8 +18,8 @@ class Layout(NamedTuple):
     version: int
     names: tuple[str, ...]
 
-    def read_body(self, source: Decoder) -> Fields:
-        """What follows the opening token."""
+    def read(self, source: Decoder) -> Fields:
+        source.expect(self.token)
         source.version(self.version)
         fields = {}
         for name in self.names:

@@ -47,6 +47,8 @@ typedef struct {
     int (*invert)(const double *, idx, idx, double, double *, idx);
     int (*sweep)(double *, const double *, const double *, idx, const double *, idx, double, idx);
     int (*secant)(double *, idx, idx, idx, const double *, const double *);
+    int (*project)(const Sparse *, Matrix, Matrix, const float *, idx, const float *, double *, float *);
+    void (*spread)(const Sparse *, Matrix, const double *, idx, const float *, double *, double *);
 } Kernels;
 
 /* Zeroed memory that starts on a cache line; release it with free. */

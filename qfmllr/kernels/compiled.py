@@ -16,6 +16,8 @@ cross = native.cross
 scatter = native.scatter
 curvature = native.curvature
 secant = native.secant
+project = native.project
+spread = native.spread
 
 
 def bounded(x: Array, limit: float) -> bool:

@@ -9,13 +9,14 @@
 #include "vector.h"
 
 #include "accumulate.h"
+#include "eigenvoices.h"
 #include "frames.h"
 #include "update.h"
 
 static const Kernels NAME(kernels) = {
     NAME(bounded), NAME(mixtures), NAME(weighted_rows), NAME(sum_by_id), NAME(log_likelihoods),
     NAME(cross),   NAME(scatter),  NAME(curvature),     NAME(invert),    NAME(sweep),
-    NAME(secant),
+    NAME(secant),  NAME(project),  NAME(spread),
 };
 
 #undef vf

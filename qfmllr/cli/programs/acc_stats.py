@@ -1,23 +1,29 @@
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from qfmllr.adapt.estimator import Estimator
 from qfmllr.adapt.fmllr import Fmllr, FmllrOptions
+from qfmllr.adapt.ivector import CountOptions
+from qfmllr.adapt.ivector_training import accumulate
 from qfmllr.adapt.mllr import Mllr, MllrOptions, VarianceOptions
 from qfmllr.adapt.qfmllr import Qfmllr, QuickOptions, SubspaceOptions
+from qfmllr.cli.ivectors import read_blocks, read_extractor, state_key
 from qfmllr.cli.job import Job
 from qfmllr.cli.program import program
 from qfmllr.cli.speech import Speaker, Speech, SpeechOptions
 from qfmllr.cli.stats import STATS, FeatureStats
 from qfmllr.cli.trees import TreeOptions
+from qfmllr.errors import QfmllrError
 from qfmllr.io.models import read_model
 from qfmllr.model.gmm import Gmm
 from qfmllr.settings import setting
 
 
 @dataclass(frozen=True)
-class Options(TreeOptions, VarianceOptions, SubspaceOptions):
-    type: str = setting("fmllr", "The method.", choices=("fmllr", "qfmllr", "mllr"))
+class Options(TreeOptions, VarianceOptions, SubspaceOptions, CountOptions):
+    type: str = setting("fmllr", "The method.", choices=("fmllr", "qfmllr", "mllr", "ivector"))
+    ivector_extractor: str = setting("", "The current basis.", metavar="FILE")
 
 
 def _estimator(gmm: Gmm, options: Options) -> Estimator[Any]:
@@ -27,6 +33,23 @@ def _estimator(gmm: Gmm, options: Options) -> Estimator[Any]:
     if options.type == "qfmllr":
         return Qfmllr(gmm, FmllrOptions(), QuickOptions(options.rank, options.safe), tree)
     return Fmllr(gmm, FmllrOptions(), tree)
+
+
+def _by_state(job: Job, gmm: Gmm, speech: Speech, options: Options) -> Iterator[tuple[str, Any]]:
+    extractor = read_extractor(options.ivector_extractor, gmm)
+    sums = accumulate(gmm, extractor, read_blocks(speech, gmm, options.min_post))
+    job.require_work()
+    return ((state_key(state), part) for state, part in enumerate(sums.by_state()))
+
+
+def _by_speaker(gmm: Gmm, speech: Speech, options: Options) -> Iterator[tuple[str, Any]]:
+    estimator = _estimator(gmm, options)
+
+    def gather(speaker: Speaker) -> Any:
+        sums = estimator.accumulate(speaker.batches(), estimator.start())
+        return FeatureStats(sums, speaker.start) if isinstance(estimator, Fmllr) else sums
+
+    return speech.map(gather)
 
 
 @program("MODEL FEATS [POST] STATS", options=Options, speech_options=SpeechOptions)
@@ -39,19 +62,23 @@ def main(
     options: Options,
     speech_options: SpeechOptions,
 ) -> None:
-    """Accumulate a method's statistics, as a table by speaker or utterance.
+    """Accumulate a method's statistics, as a table by speaker or utterance (for ivector, by state).
 
-    sum-stats adds such tables, and the estimators read them with --from-stats. --rank and --safe
-    are for qfmllr, and --variance is for mllr.
+    sum-stats adds such tables, and the estimators and train-ivector read them with --from-stats.
+    --rank and --safe are for qfmllr, --variance is for mllr, and --ivector-extractor and
+    --min-post are for ivector.
     """
+    if (options.type == "ivector") != bool(options.ivector_extractor):
+        raise QfmllrError(
+            "--type=ivector and --ivector-extractor go together; train-ivector --grow makes the "
+            "first extractor"
+        )
     model = read_model(model_in)
-    estimator = _estimator(model.gmm, options)
     speech, writer = Speech(job, model, feats, post, speech_options), job.write(stats, STATS)
-
-    def accumulate(speaker: Speaker) -> Any:
-        sums = estimator.accumulate(speaker.batches(), estimator.start())
-        return FeatureStats(sums, speaker.start) if isinstance(estimator, Fmllr) else sums
-
-    for key, sums in speech.map(accumulate):
+    if options.type == "ivector":
+        entries = _by_state(job, model.gmm, speech, options)
+    else:
+        entries = _by_speaker(model.gmm, speech, options)
+    for key, sums in entries:
         writer.write(key, sums)
     job.totals(speech.tally())

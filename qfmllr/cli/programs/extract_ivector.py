@@ -1,0 +1,42 @@
+from collections import deque
+
+from qfmllr.adapt.ivector import CountOptions, Inference
+from qfmllr.cli.ivectors import read_blocks, read_extractor
+from qfmllr.cli.job import Job
+from qfmllr.cli.program import program
+from qfmllr.cli.speech import Speech, SpeechOptions
+from qfmllr.io.models import read_model
+from qfmllr.io.objects import VECTOR
+from qfmllr.model.ivector import Totals
+
+
+@program("MODEL EXTRACTOR FEATS [POST] IVECTORS", counting=CountOptions, options=SpeechOptions)
+def main(
+    job: Job,
+    model_in: str,
+    extractor: str,
+    feats: str,
+    post: str | None,
+    ivectors: str,
+    counting: CountOptions,
+    options: SpeechOptions,
+) -> None:
+    """Estimate an i-vector for each utterance, or with --spk2utt for each speaker.
+
+    IVECTORS is a table of Kaldi float vectors, for the --ivectors of compute-lik and decode.
+    POST is left out if MODEL is a single GMM.
+    """
+    model = read_model(model_in)
+    speech, writer = Speech(job, model, feats, post, options), job.write(ivectors, VECTOR)
+    inference = Inference(model.gmm, read_extractor(extractor, model.gmm).basis)
+    keys, totals = deque[str](), Totals()
+    for block in read_blocks(speech, model.gmm, counting.min_post, keys.append):
+        means, _, gains = inference.expectations(block)
+        for mean in means:
+            writer.write(keys.popleft(), mean)
+        totals = totals.plus(block.totals._replace(gain=gains.sum()))
+    each = totals.gain / (totals.frames or 1)
+    job.totals(
+        speech.tally(),
+        f"Overall log-likelihood gain per frame is {each:g} over {totals.frames:g} frames.",
+    )
