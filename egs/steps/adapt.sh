@@ -9,12 +9,13 @@
 #   --silence-weight W     weight of the frames of silence [0.01]
 #   --silence-phones LIST  such as 1:2:3 [from phones/silence.csl or phones.txt]
 #   --graph DIR            holds HCLG.fst and words.txt [MODEL-DIR/graph]
+#   --decode-config FILE   options of decode, on top of the graph's own
 #   --model FILE           a name in MODEL-DIR, or a full path [final.mdl]
 
 # shellcheck source=egs/steps/common.sh
 . "$(dirname "$0")/common.sh"
 estimator=est-fmllr passes=2 first_pass='' silence_weight=0.01 silence_phones='' graph=''
-model=final.mdl
+model=final.mdl decode_config=''
 parse_options 3+ "$@"
 src=${args[0]} data=${args[1]} dir=${args[2]}
 [ "$passes" -ge 1 ] || die "--passes must be at least 1"
@@ -47,7 +48,7 @@ for ((pass = 1; pass <= passes; pass++)); do
     else
       ali=$here
       "$steps/decode.sh" "${job_options[@]}" --graph "$graph" "${decoding[@]}" \
-        "$src" "$data" "$here" "${adaptation[@]}"
+        "$src" "$data" "$here" ${decode_config:+"--config=$decode_config"} "${adaptation[@]}"
     fi
     "$steps/estimate.sh" "${job_options[@]}" --estimator "$estimator" --model "$model" \
       --silence-phones "$silence_phones" --silence-weight "$silence_weight" \

@@ -98,6 +98,18 @@ quote_for_runner() {
   if [[ $word =~ ^[A-Za-z0-9_./:,=+-]+$ ]]; then quoted=$word; else quoted="\$'$word'"; fi
 }
 
+# report_failure LOG...: shows the cause from the first log of a failed job, and ends the step.
+report_failure() {
+  local log
+  for log in "$@"; do
+    if grep -qs '^# Ended (code [^0]' "$log"; then
+      grep -a -m 1 '^ERROR' "$log" >&2 || grep -av '^# ' "$log" | tail -n 3 >&2 || true
+      die "a job failed; read $log"
+    fi
+  done
+  die "the jobs did not finish; read $1 and the logs beside it"
+}
+
 # run LOG COMMAND...
 # Runs COMMAND through --cmd; a '|' among its words makes a pipe. If LOG ends in .JOB.log, it runs
 # once for each of the $jobs parts that split_data made. A failure ends the step and names the log.
@@ -117,16 +129,7 @@ run() {
   mkdir -p "${log%/*}"
   rm -f "${logs[@]}"
   "${runner[@]}" "$log" set -o pipefail ';' "${line[@]}" || status=$?
-  if [ $status -ne 0 ]; then
-    for word in "${logs[@]}"; do
-      if grep -qs '^ERROR' "$word"; then
-        { grep -a -m 1 '^WARNING' "$word" || true; } >&2
-        grep -a -m 1 '^ERROR' "$word" >&2
-        die "a job failed; read $word"
-      fi
-    done
-    die "a job failed; read ${log/%.JOB.log/.*.log}"
-  fi
+  [ $status -eq 0 ] || report_failure "${logs[@]}"
   job=$(cat "${logs[@]}" | grep -ac '^WARNING') || return 0
   warn "$job warnings in ${log/%.JOB.log/.*.log}"
 }

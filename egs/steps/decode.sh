@@ -15,7 +15,7 @@ find_model "$src" "$data"
 find_graph "$src"
 model_feats "$src" "$data" "$dir/split/JOB"
 config=$graph/decode.conf
-[ -f "$config" ] || config=$root/conf/decode.conf
+[ -f "$config" ] || config=$root/conf/decode_kaldi.conf
 
 if at_stage 0; then
   rm -f "$dir/wer" "$dir/errors.txt"

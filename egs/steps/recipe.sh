@@ -40,9 +40,10 @@ hold_out_dev() {
 }
 
 # adapt_and_decode MODEL-DIR NAME [options of adapt.sh...]
-# Adapts the test set as MODEL-DIR/adapt_NAME, and decodes that as MODEL-DIR/decode_NAME.
+# Adapts the test set with est-NAME as MODEL-DIR/adapt_NAME; decodes that as MODEL-DIR/decode_NAME.
 adapt_and_decode() {
-  "$steps/adapt.sh" "${job_options[@]}" "${@:3}" "$1" "$dir/data/test" "$1/adapt_$2"
+  "$steps/adapt.sh" "${job_options[@]}" --estimator "est-$2" --passes 1 "${@:3}" \
+    "$1" "$dir/data/test" "$1/adapt_$2"
   "$steps/decode.sh" "${job_options[@]}" "$1" "$1/adapt_$2" "$1/decode_$2"
 }
 
@@ -79,8 +80,7 @@ train_and_test() {
   fi
   if at_stage 5; then
     for name in fmllr qfmllr; do
-      adapt_and_decode "$exp/lda" $name --estimator est-$name --passes 1 \
-        --first-pass "$exp/lda/decode"
+      adapt_and_decode "$exp/lda" $name --first-pass "$exp/lda/decode"
     done
   fi
   if at_stage 6; then
@@ -90,7 +90,7 @@ train_and_test() {
     done
   fi
   if at_stage 7; then
-    for name in fmllr qfmllr; do adapt_and_decode "$exp/sat_$name" $name --estimator est-$name; done
+    for name in fmllr qfmllr; do adapt_and_decode "$exp/sat_$name" $name; done
   fi
   rows=$(
     result gales deltas "$exp/deltas/decode" &&
