@@ -1,7 +1,8 @@
 """The kernels of CDF matching: the numpy twins that define those in cdf.h, and the choice of one.
 
-Frames x are (T, d) float32 and counts are (d, M) float64. A grid is (2, d) float64: bin i of
-dimension j starts at (grid[0, j] + i) * grid[1, j]. Results go into the last arguments.
+Frames x are (T, d) float32. A histogram with `size` bins a dimension lists its occupied ones, as
+int32 numbers j * size + i and float64 counts. On a (2, d) float64 grid, bin i of dimension j starts
+at (grid[0, j] + i) * grid[1, j]. Results go into the last arguments.
 """
 
 from typing import TYPE_CHECKING
@@ -11,33 +12,61 @@ import numpy as np
 from qfmllr import kernels
 from qfmllr.arrays import Array
 
+Bins = tuple[Array, Array]
+
 _LARGEST = float(np.finfo(np.float32).max)
 
 
-def count_twin(x: Array, weights: Array | None, grid: Array, counts: Array) -> None:
-    """Add each frame's weight (or 1) to its bin in every dimension."""
-    bins = counts.shape[1]
-    for column, first, width, row in zip(x.T, *grid, counts, strict=True):
-        at = np.clip(np.floor(column.astype(np.float64) / width) - first, 0, bins - 1)
-        row += np.bincount(at.astype(np.intp), weights, bins)
+def cover_twin(x: Array, size: int, extremes: Array, grid: Array) -> None:
+    """Widen the (2, d) extremes to take in x, and lay the finest grid of powers of two on them."""
+    extremes[0] = np.minimum(extremes[0], x.min(axis=0)) + 0  # -0 becomes 0
+    extremes[1] = np.maximum(extremes[1], x.max(axis=0)) + 0
+    low, high = extremes.astype(np.float64)
+    finest = np.maximum(np.maximum(-low, high) * 2.0**-26, 2.0**-126)  # float32 is no finer
+    width = np.ldexp(0.5, np.frexp(np.maximum((high - low) / size, finest))[1])
+    for _ in range(4):
+        width[np.floor(high / width) - np.floor(low / width) >= size] *= 2
+    grid[:] = np.floor(low / width), width
 
 
-def quantiles_twin(counts: Array, grid: Array, extremes: Array, out: Array, peaks: Array) -> None:
-    """The (d, K) values at which the CDFs reach (k + 1/2) / K, and each row's largest count.
+def count_twin(
+    x: Array, weights: Array | None, grid: Array, size: int, old: Bins, out: Bins
+) -> int:
+    """Add each frame's positive weight (or 1) to the old counts, which are in order of dimension
+    but may name a bin twice. The sums ascend by bin; the result is their number."""
+    dim = x.shape[1]
+    bins = np.clip(np.floor(x / grid[1]) - grid[0], 0, size - 1).astype(np.intp)
+    bins += size * np.arange(dim)
+    added = np.ones(x.size) if weights is None else np.repeat(weights, dim)
+    sums = np.bincount(np.append(old[0], bins), np.append(old[1], added))
+    found = np.flatnonzero(sums)
+    out[0][: len(found)], out[1][: len(found)] = found, sums[found]
+    return len(found)
+
+
+def quantiles_twin(
+    histogram: Bins,
+    size: int,
+    grid: Array,
+    extremes: Array,
+    levels: Array,
+    out: Array,
+    peaks: Array,
+) -> None:
+    """The (d, K) values at which the CDFs reach K ascending levels, and each one's largest count.
 
     A CDF runs straight between the middles of occupied bins, where it counts half of the bin. The
-    first and the last of them lie at the (2, d) extremes.
+    first and the last of them lie at the extremes.
     """
-    steps = out.shape[1]
-    for j, row in enumerate(counts):
-        found = np.flatnonzero(row > 0)
-        if not len(found):
+    bounds = np.searchsorted(histogram[0], size * np.arange(len(out) + 1))
+    for j in range(len(out)):
+        bins, counts = (part[bounds[j] : bounds[j + 1]] for part in histogram)
+        if not len(bins):
             out[j], peaks[j] = extremes[0, j], 0
             continue
-        values, below = (grid[0, j] + found + 0.5) * grid[1, j], row[found].cumsum()
+        values, below = (grid[0, j] + (bins - j * size) + 0.5) * grid[1, j], counts.cumsum()
         values[-1], values[0] = extremes[1, j], extremes[0, j]
-        wanted = (np.arange(steps) + 0.5) * (below[-1] / steps)
-        out[j], peaks[j] = np.interp(wanted, below - row[found] / 2, values), row.max()
+        out[j], peaks[j] = np.interp(levels * below[-1], below - counts / 2, values), counts.max()
 
 
 def look_up_twin(
@@ -60,8 +89,9 @@ def look_up_twin(
 
 
 if TYPE_CHECKING or kernels.level == "numpy":
-    count, quantiles, look_up = count_twin, quantiles_twin, look_up_twin
+    cover, count, quantiles, look_up = cover_twin, count_twin, quantiles_twin, look_up_twin
 else:
     from qfmllr.kernels.compiled import native
 
-    count, quantiles, look_up = native.cdf_count, native.cdf_quantiles, native.cdf_look_up
+    cover, count = native.cdf_cover, native.cdf_count
+    quantiles, look_up = native.cdf_quantiles, native.cdf_look_up
