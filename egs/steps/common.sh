@@ -152,6 +152,22 @@ gather() {
   rm "${parts[@]}"
 }
 
+# The options in an mfcc.conf that shape the features, in one spelling.
+mfcc_options() {
+  LC_ALL=C sed 's/#.*//' "$1" | LC_ALL=C tr -cd '[:graph:]\n' | tr _ - |
+    awk '/./ && !/^--(channel|strict|verbose)/' | sort
+}
+
+# check_front_end MODEL-DIR DATA: cepstra from make_mfcc.sh must be those that the model knows.
+check_front_end() {
+  [ -f "$2/mfcc.conf" ] || return 0
+  if [ ! -f "$1/mfcc.conf" ]; then
+    warn "$2 has make_mfcc.sh's cepstra, but $1 has no mfcc.conf; a Kaldi model needs Kaldi's"
+  elif [ "$(mfcc_options "$1/mfcc.conf")" != "$(mfcc_options "$2/mfcc.conf")" ]; then
+    die "$2 and $1 differ in sample rate or another MFCC option: compare their mfcc.conf"
+  fi
+}
+
 # model_feats MODEL-DIR DATA [PART]
 # Sets the array feats to a command that writes, as an archive on standard output, the features that
 # the model sees, for DATA or for PART of it (such as DIR/split/JOB). Use: "${feats[@]}" '|' ...
@@ -159,9 +175,7 @@ gather() {
 model_feats() {
   local part=${3:-$2}
   require "$2/feats.scp" "$2/utt2spk"
-  if [[ -f $1/mfcc.conf && -f $2/mfcc.conf ]] && ! cmp -s "$1/mfcc.conf" "$2/mfcc.conf"; then
-    die "$2 and $1 differ in sample rate or another MFCC option: compare their mfcc.conf"
-  fi
+  check_front_end "$1" "$2"
   feats=(qfmllr model-feats --utt2spk="ark:$part/utt2spk")
   if [ -f "$2/adapted" ]; then
     feats+=(--as-is)

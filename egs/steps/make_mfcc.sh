@@ -17,6 +17,9 @@ if [ -f "$data/segments" ]; then segments=(--segments="$dir/split/JOB/segments")
 if [ ! "$data" -ef "$dir" ]; then
   run "$dir/log/copy.log" qfmllr subset-data "$data" "$dir"
 fi
+if [[ ! $data -ef $dir || -f $dir/mfcc.1.ark ]]; then
+  rm -f "$dir/feats.scp" # it lists other features, or archives that are about to be replaced
+fi
 run "$dir/log/mfcc.JOB.log" qfmllr compute-mfcc --config="$mfcc_config" "${segments[@]}" \
   "scp:$dir/split/JOB/wav.scp" "ark,scp:$dir/mfcc.JOB.ark,$dir/feats.JOB.scp"
 gather "$dir/feats.scp"

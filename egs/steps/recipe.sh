@@ -6,7 +6,8 @@ ensure_environment() {
   local venv=$root/.venv
   local check='import importlib.util as u, sys
 sys.exit(not all(map(u.find_spec, sys.argv[1:])))'
-  local needs=(qfmllr kaldifst kaldi_decoder kaldilm kaldialign soundfile espeakng_loader)
+  local needs=(qfmllr kaldifst kaldi_decoder kaldilm kaldialign)
+  needs+=(soundfile python_speech_features espeakng_loader)
   python3 -I -c "$check" "${needs[@]}" 2>/dev/null && return
   if ! "$venv/bin/python3" -I -c "$check" "${needs[@]}" 2>/dev/null; then
     say "installing qfmllr and the recipes' packages in $venv"

@@ -1,7 +1,8 @@
 """Audio from a wav.scp entry: WAV, FLAC or SPHERE, as a file or a pipe."""
 
-import io
+import os
 import re
+import tempfile
 
 import numpy as np
 import soundfile
@@ -22,6 +23,15 @@ def _read_bytes(location: str) -> bytes:
     return b"".join(chunks)
 
 
+def _open(data: bytes) -> soundfile.SoundFile:
+    """Through a real file: from memory, soundfile calls back into Python, which loses a Ctrl-C."""
+    with tempfile.TemporaryFile() as file:
+        file.write(data)
+        file.flush()
+        os.lseek(file.fileno(), 0, os.SEEK_SET)
+        return soundfile.SoundFile(os.dup(file.fileno()))
+
+
 def _is_truncated(data: bytes, sound: soundfile.SoundFile) -> bool:
     """libsndfile reads a cut WAV or SPHERE file without complaint."""
     if sound.format == "NIST":
@@ -36,7 +46,7 @@ def _decode(data: bytes, piped: bool) -> tuple[Array, int]:
     if data.startswith(b"NIST_1A") and b"shorten" in data[:1024]:
         raise QfmllrError("is shorten-compressed SPHERE; read it as 'sph2pipe -f wav FILE |'")
     try:
-        with soundfile.SoundFile(io.BytesIO(data)) as sound:
+        with _open(data) as sound:
             if not piped and _is_truncated(data, sound):  # a pipe's header is only a guess
                 raise QfmllrError("is truncated: it has fewer samples than its header says")
             # In blocks, since a header's count of samples may be unknown or false.
