@@ -8,13 +8,13 @@ import numpy as np
 
 from qfmllr import kernels
 from qfmllr.adapt.ivector import Block, Expectations, Inference, Triangle, chunks, inverses
-from qfmllr.arrays import Array, aligned, offsets_of
+from qfmllr.arrays import Array, offsets_of
 from qfmllr.errors import QfmllrError
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.ivector import Extractor, Iteration, StateSums, Totals
 from qfmllr.settings import Settings, setting
 
-START_LENGTH = 0.1  # of a new direction at each Gaussian, in standard deviations
+START_LENGTH = 0.3  # of a new direction at each Gaussian, in standard deviations
 _NO_SOLUTION = "the statistics have no finite solution; check the features, or raise --prior-count"
 
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]  # map, perhaps in threads
@@ -26,7 +26,9 @@ class TrainingOptions(Settings):
     dim_step: int = setting(4, "Dimensions that each stage adds.", low=1)
     num_iters: int = setting(4, "EM iterations in each stage.", low=1)
     prior_count: float = setting(
-        30.0, "Frames of evidence that a Gaussian does not move; 0 is the paper's update.", low=0
+        30.0,
+        "Frames of evidence that a Gaussian moves with its state; 0 is the paper's update.",
+        low=0,
     )
     seed: int = setting(0, "Seeds the new directions.", low=0, flag="seed srand")
 
@@ -87,45 +89,59 @@ def accumulate(
     return sums
 
 
-def _solve(left: Array, right: Array, old: Array, precisions: Array, prior: float) -> Array:
-    """New (n, d, R) blocks, from V (left + prior I) = right.
-
-    With a prior, that solution can fit the data worse than the old block. The step toward it is
-    then cut where the auxiliary function comes back to its old value, so no likelihood is lost.
-    """
+def _solve(left: Array, right: Array, prior: float) -> Array:
+    """(n, d, R) blocks V, from V (left + prior I) = right."""
     if (inverse := inverses(left + prior * np.eye(left.shape[1]))) is None:
         raise QfmllrError(_NO_SOLUTION)
-    target: Array = right @ inverse
-    if not np.abs(target).max() < 1e18:
-        raise QfmllrError(_NO_SOLUTION)
-    if not prior:
-        return target
-    step = target - old
-    scaled = step * precisions[:, :, None]
-    curvature = np.einsum("ndr,ndr->n", scaled, step @ left)
-    slope = curvature + prior * np.einsum("ndr,ndr->n", scaled, target)
+    return right @ inverse
+
+
+def _shrunk(left: Array, right: Array, old: Array, centre: Array, prior: float) -> Array:
+    """The solutions under a prior about `centre`, in units of the standard deviations.
+
+    Such a solution can fit the data worse than the old block. The step toward it is then cut where
+    the auxiliary function comes back to its old value, so that no likelihood is ever lost.
+    """
+    new = _solve(left, right + prior * centre, prior)
+    step = new - old
+    curvature = np.einsum("ndr,ndr->n", step, step @ left)
+    slope = curvature + prior * np.einsum("ndr,ndr->n", step, new - centre)
     for at in np.flatnonzero((2 * slope < curvature) & (curvature > 0)):
-        target[at] = old[at] + max(0, 2 * slope[at] / curvature[at]) * step[at]
-    return target
+        new[at] = old[at] + max(0, 2 * slope[at] / curvature[at]) * step[at]
+    return new
 
 
 def update(
     gmm: Gmm, extractor: Extractor, sums: Accumulator, prior_count: float, mapper: Mapper = map
 ) -> Extractor:
-    """The M step. A Gaussian that was never seen gets a zero block, so it never moves."""
-    old, triangle, totals = extractor.basis, Triangle(extractor.dim), sums.totals
+    """The M step. The prior draws each block toward the one that fits its whole state.
+
+    A Gaussian that was never seen takes that block or, without a prior, never moves.
+    """
+    triangle, totals = Triangle(extractor.dim), sums.totals
     if not sums.seen.any():
         raise QfmllrError("no frame has any weight, so there is nothing to train on")
-    seen, basis = np.flatnonzero(sums.seen), aligned(old.shape, np.float32)
-    basis[~sums.seen] = 0
+    basis = np.zeros(extractor.basis.shape, np.float32)
 
-    def solve(at: Array) -> tuple[Array, Array]:
-        left, precisions = triangle.unpack(sums.left[at]), gmm.precisions[at]
-        return at, _solve(left, sums.right[at], old[at], precisions, prior_count)
+    def solve(state: int) -> None:
+        own = slice(*gmm.offsets[state : state + 2])
+        left, right, old, new = sums.left[own], sums.right[own], extractor.basis[own], basis[own]
+        scales, seen = np.sqrt(gmm.precisions[own], dtype=np.float64)[:, :, None], sums.seen[own]
+        if prior_count:
+            pooled = np.einsum("ndr,nd->dr", right, scales[:, :, 0])
+            centre = _solve(triangle.unpack(left.sum(axis=0)[None]), pooled, prior_count)
+        for at in chunks(len(new), extractor.dim * max(old.shape[1:])):
+            if prior_count:
+                white = right[at] * scales[at], old[at] * scales[at]
+                shrunk = _shrunk(triangle.unpack(left[at]), *white, centre, prior_count)
+                np.divide(shrunk, scales[at], out=new[at])
+            else:
+                rows = at.start + np.flatnonzero(seen[at])
+                new[rows] = _solve(triangle.unpack(left[rows]), right[rows], 0)
+        if not kernels.bounded(new, 1e18):
+            raise QfmllrError(_NO_SOLUTION)
 
-    pieces = chunks(len(seen), extractor.dim * max(old.shape[1:]))
-    for at, solved in mapper(solve, (seen[piece] for piece in pieces)):
-        basis[at] = solved
+    list(mapper(solve, range(gmm.num_pdfs)))
     likelihood = (totals.unadapted + totals.gain) / totals.frames
     step = Iteration(extractor.dim, likelihood, totals.gain / totals.frames)
     return Extractor(basis, extractor.sizes, (*extractor.history, step))
@@ -156,7 +172,7 @@ def grow(gmm: Gmm, extractor: Extractor, rank: int, seed: int) -> Extractor:
     have, rng = extractor.dim, np.random.default_rng([seed, rank])
     free = max(have, min(rank, gmm.dim))  # a block has room for only d orthogonal columns
     directions = rng.normal(size=(gmm.num_pdfs, gmm.dim, free - have))
-    basis = aligned((gmm.num_gaussians, gmm.dim, rank), np.float32)
+    basis = np.empty((gmm.num_gaussians, gmm.dim, rank), np.float32)
     basis[:, :, :have] = extractor.basis
     for at in chunks(gmm.num_gaussians, gmm.dim * rank):
         scales = np.sqrt(gmm.precisions[at, :, None], dtype=np.float64)
