@@ -26,7 +26,7 @@ _TAIL = 0.05  # the share of a table, at each end, that is too noisy to take a s
 class MapOptions(Settings):
     num_steps: int = setting(1000, "Equal steps of probability in a table.", low=1)
     min_count: float = setting(
-        100.0, "With fewer frames, a map goes only part of the way from the identity.", low=0
+        500.0, "With fewer frames, a map goes only part of the way from the identity.", low=0
     )
 
     def __post_init__(self) -> None:
@@ -66,50 +66,47 @@ class Distribution(NamedTuple):
 
     quantiles: Array  # (d, K)
     frames: float
-    untied: Array  # (d,): 1 without ties, down to 0 for a constant
+    untied: Array | None  # (d,): from 1 down to 0 for a constant; None if there are no ties
 
     @classmethod
-    def of(cls, histogram: Histogram, num_steps: int) -> "Distribution":
-        quantiles, peaks = histogram.quantiles(num_steps)
+    def of(cls, histogram: Histogram, levels: Array) -> "Distribution":
+        (quantiles, peaks), frames = histogram.quantiles(levels), histogram.count
         # Few bins or few frames make a full bin without any tie.
-        usual = max(_TIED_SHARE, 20 / histogram.counts.shape[1], 2 / (histogram.count or 1))
-        untied = np.clip((1 - peaks) / (1 - usual), 0, 1) if usual < 1 else np.ones(len(peaks))
-        untied[histogram.extremes[0] == histogram.extremes[1]] = 0
-        return cls(quantiles, histogram.count, untied)
+        usual = min(max(_TIED_SHARE * frames, 20 * frames / histogram.size, 2), 0.99 * frames)
+        if peaks.max() <= usual:
+            return cls(quantiles, frames, None)
+        return cls(quantiles, frames, np.clip((frames - peaks) / (frames - usual), 0, 1))
 
 
 def _slopes(source: Array, target: Array) -> Array:
     """The ratio of the two spreads, or 1 where either has none."""
     first = int(_TAIL * source.shape[1])
-    run, rise = (t[:, -1 - first].astype(np.float64) - t[:, first] for t in (source, target))
-    ratio = np.divide(rise, run, out=np.ones(len(run)), where=(run > 0) & (rise > 0))
-    return np.clip(ratio, 1e-20, 1e20).astype(np.float32)
+    runs, rises = ((t[:, -1 - first] - t[:, first]).tolist() for t in (source, target))
+    ratios = (rise / run if run and rise else 1 for run, rise in zip(runs, rises, strict=True))
+    return np.array([min(max(ratio, 1e-20), 1e20) for ratio in ratios], np.float32)
 
 
-def _matched(data: Distribution, reference: Distribution) -> Table:
-    """The map {y_k, x_k}. It has no more steps than frames, which could not place the others."""
-    source, target, steps = data.quantiles, reference.quantiles.copy(), data.quantiles.shape[1]
-    if (size := ceil(min(data.frames, reference.frames))) < steps:
-        kept = (2 * np.arange(size) + 1) * steps // (2 * size)
-        source, target = source.take(kept, axis=1), target.take(kept, axis=1)
-    # A tie at an extreme fills the table's end up to its middle rank, which is where it must go.
-    for j in np.flatnonzero(source[:, 0] == source[:, :2][:, -1]):
-        tied = source[j] == source[j, 0]
-        target[j, tied] = target[j, tied][-1]
-    for j in np.flatnonzero(source[:, -1] == source[:, -2:][:, 0]):
-        tied = source[j] == source[j, -1]
-        target[j, tied] = target[j, tied][0]
+def _matched(source: Array, target: Array) -> Table:
+    """The map {y_k, x_k}. A tie at an extreme fills that end of the table, up to the middle of its
+    ranks, which is where it must go."""
+    for end, inner in ((0, 1), (-1, -2)) if source.shape[1] > 1 else ():
+        for j in (source[:, end] == source[:, inner]).nonzero()[0]:
+            tied = source[j] == source[j, end]
+            target[j, tied] = target[j, tied][-1 - end]
     return Table(source, target, _slopes(source, target))
 
 
-def _blended(table: Table, fallback: Table, trust: Array) -> Table:
-    """trust * table + (1 - trust) * fallback at the table's sources; a mean of monotone maps."""
-    if (trust == 1).all():
-        return table
-    safe = fallback.look_up(table.source.T).T
-    target = trust[:, None] * table.target + (1 - trust[:, None]) * safe
-    slopes = trust * table.slopes + (1 - trust) * fallback.slopes
-    return Table(table.source, np.ascontiguousarray(target, np.float32), slopes.astype(np.float32))
+def _blended(table: Table, fallback: Table | None, trust: Array) -> Table:
+    """trust * table + (1 - trust) * fallback (or identity), at the table's sources.
+
+    A mean of monotone maps is monotone, also after rounding.
+    """
+    source, target, slopes = table
+    safe = fallback.look_up(source.T).T if fallback else source
+    doubt = 1 - trust
+    target = np.multiply(trust[:, None], target)
+    target += doubt[:, None] * safe
+    return Table(source, target, trust * slopes + doubt * (fallback.slopes if fallback else 1))
 
 
 def _listed(numbers: list[int]) -> str:
@@ -122,34 +119,44 @@ class Matcher:
     def __init__(self, reference: CdfStats, options: MapOptions | None = None):
         self.dim, self.num_bins = reference.dim, reference.num_bins
         self.options = options or MapOptions()
+        self.levels = (np.arange(self.options.num_steps) + 0.5) / self.options.num_steps
         self.reference = {
-            name: Distribution.of(histogram, self.options.num_steps)
+            name: Distribution.of(histogram, self.levels)
             for name, histogram in reference.classes.items()
         }
 
-    def _table(self, name: int, histogram: Histogram, fallback: Table) -> tuple[Table, list[str]]:
+    def _table(
+        self, name: int, histogram: Histogram, fallback: Table | None
+    ) -> tuple[Table, list[str]]:
         """One class's table, and the causes for which it leans toward the fallback."""
-        data, reference = Distribution.of(histogram, self.options.num_steps), self.reference[name]
-        count, enough = min(data.frames, reference.frames), self.options.min_count
-        sides = ("the data", data), ("the reference", reference)
-        causes = []
-        for side, (_, frames, untied) in sides:
-            if not frames:
-                return fallback, [f"{side} has no frames of any weight"]
-            if frames < enough:
+        reference, enough, steps = self.reference[name], self.options.min_count, len(self.levels)
+        if not (count := min(histogram.count, reference.frames)):
+            side = "the reference" if histogram.count else "the data"
+            return fallback or Table.identity(self.dim), [f"{side} has no frames of any weight"]
+        size = min(ceil(count), steps)  # fewer frames could not place more steps
+        kept = np.arange(steps, 2 * size * steps, 2 * steps) // (2 * size)
+        data = Distribution.of(histogram, self.levels[kept])
+        table = _matched(data.quantiles, reference.quantiles.take(kept, axis=1))
+
+        causes, trust = [], np.ones(self.dim, np.float32)
+        for side, distribution in ("the data", data), ("the reference", reference):
+            if (frames := distribution.frames) < enough:
                 causes.append(f"{side} has only {frames:g} frames (--min-count is {enough:g})")
-            if tied := np.flatnonzero(untied < 1).tolist():
-                where = f"dimension {_listed(tied)}"
+            if distribution.untied is not None:
+                np.minimum(trust, distribution.untied, out=trust)
+                where = f"dimension {_listed(np.flatnonzero(distribution.untied < 1).tolist())}"
                 causes.append(f"{side} is constant, or has ties or a far outlier, in {where}")
-        trust = np.minimum(data.untied, reference.untied) * (count / max(count, enough))
-        return _blended(_matched(data, reference), fallback, trust), causes
+        if not causes:
+            return table, causes
+        trust *= count / max(count, enough)
+        return _blended(table, fallback, trust), causes
 
     def estimate(self, stats: CdfStats) -> tuple[CdfMap, list[str]]:
         """The map, and warnings. Where evidence is weak, a class's table falls back toward that of
         all frames, and that one toward the identity."""
         if stats.dim != self.dim:
             raise QfmllrError(f"the data has dimension {stats.dim}, but the reference {self.dim}")
-        overall, causes = self._table(ALL, stats.classes[ALL], Table.identity(self.dim))
+        overall, causes = self._table(ALL, stats.classes[ALL], None)
         warnings = [f"the map falls back toward the identity: {'; '.join(causes)}"] * bool(causes)
         tables, weak = {ALL: overall}, []
         for name in sorted(stats.classes.keys() - {ALL}):

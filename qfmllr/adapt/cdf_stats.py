@@ -18,8 +18,8 @@ from qfmllr.kernels import cdf as kernels
 from qfmllr.model.posteriors import Posteriors
 
 ALL = -1  # the class that every frame belongs to
-MAX_BINS = 1 << 27  # of all classes and dimensions together: 1 GiB
-_BLOCK_VALUES = 1 << 19  # frames are counted in blocks, so that bins seldom have to merge
+MAX_BINS = 1 << 27  # of all dimensions together
+_BLOCK_VALUES = 1 << 19  # frames are counted in blocks, to spread the cost of merging bins
 
 
 class Frames(NamedTuple):
@@ -40,68 +40,67 @@ def by_class(post: Posteriors) -> Iterator[tuple[int, Array, Array]]:
         yield name, frames[start:end], weights[start:end]
 
 
-def grid_of(extremes: Array, num_bins: int) -> Array:
-    """(2, d): each dimension's first edge in units of its width, and the width."""
-    low, high = extremes.astype(np.float64)
-    finest = np.maximum(np.maximum(-low, high) * 2.0**-26, 2.0**-126)  # float32 tells no more apart
-    width = np.ldexp(0.5, np.frexp(np.maximum((high - low) / num_bins, finest))[1])
-    while (short := np.floor(high / width) - np.floor(low / width) >= num_bins).any():
-        width[short] *= 2
-    return np.array([np.floor(low / width), width])
-
-
 class Histogram:
-    """Weighted counts of frames in `num_bins` equal bins a dimension: the paper's (7)."""
+    """Weighted counts of frames in `size` equal bins a dimension: the paper's (7).
 
-    def __init__(self, dim: int, num_bins: int):
-        self.count = 0.0
+    Only the occupied bins are kept. Bin i of dimension j has the number j * size + i.
+    """
+
+    def __init__(self, dim: int, size: int):
+        self.dim, self.size, self.count = dim, size, 0.0
         self.extremes: Array = np.zeros((2, dim), np.float32)  # the least and the greatest values
-        self.counts: Array = np.zeros((dim, num_bins))
-        self.grid: Array = np.ones((2, dim))
+        self.grid: Array = np.zeros((2, dim))  # the first edges in widths, and the widths
+        self.bins: Array = np.zeros(0, np.int32)
+        self.counts: Array = np.zeros(0)
 
-    def _recounted(self, grid: Array) -> Array:
-        """The counts on a grid that covers this one's values with bins at least as wide."""
-        counts, size = self.counts.copy(), self.counts.shape[1]
-        for j in np.flatnonzero((grid != self.grid).any(axis=0)):
-            found = np.flatnonzero(counts[j] > 0)
-            bins = np.floor((self.grid[0, j] + found) * (self.grid[1, j] / grid[1, j])) - grid[0, j]
-            counts[j] = np.bincount(bins.astype(np.intp), counts[j, found], size)
-        return counts
+    def _bins_on(self, grid: Array) -> Array:
+        """Where the occupied bins fall on a grid that covers them with bins at least as wide."""
+        if not self.count or np.array_equal(grid, self.grid):
+            return self.bins
+        j = self.bins // self.size
+        edges = (self.grid[0, j] + (self.bins - j * self.size)) * self.grid[1, j]
+        return (j * self.size + np.floor(edges / grid[1, j]) - grid[0, j]).astype(np.int32)
 
-    def cover(self, extremes: Array) -> None:
-        """Widen the range to take in these (2, d) extremes."""
-        if self.count:
-            both = np.concatenate([extremes, self.extremes])
-            extremes = np.array([both.min(axis=0), both.max(axis=0)])
-        grid = grid_of(extremes, self.counts.shape[1])
-        if self.count and (grid != self.grid).any():
-            self.counts = self._recounted(grid)
-        self.extremes, self.grid = extremes + np.float32(0), grid + 0.0  # -0 becomes 0
+    def cover(self, feats: Array) -> None:
+        """Widen the range to take in (T, d) float32 values. Bins may then be listed twice."""
+        if not self.count:
+            self.extremes[:] = feats[0]
+        grid = np.empty_like(self.grid)
+        kernels.cover(feats, self.size, self.extremes, grid)
+        self.bins, self.grid = self._bins_on(grid), grid
+
+    def _merge(self, bins: Array, counts: Array, feats: Array, weights: Array | None) -> None:
+        room = min(self.dim * self.size, len(bins) + feats.size)
+        out = np.empty(room, np.int32), np.empty(room)
+        used = kernels.count(feats, weights, self.grid, self.size, (bins, counts), out)
+        self.bins, self.counts = out[0][:used], out[1][:used]
 
     def accumulate(self, feats: Array, weights: Array | None = None) -> None:
         """Count (T, d) finite frames. Those of weight zero do not even widen the range."""
         feats = np.ascontiguousarray(feats, np.float32)
         if weights is not None:
-            feats, weights = feats[weights > 0], weights[weights > 0].astype(np.float32)
+            weights = weights.astype(np.float32)
+            feats, weights = feats[weights > 0], weights[weights > 0]
         if len(feats):
-            columns = np.ascontiguousarray(feats.T)
-            self.cover(np.array([columns.min(axis=1), columns.max(axis=1)]))
-            kernels.count(feats, weights, self.grid, self.counts)
+            self.cover(feats)
+            self._merge(self.bins, self.counts, feats, weights)
             self.count += len(feats) if weights is None else float(weights.sum(dtype=np.float64))
 
     def add(self, other: "Histogram") -> None:
         if other.count:
             self.cover(other.extremes)
-            self.counts += other._recounted(self.grid)
+            bins = np.concatenate([self.bins, other._bins_on(self.grid)])
+            counts, order = np.append(self.counts, other.counts), np.argsort(bins, kind="stable")
+            self._merge(bins[order], counts[order], self.extremes[:0], None)
             self.count += other.count
 
-    def quantiles(self, num_steps: int) -> tuple[Array, Array]:
-        """The (d, K) values at which the CDFs (8) reach (k + 1/2) / K, and the share of the
-        frames that each dimension's fullest bin holds."""
-        values = np.empty((len(self.counts), num_steps), np.float32)
-        peaks = np.empty(len(self.counts))
-        kernels.quantiles(self.counts, self.grid, self.extremes, values, peaks)
-        return values, peaks / (self.count or 1)
+    def quantiles(self, levels: Array) -> tuple[Array, Array]:
+        """The (d, K) values at which the CDFs (8) reach K ascending levels, and the count in each
+        dimension's fullest bin."""
+        values, peaks = np.empty((self.dim, len(levels)), np.float32), np.empty(self.dim)
+        occupied = self.bins, self.counts
+        kernels.quantiles(occupied, self.size, self.grid, self.extremes, levels, values, peaks)
+        return values, peaks
 
 
 @dataclass
@@ -113,6 +112,11 @@ class CdfStats:
     classes: dict[int, Histogram] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        if self.num_bins < 2 or not 0 < self.dim * max(self.num_bins, 128) <= MAX_BINS:
+            raise QfmllrError(
+                f"{self.dim} dimensions of {self.num_bins} bins are too few, or over the limit of "
+                f"{MAX_BINS} bins in all"
+            )
         self.histogram(ALL)
 
     @property
@@ -122,11 +126,6 @@ class CdfStats:
     def histogram(self, name: int) -> Histogram:
         """A class's histogram, which starts empty."""
         if name not in self.classes:
-            if (len(self.classes) + 1) * self.dim * self.num_bins > MAX_BINS:
-                raise QfmllrError(
-                    f"{len(self.classes) + 1} histograms of {self.dim} x {self.num_bins} bins are "
-                    "over the limit of 1 GiB; use fewer classes or a smaller --num-bins"
-                )
             self.classes[name] = Histogram(self.dim, self.num_bins)
         return self.classes[name]
 
@@ -144,7 +143,7 @@ class CdfStats:
         return self
 
     def _count(self, block: Sequence[Frames]) -> None:
-        feats = np.concatenate([part.feats for part in block])
+        feats = np.concatenate([part.feats for part in block]) if block[1:] else block[0].feats
         given = [part.weights for part in block if part.weights is not None]
         weights = np.concatenate(given) if given else None
         self.classes[ALL].accumulate(feats, weights)

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from qfmllr.adapt.cdf import CdfMap, Table
-from qfmllr.adapt.cdf_stats import ALL, MAX_BINS, CdfStats, Histogram
-from qfmllr.errors import FormatError
+from qfmllr.adapt.cdf_stats import ALL, CdfStats, Histogram
+from qfmllr.errors import FormatError, QfmllrError
 from qfmllr.io.tokens import Codec, Decoder, Encoder
 
 _OPENINGS = {
@@ -49,7 +49,7 @@ def _write_classes(out: Encoder, names: Iterable[int], closing: str) -> Iterator
 
 
 def _read_histogram(source: Decoder, histogram: Histogram) -> None:
-    dim, size = histogram.counts.shape
+    dim, size = histogram.dim, histogram.size
     source.expect("<Count>")
     count = source.number()
     source.expect("<Extremes>")
@@ -63,37 +63,34 @@ def _read_histogram(source: Decoder, histogram: Histogram) -> None:
         and np.isfinite(extremes).all()
         and (extremes[0] <= extremes[1]).all()
         and len(bins) == len(counts)
-        and (np.diff(bins, prepend=-1, append=dim * size) > 0).all()
+        and (bins[1:] > bins[:-1]).all()
+        and (not len(bins) or 0 <= bins[0] <= bins[-1] < dim * size)
         and (counts > 0).all()
         and 0 <= count < 1e30
     ):
         raise FormatError("a histogram has impossible sizes or values; the file is corrupt")
     histogram.cover(extremes)
-    histogram.count, histogram.counts.reshape(-1)[bins] = count, counts
-    (first, width), rows = histogram.grid, bins // size
-    beyond = bins - rows * size > (np.floor(extremes[1] / width) - first)[rows]
-    if beyond.any() or not np.allclose(histogram.counts.sum(axis=1), count, 1e-6, 0):
+    histogram.count, histogram.bins, histogram.counts = count, bins, counts
+    (first, width), starts = histogram.grid, size * np.arange(dim)
+    ends = np.searchsorted(bins, starts + (np.floor(extremes[1] / width) - first).astype(int) + 1)
+    sums = np.diff(np.append(0, counts.cumsum())[ends], prepend=0)
+    if (ends != np.searchsorted(bins, starts + size)).any() or (
+        abs(sums - count) > 1e-6 * count
+    ).any():
         raise FormatError("a histogram does not fit its count and extremes; the file is corrupt")
 
 
 def _read_stats(source: Decoder) -> CdfStats:
     _open(source, "<CdfStats>")
-    return read_cdf_body(source)
-
-
-def read_cdf_body(source: Decoder) -> CdfStats:
-    """What follows the opening token."""
     source.version(1)
     source.expect("<Dim>")
     dim = source.integer()
     source.expect("<NumBins>")
     size = source.integer()
-    if dim < 1 or size < 2 or dim * size > MAX_BINS or dim > 1 << 20:
-        raise FormatError(
-            f"the header claims {dim} x {size} bins, which is too few or over the limit of 1 GiB; "
-            "the file is corrupt"
-        )
-    stats = CdfStats(dim, size)
+    try:
+        stats = CdfStats(dim, size)
+    except QfmllrError as error:
+        raise FormatError(f"the header is corrupt: {error}") from None
     for name in _read_classes(source, "</CdfStats>"):
         _read_histogram(source, stats.histogram(name))
     return stats
@@ -108,15 +105,14 @@ def _write_stats(out: Encoder, stats: CdfStats) -> None:
     out.integer(stats.num_bins)
     for name in _write_classes(out, stats.classes, "</CdfStats>"):
         histogram = stats.classes[name]
-        bins = np.flatnonzero(histogram.counts > 0)
         out.token("<Count>")
         out.number(histogram.count, np.float64)
         out.token("<Extremes>")
         out.matrix(histogram.extremes)
         out.token("<Bins>")
-        out.index_vector(bins)
+        out.index_vector(histogram.bins)
         out.token("<Counts>")
-        out.vector(histogram.counts.take(bins), np.float64)
+        out.vector(histogram.counts, np.float64)
 
 
 def _read_table(source: Decoder) -> Table:

@@ -421,7 +421,7 @@ static PyMethodDef methods[] = {
     METHOD(cross), METHOD(scatter), METHOD(curvature), METHOD(invert), METHOD(sweep), METHOD(secant),
     METHOD(project), METHOD(spread),
     METHOD(parse_posteriors), METHOD(map_posteriors), METHOD(decompress),
-    METHOD(cdf_count), METHOD(cdf_quantiles), METHOD(cdf_look_up),
+    METHOD(cdf_cover), METHOD(cdf_count), METHOD(cdf_quantiles), METHOD(cdf_look_up),
     METHOD(select), METHOD(keep_freed_memory), {NULL},
 };
 

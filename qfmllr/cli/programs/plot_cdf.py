@@ -19,7 +19,7 @@ from qfmllr.settings import Settings, setting
 
 # Without dates, so that the same input gives the same bytes.
 _METADATA: dict[str, Any] = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
-_POINTS = 500
+_LEVELS = (np.arange(500) + 0.5) / 500
 
 
 @dataclass(frozen=True)
@@ -52,12 +52,12 @@ def _draw(x: Array, y: Array, table: Table, options: Options) -> Any:
 
     figure = Figure(figsize=(9, 3.8), layout="constrained")
     cdfs, mapping = figure.subplots(1, 2)
-    levels, axis = (np.arange(_POINTS) + 0.5) / _POINTS, f"dimension {options.dim}"
+    axis = f"dimension {options.dim}"
     mapped = table.look_up(y[:, None])[:, 0]
     lines = [
-        *cdfs.plot(x, levels, color="#0072b2", linewidth=3),
-        *cdfs.plot(y, levels, color="#d55e00", linewidth=2),
-        *cdfs.plot(mapped, levels, color="#f0b000", linewidth=1.3, linestyle="--"),
+        *cdfs.plot(x, _LEVELS, color="#0072b2", linewidth=3),
+        *cdfs.plot(y, _LEVELS, color="#d55e00", linewidth=2),
+        *cdfs.plot(mapped, _LEVELS, color="#f0b000", linewidth=1.3, linestyle="--"),
     ]
     names = [options.reference_label, options.data_label, f"{options.data_label}, mapped"]
     cdfs.legend(lines, names, loc="best", fontsize="small")
@@ -91,7 +91,7 @@ def main(
         raise QfmllrError(f"'{data}' and '{reference}': {error}") from None
     for warning in warnings:
         log.warning(f"For '{data}', {warning}")
-    x, y = (stats.classes[ALL].quantiles(_POINTS)[0][options.dim] for stats in both)
+    x, y = (stats.classes[ALL].quantiles(_LEVELS)[0][options.dim] for stats in both)
     table, picture = Table(*(part[[options.dim]] for part in tables[ALL])), io.BytesIO()
     with matplotlib.rc_context({"text.parse_math": False, "svg.hashsalt": "qfmllr"}):
         figure = _draw(x, y, table, options)

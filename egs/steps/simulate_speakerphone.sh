@@ -1,0 +1,36 @@
+#!/usr/bin/env bash
+# Usage: simulate_speakerphone.sh [options] DATA OUT-DATA [options of simulate-speakerphone...]
+# Copies a data directory with its audio passed through a simulated speakerphone, and computes the
+# cepstra of that. Keys stay the same. A speaker has the same room in every directory made with one
+# --seed; with a segments file, each recording has its own.
+#   --mfcc-config FILE  options of compute-mfcc [DATA/mfcc.conf, else conf/mfcc.conf]
+
+# shellcheck source=egs/steps/common.sh
+. "$(dirname "$0")/common.sh"
+mfcc_config=''
+parse_options 2+ "$@"
+data=${args[0]} dir=${args[1]}
+[ ! "$data" -ef "$dir" ] || die "$dir is also the input; choose another output directory"
+if [[ -z $mfcc_config && -f $data/mfcc.conf ]]; then mfcc_config=$data/mfcc.conf; fi
+mfcc_config=$(absolute "${mfcc_config:-$root/conf/mfcc.conf}")
+require "$data/wav.scp" "$data/utt2spk" "$mfcc_config"
+
+if at_stage 0; then
+  # The simulator reads the audio as compute-mfcc would.
+  mapfile -t options < <(sed 's/#.*//' "$mfcc_config" | tr -d ' \t\r' |
+    grep -aoE -- '--(sample[-_]frequency|channel)=.*')
+  if [ -f "$data/segments" ]; then
+    nj=1 # speakers of different jobs may share a recording
+  else
+    options+=(--utt2spk="ark:$dir/split/JOB/utt2spk")
+  fi
+  split_data "$data" "$dir"
+  run "$dir/log/copy.log" qfmllr subset-data "$data" "$dir"
+  rm -f "$dir/wav.scp" "$dir/feats.scp" "$dir/cmvn.scp" "$dir/adapted"
+  run "$dir/log/simulate.JOB.log" qfmllr simulate-speakerphone "${options[@]}" "${extra[@]}" \
+    "scp:$dir/split/JOB/wav.scp" "$dir/wav" "scp:$dir/wav.JOB.scp"
+  gather "$dir/wav.scp"
+fi
+front_end=$(mfcc_options "$mfcc_config") # without --channel: the new audio is mono
+echo "$front_end" >"$dir/mfcc.conf"
+"$steps/make_mfcc.sh" "${job_options[@]}" --mfcc-config "$dir/mfcc.conf" "$dir" "$dir"
