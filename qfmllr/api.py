@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from qfmllr.adapt.estimator import Estimate, Estimator, Incremental
+from qfmllr.adapt.estimator import Estimate, Estimator, Incremental, adapt
 from qfmllr.adapt.fmllr import Fmllr, FmllrOptions
 from qfmllr.adapt.mllr import Mllr, MllrOptions
 from qfmllr.adapt.mllr_means import full_covariance_mllr as full_covariance_mllr
@@ -118,7 +118,7 @@ def _estimate(
 ) -> Array:
     with np.errstate(all="ignore"):
         batches = rebatched([_batch(model, feats, post)])
-        return _matrix(_estimator(model, kind, options).estimate(batches))
+        return _matrix(adapt(_estimator(model, kind, options), batches))
 
 
 def estimate_fmllr(model: Model | Gmm, feats: Array, post: Labels = None, **options: Any) -> Array:

@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from synthetic import write_corpus
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = Path(os.environ.get("QFMLLR_SHARED", ROOT.parent / "shared"))
@@ -46,3 +47,10 @@ def run():
         return result
 
     return run
+
+
+@pytest.fixture
+def corpus(tmp_path, monkeypatch):
+    """A small synthetic system in the working directory; see synthetic.write_corpus."""
+    monkeypatch.chdir(tmp_path)
+    return write_corpus()

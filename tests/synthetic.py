@@ -1,8 +1,13 @@
 """Small random models, and speech drawn from them."""
 
+from pathlib import Path
+from types import SimpleNamespace
+
 import numpy as np
 
+from qfmllr import read_table, write_table
 from qfmllr.arrays import offsets_of
+from qfmllr.io.models import write_model
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.posteriors import Posteriors
 from qfmllr.model.transitions import HmmState, Model, TransitionModel
@@ -60,3 +65,39 @@ def numerical_gradient(function, point, step=1e-5):
         nudge[index] = step
         gradient[index] = (function(point + nudge) - function(point - nudge)) / (2 * step)
     return gradient
+
+
+def write_corpus(dim=5, speakers=("ann", "bob", "cy"), utterances=4, frames=300):
+    """Writes final.mdl, feats.ark and .scp, ali.ark, post.ark, spk2utt and utt2spk here."""
+    rng = np.random.default_rng(0)
+    model, feats, alignments = random_model(rng, dim), {}, {}
+    groups = {speaker: [f"{speaker}-{n}" for n in range(utterances)] for speaker in speakers}
+    for keys in groups.values():
+        voice = random_transform(rng, dim)
+        for key in keys:
+            feats[key], post = draw(rng, model.gmm, frames, voice)
+            alignments[key] = 2 * post.ids + 1 + np.arange(frames) % 2
+    posteriors = {key: Posteriors.from_alignment(ids) for key, ids in alignments.items()}
+    write_model("final.mdl", model)
+    write_table("ark,scp:feats.ark,feats.scp", feats)
+    write_table("ark:ali.ark", alignments, "int-vector")
+    write_table("ark:post.ark", posteriors, "posteriors")
+    write_table("ark:spk2utt", groups, "tokens")
+    write_table("ark:utt2spk", {key: s for s, keys in groups.items() for key in keys}, "token")
+    return SimpleNamespace(
+        model=model, feats=feats, alignments=alignments, posteriors=posteriors, groups=groups
+    )
+
+
+def load(path, kind="matrix"):
+    return dict(read_table(f"ark:{Path(path)}", kind))
+
+
+def assert_same_tables(got, want, tolerance=0.0):
+    assert list(got) == list(want)
+    for key, value in want.items():
+        np.testing.assert_allclose(got[key], value, rtol=0, atol=tolerance, err_msg=key)
+
+
+# The arguments of an estimator on that corpus, by speaker, less the output.
+BY_SPEAKER = ("--spk2utt=ark:spk2utt", "final.mdl", "ark:feats.ark", "ark:post.ark")

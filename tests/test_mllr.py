@@ -178,7 +178,9 @@ def test_all_components_and_no_weighting_equal_mllr(form, eigenvectors, toward, 
 
 def test_pc_mllr_is_optimal_within_its_components():
     data = speaker()
-    w = qfmllr.estimate_mllr(*data, method="pc", num_components=2).astype(np.float64)
+    w = qfmllr.estimate_mllr(*data, method="pc", num_components=2, eigenvectors="model").astype(
+        np.float64
+    )
     _, sizes, directions = np.linalg.svd((w - identity(DIM))[:, :-1])
     gradient = numerical_gradient(auxiliary(*data), w)
     assert sizes[2] < 1e-5 < sizes[1]
@@ -187,7 +189,7 @@ def test_pc_mllr_is_optimal_within_its_components():
 
 
 def test_wpc_mllr_with_the_speakers_eigenvectors_is_ridge_regression():
-    gmm, feats, post = data = speaker()
+    gmm, feats, _ = data = speaker()
     w = qfmllr.estimate_mllr(
         *data, method="wpc", wpc_k=900, eigenvectors="speaker", shrink_toward="zero"
     )

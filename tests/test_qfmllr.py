@@ -18,7 +18,7 @@ from qfmllr.model.transforms import identity
 
 
 def lopsided_speaker():
-    """The speaker uses only Gaussians that are far sharper in one dimension than the model's rule."""
+    """The speaker uses only Gaussians that are far sharper in one dimension than the rest."""
     rng = np.random.default_rng(3)
     gmm = random_gmm(rng, DIM, (1,) * 300)
     variances = gmm.variances.copy()

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
-from qfmllr.adapt.speech import Batch, NewStore, rebatched, stored
+from qfmllr.adapt.speech import Batch, NewStore, Variety, rebatched, stored
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.regtree import ClassTransforms
 
@@ -17,6 +17,10 @@ class Estimate:
     gain: float  # in the auxiliary function, over all frames
     count: float  # of frames, weighted
     warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def kept(cls, start: ClassTransforms, count: float, cause: str) -> "Estimate":
+        return cls(start, 0.0, count, (f"keeping the starting transform: {cause}",))
 
     def followed_by(self, later: "Estimate") -> "Estimate":
         """The outcome of this iteration and the next."""
@@ -58,20 +62,33 @@ def iterate(
     return result
 
 
+def adapt(
+    estimator: Estimator[S], batches: Iterable[Batch], new_store: NewStore = list
+) -> Estimate:
+    """One speaker's transforms, unless the frames cannot be speech."""
+    variety = Variety(estimator.gmm.dim)
+    estimate = estimator.estimate(variety.watch(batches), new_store)
+    if fault := variety.fault():
+        return Estimate.kept(estimator.start(), estimate.count, fault)
+    return estimate
+
+
 class Incremental(Generic[S]):
     """Gales's incremental adaptation: each utterance adds statistics and refines the transforms."""
 
     def __init__(self, estimator: Estimator[S]):
         self._estimator = estimator
         self._stats: S | None = None
+        self._variety = Variety(estimator.gmm.dim)
         self.transforms = estimator.start()
 
     def add(self, utterance: Batch) -> Estimate:
-        if len(utterance.feats):
-            stats = self._estimator.accumulate(rebatched([utterance]), self.transforms)
-            self._stats = stats if self._stats is None else self._stats + stats  # type: ignore[operator]
-        if self._stats is None:
-            return Estimate(self.transforms, 0.0, 0.0)
+        stats = self._estimator.accumulate(
+            self._variety.watch(rebatched([utterance])), self.transforms
+        )
+        self._stats = stats if self._stats is None else self._stats + stats  # type: ignore[operator]
         estimate = self._estimator.update(self._stats, self.transforms)
+        if fault := self._variety.fault():
+            return Estimate.kept(self.transforms, estimate.count, fault)
         self.transforms = estimate.transforms
         return estimate

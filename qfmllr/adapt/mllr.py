@@ -50,9 +50,11 @@ class MllrOptions(VarianceOptions):
     num_iters: int = setting(40, "Sweeps of --elementwise and of efficient-full.", low=0)
     elementwise: bool = setting(False, "Update an entry at a time, inverting no G (Gales 14).")
     num_components: int = setting(15, "For pc: how many components to keep.", low=1)
-    wpc_k: float = setting(300.0, "For wpc: k in the weights lambda / (lambda + k).", low=0)
+    wpc_k: float = setting(1000.0, "For wpc: k in the weights lambda / (lambda + k).", low=0)
     eigenvectors: str = setting(
-        "model", "For pc and wpc: whose components.", choices=("model", "speaker")
+        "speaker",
+        "For pc and wpc: whose components; the paper has model.",
+        choices=("speaker", "model"),
     )
     shrink_toward: str = setting(
         "identity",

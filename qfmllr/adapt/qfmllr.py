@@ -34,7 +34,7 @@ class SubspaceOptions(Settings):
 class QuickOptions(SubspaceOptions):
     refine: int = setting(8, "At most this many gradient steps; 0 is the paper's method.", low=0)
     refine_tolerance: float = setting(
-        0.01, "Stop refining when a step promises less than this share of the gain.", low=0
+        0.015, "Stop refining when a step promises less than this share of the gain.", low=0
     )
 
 
@@ -143,7 +143,6 @@ class Qfmllr(Fmllr):
             )
             if not gain >= -1e-4 * (result.count + 1):
                 cause = "the likelihood fell; --refine or --safe prevents that"
-                warnings = (*result.warnings, f"keeping the starting transform: {cause}")
-                return Estimate(self.start(), 0.0, result.count, warnings)
+                return Estimate.kept(self.start(), result.count, cause)
             return replace(result, gain=gain)
         return result

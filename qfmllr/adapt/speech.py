@@ -59,6 +59,8 @@ def rebatched(utterances: Iterable[Batch]) -> Iterator[Batch]:
     parts, frames = [], 0
     for utterance in utterances:
         feats, post, by_gaussian = utterance
+        if not len(feats):
+            continue
         while len(feats) > 2 * BATCH_FRAMES:
             yield Batch(feats[:BATCH_FRAMES], post.cut(0, BATCH_FRAMES), by_gaussian)
             feats = feats[BATCH_FRAMES:]
@@ -71,6 +73,38 @@ def rebatched(utterances: Iterable[Batch]) -> Iterator[Batch]:
             parts, frames = [], 0
     if parts:
         yield _joined(parts)
+
+
+class Variety:
+    """Notices frames that are not speech: digital silence, repeats, or a constant dimension.
+
+    A prior, or MLLR, would find a transform for them all the same, and it would ruin real speech.
+    Ordinary speech is cleared by its first frames, and the rest is not looked at.
+    """
+
+    def __init__(self, dim: int):
+        self._dim, self._frames = dim, 0
+        self._distinct: set[bytes] = set()
+        self._first: Array | None = None
+        self._constant = np.ones(dim, bool)
+
+    def watch(self, batches: Iterable[Batch]) -> Iterator[Batch]:
+        for batch in batches:
+            for feats in (batch.feats[: 2 * self._dim], batch.feats[2 * self._dim :]):
+                if len(feats) and (len(self._distinct) <= self._dim or self._constant.any()):
+                    self._first = feats[0] if self._first is None else self._first
+                    self._constant &= (feats == self._first).all(axis=0)
+                    self._frames += len(feats)
+                    if len(self._distinct) <= self._dim:
+                        self._distinct.update(map(np.ndarray.tobytes, feats))
+            yield batch
+
+    def fault(self) -> str:
+        if len(self._distinct) <= min(self._dim, self._frames // 4) and self._frames:
+            return f"only {len(self._distinct)} of {self._frames} frames differ (digital silence?)"
+        if self._constant.any() and self._frames > 1:
+            return f"dimension {np.argmax(self._constant)} of the features is constant"
+        return ""
 
 
 def log_likelihood(gmm: Gmm, scorer: Scorer, batches: Iterable[Batch]) -> float:

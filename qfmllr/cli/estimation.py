@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qfmllr import log
-from qfmllr.adapt.estimator import Estimate, Estimator, Incremental
+from qfmllr.adapt.estimator import Estimate, Estimator, Incremental, adapt
 from qfmllr.arrays import Array
 from qfmllr.cli.job import Job
 from qfmllr.cli.speech import Speaker, Speech, SpeechOptions
@@ -50,7 +50,7 @@ class Estimation:
         )
 
     def _at_once(self, speaker: Speaker) -> Outcome:
-        estimate = self.estimator.estimate(speaker.batches(), Spool)
+        estimate = adapt(self.estimator, speaker.batches(), Spool)
         return estimate, [(speaker.key, self._after(estimate.transforms, speaker.start))]
 
     def _incrementally(self, speaker: Speaker) -> Outcome:

@@ -104,7 +104,13 @@ class Speech:
                 f"'{self._groups.name}', key '{speaker}': duplicate utterance '{twice}'"
             )
         for key in keys:
-            yield key, self._by_key.get(key)
+            feats = self._by_key.get(key)
+            if feats is None and self._by_key.knows(speaker):
+                raise QfmllrError(
+                    f"'{self._groups.name}', key '{speaker}': '{self._name}' has this key but not "
+                    f"'{key}'; is this utt2spk where spk2utt belongs?"
+                )
+            yield key, feats
 
     def __iter__(self) -> Iterator[Speaker]:
         for key, value in self._groups or self._in_order or ():

@@ -30,7 +30,7 @@ def _compressed(tag: bytes) -> Codec[Array]:
 def _read_int_vector(source: Decoder) -> Array:
     if source.binary:
         return source.integers(source.integer())
-    line = source.source.line()
+    line = source.line()
     if b"[" in line:
         raise FormatError("expected integers, found '[': these are posteriors or features")
     return as_integers(parse_numbers(line))
@@ -46,7 +46,7 @@ def _write_int_vector(out: Encoder, values: Array) -> None:
 def _read_int_lists(source: Decoder) -> list[Array]:
     if source.binary:
         return [_read_int_vector(source) for _ in range(source.count("frames"))]
-    *lists, rest = source.source.line().split(b";")
+    *lists, rest = source.line().split(b";")
     if rest.strip():
         raise FormatError("expected lists of integers that each end in ';'")
     return [as_integers(parse_numbers(text)) for text in lists]

@@ -35,7 +35,7 @@ def _read_posteriors(decoder: Decoder) -> Posteriors:
     if decoder.binary:
         offsets, ids, _, weights = _read_binary(decoder, vectors=False)
         return Posteriors(offsets, ids, weights)
-    line = decoder.source.line()
+    line = decoder.line()
     text, bare = np.frombuffer(line, np.uint8), line.translate(_NO_BRACKETS)
     inked = (np.frombuffer(bare, np.uint8) > 32).astype(np.int8)
     words = np.flatnonzero(np.diff(inked, prepend=0) == 1)

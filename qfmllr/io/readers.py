@@ -187,8 +187,8 @@ class TableLookup(_Table[T]):
             if self._spec.called_sorted and self._asked is not None and wanted < self._asked:
                 raise QfmllrError(
                     f"'{self.name}' is promised sorted look-ups (cs), but '{key}' is needed after "
-                    f"'{to_text(self._asked)}': drop the cs option, or make each utterance id start "
-                    "with its speaker's id and '-', and sort with LC_ALL=C sort"
+                    f"'{to_text(self._asked)}': drop the cs option, or make each utterance id "
+                    "start with its speaker's id and '-', and sort with LC_ALL=C sort"
                 )
             self._asked, self._answer = wanted, self._find(wanted)
         return self._answer

@@ -102,6 +102,12 @@ class Decoder:
             self.source.scan(_BLANK)
         return self.source.peek(len(start)) == start
 
+    def line(self) -> bytes:
+        """A text object that fills the line. It may be empty, but not at the very end."""
+        if not self.source.peek(1):
+            raise self.source.truncated()
+        return self.source.line()
+
     def integer(self) -> int:
         if not self.binary:
             return int(as_integers(parse_numbers(self._word(), 1))[0])

@@ -25,7 +25,8 @@ def _read_binary_topology(decoder: Decoder) -> Topology:
         0 < phone < len(entry_of) and 0 <= entry_of[phone] < len(entries) for phone in phones
     ):
         raise FormatError("the topology lists a phone that has no HMM")
-    return {phone: entries[entry_of[phone]] for phone in phones.tolist()}
+    in_order = sorted(phones.tolist(), key=entry_of.__getitem__)
+    return {phone: entries[entry_of[phone]] for phone in in_order}
 
 
 def _read_text_state(decoder: Decoder) -> HmmState:

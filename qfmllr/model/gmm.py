@@ -45,6 +45,8 @@ class Gmm:
             self.weights.shape != (offsets[-1],)
         ):
             raise QfmllrError("the model's weights, means and variances differ in size")
+        scaled_means = np.asarray(scaled_means, np.float32)
+        precisions = np.asarray(precisions, np.float32)
         self.rows = padded_rows(scaled_means, precisions)
         self.scaled_means = self.rows[:, : self.dim]  # mean / variance
         self.precisions = self.rows[:, self.dim : 2 * self.dim]  # 1 / variance
