@@ -181,9 +181,9 @@ def test_counts_are_sparse_and_do_not_depend_on_the_batches():
     rng = np.random.default_rng(8)
     gmm = random_gmm(rng, 10, sizes=[8] * 300)
     feats, post = draw(rng, gmm, 60)
-    whole = count(gmm, [Batch(feats, post)])
-    parts = count(gmm, [Batch(feats[a:b], post.cut(a, b)) for a, b in [(0, 25), (25, 60)]])
-    assert len(whole.gaussians) < 90 and whole.occupancies.sum() == pytest.approx(60, abs=0.05)
+    pruned, whole = (count(gmm, [Batch(feats, post)], least) for least in (0.001, 0))
+    parts = count(gmm, [Batch(feats[a:b], post.cut(a, b)) for a, b in [(0, 25), (25, 60)]], 0)
+    assert len(pruned.gaussians) < 90 and pruned.occupancies.sum() == pytest.approx(60, abs=0.05)
     for a, b in zip(whole, parts, strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-5, atol=1e-6)
 

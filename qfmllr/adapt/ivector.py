@@ -6,6 +6,7 @@ lower triangles, of P = R (R + 1) / 2 numbers.
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from qfmllr import kernels
 from qfmllr.adapt.speech import Batch
 from qfmllr.arrays import Array, offsets_of
 from qfmllr.errors import QfmllrError
-from qfmllr.model.gmm import GaussianSums, Gmm
+from qfmllr.model.gmm import Gmm
 from qfmllr.model.ivector import Totals
 from qfmllr.model.posteriors import Posteriors
 from qfmllr.settings import Settings, setting
@@ -33,7 +34,7 @@ class CountOptions(Settings):
 class Counts(NamedTuple):
     """An utterance, as the S Gaussians that it touches see it."""
 
-    gaussians: Array  # (S,) int32
+    gaussians: Array  # (S,) ascending
     occupancies: Array  # (S,) float32: N of equation (2)
     deviations: Array  # (S, d) float32: S of equation (3)
     frames: float
@@ -57,7 +58,10 @@ class Block(NamedTuple):
             np.repeat(np.arange(len(sizes), dtype=np.int32), sizes).take(order),
             np.concatenate([u.occupancies for u in utterances]).take(order),
         )
-        deviations = np.concatenate([u.deviations for u in utterances]).take(order, axis=0)
+        places, deviations = np.empty_like(order), np.empty((len(order), gmm.dim), np.float32)
+        places[order] = np.arange(len(order))
+        for u, rows in zip(utterances, np.split(places, np.cumsum(sizes)[:-1]), strict=True):
+            deviations[rows] = u.deviations
         frames = sum(u.frames for u in utterances)
         totals = Totals(len(sizes), frames, sum(u.log_likelihood for u in utterances))
         return cls(occupancies, deviations, totals)
@@ -71,30 +75,45 @@ class Expectations(NamedTuple):
     gains: Array  # (B,) log-likelihood over the unadapted model's, with y integrated out
 
 
-def _merged(a: GaussianSums, b: GaussianSums) -> GaussianSums:
+def _count_batch(gmm: Gmm, batch: Batch, min_post: float) -> Counts:
+    shares, likelihood = batch.shares(gmm)
+    if batch.by_gaussian:
+        likelihood = batch.by_pdf(gmm).shares(gmm)[1]
+    # Most Gaussians of a frame's state get next to nothing, and their sums are never formed.
+    ids = shares.ids.astype(np.intp)
+    kept = np.bincount(ids, shares.weights, gmm.num_gaussians) > max(min_post, 1e-20)
+    gaussians, slots = np.flatnonzero(kept), np.zeros(gmm.num_gaussians, np.int32)
+    slots[gaussians] = np.arange(len(gaussians))
+    sums = np.zeros((len(gaussians), 1 + gmm.dim))
+    if len(gaussians):
+        weights = shares.weights * kept.take(ids)
+        kernels.sum_by_id(batch.feats, (shares.offsets, slots.take(ids), weights), sums)
+    deviations = gmm.means.take(gaussians, axis=0)
+    deviations *= -sums[:, :1]
+    deviations += sums[:, 1:]
+    occupancies, frames = sums[:, 0].astype(np.float32), batch.post.total()
+    return Counts(gaussians, occupancies, deviations.astype(np.float32), frames, likelihood)
+
+
+def _merged(a: Counts, b: Counts) -> Counts:
     gaussians = np.union1d(a.gaussians, b.gaussians)
-    sums = np.zeros((len(gaussians), a.sums.shape[1]))
+    occupancies = np.zeros(len(gaussians), np.float32)
+    deviations = np.zeros((len(gaussians), a.deviations.shape[1]), np.float32)
     for part in a, b:
-        sums[np.searchsorted(gaussians, part.gaussians)] += part.sums
-    return GaussianSums(gaussians, sums)
+        rows = np.searchsorted(gaussians, part.gaussians)
+        occupancies[rows] += part.occupancies
+        deviations[rows] += part.deviations
+    likelihood = a.log_likelihood + b.log_likelihood
+    return Counts(gaussians, occupancies, deviations, a.frames + b.frames, likelihood)
 
 
 def count(gmm: Gmm, batches: Iterable[Batch], min_post: float = CountOptions.min_post) -> Counts:
     """Equations (2) and (3), over the frames of one utterance or speaker."""
-    seen = GaussianSums(np.zeros(0, np.int32), np.zeros((0, 1 + gmm.dim)))
-    frames = total = 0.0
-    for batch in batches:
-        shares, likelihood = batch.shares(gmm)
-        total += batch.by_pdf(gmm).shares(gmm)[1] if batch.by_gaussian else likelihood
-        frames += batch.post.total()
-        new = gmm.gaussian_sums(batch.feats, shares)
-        seen = _merged(seen, new) if len(seen.gaussians) else new
-    keep = seen.sums[:, 0] > max(min_post, 1e-20)
-    gaussians, sums = seen.gaussians[keep].astype(np.int32), seen.sums[keep]
-    deviations = sums[:, 1:] - sums[:, :1] * gmm.means[gaussians]
-    return Counts(
-        gaussians, sums[:, 0].astype(np.float32), deviations.astype(np.float32), frames, total
-    )
+    parts = (_count_batch(gmm, batch, min_post) for batch in batches)
+    if (first := next(parts, None)) is None:
+        nothing = np.zeros((0, gmm.dim), np.float32)
+        return Counts(np.zeros(0, np.intp), nothing[:, 0], nothing, 0.0, 0.0)
+    return reduce(_merged, parts, first)
 
 
 def blocks(gmm: Gmm, utterances: Iterable[Counts]) -> Iterator[Block]:
