@@ -43,7 +43,7 @@ hold_out_dev() {
 # adapt_and_decode MODEL-DIR NAME [options of adapt.sh...]
 # Adapts the test set with est-NAME as MODEL-DIR/adapt_NAME; decodes that as MODEL-DIR/decode_NAME.
 adapt_and_decode() {
-  "$steps/adapt.sh" "${job_options[@]}" --estimator "est-$2" --passes 1 "${@:3}" \
+  "$steps/adapt.sh" "${job_options[@]}" --estimator "est-$2" "${@:3}" \
     "$1" "$dir/data/test" "$1/adapt_$2"
   "$steps/decode.sh" "${job_options[@]}" "$1" "$1/adapt_$2" "$1/decode_$2"
 }
@@ -81,7 +81,7 @@ train_and_test() {
   fi
   if at_stage 5; then
     for name in fmllr qfmllr; do
-      adapt_and_decode "$exp/lda" $name --first-pass "$exp/lda/decode"
+      adapt_and_decode "$exp/lda" $name --passes 1 --first-pass "$exp/lda/decode"
     done
   fi
   if at_stage 6; then
