@@ -196,7 +196,7 @@ def test_the_kernels_equal_their_twins(level, dim, rank):
     gmm = random_gmm(rng, dim)
     truth = planted(rng, gmm, rank)
     block = Block.of(gmm, [count(gmm, [batch]) for batch in speak(rng, gmm, truth, 7, 20)])
-    grams, squares = (rng.standard_normal((n, size), np.float32) for n in (90, 7))
+    grams, squares = rng.standard_normal((90, size), np.float32), rng.normal(size=(7, size))
     means, results = rng.normal(size=(7, rank)), []
     try:
         if not compiled.native.select(level):

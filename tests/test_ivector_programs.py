@@ -192,6 +192,9 @@ def test_odd_utterances(corpus, run):
         assert "s0-1" in run(*words, "--strict", fails=True).error
     ivectors = read_table("ark:y", VECTOR)
     assert not ivectors["s0-3"].any() and np.isfinite(ivectors["s0-0"]).all()
+    write_table("ark:wild", MATRIX, feats | {"s2-0": 1e4 * feats["s2-0"]})
+    log = run("train-ivector", "--ivector-dim=2", *MODEL, "ark:wild", SPEECH[1], "ie").log
+    assert "'s2-0': the features are over 100" in log and "Done 45 files" in log
     silent = ["train-ivector", "--silence-phones=1:2:3:4", *MODEL, *SPEECH, "none"]
     assert "nothing to train on" in run(*silent, fails=True).error
 
@@ -257,3 +260,31 @@ def test_a_ubm_on_kaldis_files(reference, run, tmp_path):
     distances = np.linalg.norm(y[:, None] - y, axis=2) + np.diag(np.full(len(y), np.inf))
     assert len(set(speakers)) == 10
     assert np.mean(speakers[distances.argmin(axis=1)] == speakers) > 0.3  # chance is 0.1
+
+
+def test_word_error_rate_against_dimension(reference, tmp_path):
+    """Two AN4 speakers serve as both sets, so this checks the step and claims nothing of WER."""
+    pytest.importorskip("kaldi_decoder")
+    an4, data = reference / "an4", tmp_path / "data"
+    data.mkdir()
+    feats = dict(list(read_table(f"ark:{an4}/feats.ark", MATRIX).items())[8:18])
+    write_table(f"ark,scp:{data}/feats.ark,{data}/feats.scp", MATRIX, feats)
+    for name in "utt2spk", "text":
+        lines = (an4 / name).read_text().splitlines(True)
+        (data / name).write_text("".join(line for line in lines if line.split()[0] in feats))
+    (data / "adapted").touch()
+    options = [
+        "--nj=1",
+        "--ivector-dim=3",
+        "--dim-step=2",
+        "--model=sat.alimdl",
+        f"--ali-dir={an4}",
+    ]
+    command = [STEPS / "sweep_ivector_dim.sh", *options, an4, data, data, tmp_path]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    table = np.loadtxt(tmp_path / "wer.tsv", skiprows=1)
+    words = len((data / "text").read_text().split()) - len(feats)
+    assert table[:, 0].tolist() == [0, 2, 3] and (table[:, 2] == words).all()
+    paths = [np.loadtxt(tmp_path / f"decode_{dim}/loglikes.txt", usecols=2) for dim in (0, 2, 3)]
+    assert paths[0].sum() < paths[1].sum() < paths[2].sum()

@@ -53,7 +53,7 @@ class Accumulator:
     def add(self, block: Block, expected: Expectations) -> None:
         means, covariances, gains = expected
         squares = self._triangle.pack(covariances + means[:, :, None] * means[:, None, :])  # (7)
-        kernels.spread(*block[:2], means, squares.astype(np.float32), self.left, self.right)
+        kernels.spread(*block[:2], means, squares, self.left, self.right)
         self.seen |= np.diff(block.occupancies.offsets) > 0
         self.totals = self.totals.plus(block.totals._replace(gain=float(gains.sum())))
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 from qfmllr import log
-from qfmllr.adapt.ivector import Block, Counts, blocks, count
+from qfmllr.adapt.ivector import Counts, count
 from qfmllr.adapt.ivector_training import Accumulator
 from qfmllr.arrays import Array
 from qfmllr.cli.job import Job
@@ -14,6 +14,8 @@ from qfmllr.io.files import read_object
 from qfmllr.io.ivector import EXTRACTOR, STATE_SUMS
 from qfmllr.model.gmm import Gmm, Scorer
 from qfmllr.model.ivector import Extractor
+
+_FARTHEST = 100  # root mean square, over all frames and dimensions
 
 
 def read_extractor(name: str, gmm: Gmm) -> Extractor:
@@ -30,19 +32,30 @@ def ivector_adapter(gmm: Gmm, extractor_filename: str) -> Callable[[Array], Scor
     return partial(read_extractor(extractor_filename, gmm).adapted, gmm)
 
 
-def read_blocks(
-    speech: Speech, gmm: Gmm, min_post: float, on_key: Callable[[str], None] = lambda key: None
-) -> Iterator[Block]:
-    """The counts of the utterances, or the speakers. Each one's key goes to `on_key` first."""
+def counted(speech: Speech, gmm: Gmm, min_post: float) -> Iterator[tuple[str, Counts]]:
+    """The counts of each utterance, or each speaker."""
+    for key, counts in speech.map(lambda speaker: count(gmm, speaker.batches(), min_post)):
+        if not len(counts.gaussians):
+            log.warning(f"For {speech.unit} {key}, no frame has any weight; the i-vector is 0.")
+        yield key, counts
 
-    def counted() -> Iterator[Counts]:
-        for key, counts in speech.map(lambda speaker: count(gmm, speaker.batches(), min_post)):
-            if not len(counts.gaussians):
-                log.warning(f"For {speech.unit} {key}, no frame has any weight; the i-vector is 0.")
-            on_key(key)
+
+def training_counts(
+    job: Job, feats: str, speech: Speech, gmm: Gmm, min_post: float
+) -> Iterator[Counts]:
+    """The same without wild features, since one such utterance would take over the basis."""
+    kept = 0
+    for key, counts in counted(speech, gmm, min_post):
+        if counts.log_likelihood >= -0.5 * _FARTHEST**2 * gmm.dim * counts.frames:
+            kept += 1
             yield counts
-
-    return blocks(gmm, counted())
+        else:
+            cause = f"the features are over {_FARTHEST} standard deviations from the model"
+            job.skip(feats, key, cause + "; are they from another front end?")
+            job.done(-1)
+    job.require_work()
+    if not kept:
+        raise QfmllrError(f"nothing was done: no features of '{feats}' are near the model")
 
 
 def state_key(state: int) -> str:

@@ -48,7 +48,7 @@ typedef struct {
     int (*sweep)(double *, const double *, const double *, idx, const double *, idx, double, idx);
     int (*secant)(double *, idx, idx, idx, const double *, const double *);
     int (*project)(const Sparse *, Matrix, Matrix, const float *, idx, const float *, double *, float *);
-    void (*spread)(const Sparse *, Matrix, const double *, idx, const float *, double *, double *);
+    void (*spread)(const Sparse *, Matrix, const double *, idx, const double *, double *, double *);
 } Kernels;
 
 /* Zeroed memory that starts on a cache line; release it with free. */

@@ -44,11 +44,12 @@ static int NAME(project)(const Sparse *counts, Matrix deviations, Matrix precisi
 }
 
 static void NAME(spread)(const Sparse *counts, Matrix deviations, const double *means, idx rank,
-                         const float *squares, double *left, double *right) {
+                         const double *squares, double *left, double *right) {
     idx d = deviations.cols, size = rank * (rank + 1) / 2;
     for (idx m = 0; m < counts->frames; m++, left += size, right += d * rank)
         for (idx e = counts->offsets[m]; e < counts->offsets[m + 1]; e++) {
-            const float *s = deviations.data + e * deviations.step, *square = squares + counts->ids[e] * size;
+            const float *s = deviations.data + e * deviations.step;
+            const double *square = squares + counts->ids[e] * size;
             const double n = counts->weights[e], *mean = means + counts->ids[e] * rank;
             for (idx k = 0; k < size; k++) left[k] += n * square[k];
             idx r = 0;

@@ -318,7 +318,7 @@ FUNCTION(spread) {
     PyObject *p[3], *o[5];
     PARSE("(OOO)OOOOO", THREE(p), THREE(o), &o[3], &o[4]);
     Matrix deviations = matrix(&call, o[0], 0);
-    Array means = array(&call, o[1], 'd', 2, 0), squares = array(&call, o[2], 'f', 2, 0);
+    Array means = array(&call, o[1], 'd', 2, 0), squares = array(&call, o[2], 'd', 2, 0);
     Array left = array(&call, o[3], 'd', 2, WRITE), right = array(&call, o[4], 'd', 3, WRITE);
     Sparse counts = sparse(&call, p, means.shape[0]);
     idx rank = means.shape[1], size = rank * (rank + 1) / 2;

@@ -159,7 +159,7 @@ def spread(
     offsets, ids, weights = counts
     for m in np.flatnonzero(np.diff(offsets)):
         e = slice(offsets[m], offsets[m + 1])
-        left[m] += weights[e].astype(np.float64) @ squares[ids[e]]
+        left[m] += weights[e] @ squares[ids[e]]
         right[m] += s[e].T @ means[ids[e]]
 
 

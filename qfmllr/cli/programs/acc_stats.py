@@ -4,11 +4,11 @@ from typing import Any
 
 from qfmllr.adapt.estimator import Estimator
 from qfmllr.adapt.fmllr import Fmllr, FmllrOptions
-from qfmllr.adapt.ivector import CountOptions
+from qfmllr.adapt.ivector import CountOptions, blocks
 from qfmllr.adapt.ivector_training import accumulate
 from qfmllr.adapt.mllr import Mllr, MllrOptions, VarianceOptions
 from qfmllr.adapt.qfmllr import Qfmllr, QuickOptions, SubspaceOptions
-from qfmllr.cli.ivectors import read_blocks, read_extractor, state_key
+from qfmllr.cli.ivectors import read_extractor, state_key, training_counts
 from qfmllr.cli.job import Job
 from qfmllr.cli.program import program
 from qfmllr.cli.speech import Speaker, Speech, SpeechOptions
@@ -35,10 +35,12 @@ def _estimator(gmm: Gmm, options: Options) -> Estimator[Any]:
     return Fmllr(gmm, FmllrOptions(), tree)
 
 
-def _by_state(job: Job, gmm: Gmm, speech: Speech, options: Options) -> Iterator[tuple[str, Any]]:
+def _by_state(
+    job: Job, gmm: Gmm, feats: str, speech: Speech, options: Options
+) -> Iterator[tuple[str, Any]]:
     extractor = read_extractor(options.ivector_extractor, gmm)
-    sums = accumulate(gmm, extractor, read_blocks(speech, gmm, options.min_post))
-    job.require_work()
+    counts = training_counts(job, feats, speech, gmm, options.min_post)
+    sums = accumulate(gmm, extractor, blocks(gmm, counts))
     return ((state_key(state), part) for state, part in enumerate(sums.by_state()))
 
 
@@ -76,7 +78,7 @@ def main(
     model = read_model(model_in)
     speech, writer = Speech(job, model, feats, post, speech_options), job.write(stats, STATS)
     if options.type == "ivector":
-        entries = _by_state(job, model.gmm, speech, options)
+        entries = _by_state(job, model.gmm, feats, speech, options)
     else:
         entries = _by_speaker(model.gmm, speech, options)
     for key, sums in entries:

@@ -1,7 +1,8 @@
 from collections import deque
+from collections.abc import Iterator
 
-from qfmllr.adapt.ivector import CountOptions, Inference
-from qfmllr.cli.ivectors import read_blocks, read_extractor
+from qfmllr.adapt.ivector import CountOptions, Counts, Inference, blocks
+from qfmllr.cli.ivectors import counted, read_extractor
 from qfmllr.cli.job import Job
 from qfmllr.cli.program import program
 from qfmllr.cli.speech import Speech, SpeechOptions
@@ -30,7 +31,13 @@ def main(
     speech, writer = Speech(job, model, feats, post, options), job.write(ivectors, VECTOR)
     inference = Inference(model.gmm, read_extractor(extractor, model.gmm).basis)
     keys, totals = deque[str](), Totals()
-    for block in read_blocks(speech, model.gmm, counting.min_post, keys.append):
+
+    def utterances() -> Iterator[Counts]:
+        for key, counts in counted(speech, model.gmm, counting.min_post):
+            keys.append(key)
+            yield counts
+
+    for block in blocks(model.gmm, utterances()):
         means, _, gains = inference.expectations(block)
         for mean in means:
             writer.write(keys.popleft(), mean)

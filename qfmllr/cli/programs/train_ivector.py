@@ -1,11 +1,12 @@
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from qfmllr import log
-from qfmllr.adapt.ivector import Block, CountOptions
+from qfmllr.adapt.ivector import Block, CountOptions, Counts, blocks
 from qfmllr.adapt.ivector_training import TrainingOptions, grow, train, update
 from qfmllr.cli.ivector_checkpoint import Checkpoint
-from qfmllr.cli.ivectors import read_blocks, read_extractor, read_sums
+from qfmllr.cli.ivectors import read_extractor, read_sums, training_counts
 from qfmllr.cli.job import Job
 from qfmllr.cli.program import program
 from qfmllr.cli.speech import Speech, SpeechOptions
@@ -69,7 +70,7 @@ def _history(extractor: Extractor) -> bytes:
 def _from_speech(
     job: Job,
     gmm: Gmm,
-    speech: Speech,
+    speech: Iterable[Counts],
     extractor: Extractor,
     checkpoint: Checkpoint,
     training: TrainingOptions,
@@ -77,12 +78,11 @@ def _from_speech(
 ) -> Extractor:
     if options.stage_dir:
         os.makedirs(options.stage_dir, exist_ok=True)
-    checkpoint.depends_on(repr(training), *gmm.arrays, extractor.basis)
+    checkpoint.depends_on(repr((training, extractor.history)), *gmm.arrays, extractor.basis)
     store: Spool[Block] = Spool()  # the unadapted model shares out the frames, just once
-    for block in read_blocks(speech, gmm, options.min_post):
+    for block in blocks(gmm, speech):
         checkpoint.depends_on(*block.occupancies, block.deviations)
         store.append(block)
-    job.require_work()
 
     earlier, schedule = len(extractor.history), training.schedule(extractor.dim)
     extractor = checkpoint.load() or extractor
@@ -98,7 +98,6 @@ def _from_speech(
         if done < len(schedule):
             checkpoint.save(extractor)
         _log_iteration(extractor, earlier + done)
-    job.totals(speech.tally())
     return extractor
 
 
@@ -138,6 +137,9 @@ def main(
         sums = read_sums(job, feats, extractor)
         extractor = update(gmm, extractor, sums, training.prior_count, job.map)
         _log_iteration(extractor, len(extractor.history))
+        job.totals(
+            f"Summed over {sums.totals.utterances:.0f} utterances, {sums.totals.frames:g} frames."
+        )
     else:
         checkpoint = Checkpoint(
             options.checkpoint or (f"{out}.checkpoint" if output.target else "")
@@ -145,10 +147,13 @@ def main(
         if checkpoint.name and os.path.realpath(checkpoint.name) == output.target:
             raise QfmllrError("--checkpoint names EXTRACTOR; it needs a file of its own")
         speech = Speech(job, model, feats, post, labels)
-        extractor = _from_speech(job, gmm, speech, extractor, checkpoint, training, options)
+        counts = training_counts(job, feats, speech, gmm, options.min_post)
+        extractor = _from_speech(job, gmm, counts, extractor, checkpoint, training, options)
+        job.totals(speech.tally())
     put_object(output, EXTRACTOR, extractor, job.binary)
     if history:
         history.write(_history(extractor))
+        history.prepare()
     output.prepare()
     output.commit()  # only then is the checkpoint of no more use
     checkpoint.remove()
