@@ -70,6 +70,14 @@ def test_accumulation(dim, frames):
     for count in {1, 2, 3, 5, dim}:
         both("cross", (count, dim + 1), weights[:, :count])
         both("scatter", (count, dim + 1, dim + 1), weights[:, :count])
+    directions, totals = rng.random((3, dim), np.float32), np.ones((2, dim))
+    assert_close(
+        *(
+            k.coordinates(weights[:, 5:], directions, out)
+            for k, out in zip((compiled, twins), totals, strict=True)
+        )
+    )
+    assert_close(*totals, 3e-6)
     both("curvature", (dim, dim + 1), weights[:, 5:], rng.normal(size=(dim, dim + 1)))
 
 

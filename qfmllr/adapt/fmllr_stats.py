@@ -143,15 +143,11 @@ class Accumulator:
     def _add_in_subspace(
         self, subspace: Subspace, feats: Array, precisions: Array, shares: Posteriors
     ) -> None:
-        if subspace.safe_rows is None:
-            weights = precisions @ subspace.projection.T
-        else:
-            weights = kernels.weighted_rows(subspace.safe_rows, shares)[
-                :, : len(subspace.projection)
-            ]
-        kernels.scatter(feats, weights, self.stats.scatters)
         assert self.stats.precisions is not None
-        self.stats.precisions += np.ones(len(feats), np.float32) @ precisions
+        weights = kernels.coordinates(precisions, subspace.projection, self.stats.precisions)
+        if subspace.safe_rows is not None:
+            weights = kernels.weighted_rows(subspace.safe_rows, shares)[:, : weights.shape[1]]
+        kernels.scatter(feats, weights, self.stats.scatters)
 
     def _add_exactly(self, feats: Array, precisions: Array) -> None:
         scatters, d = self.stats.scatters, self._gmm.dim

@@ -12,6 +12,15 @@ from qfmllr.model.transforms import log_det
 REFINE_SWEEPS = 8  # for each step; more only chase the errors of the approximate G_i
 
 
+def _svd(z: Array) -> tuple[Array, Array, Array]:
+    """The SVD; from the eigenvectors of z' z, in half the time, where that is accurate."""
+    squares, vectors = np.linalg.eigh(z.T @ z)
+    if not squares[0] > 1e-8 * squares[-1]:
+        return np.linalg.svd(z)
+    s, right = np.sqrt(squares[::-1]), vectors[:, ::-1].T.copy()
+    return z @ right.T / s, s, right
+
+
 def closed_form(w: Array, gradient: Array, shared: Array, scales: Array, beta: float) -> Array:
     """The optimum with det A > 0 when G_i = scales[i] * shared, a (d + 1, d + 1) matrix.
 
@@ -25,7 +34,7 @@ def closed_form(w: Array, gradient: Array, shared: Array, scales: Array, beta: f
     k = gradient + scales[:, None] * (w @ shared)
     whiten = np.linalg.inv(np.linalg.cholesky(shared[:-1, :-1] - np.outer(mean, shared[-1, :-1])))
     z = (k[:, :-1] - np.outer(k[:, -1], mean)) @ whiten.T / roots
-    left, s, right = np.linalg.svd(z)
+    left, s, right = _svd(z)
     if np.linalg.slogdet(left @ right)[0] < 0:  # mirror the direction in which it costs least
         left[:, -1] *= -1
         s[-1] *= -1

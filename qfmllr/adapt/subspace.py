@@ -31,9 +31,9 @@ def precision_subspace(gmm: Gmm, rank: int, safe: bool = False) -> Subspace:
     directions *= np.where(directions.sum(axis=0) < 0, -1, 1)  # makes the first one positive
     projection, basis = directions.T * s, directions / s[:, None]  # (9)
     if not safe:
-        return Subspace(projection.astype(np.float32), basis, None)
+        return Subspace(np.ascontiguousarray(projection, np.float32), basis, None)
     coordinates = precisions @ projection.T
     for m in pieces:  # add the least of the first direction that covers every true precision
         shortfall = (precisions[m] - coordinates[m] @ basis.T) / basis[:, 0]
         coordinates[m, 0] += np.maximum(shortfall.max(axis=1), 0)
-    return Subspace(projection.astype(np.float32), basis, padded_rows(coordinates))
+    return Subspace(np.ascontiguousarray(projection, np.float32), basis, padded_rows(coordinates))

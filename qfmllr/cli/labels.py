@@ -25,7 +25,7 @@ _CODECS: dict[str, Codec[Any]] = {
     "gauss": GAUSS_POSTERIORS,
     "ali": INT_VECTOR,
 }
-_MOVES_TO_JUDGE = 200
+_UTTERANCES_TO_JUDGE = 10
 
 
 @dataclass(frozen=True)
@@ -66,13 +66,12 @@ class Labels:
         self._post = None if post is None else job.lookup(post, _CODECS[self._kind])
         self._weights = job.lookup(options.weights, VECTOR) if options.weights else None
         self._gselect = job.lookup(options.gselect, INT_LISTS) if options.gselect else None
-        self._pdf_of = (
-            self._transitions.pdf_of
-            if self._transitions
-            else np.arange(gmm.num_pdfs, dtype=np.int32)
-        )
+        self._pdf_of = np.arange(gmm.num_pdfs, dtype=np.int32)
+        if self._transitions:
+            self._pdf_of = np.append(np.int32(-1), self._transitions.pdf_of[1:])  # no id is 0
         self._scales: Array | None = None  # by id, as the table has them
         self._moves = np.zeros(2, int)  # seen, impossible
+        self._judging = _UTTERANCES_TO_JUDGE if self._transitions else 0
         self.num_missing = 0
         if transitions and options.silence_phones:
             phones = integers(options.silence_phones, "--silence-phones")
@@ -113,19 +112,25 @@ class Labels:
         assert self._transitions
         self._moves += self._transitions.count_moves(post)
         seen, impossible = self._moves
-        if seen >= _MOVES_TO_JUDGE / 8 and impossible > 0.3 * seen:
-            self._moves[0] = _MOVES_TO_JUDGE
+        self._judging -= 1
+        if seen >= 25 and impossible > 0.3 * seen:
+            self._judging = 0
             cause = f"{impossible} of {seen} changes of state are impossible in the model's HMMs"
             self._job.suspect(self._foreign(key, cause))
 
     def _by_pdf(self, key: str, post: Posteriors) -> Posteriors:
-        what, first = ("transition-id", 1) if self._transitions else ("pdf", 0)
-        self._check_ids(key, post.ids, first, len(self._pdf_of), what)
-        if self._transitions and self._moves[0] < _MOVES_TO_JUDGE:
-            self._check_moves(key, post)
+        scaled = post
         if self._scales is not None:
-            post = post.scaled(self._scales[post.ids])
-        return post.mapped(self._pdf_of)
+            scaled = post.scaled(self._scales.take(post.ids, mode="clip"))
+        try:
+            by_pdf = scaled.mapped(self._pdf_of)
+        except ValueError:
+            what, first = ("transition-id", 1) if self._transitions else ("pdf", 0)
+            self._check_ids(key, post.ids, first, len(self._pdf_of), what)
+            raise
+        if self._judging:
+            self._check_moves(key, post)
+        return by_pdf
 
     def _by_gaussian(self, key: str, post: GaussPosteriors) -> Posteriors:
         gmm = self._gmm

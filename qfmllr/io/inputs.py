@@ -147,11 +147,12 @@ class Input:
         return held >= size
 
     def peek(self, size: int) -> bytes:
-        self.ahead(size)
+        if len(self.data) - self.at < size:
+            self.ahead(size)
         return self.data[self.at : self.at + size]
 
     def take(self, size: int) -> bytes:
-        if not self.ahead(size):
+        if len(self.data) - self.at < size and not self.ahead(size):
             raise self.truncated()
         self.at += size
         return self.data[self.at - size : self.at]

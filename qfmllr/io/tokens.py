@@ -18,6 +18,8 @@ T = TypeVar("T")
 _WORD = re.compile(rb"\s*(\S{0,256})")
 _BLANK = re.compile(rb"\s*")
 _TO_BRACKET = re.compile(rb"[^\]\0]*")
+_FLOAT_MATRIX = re.compile(rb"FM \x04....\x04....", re.S)
+_SHAPE = struct.Struct("<4xixi")
 _FLOATS = {b"F": np.float32, b"D": np.float64}
 _KINDS = {"M": "a matrix", "V": "a vector", "P": "a packed matrix"}
 _TAGGED_INT = np.dtype([("size", "i1"), ("value", "<i4")])
@@ -63,6 +65,10 @@ class Decoder:
 
     def __init__(self, source: Input):
         self.source = source
+        if source.data.startswith(b"\0B", source.at):
+            self.binary = True
+            source.at += 2
+            return
         self.binary = source.peek(1) == b"\0"
         if self.binary and (mark := source.take(2)) != b"\0B":
             raise FormatError(f"expected the start of a Kaldi object, found {shown(mark)}")
@@ -183,6 +189,10 @@ class Decoder:
     def matrix(self, dtype: Any = np.float32) -> Array:
         if not self.binary:
             return _cast(self._text_matrix(), dtype)
+        source = self.source
+        if usual := _FLOAT_MATRIX.match(source.data, source.at):  # in one step, for speed
+            source.at += 13
+            return _cast(source.array(np.float32, _SHAPE.unpack(usual[0])), dtype)
         tag = self._header("M")
         if tag[0] == ord("C"):
             return _cast(compressed.read(self.source, tag), dtype)

@@ -36,6 +36,7 @@ frame_sums = _chosen.frame_sums
 sum_by_id = _chosen.sum_by_id
 log_likelihoods = _chosen.log_likelihoods
 cross = _chosen.cross
+coordinates = _chosen.coordinates
 scatter = _chosen.scatter
 curvature = _chosen.curvature
 invert = _chosen.invert

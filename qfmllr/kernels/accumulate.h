@@ -32,6 +32,43 @@ static int NAME(cross)(Matrix x, Matrix a, double *out) {
     return 0;
 }
 
+/* out[t, i] = b[t] . directions[i] for i < n, and totals += the sum of b's rows. */
+static int NAME(coordinates)(Matrix b, const float *directions, idx n, float *out, double *totals) {
+    idx d = b.cols, width = ROUND_UP(d, LANES), last = MAX(d - LANES, 0), parts = width / LANES;
+    float *lanes = scratch((n + 5) * width * sizeof(float));
+    if (!lanes) return -1;
+    float *sums = lanes + n * width, *spare = sums + width;
+    /* A row's last vector overlaps the one before; directions are laid out to count each entry once. */
+#define LANE(j) ((j) < width - LANES ? (j) : (j) - last + width - LANES)
+    for (idx i = 0; i < n; i++)
+        for (idx j = 0; j < d; j++) lanes[i * width + LANE(j)] = directions[i * d + j];
+    for (idx t = 0; t < b.rows; t += 4) {
+        const float *rows[4];
+        UNROLL for (int k = 0; k < 4; k++) {
+            float *own = spare + k * width;
+            if (t + k >= b.rows) rows[k] = memset(own, 0, width * sizeof(float));
+            else if (d < LANES) rows[k] = memcpy(own, b.data + (t + k) * b.step, d * sizeof(float));
+            else rows[k] = b.data + (t + k) * b.step;
+        }
+        for (idx i = 0; i < n; i++) {
+            vf dot[4] = {{0}};
+            for (idx part = 0; part < parts; part++) {
+                idx j = MIN(part * LANES, last);
+                UNROLL for (int k = 0; k < 4; k++) dot[k] += VF(rows[k] + j) * VF(lanes + i * width + part * LANES);
+                if (!i) VF(sums + part * LANES) += VF(rows[0] + j) + VF(rows[1] + j) + VF(rows[2] + j) + VF(rows[3] + j);
+            }
+            f4 four = NAME(hsum4)(dot[0], dot[1], dot[2], dot[3]);
+            UNROLL for (int k = 0; k < 4; k++) if (t + k < b.rows) out[(t + k) * n + i] = four[k];
+        }
+        if (t + 4 < b.rows && (t + 4) % (4 * BLOCK)) continue;
+        for (idx j = 0; j < d; j++) totals[j] += sums[LANE(j)];
+        memset(sums, 0, width * sizeof(float));
+    }
+#undef LANE
+    free(lanes);
+    return 0;
+}
+
 /* scatter for a few weights: the upper triangle of (w xi)' xi, a weight at a time. */
 static int NAME(scatter_few)(Matrix x, Matrix w, double *out) {
     idx size = x.cols + 1, width = ROUND_UP(size, LANES);
@@ -67,11 +104,14 @@ static int NAME(scatter_few)(Matrix x, Matrix w, double *out) {
 static int NAME(scatter)(Matrix x, Matrix w, double *out) {
     if (w.cols <= 3) return NAME(scatter_few)(x, w, out);
     enum { PANEL = 3 * LANES };
-    idx size = x.cols + 1, pairs = size * (size + 1) / 2 + size / 2, width = ROUND_UP(pairs, LANES);
-    idx period = ROUND_UP(size + 1 + LANES, LANES), n = w.cols;
-    float *panel = scratch((BLOCK * (PANEL + 2 * period + n) + n * width) * sizeof(float));
+    idx size = x.cols + 1, pairs = size * (size + 1) / 2 + size / 2, width = (pairs + PANEL - 1) / PANEL * PANEL;
+    idx period = ROUND_UP(size + 1 + LANES, LANES) | LANES, n = w.cols; /* odd, to spread over cache sets */
+    float *panel = scratch((BLOCK * (PANEL + 2 * period + n) + n * width + size * size) * sizeof(float));
     if (!panel) return -1;
     float *copies = panel + BLOCK * PANEL, *sums = copies + BLOCK * 2 * period, *weights = sums + n * width;
+    int32_t *places = (int32_t *)(weights + BLOCK * n); /* the pair of each entry of xi xi' */
+    for (idx p = 0, j = 0, k = 0; p < pairs; p++, j = j + 1 < size ? j + 1 : 0, k = k < size ? k + 1 : 0)
+        if (k < size) places[j * size + k] = places[k * size + j] = (int32_t)p;
     for (idx t0 = 0; t0 < x.rows; t0 += BLOCK) {
         idx frames = MIN(BLOCK, x.rows - t0);
         for (idx t = 0; t < frames; t++) {
@@ -89,26 +129,24 @@ static int NAME(scatter)(Matrix x, Matrix w, double *out) {
             }
         }
         for (idx p = 0; p < pairs; p += PANEL) {
-            idx columns = MIN(PANEL, width - p);
-            const float *left[3], *right[3];
+            Factors factors = {.step = period};
             for (int v = 0; v < 3; v++) {
-                left[v] = copies + (p + v * LANES) % size;
-                right[v] = copies + BLOCK * period + (p + v * LANES) % (size + 1);
+                factors.left[v] = copies + (p + v * LANES) % size;
+                factors.right[v] = copies + BLOCK * period + (p + v * LANES) % (size + 1);
             }
-            for (idx t = 0; t < frames; t++)
-                UNROLL for (int v = 0; v < 3; v++)
-                    VF(panel + t * PANEL + v * LANES) = VF(left[v] + t * period) * VF(right[v] + t * period);
-            NAME(gemm)(n, columns, frames, weights, 1, n, panel, PANEL, sums + p, width, t0 % FLUSH != 0);
+            int add = t0 % FLUSH != 0;
+            idx first = n >= ROWS ? ROWS : 4;
+            if (first == ROWS) NAME(tile)(ROWS, 3, frames, weights, 1, n, panel, PANEL, sums + p, width, add, &factors);
+            else NAME(tile)(4, 3, frames, weights, 1, n, panel, PANEL, sums + p, width, add, &factors);
+            NAME(gemm)(n - first, MIN(PANEL, pairs - p), frames, weights + first, 1, n, panel, PANEL,
+                       sums + first * width + p, width, add);
         }
         if (!NAME(flush_due)(t0, x.rows)) continue;
-        for (idx i = 0; i < n; i++) {
-            double *g = out + i * size * size;
-            for (idx p = 0, j = 0, k = 0; p < pairs; p++) {
-                if (k < size) g[k * size + j] = g[j * size + k] += sums[i * width + p];
-                if (++j == size) j = 0;
-                if (++k == size + 1) k = 0;
+        for (idx i = 0; i < n; i++)
+            for (idx j = 0; j < size; j++) {
+                double *row = out + (i * size + j) * size;
+                for (idx k = 0; k < size; k++) row[k] += sums[i * width + places[j * size + k]];
             }
-        }
     }
     free(panel);
     return 0;

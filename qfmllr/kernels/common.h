@@ -34,6 +34,9 @@ typedef struct { const int32_t *offsets, *ids; const float *weights; idx frames;
 /* A pdf holds the Gaussians offsets[pdf] to offsets[pdf + 1]; width is a multiple of 16. */
 typedef struct { const float *rows, *constants; const int32_t *offsets; idx pdfs, width; } Mixtures;
 
+/* Where the two factors of three vectors start, and how far apart their rows are. */
+typedef struct { const float *left[3], *right[3]; idx step; } Factors;
+
 /* A result of -1 means out of memory. */
 typedef struct {
     int (*bounded)(const float *, idx, float);
@@ -47,6 +50,7 @@ typedef struct {
     int (*invert)(const double *, idx, idx, double, double *, idx);
     int (*sweep)(double *, const double *, const double *, idx, const double *, idx, double, idx);
     int (*secant)(double *, idx, idx, idx, const double *, const double *);
+    int (*coordinates)(Matrix, const float *, idx, float *, double *);
     int (*project)(const Sparse *, Matrix, Matrix, const float *, idx, const float *, double *, float *);
     void (*spread)(const Sparse *, Matrix, const double *, idx, const double *, double *, double *);
 } Kernels;

@@ -47,6 +47,12 @@ def log_likelihoods(model: Triple, x: Array) -> Array:
     return out
 
 
+def coordinates(b: Array, directions: Array, totals: Array) -> Array:
+    out = np.empty((len(b), len(directions)), np.float32)
+    native.coordinates(b, directions, totals, out)
+    return out
+
+
 def invert(g: Array, tolerance: float) -> Array | None:
     out = aligned((len(g), g.shape[1], round_up(g.shape[1], 8)), np.float64)
     return out if native.invert(np.ascontiguousarray(g), tolerance, out) else None

@@ -44,13 +44,14 @@ INLINE idx walk_posteriors(const uint8_t *data, idx length, idx frames, int vect
 }
 
 /* Map ids through `table`, add up a frame's neighbouring entries that meet (a state's self-loop and
- * exit do), and drop zero weights. The result is the number of entries left. */
+ * exit do), and drop zero weights. The result is the number of entries left, or MALFORMED. */
 static idx map_entries(const Sparse *post, const int32_t *table, int32_t *offsets, int32_t *ids, float *weights) {
     idx n = 0;
     for (idx t = 0; t < post->frames; t++) {
         idx start = offsets[t] = (int32_t)n;
         for (idx e = post->offsets[t]; e < post->offsets[t + 1]; e++) {
             int32_t id = table[post->ids[e]];
+            if (id < 0) return MALFORMED;
             if (post->weights[e] == 0) continue;
             if (n > start && ids[n - 1] == id)
                 weights[n - 1] += post->weights[e];

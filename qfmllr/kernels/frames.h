@@ -4,36 +4,46 @@
  * is its constant plus the dot product with a frame's row [x, -x^2 / 2, 0...].
  */
 
-/* scores[m] for the `count` Gaussians from `first`, followed by a vector of -inf. */
+/* scores[m] for the `count` Gaussians from `first`, followed by a vector of -inf. They go four at a
+ * time, which may run on into the next pdf; only the model's last few go singly. */
 INLINE void NAME(score)(idx vectors, const Mixtures *gmm, idx first, idx count, const float *frame,
                         float *scores) {
-    idx width = vectors * LANES, last = first + count - 1;
-    for (idx m = first; m <= last; m += 4) {
-        const idx at[4] = {m, MIN(m + 1, last), MIN(m + 2, last), MIN(m + 3, last)};
-        vf sum[4] = {{0}};
-        UNROLL for (idx j = 0; j < width; j += LANES)
-            UNROLL for (int k = 0; k < 4; k++) sum[k] += VF(gmm->rows + at[k] * width + j) * VF(frame + j);
-        const float *c = gmm->constants;
-        *(f4 *)(scores + m - first) =
-            NAME(hsum4)(sum[0], sum[1], sum[2], sum[3]) + (f4){c[at[0]], c[at[1]], c[at[2]], c[at[3]]};
+    idx width = vectors * LANES, fours = MIN(count, gmm->offsets[gmm->pdfs] - first - 3), m = 0;
+    const float *row = gmm->rows + first * width, *constants = gmm->constants + first;
+    for (; m < fours; m += 4, row += 4 * width) {
+        vf sum[4];
+        UNROLL for (int k = 0; k < 4; k++) sum[k] = VF(row + k * width) * VF(frame);
+        UNROLL for (idx j = LANES; j < width; j += LANES)
+            UNROLL for (int k = 0; k < 4; k++) sum[k] += VF(row + k * width + j) * VF(frame + j);
+        *(f4 *)(scores + m) = NAME(hsum4)(sum[0], sum[1], sum[2], sum[3]) + *(const f4 *)(constants + m);
+    }
+    for (; m < count; m++, row += width) {
+        vf sum = {0};
+        for (idx j = 0; j < width; j += LANES) sum += VF(row + j) * VF(frame + j);
+        scores[m] = NAME(hsum)(sum) + constants[m];
     }
     VF(scores + count) = NAME(splat)(-INFINITY);
 }
 
-/* out[0 : vectors * LANES] += sum over m of weights[m] * rows[m]; `vectors` is a constant. */
+/* out[0 : vectors * LANES] += sum over m of weights[m] * rows[m]; `vectors` is a constant.
+ * Meanwhile the rows `ahead` of these, which a later frame will need, are fetched from memory. */
 INLINE void NAME(blend)(int vectors, const float *rows, idx width, const float *weights, idx count,
-                        float *out) {
+                        idx ahead, float *out) {
     vf sum[10];
     UNROLL for (int j = 0; j < vectors; j++) sum[j] = VF(out + j * LANES);
     for (idx m = 0; m < count; m++, rows += width)
-        UNROLL for (int j = 0; j < vectors; j++) sum[j] += weights[m] * VF(rows + j * LANES);
+        UNROLL for (int j = 0; j < vectors; j++) {
+            sum[j] += weights[m] * VF(rows + j * LANES);
+            if (j * LANES % 16 == 0) __builtin_prefetch((const void *)((uintptr_t)rows + 4 * (ahead + j * LANES)), 0, 2);
+        }
     UNROLL for (int j = 0; j < vectors; j++) VF(out + j * LANES) = sum[j];
 }
 
-INLINE void NAME(blend_any)(idx vectors, const float *rows, const float *weights, idx count, float *out) {
+INLINE void NAME(blend_any)(idx vectors, const float *rows, const float *weights, idx count, idx ahead,
+                            float *out) {
     idx width = vectors * LANES, j = 0;
 #define BLEND(v) \
-    for (; j + v <= vectors; j += v) NAME(blend)(v, rows + j * LANES, width, weights, count, out + j * LANES)
+    for (; j + v <= vectors; j += v) NAME(blend)(v, rows + j * LANES, width, weights, count, ahead, out + j * LANES)
     BLEND(10);
     BLEND(5);
     BLEND(2);
@@ -53,10 +63,10 @@ INLINE void NAME(centre)(float *sums, const float *x, idx d) {
 }
 
 /* Frames go through in small groups, a stage at a time, so that the long dependency chain of one
- * softmax overlaps with its neighbours'. */
+ * softmax overlaps with its neighbours', while the group's Gaussians stay in the first-level cache. */
 INLINE int NAME(mixtures_of)(idx vectors, const Mixtures *gmm, Matrix x, const Sparse *post, float *sums,
                              float *gammas, double *total) {
-    enum { GROUP = 16 };
+    enum { GROUP = 4, AHEAD = 12 };
     const int32_t *offsets = gmm->offsets;
     idx d = x.cols, width = vectors * LANES, room = 0;
     float *frames = scratch(GROUP * width * sizeof(float)), *scores = NULL;
@@ -110,7 +120,8 @@ INLINE int NAME(mixtures_of)(idx vectors, const Mixtures *gmm, Matrix x, const S
         for (idx t = t0; t < t1; t++)
             for (idx e = post->offsets[t]; e < post->offsets[t + 1]; e++) {
                 idx first = offsets[post->ids[e]], count = offsets[post->ids[e] + 1] - first;
-                NAME(blend_any)(vectors, gmm->rows + first * width, at, count, sums + t * width);
+                idx later = offsets[post->ids[MIN(e + AHEAD, post->offsets[x.rows] - 1)]];
+                NAME(blend_any)(vectors, gmm->rows + first * width, at, count, (later - first) * width, sums + t * width);
                 at += ROUND_UP(count, LANES);
             }
         for (idx t = t0; t < t1; t++) NAME(centre)(sums + t * width, x.data + t * x.step, d);
@@ -132,7 +143,8 @@ static void NAME(weighted_rows)(const float *rows, idx width, const Sparse *post
         memset(out, 0, width * sizeof(float));
         for (idx e = post->offsets[t], end = post->offsets[t + 1], run; e < end; e += run) {
             for (run = 1; e + run < end && post->ids[e + run] == post->ids[e] + run;) run++;
-            NAME(blend_any)(width / LANES, rows + post->ids[e] * width, post->weights + e, run, out);
+            idx ahead = (post->ids[MIN(e + 8 * run, post->offsets[post->frames] - 1)] - post->ids[e]) * width;
+            NAME(blend_any)(width / LANES, rows + post->ids[e] * width, post->weights + e, run, ahead, out);
         }
         if (x.data) NAME(centre)(out, x.data + t * x.step, x.cols);
     }

@@ -16,7 +16,7 @@
 static const Kernels NAME(kernels) = {
     NAME(bounded), NAME(mixtures), NAME(weighted_rows), NAME(sum_by_id), NAME(log_likelihoods),
     NAME(cross),   NAME(scatter),  NAME(curvature),     NAME(invert),    NAME(sweep),
-    NAME(secant),  NAME(project),  NAME(spread),
+    NAME(secant), NAME(coordinates),  NAME(project),  NAME(spread),
 };
 
 #undef vf

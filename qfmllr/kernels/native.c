@@ -230,6 +230,19 @@ FUNCTION(cross) {
     DONE(NONE);
 }
 
+FUNCTION(coordinates) {
+    PyObject *o[4];
+    PARSE("OOOO", THREE(o), &o[3]);
+    Matrix b = matrix(&call, o[0], 0);
+    Array directions = array(&call, o[1], 'f', 2, 0), totals = array(&call, o[2], 'd', 1, WRITE);
+    Array out = array(&call, o[3], 'f', 2, WRITE);
+    shaped(&call, directions, MAX(out.shape[1], 1), b.cols, 0);
+    shaped(&call, totals, b.cols, 0, 0);
+    shaped(&call, out, b.rows, directions.shape[0], 0);
+    RUN(status = kernels->coordinates(b, directions.data, out.shape[1], out.data, totals.data));
+    DONE(NONE);
+}
+
 FUNCTION(scatter) {
     PyObject *o[3];
     PARSE("OOO", THREE(o));
@@ -370,7 +383,9 @@ FUNCTION(map_posteriors) {
     shaped(&call, offsets, post.frames + 1, 0, 0);
     shaped(&call, ids, call.ok ? post.offsets[post.frames] : 0, 0, 0);
     shaped(&call, weights, ids.shape[0], 0, 0);
-    DONE(PyLong_FromSsize_t(map_entries(&post, table.data, offsets.data, ids.data, weights.data)));
+    idx count = call.ok ? map_entries(&post, table.data, offsets.data, ids.data, weights.data) : 0;
+    require(&call, count >= 0, "an id is out of range");
+    DONE(PyLong_FromSsize_t(count));
 }
 
 FUNCTION(decompress) {
@@ -418,7 +433,7 @@ static PyObject *py_keep_freed_memory(PyObject *self, PyObject *args) {
 #define METHOD(name) {#name, py_##name, METH_VARARGS, NULL}
 static PyMethodDef methods[] = {
     METHOD(bounded), METHOD(mixtures), METHOD(weighted_rows), METHOD(sum_by_id), METHOD(log_likelihoods),
-    METHOD(cross), METHOD(scatter), METHOD(curvature), METHOD(invert), METHOD(sweep), METHOD(secant),
+    METHOD(cross), METHOD(coordinates), METHOD(scatter), METHOD(curvature), METHOD(invert), METHOD(sweep), METHOD(secant),
     METHOD(project), METHOD(spread),
     METHOD(parse_posteriors), METHOD(map_posteriors), METHOD(decompress),
     METHOD(cdf_cover), METHOD(cdf_count), METHOD(cdf_quantiles), METHOD(cdf_look_up),

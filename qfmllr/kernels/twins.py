@@ -108,6 +108,12 @@ def cross(x: Array, a: Array, out: Array) -> None:
     out += a.T @ _extended(x)
 
 
+def coordinates(b: Array, directions: Array, totals: Array) -> Array:
+    """b @ directions', and on the way totals += the sum of b's rows."""
+    totals += b.sum(axis=0, dtype=np.float64)
+    return b @ directions.T
+
+
 def scatter(x: Array, w: Array, out: Array) -> None:
     """out[i] += sum over t of w[t, i] xi[t] xi[t]'."""
     xi = _extended(x)
@@ -224,9 +230,12 @@ def parse_posteriors(data: bytes, start: int, frames: int, vectors: bool) -> Par
 
 
 def map_posteriors(post: Triple, table: Array) -> Triple:
-    """Map ids through a table, drop zero weights, and add up a frame's neighbours that meet."""
+    """Map ids through a table, drop zero weights, and add up a frame's neighbours that meet.
+
+    An id that the table lacks, or maps below zero, raises ValueError.
+    """
     offsets, ids, weights = post
-    if len(ids) and not 0 <= ids.min() <= ids.max() < len(table):
+    if len(ids) and not (0 <= ids.min() <= ids.max() < len(table) and table[ids].min() >= 0):
         raise ValueError("an id is out of range")
     keep = weights != 0
     frames, ids, weights = _frame_of_entry(offsets)[keep], table[ids[keep]], weights[keep]

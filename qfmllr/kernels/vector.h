@@ -69,14 +69,21 @@ INLINE vf NAME(vlog)(vf x) {
     return __builtin_convertvector(above >> 23, vf) * 0.693147181f + s * series + (x - x);
 }
 
-/* A register tile of gemm: `rows` by `vectors` are compile-time constants. */
+/* A register tile of gemm: `rows` by `vectors` are compile-time constants. Given `factors`, it first
+ * makes each row of b, as their product: the loads then hide behind the arithmetic. */
 INLINE void NAME(tile)(int rows, int vectors, idx depth, const float *a, idx a_row, idx a_step,
-                       const float *b, idx b_step, float *c, idx c_row, int add) {
+                       const float *b, idx b_step, float *c, idx c_row, int add, const Factors *factors) {
     vf sum[ROWS][3];
     UNROLL for (int i = 0; i < rows; i++) UNROLL for (int j = 0; j < vectors; j++) sum[i][j] = (vf){0};
     for (idx k = 0; k < depth; k++, a += a_step, b += b_step) {
         vf right[3];
-        UNROLL for (int j = 0; j < vectors; j++) right[j] = VF(b + j * LANES);
+        UNROLL for (int j = 0; j < vectors; j++) {
+            if (factors)
+                VF(b + j * LANES) = right[j] =
+                    VF(factors->left[j] + k * factors->step) * VF(factors->right[j] + k * factors->step);
+            else
+                right[j] = VF(b + j * LANES);
+        }
         UNROLL for (int i = 0; i < rows; i++) {
             vf left = NAME(splat)(a[i * a_row]);
             UNROLL for (int j = 0; j < vectors; j++) sum[i][j] += left * right[j];
@@ -94,7 +101,7 @@ INLINE void NAME(strip)(int vectors, idx m, idx depth, const float *a, idx a_row
     idx i = 0;
 #define TILES(rows) \
     for (; i + (rows) <= m; i += (rows)) \
-        NAME(tile)(rows, vectors, depth, a + i * a_row, a_row, a_step, b, b_step, c + i * c_row, c_row, add)
+        NAME(tile)(rows, vectors, depth, a + i * a_row, a_row, a_step, b, b_step, c + i * c_row, c_row, add, NULL)
     TILES(ROWS);
     if (ROWS > 4) TILES(4);
     TILES(2);
