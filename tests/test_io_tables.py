@@ -66,7 +66,8 @@ def test_offsets_ranges_and_pipes_in_a_script(corpus):
     write_table("scp:echo a one.mat |", {"a": first})
     np.testing.assert_array_equal(read_object(f"{place}[2:3]", MATRIX), first[2:4])
     Path("x.scp").write_text(
-        f"a {place}[0:9,1:2]\nb {place}[:,4:4]\nc {place}[290:302]\nd cat one.mat |\ne one.mat[1:1]\n"
+        f"a {place}[0:9,1:2]\nb {place}[:,4:4]\nc {place}[290:302]\n"
+        "d cat one.mat |\ne one.mat[1:1]\n"
     )
     want = {"a": first[:10, 1:3], "b": first[:, 4:], "c": first[290:], "d": first, "e": first[1:2]}
     assert_same_tables(dict(read_table("scp:x.scp")), want)

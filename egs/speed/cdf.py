@@ -3,13 +3,11 @@
 
 import argparse
 import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
+from timing import measure, ours
 
 from qfmllr.io.objects import MATRIX
 from qfmllr.io.writers import TableWriter
@@ -48,20 +46,6 @@ def make_workload(folder: Path, speakers: int, each: int) -> int:
     return frames
 
 
-def measure(words: list[str], folder: Path, repeats: int) -> float:
-    """The best wall-clock seconds of a whole process."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        result = subprocess.run(
-            [sys.executable, "-m", "qfmllr", *words], cwd=folder, capture_output=True, text=True
-        )
-        times.append(time.perf_counter() - start)
-        if result.returncode:
-            sys.exit(result.stderr)
-    return min(times)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dir", default="exp/speed", help="where to keep files while it runs")
@@ -79,7 +63,9 @@ def main() -> None:
         print("| Program | Seconds | Start-up | Million frames a second, start-up aside |")
         print("|---|---:|---:|---:|")
         for name, words in RUNS.items():
-            start_up, seconds = (measure(words, folder, args.repeats) for folder in (tiny, whole))
+            start_up, seconds = (
+                measure(ours(*words), folder, args.repeats).seconds for folder in (tiny, whole)
+            )
             work = seconds - start_up
             rate = f"{frames / work / 1e6:.1f}" if work > 0.02 else "too short to time"
             print(f"| {name} | {seconds:.2f} | {start_up:.2f} | {rate} |", flush=True)

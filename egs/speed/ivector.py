@@ -6,31 +6,28 @@ dimensions, and utterances of 4 seconds whose states are drawn evenly, so that l
 """
 
 import argparse
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
+
+import numpy as np
+import timing
+
+from qfmllr.adapt.ivector import count
+from qfmllr.adapt.speech import Batch
+from qfmllr.arrays import offsets_of
+from qfmllr.io.models import write_model
+from qfmllr.io.objects import MATRIX
+from qfmllr.io.posteriors import POSTERIORS
+from qfmllr.io.writers import TableWriter
+from qfmllr.model.gmm import Gmm
+from qfmllr.model.posteriors import Posteriors
+from qfmllr.model.transitions import HmmState, Model, TransitionModel
 
 STATES, GAUSSIANS, DIM, RANK = 2284, 38121, 39, 32
 FRAMES, FRAMES_A_STATE, PAPER_UTTERANCES = 400, 4, 2000 * 3600 // 4
 
 
 def make_workload(folder: Path, utterances: int) -> None:
-    import numpy as np
-
-    from qfmllr.adapt.ivector import count
-    from qfmllr.adapt.speech import Batch
-    from qfmllr.arrays import offsets_of
-    from qfmllr.io.models import write_model
-    from qfmllr.io.objects import MATRIX
-    from qfmllr.io.posteriors import POSTERIORS
-    from qfmllr.io.writers import TableWriter
-    from qfmllr.model.gmm import Gmm
-    from qfmllr.model.posteriors import Posteriors
-    from qfmllr.model.transitions import HmmState, Model, TransitionModel
-
     rng = np.random.default_rng(0)
     sizes = np.diff(np.arange(STATES + 1) * GAUSSIANS // STATES)
     means = np.repeat(rng.normal(size=(STATES, DIM)), sizes, axis=0)
@@ -62,15 +59,8 @@ def make_workload(folder: Path, utterances: int) -> None:
 
 def timed(folder: Path, *words: str) -> tuple[float, float]:
     """A program's seconds on the clock, and its peak memory in GB."""
-    start = time.perf_counter()
-    with open(folder / "log", "wb") as log:
-        command, temporary = [sys.executable, "-m", "qfmllr", *words], {"TMPDIR": str(folder)}
-        child = subprocess.Popen(command, cwd=folder, stderr=log, env=os.environ | temporary)
-        _, status, usage = os.wait4(child.pid, 0)
-    if status:
-        sys.exit(f"{words[0]} failed:\n{(folder / 'log').read_text()}")
-    unit = 1 if sys.platform == "darwin" else 1024
-    return time.perf_counter() - start, usage.ru_maxrss * unit / 1e9
+    seconds, megabytes = timing.measure(timing.ours(*words), folder, TMPDIR=str(folder))
+    return seconds, megabytes * 2**20 / 1e9
 
 
 def measure(folder: Path, many: int) -> None:
@@ -111,17 +101,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dir", type=Path, default=Path("exp/speed"), help="for 3 GB of scratch")
     parser.add_argument("--utterances", type=int, default=8000)
-    parser.add_argument("--make-workload", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.utterances < 4:
         parser.error("--utterances must be at least 4")
-    if options.make_workload:
-        return make_workload(options.dir, options.utterances)
     options.dir.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix="ivector.", dir=options.dir.resolve()) as folder:
-        # A child's peak memory starts from its parent's, so this process stays small.
-        again = [sys.executable, __file__, f"--dir={folder}", f"--utterances={options.utterances}"]
-        subprocess.run([*again, "--make-workload"], check=True)
+        make_workload(Path(folder), options.utterances)
         measure(Path(folder), options.utterances)
 
 

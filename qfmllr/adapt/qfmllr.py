@@ -8,7 +8,7 @@ import numpy as np
 
 from qfmllr.adapt.estimator import Estimate
 from qfmllr.adapt.fmllr import ClassStats, Fmllr, FmllrOptions, Problem
-from qfmllr.adapt.fmllr_stats import Frames, frame_curvature
+from qfmllr.adapt.fmllr_stats import FmllrStats, Frames, frame_curvature
 from qfmllr.adapt.fmllr_update import RowUpdate
 from qfmllr.adapt.qfmllr_update import closed_form, refine
 from qfmllr.adapt.speech import Batch, NewStore, log_likelihood, stored
@@ -68,25 +68,38 @@ class Qfmllr(Fmllr):
         problem = super()._problem(chosen, ClassStats(parts), point, None)
         return replace(problem, frames=[frames[base] for base in chosen.sources])
 
+    def _preconditioned(self, problem: Problem, damping: float) -> tuple[FmllrStats, RowUpdate]:
+        """G_i for refinement, scaled so that each has the true one's last entry."""
+        stats = problem.stats
+        assert stats.basis is not None
+        stats = replace(stats, basis=stats.basis * np.r_[1, [damping] * (len(stats.scatters) - 1)])
+        total = problem.with_prior(stats.matrices(1.0 if self.quick.safe else stats.shortfall()))
+        return total, RowUpdate(total.scatters, self._blocks)
+
     def _refined(self, problem: Problem, frames: list[Frames]) -> tuple[Array, float]:
-        scales = 1.0 if self.quick.safe else problem.stats.shortfall()
-        stats, prior = problem.with_prior(problem.stats.matrices(scales)), problem.prior
+        # These G_i only guide the steps, so any that are positive definite will do: damp the later
+        # directions until they are. The first alone weighs every frame positively.
+        for damping in (1.0, 0.6, 0.0):
+            try:
+                stats, rows = self._preconditioned(problem, damping)
+                break
+            except NoUpdate:
+                if not damping:
+                    raise
+        prior = problem.prior
 
         def curvature(step: Array) -> Array:
             return frame_curvature(chain(*frames), step) + (prior.curvature(step) if prior else 0)
 
-        rows, limits = (
-            RowUpdate(stats.scatters, self._blocks),
-            (self.quick.refine, self.quick.refine_tolerance),
-        )
+        limits = self.quick.refine, self.quick.refine_tolerance
         return refine(stats.point, stats.gradient, stats.count, rows, curvature, *limits)
 
     def _solve(self, problem: Problem) -> tuple[Array, float]:
         stats, options = problem.stats, self.options
         rank = len(stats.scatters)
+        if problem.frames is not None:
+            return self._refined(problem, problem.frames)
         try:
-            if problem.frames is not None:
-                return self._refined(problem, problem.frames)
             plain = options.update_type == "full" and not (problem.prior or options.elementwise)
             if stats.basis is None or rank > 1 or not plain:
                 return super()._solve(problem)

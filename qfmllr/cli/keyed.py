@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
+import numpy as np
+
 from qfmllr.cli.job import Job
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import read_object
@@ -12,6 +14,12 @@ from qfmllr.io.specifiers import is_table
 from qfmllr.io.tokens import Codec
 
 T = TypeVar("T")
+
+
+def _holds_nan(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return any(map(_holds_nan, value))
+    return isinstance(value, np.ndarray) and not np.isfinite(value).all()
 
 
 def open_utt2spk(job: Job, rspecifier: str) -> TableLookup[str] | None:
@@ -45,7 +53,7 @@ class Keyed(Generic[T]):
             raise QfmllrError(f"{place}: {error}") from None
 
     def get(self, utterance: str) -> T | None:
-        """The utterance's object; if there is none, the utterance is counted as skipped."""
+        """The utterance's object; if it is missing or holds NaN, the utterance is skipped."""
         if self._table is None:
             return self._ready
         key: str | None = utterance
@@ -58,6 +66,9 @@ class Keyed(Generic[T]):
             self._job.skip(self.name, key, self._absence(self._table, utterance))
             return None
         if raw is not self._raw:
+            if _holds_nan(raw):
+                self._job.skip(self.name, key, "the entry holds NaN or infinity")
+                return None
             self._raw = raw
             self._ready = self._prepared(f"'{self.name}', key '{key}'")
         return self._ready

@@ -10,6 +10,8 @@ Triple = tuple[Array, Array, Array]
 Parsed = tuple[int, Array, Array, Array, Array]
 
 native = import_module("qfmllr.kernels._native")
+if getattr(native, "INTERFACE", 0) != 1:  # raise it, here and in native.c, when a signature changes
+    raise ImportError("the kernels were built from other sources; install qfmllr again")
 
 sum_by_id = native.sum_by_id
 cross = native.cross

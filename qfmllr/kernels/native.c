@@ -442,4 +442,8 @@ static PyMethodDef methods[] = {
 
 static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, "_native", NULL, -1, methods};
 
-PyMODINIT_FUNC PyInit__native(void) { return PyModule_Create(&module); }
+PyMODINIT_FUNC PyInit__native(void) {
+    PyObject *created = PyModule_Create(&module);
+    if (created && PyModule_AddIntConstant(created, "INTERFACE", 1)) Py_CLEAR(created); /* see compiled.py */
+    return created;
+}

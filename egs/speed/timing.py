@@ -1,0 +1,54 @@
+"""Whole-process measurements, shared by the benchmarks."""
+
+import os
+import platform
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+# A child starts with its parent's peak memory on record, so a small process must be the parent.
+_STOPWATCH = """
+import os, sys, time
+start = time.perf_counter()
+_, status, usage = os.wait4(os.posix_spawnp(sys.argv[1], sys.argv[1:], os.environ), 0)
+print(time.perf_counter() - start, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 1024))
+sys.exit(status != 0)
+"""
+
+
+class Cost(NamedTuple):
+    seconds: float  # wall clock
+    megabytes: float  # peak resident memory
+
+
+def measure(command: list[str], folder: Path, repeats: int = 1, **environment: str) -> Cost:
+    """The best time and the worst memory of some runs, with BLAS on one thread."""
+    variables = os.environ | {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"} | environment
+    variables.pop("PYTHONDONTWRITEBYTECODE", None)  # an install by pip has its byte code
+    costs = []
+    for _ in range(repeats):
+        words = [sys.executable, "-I", "-S", "-c", _STOPWATCH, *command]
+        result = subprocess.run(words, cwd=folder, env=variables, capture_output=True, text=True)
+        if result.returncode:
+            sys.exit(f"ERROR {' '.join(command)} failed:\n{result.stderr[-2000:]}")
+        costs.append(Cost(*map(float, result.stdout.split()[-2:])))
+    return Cost(min(cost.seconds for cost in costs), max(cost.megabytes for cost in costs))
+
+
+def ours(*words: str) -> list[str]:
+    """The command that runs one of our programs."""
+    return [sys.executable, "-m", "qfmllr", *words]
+
+
+def processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    return f"{names[0] if names else platform.machine()}, {os.cpu_count()} logical cores"
+
+
+def table(header: list[str], rows: list[list[str]]) -> str:
+    """Markdown."""
+    lines = [header, ["---", *["---:"] * (len(header) - 1)], *rows]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)

@@ -1,0 +1,21 @@
+#!/usr/bin/env bash
+# Usage: fuzz.sh [CASES]
+# Builds the kernels with GCC's address and undefined-behaviour sanitizers in a scratch copy, and
+# runs the kernel tests and CASES [2000] damaged files of each format there. Run tests/run.sh first.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+PATH=$PWD/.venv-test/bin:$PATH
+
+copy=$(mktemp -d)
+trap 'rm -rf "$copy"' EXIT
+cp -R qfmllr tests pyproject.toml "$copy"
+cd "$copy"
+rm -f qfmllr/kernels/*.so
+gcc -shared -fPIC -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all \
+  -I"$(python3 -c 'import sysconfig; print(sysconfig.get_paths()["include"])')" \
+  qfmllr/kernels/native.c -o qfmllr/kernels/_native.so
+
+export ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 PYTHONMALLOC=malloc PYTHONPATH=$copy
+LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)" \
+  QFMLLR_FUZZ_CASES=${1:-2000} \
+  python3 -m pytest --quiet --capture=sys tests/test_kernels.py tests/test_io_objects.py
