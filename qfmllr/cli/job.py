@@ -76,6 +76,8 @@ class Job:
     def skip(self, table: str, key: str, cause: str) -> None:
         """Count a key that cannot be used, and say why."""
         message = f"'{table}', key '{key}': {cause}"
+        if any("\udc80" <= character <= "\udcff" for character in key):
+            message += " (the key is not UTF-8; do the tables differ in encoding?)"
         self.suspect(message)
         self.num_skipped += 1
         self._first_skip = self._first_skip or message

@@ -24,7 +24,7 @@ class Common(Settings):
     num_threads: int = setting(1, "Threads to work in; the output does not depend on it.", low=1)
 
 
-def _options(group: type) -> list[click.Option]:
+def options_of(group: type) -> list[click.Option]:
     options = []
     for declared in fields(group):
         about, kind = declared.metadata, type(declared.default)
@@ -69,7 +69,7 @@ class Program:
         self.description = inspect.cleandoc(function.__doc__ or "")
         self.summary = self.description.partition("\n")[0]
         self.options = [
-            option for group in (*groups.values(), Common) for option in _options(group)
+            option for group in (*groups.values(), Common) for option in options_of(group)
         ]
 
     def _command(self, name: str) -> click.Command:

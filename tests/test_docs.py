@@ -1,0 +1,61 @@
+"""The manual is current, and its examples run."""
+
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from conftest import ROOT
+
+import qfmllr
+from qfmllr.cli.main import program_names
+from qfmllr.cli.reference import reference
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# Examples that need a corpus, Kaldi, a cluster or a package index; other tests run those scripts.
+ELSEWHERE = re.compile(r"\.sh\b|\bpip |kaldi-path|\$n\b")
+
+
+def examples(page):
+    blocks = re.findall(r"^```(sh|python)\n(.*?)^```", page.read_text(), re.S | re.M)
+    return [(language, code) for language, code in blocks if not ELSEWHERE.search(code)]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
+)
+def test_the_examples_run(corpus, page):
+    for folder in ("train", "test"):
+        Path(folder).mkdir()
+        for name in ("feats.scp", "spk2utt", "utt2spk"):
+            shutil.copy(name, folder)
+    for name in ("train.post", "first-pass.post"):
+        shutil.copy("post.ark", name)
+    for language, code in examples(page):
+        code = re.sub(r"\|\s+latgen-faster-mapped.*", "> likes.ark", code)  # Kaldi's part
+        shell = ["bash", "-eo", "pipefail"] if language == "sh" else [sys.executable]
+        result = subprocess.run([*shell, "-c", code], capture_output=True, text=True)
+        assert result.returncode == 0, code + result.stderr
+
+
+def test_the_program_reference_is_current():
+    assert (ROOT / "docs/programs.md").read_text() == reference()
+    assert all(f"\n## {name}\n" in reference() for name in program_names())
+
+
+def test_every_public_name_is_documented():
+    text = (ROOT / "docs/python.md").read_text()
+    assert [
+        name for name in qfmllr.__all__ if f"`{name}" not in text or not getattr(qfmllr, name)
+    ] == []
+
+
+def test_links_lead_somewhere_and_the_readme_lists_every_page():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+    assert [
+        page.name for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text()
+    ] == []
