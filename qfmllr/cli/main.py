@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from qfmllr.cli.program import Program
 
 _BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+_received: list[int] = []  # signals
 
 
 class _Signalled(BaseException):
@@ -86,6 +87,7 @@ def run(words: list[str], alias: str = "") -> int:
 
 def _interrupt(number: int, _frame: object) -> None:
     signal.signal(number, signal.SIG_IGN)  # a second Ctrl-C must not cut the clean-up short
+    _received.append(number)
     raise _Signalled(number)
 
 
@@ -103,6 +105,10 @@ def main(words: list[str] | None = None, alias: str = "") -> NoReturn:
         status = run(words, alias)
     except (BrokenPipeError, _Signalled):  # while reporting an error
         status = 1
+    except ImportError:  # what an extension module makes of a signal while it loads
+        if not _received:
+            raise
+        status = -_received[0]
     if status < 0:  # die of the signal, as the shell expects
         signal.signal(-status, signal.SIG_DFL)
         os.kill(os.getpid(), -status)

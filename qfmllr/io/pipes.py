@@ -23,6 +23,8 @@ class Command:
         import shutil
         import subprocess
 
+        if "\0" in text:
+            raise QfmllrError("a pipe command holds a zero byte; the file is corrupt")
         self.text = text.strip()
         bash = shutil.which("bash")  # pipefail shows a failure anywhere in the pipeline
         self._process = subprocess.Popen(
