@@ -5,15 +5,19 @@
 #   --url URL     where to download it from instead, as a .tar.gz
 #   --dir DIR     for all output, results.tsv included [exp/an4]
 #   --speakers N  use only N training and N test speakers [0: all]
+#   --test-speakers N  use only N test speakers [0: as --speakers says]
 #   --dev true    test on a fifth of the training speakers, and train on the rest
+#   --papers LIST  whose experiments follow: all, none, or some of qfmllr,gales,ivector,cdf,wpc [all]
+#   --remark TEXT  a sentence for the limits in papers/RESULTS.md, such as on the machine
 
 # shellcheck source=egs/steps/common.sh
 . "$(dirname "$0")/../steps/common.sh"
-corpus='' url='' dir=exp/an4 speakers=0 dev=false
+corpus='' url='' dir=exp/an4 speakers=0 test_speakers=0 dev=false papers=all remark=''
 parse_options 0 "$@"
 dir=$(absolute "$dir") lm_options=()
 # shellcheck source=egs/steps/recipe.sh
 . "$steps/recipe.sh"
+check_papers
 
 if at_stage 0; then
   if [ -z "$corpus" ]; then
@@ -26,4 +30,5 @@ ensure_environment
 if at_stage 0 && [ "$dev" = true ]; then hold_out_dev; fi
 if at_stage 1; then prepare_features train test; fi
 train_and_test 1500 "$root/conf/decode.conf"
+rerun_papers an4 "CMU AN4"
 cat "$dir/results.tsv"

@@ -1,0 +1,165 @@
+"""The five papers' scripts on a small demo corpus, and the report that judges their results."""
+
+import re
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+EGS = Path(__file__).resolve().parent.parent / "egs"
+sys.path.append(str(EGS / "papers"))
+
+from evidence import BadResults, Run, bootstrap, conclusion  # noqa: E402
+
+SMALL = {  # the slowest first
+    "gales": ["--rounds", 1],
+    "cdf": [],
+    "qfmllr": ["--ranks", 1, "--iterations", 1],
+    "wpc": ["--components", 15],
+    "ivector": ["--ivector-dim", 4],
+}
+
+
+def script(name, *words, fails=False):
+    done = subprocess.run([EGS / name, *map(str, words)], capture_output=True, text=True)
+    assert done.returncode == fails and "Traceback" not in done.stderr, done.stderr
+    return done.stderr
+
+
+def paper(demo, name, *options, out="papers", fails=False):
+    paths = (demo / path for path in ("exp/deltas", "data/train", "data/test", out))
+    small = ("--nj", 1, "--speakers", 3, *SMALL[name])
+    return script(f"papers/{name}.sh", *small, *options, *paths, fails=fails)
+
+
+def utterances(data):
+    return {line.split()[0] for line in (data / "utt2spk").read_text().splitlines()}
+
+
+def check_errors_fall(demo):
+    for name, systems in {
+        "qfmllr": ["rank1-iter1", "exact-iter1", "default"],
+        "gales": [
+            *("incremental-constrained-block", "incremental-unconstrained-block"),
+            *("constrained-2", "unconstrained-2", "variance-efficient-full"),
+            *("sat1-constrained-2", "sat1-unconstrained-2"),
+        ],
+        "ivector": ["ivector-4", "fmllr-speaker"],
+        "cdf": ["mllr", "mllr-twice"],
+        "wpc": ["mllr", "wpc-paper", "wpc-default"],
+    }.items():
+        run = Run(demo / "papers" / name)
+        assert len(run.words) == 3
+        for system in systems:
+            assert run.count(system) < run.count("baseline"), (name, system)
+
+
+def check_order_of_likelihoods(demo):
+    run = Run(demo / "papers/qfmllr")
+    order = ("baseline", "rank1-safe", "rank1-iter1", "exact-iter1")
+    assert np.diff([run.measured(system, "loglike") for system in order]).min() > 0.1
+    logs = (demo / f"papers/gales/sat_mllr/log/train.{n}.log" for n in (1, 2))
+    first, second = (float(re.search(r"per frame was (\S+)", log.read_text())[1]) for log in logs)
+    assert second > first + 0.1
+
+
+def check_sets_are_disjoint(demo):
+    for name, parts in ("cdf", ("plain/test", "plain/adapt", "ref")), ("wpc", ("rest", "adapt")):
+        folder = demo / "papers" / name
+        sets = [utterances(folder / "data" / part) for part in parts]
+        assert sorted(key for part in sets for key in part) == sorted(
+            utterances(folder / "data/raw")
+        )
+        assert all(sets) and sets[0] == utterances(folder)
+
+
+def check_report(demo):
+    out = demo / "papers"
+    text = (out / "RESULTS.md").read_text()
+    rows = [line.split("\t") for line in (out / "results.tsv").read_text().splitlines()[1:]]
+    assert {row[0] for row in rows} == set(SMALL) and [row[0] for row in rows].count("cdf") == 7
+    for name, system, errors, words, wer in rows:
+        assert f"| {wer} | {errors} |" in text
+        if (name, system) != ("wpc", "baseline"):
+            assert f"[ {errors} / {words}," in (out / name / system / "wer").read_text()
+    plots = re.findall(r"!\[.*\]\((.*)\)", text)
+    assert len(plots) == 7 and all((out / plot).read_bytes()[1:4] == b"PNG" for plot in plots)
+    assert text.count("**was not settled**") == 5  # three speakers are too few
+    assert demo.parent.name not in text
+
+
+def check_resuming(demo):
+    out = demo / "papers"
+    before, early = (out / "results.tsv").read_text(), out / "wpc/mllr/errors.txt"
+    written = early.stat().st_mtime_ns
+    (out / "wpc/wpc-default/errors.txt").unlink()
+    assert "earlier --stage" in paper(demo, "wpc", "--stage", 4, fails=True)
+    paper(demo, "wpc", "--stage", 3)
+    assert (out / "results.tsv").read_text() == before and early.stat().st_mtime_ns == written
+
+
+def check_bad_options(demo):
+    assert "--ranks takes" in paper(demo, "qfmllr", "--ranks", "1,x", out="none", fails=True)
+    assert "--papers takes" in script(
+        "an4/run.sh", "--papers", "x", "--dir", demo / "none", fails=True
+    )
+    assert "no paper's script" in script("papers/report.py", demo / "none", fails=True)
+    assert not (demo / "none").exists()
+
+
+def test_the_five_scripts_on_the_demo(tmp_path):
+    """One test, so that parallel workers do not each repeat the run."""
+    demo = tmp_path / 'it\'s a "$HOME", *; &'
+    script("demo/run.sh", "--dir", demo, "--train-voices", 10, "--test-voices", 4)
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(lambda name: paper(demo, name, "--report", "false"), SMALL))
+    script("papers/report.py", demo / "papers")
+    check_errors_fall(demo)
+    check_order_of_likelihoods(demo)
+    check_sets_are_disjoint(demo)
+    check_report(demo)
+    check_resuming(demo)
+    check_bad_options(demo)
+
+
+def fake_run(folder, **systems):
+    """Each speaker has one utterance of 100 words."""
+    for name, errors in systems.items():
+        (folder / name).mkdir(exist_ok=True)
+        lines = (f"u{n} {count} 100 0 0 {count}\n" for n, count in enumerate(errors))
+        (folder / name / "errors.txt").write_text("".join(lines))
+    (folder / "utt2spk").write_text("".join(f"u{n} s{n}\n" for n in range(len(errors))))
+    (folder / "systems.txt").write_text("\n".join(systems))
+    (folder / "notes.tsv").write_text("")
+    return Run(folder)
+
+
+def test_the_interval_agrees_with_the_normal_one():
+    extra = np.random.default_rng(0).normal(-2, 5, 200)
+    gap, half = bootstrap(extra, np.full(200, 100)), 1.96 * extra.std() / np.sqrt(200)
+    assert gap == pytest.approx((extra.mean(), extra.mean() - half, extra.mean() + half), abs=0.04)
+
+
+def test_verdicts_follow_the_intervals(tmp_path):
+    base, swing = np.arange(40, 80, 5), np.array([1, -1] * 4)
+    run = fake_run(
+        tmp_path, baseline=base, good=base - 10, near=base - 10 + swing, wild=base - 10 + 20 * swing
+    )
+    yes, no = run.beats("a", "good", "baseline"), run.beats("b", "baseline", "good")
+    unsure = run.beats("c", "near", "good")
+    assert [claim.verdict for claim in (yes, no, unsure)] == ["supported", "contradicted", "open"]
+    assert run.matches("", "near", "good").verdict == "supported"
+    assert run.matches("", "wild", "good").verdict == "open"  # it holds zero, but is wide
+    assert run.matches("", "baseline", "good").verdict == "contradicted"
+    assert conclusion([yes]) == "The claim **held**: the data support that a."
+    assert "**held in part**" in conclusion([yes, no, unsure])
+    assert "**did not hold**" in conclusion([no, unsure])
+    assert "**was not settled**" in conclusion([unsure])
+
+
+def test_systems_must_cover_the_same_utterances(tmp_path):
+    with pytest.raises(BadResults, match="does not cover"):
+        fake_run(tmp_path, baseline=[1, 2], other=[1, 2, 3])
