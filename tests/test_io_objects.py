@@ -119,6 +119,11 @@ def archive(path, name, mode, sizes):
     return codec, entries
 
 
+def rewrite(path, data):
+    path.unlink()  # some file systems flush a file that is overwritten
+    path.write_bytes(data)
+
+
 def read(specifier, codec):
     with TableReader(specifier, codec) as table:
         return list(table)
@@ -164,7 +169,7 @@ def test_every_truncation_is_an_error_or_a_valid_prefix(tmp_path, name, mode):
     whole = [(key, encoded(codec, value)) for key, value in read(f"ark:{path}", codec)]
     by_line = name.startswith("token") or (mode == "t" and name in LINES)
     for end in range(0, len(data), 1 + len(data) // 300):
-        path.write_bytes(data[:end])
+        rewrite(path, data[:end])
         try:
             got = [(key, encoded(codec, value)) for key, value in read(f"ark:{path}", codec)]
         except QfmllrError as error:
@@ -188,6 +193,6 @@ def test_damage_gives_our_error_or_an_object(tmp_path, name, mode):
         damaged = bytearray(data)
         for at in rng.integers(len(data), size=rng.integers(1, 4)):
             damaged[at : at + 1] = patches[rng.integers(10)] if rng.random() < 0.7 else rng.bytes(1)
-        path.write_bytes(damaged)
+        rewrite(path, damaged)
         with contextlib.suppress(QfmllrError):  # any other exception fails the test
             assert all(key for key, _ in read(f"ark:{path}", codec))

@@ -107,7 +107,6 @@ CASES = [
 
 
 def run(line: str, repeats: int, output: str = "ours.ark", **environment: str) -> Cost:
-    Path(output).unlink(missing_ok=True)
     return measure(ours(*line.split(), f"ark:{output}"), Path(), repeats, **environment)
 
 

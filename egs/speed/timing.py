@@ -28,6 +28,8 @@ def measure(command: list[str], folder: Path, repeats: int = 1, **environment: s
     variables.pop("PYTHONDONTWRITEBYTECODE", None)  # an install by pip has its byte code
     costs = []
     for _ in range(repeats):
+        if command[-1].startswith("ark:"):  # some file systems flush a file that replaces another
+            (folder / command[-1][4:]).unlink(missing_ok=True)
         words = [sys.executable, "-I", "-S", "-c", _STOPWATCH, *command]
         result = subprocess.run(words, cwd=folder, env=variables, capture_output=True, text=True)
         if result.returncode:
