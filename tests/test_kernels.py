@@ -81,6 +81,19 @@ def test_accumulation(dim, frames):
     both("curvature", (dim, dim + 1), weights[:, 5:], rng.normal(size=(dim, dim + 1)))
 
 
+@pytest.mark.parametrize("count", [1, 5])
+def test_a_large_mean_does_not_drown_the_variation(count):
+    rng = np.random.default_rng(0)
+    feats, weights = (
+        (500 + rng.normal(size=(3000, 20))).astype(np.float32),
+        rng.random((3000, count), np.float32),
+    )
+    got, want = np.zeros((2, count, 21, 21))
+    compiled.scatter(feats, weights, got)
+    twins.scatter(feats, weights, want)
+    assert_close(np.linalg.inv(got), np.linalg.inv(want), 1e-5)
+
+
 @pytest.mark.parametrize("dim", DIMS)
 def test_row_update(dim):
     rng = np.random.default_rng(dim)

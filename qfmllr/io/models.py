@@ -136,7 +136,7 @@ def _write_model(out: Encoder, model: Model) -> None:
     elif gmm.num_pdfs != 1:
         raise QfmllrError("a model with several pdfs needs a transition model to be written")
     parts: dict[str, Array] = {
-        "<GCONSTS>": gmm.constants,
+        "<GCONSTS>": np.maximum(gmm.constants, -1e30),  # Kaldi cannot read -inf from text
         "<WEIGHTS>": gmm.weights,
         "<MEANS_INVVARS>": gmm.scaled_means,
         "<INV_VARS>": gmm.precisions,

@@ -69,15 +69,59 @@ static int NAME(coordinates)(Matrix b, const float *directions, idx n, float *ou
     return 0;
 }
 
+/* Second moments are summed about a centre near the frames' mean. About zero, features with a large
+ * mean (raw cepstra) would lose their variation in the rounding of float32. */
+typedef struct { idx size; double *square; float *centre; } NAME(Origin);
+
+static NAME(Origin) NAME(choose_origin)(Matrix x) {
+    idx size = x.cols + 1, step = x.rows / 32 + 1, count = (x.rows + step - 1) / step;
+    double *square = scratch(size * (size + 1) * sizeof(double));
+    if (!square) return (NAME(Origin)){0};
+    float *centre = (float *)(square + size * size); /* its last entry, that of the 1 in xi, stays 0 */
+    for (idx t = 0; t < x.rows; t += step)
+        for (idx j = 0; j < x.cols; j++) centre[j] += x.data[t * x.step + j];
+    for (idx j = 0; j < x.cols && count; j++) centre[j] /= (float)count;
+    return (NAME(Origin)){size, square, centre};
+}
+
+/* to = from - centre, for n entries. */
+INLINE void NAME(centred)(float *to, const float *from, const float *centre, idx n) {
+    if (n < LANES)
+        for (idx j = 0; j < n; j++) to[j] = from[j] - centre[j];
+    else
+        for (idx j = 0; j < n; j += LANES) {
+            idx k = MIN(j, n - LANES);
+            VF(to + k) = VF(from + k) - VF(centre + k);
+        }
+}
+
+/* g += the moments about zero, from those about the centre: entry (j, k) is sums[places[j, k]]. */
+static void NAME(add_moments)(NAME(Origin) origin, const float *sums, const int32_t *places, double *restrict g) {
+    idx size = origin.size;
+    const float *c = origin.centre;
+    double *restrict s = origin.square, *last = s + (size - 1) * size;
+    for (idx at = 0; at < size * size; at++) s[at] = sums[places[at]];
+    for (idx j = 0; j < size; j++) {
+        double first = last[j] + c[j] * last[size - 1];
+        for (idx k = 0; k < size; k++) g[j * size + k] += s[j * size + k] + c[j] * last[k] + c[k] * first;
+    }
+}
+
 /* scatter for a few weights: the upper triangle of (w xi)' xi, a weight at a time. */
-static int NAME(scatter_few)(Matrix x, Matrix w, double *out) {
+static int NAME(scatter_few)(Matrix x, Matrix w, NAME(Origin) origin, double *out) {
     idx size = x.cols + 1, width = ROUND_UP(size, LANES);
-    float *xi = scratch((2 * BLOCK + w.cols * size) * width * sizeof(float));
+    float *xi = scratch(((2 * BLOCK + w.cols * size) * width + size * size) * sizeof(float));
     if (!xi) return -1;
     float *scaled = xi + BLOCK * width;
+    int32_t *places = (int32_t *)(scaled + (BLOCK + w.cols * size) * width);
+    for (idx j = 0; j < size; j++)
+        for (idx k = 0; k < size; k++) places[j * size + k] = (int32_t)(MIN(j, k) * width + MAX(j, k));
     for (idx t0 = 0; t0 < x.rows; t0 += BLOCK) {
         idx n = MIN(BLOCK, x.rows - t0);
-        NAME(extend)(x, t0, n, xi, width);
+        for (idx t = 0; t < n; t++) {
+            NAME(centred)(xi + t * width, x.data + (t0 + t) * x.step, origin.centre, x.cols);
+            xi[t * width + x.cols] = 1;
+        }
         for (idx i = 0; i < w.cols; i++) {
             float *sums = scaled + (BLOCK + i * size) * width;
             for (idx t = 0; t < n; t++)
@@ -86,23 +130,19 @@ static int NAME(scatter_few)(Matrix x, Matrix w, double *out) {
             for (idx j = 0; j < size; j += LANES)
                 NAME(gemm)(MIN(LANES, size - j), size - j, n, scaled + j, 1, width, xi + j, width,
                            sums + j * width + j, width, t0 % FLUSH != 0);
-            if (!NAME(flush_due)(t0, x.rows)) continue;
-            double *g = out + i * size * size;
-            for (idx j = 0; j < size; j++)
-                for (idx k = j; k < size; k++) g[k * size + j] = g[j * size + k] += sums[j * width + k];
+            if (NAME(flush_due)(t0, x.rows)) NAME(add_moments)(origin, sums, places, out + i * size * size);
         }
     }
     free(xi);
     return 0;
 }
 
-/* out[i] += sum over t of w[t, i] xi[t] xi[t]', as one product of w' with the distinct pairs of xi.
+/* scatter for many weights, as one product of w' with the distinct pairs of xi.
  *
  * Pair p is xi[p mod size] * [xi, 0][p mod (size + 1)]. The two periods differ by one, so p walks
  * the wrapped diagonals of xi xi' and meets every pair within about size^2 / 2 steps, and a vector
  * of pairs is the product of two plain loads from periodic copies of the frame. */
-static int NAME(scatter)(Matrix x, Matrix w, double *out) {
-    if (w.cols <= 3) return NAME(scatter_few)(x, w, out);
+static int NAME(scatter_many)(Matrix x, Matrix w, NAME(Origin) origin, double *out) {
     enum { PANEL = 3 * LANES };
     idx size = x.cols + 1, pairs = size * (size + 1) / 2 + size / 2, width = (pairs + PANEL - 1) / PANEL * PANEL;
     idx period = ROUND_UP(size + 1 + LANES, LANES) | LANES, n = w.cols; /* odd, to spread over cache sets */
@@ -119,11 +159,11 @@ static int NAME(scatter)(Matrix x, Matrix w, double *out) {
             NAME(copy)(weights + t * n, w.data + (t0 + t) * w.step, n);
             for (idx side = 0; side < 2; side++) {
                 float *row = copies + (side * BLOCK + t) * period;
-                NAME(copy)(row, from, x.cols);
+                NAME(centred)(row, from, origin.centre, x.cols);
                 row[x.cols] = 1;
                 row[size] = 0;
                 if (x.cols >= LANES)
-                    NAME(copy)(row + size + side, from, LANES);
+                    NAME(centred)(row + size + side, from, origin.centre, LANES);
                 else
                     for (idx j = size + side; j < period; j++) row[j] = row[j - size - side];
             }
@@ -141,15 +181,20 @@ static int NAME(scatter)(Matrix x, Matrix w, double *out) {
             NAME(gemm)(n - first, MIN(PANEL, pairs - p), frames, weights + first, 1, n, panel, PANEL,
                        sums + first * width + p, width, add);
         }
-        if (!NAME(flush_due)(t0, x.rows)) continue;
-        for (idx i = 0; i < n; i++)
-            for (idx j = 0; j < size; j++) {
-                double *row = out + (i * size + j) * size;
-                for (idx k = 0; k < size; k++) row[k] += sums[i * width + places[j * size + k]];
-            }
+        if (NAME(flush_due)(t0, x.rows))
+            for (idx i = 0; i < n; i++) NAME(add_moments)(origin, sums + i * width, places, out + i * size * size);
     }
     free(panel);
     return 0;
+}
+
+/* out[i] += sum over t of w[t, i] xi[t] xi[t]'. */
+static int NAME(scatter)(Matrix x, Matrix w, double *out) {
+    NAME(Origin) origin = NAME(choose_origin)(x);
+    if (!origin.square) return -1;
+    int status = (w.cols <= 3 ? NAME(scatter_few) : NAME(scatter_many))(x, w, origin, out);
+    free(origin.square);
+    return status;
 }
 
 /* out[i] += sum over t of b[t, i] (step[i] . xi[t]) xi[t]: each G_i times a row, without G_i. */
