@@ -16,4 +16,4 @@ if [ "$(cat "$venv/stamp" 2>/dev/null)" != "$stamp" ]; then
   echo "$stamp" >"$venv/stamp"
 fi
 qfmllr --version
-exec pytest --numprocesses=auto --maxprocesses=8 --dist=worksteal --quiet "$@"
+exec pytest --numprocesses=auto --maxprocesses=8 --dist=loadfile --quiet "$@"

@@ -223,6 +223,7 @@ def test_single_bad_utterances_are_skipped_and_counted(corpus, run, program):
         ["est-qfmllr", "--prior-count=300"],
         ["est-mllr"],
         ["est-mllr", "--method=wpc"],
+        ["est-mllr", "--from-stats"],
     ],
 )
 def test_degenerate_speech_gets_a_warning_and_a_usable_transform(tmp_path, monkeypatch, run, words):
@@ -242,7 +243,11 @@ def test_degenerate_speech_gets_a_warning_and_a_usable_transform(tmp_path, monke
         {k: p.scaled(k[:-2] != "unweighted") for k, p in corpus.posteriors.items()},
         "posteriors",
     )
-    log, transforms = run(*words, *BY_SPEAKER, "ark:out").log, load("out")
+    arguments = BY_SPEAKER
+    if "--from-stats" in words:
+        run("acc-stats", "--type=mllr", *BY_SPEAKER, "ark:stats")
+        arguments = "final.mdl", "ark:stats"
+    log, transforms = run(*words, *arguments, "ark:out").log, load("out")
     assert list(transforms) == list(corpus.groups)
     for speaker, w in transforms.items():
         assert (f"WARNING ({words[0]}) For speaker {speaker}," in log) == (speaker != "fine"), (

@@ -102,7 +102,7 @@ class Variety:
     def fault(self) -> str:
         if len(self._distinct) <= min(self._dim, self._frames // 4) and self._frames:
             return f"only {len(self._distinct)} of {self._frames} frames differ (digital silence?)"
-        if self._constant.any() and self._frames > 1:
+        if self._constant.any() and self._frames >= 10:
             return f"dimension {np.argmax(self._constant)} of the features is constant"
         return ""
 

@@ -2,12 +2,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from qfmllr import log
 from qfmllr.adapt.estimator import Estimator
 from qfmllr.adapt.fmllr import Fmllr, FmllrOptions
 from qfmllr.adapt.ivector import CountOptions, blocks
 from qfmllr.adapt.ivector_training import accumulate
 from qfmllr.adapt.mllr import Mllr, MllrOptions, VarianceOptions
 from qfmllr.adapt.qfmllr import Qfmllr, QuickOptions, SubspaceOptions
+from qfmllr.adapt.speech import Variety
 from qfmllr.cli.ivectors import read_extractor, state_key, training_counts
 from qfmllr.cli.job import Job
 from qfmllr.cli.program import program
@@ -48,7 +50,11 @@ def _by_speaker(gmm: Gmm, speech: Speech, options: Options) -> Iterator[tuple[st
     estimator = _estimator(gmm, options)
 
     def gather(speaker: Speaker) -> Any:
-        sums = estimator.accumulate(speaker.batches(), estimator.start())
+        variety = Variety(gmm.dim)
+        sums = estimator.accumulate(variety.watch(speaker.batches()), estimator.start())
+        if fault := variety.fault():
+            log.warning(f"For {speech.unit} {speaker.key}, writing empty statistics: {fault}")
+            sums = estimator.accumulate([], estimator.start())
         return FeatureStats(sums, speaker.start) if isinstance(estimator, Fmllr) else sums
 
     return speech.map(gather)
