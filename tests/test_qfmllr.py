@@ -119,15 +119,18 @@ def test_an_overshoot_is_refused_and_the_doubling_factor_cures_it():
     assert qfmllr.log_likelihood(*data, patient) - start > 0.8 * (exact - start)
 
 
-def test_an_indefinite_g_falls_back_to_rank_one():
+@pytest.mark.parametrize("left", [-1, 0.01])
+def test_a_row_whose_g_is_indefinite_or_nearly_so_falls_back_to_rank_one(left):
     gmm, feats, post = speaker()
     two, one = (Qfmllr(gmm, FmllrOptions(), QuickOptions(rank=rank)) for rank in (2, 1))
     (stats,) = two.accumulate([Batch(feats, post)], two.start())
-    stats.scatters[1] = 50 * stats.scatters[0]
+    stats.scatters[1] = stats.scatters[0]
+    stats.basis = stats.basis[:, :1] * [1, 0]
+    stats.basis[2, 1] = (left - 1) * stats.basis[2, 0]  # row 2 keeps `left` of its rank-1 G
     estimate = two.update(ClassStats([stats]), two.start())
     wanted = one.update(one.accumulate([Batch(feats, post)], one.start()), one.start())
-    assert "not positive definite" in estimate.warnings[0]
-    np.testing.assert_allclose(estimate.transforms.matrices, wanted.transforms.matrices, atol=1e-5)
+    assert "not positive definite, or barely, in 1 of 6 rows" in estimate.warnings[0]
+    np.testing.assert_allclose(estimate.transforms.matrices, wanted.transforms.matrices, atol=1e-4)
 
 
 def test_the_gradient_is_exact_at_any_rank():

@@ -22,6 +22,16 @@ def singular() -> NoUpdate:
     )
 
 
+def indefinite_rows(g: Array, blocks: list[Block]) -> list[int]:
+    """The rows whose G_i, within its block, is not safely positive definite."""
+    rows = []
+    for block in blocks:
+        if kernels.invert(stack := block.of_stack(g), SINGULAR) is None:
+            weak = [kernels.invert(one[None], SINGULAR) is None for one in stack]
+            rows += (block.rows.start + np.flatnonzero(weak)).tolist()
+    return rows
+
+
 class RowUpdate:
     """The direct method over rows, (27) and appendix B.1, within each block of A."""
 

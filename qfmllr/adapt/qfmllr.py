@@ -9,7 +9,7 @@ import numpy as np
 from qfmllr.adapt.estimator import Estimate
 from qfmllr.adapt.fmllr import ClassStats, Fmllr, FmllrOptions, Problem
 from qfmllr.adapt.fmllr_stats import FmllrStats, Frames, frame_curvature
-from qfmllr.adapt.fmllr_update import RowUpdate
+from qfmllr.adapt.fmllr_update import RowUpdate, indefinite_rows
 from qfmllr.adapt.qfmllr_update import closed_form, refine
 from qfmllr.adapt.speech import Batch, NewStore, log_likelihood, stored
 from qfmllr.adapt.subspace import precision_subspace
@@ -22,6 +22,8 @@ from qfmllr.settings import Settings, setting
 
 # A step overshoots where the true G_i is over twice its approximation; this leaves a margin.
 _DOUBTFUL_SHORTFALL = 1.5
+# Where later directions cancel all but this share of the first, the step would be far too long.
+_LEAST_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -94,31 +96,39 @@ class Qfmllr(Fmllr):
         limits = self.quick.refine, self.quick.refine_tolerance
         return refine(stats.point, stats.gradient, stats.count, rows, curvature, *limits)
 
+    def _with_fallback(self, problem: Problem, first: FmllrStats) -> tuple[Array, float]:
+        """Rows whose G_i is not positive definite, or nearly not, take that of rank 1.
+
+        Only the first direction is sure to weigh every frame positively (section 3.3).
+        """
+        g, sure = problem.stats.matrices(problem.factor), first.matrices(problem.factor)
+        weak = indefinite_rows(problem.with_prior(g - _LEAST_SHARE * sure).scatters, self._blocks)
+        g[weak] = sure[weak]
+        stats = problem.with_prior(g)
+        transform = self._maximise(stats)
+        if weak:
+            problem.warnings.append(
+                f"G is not positive definite, or barely, in {len(weak)} of {len(g)} rows at rank "
+                f"{len(problem.stats.scatters)}; those fall back to rank 1"
+            )
+        return transform, stats.gain(transform)
+
     def _solve(self, problem: Problem) -> tuple[Array, float]:
         stats, options = problem.stats, self.options
-        rank = len(stats.scatters)
         if problem.frames is not None:
             return self._refined(problem, problem.frames)
-        try:
-            plain = options.update_type == "full" and not (problem.prior or options.elementwise)
-            if stats.basis is None or rank > 1 or not plain:
-                return super()._solve(problem)
-            stats = replace(stats, basis=problem.factor * stats.basis)
-            assert stats.basis is not None
-            transform = closed_form(
-                stats.point, stats.gradient, stats.scatters[0], stats.basis[:, 0], stats.count
-            )
-            return transform, stats.gain(transform)
-        except NoUpdate:
-            if stats.basis is None or not 1 < rank < self.gmm.dim:
-                raise
-        # Only the first direction is sure to weigh every frame positively (section 3.3).
-        first = replace(stats, scatters=stats.scatters[:1], basis=stats.basis[:, :1])
-        solution = self._solve(replace(problem, stats=first))
-        problem.warnings.append(
-            f"G is not positive definite at rank {rank}; falling back to rank 1"
+        if stats.basis is None or len(stats.scatters) == self.gmm.dim:
+            return super()._solve(problem)
+        if len(stats.scatters) > 1:
+            first = replace(stats, scatters=stats.scatters[:1], basis=stats.basis[:, :1])
+            return self._with_fallback(problem, first)
+        if options.update_type != "full" or problem.prior or options.elementwise:
+            return super()._solve(problem)
+        basis = problem.factor * stats.basis
+        transform = closed_form(
+            stats.point, stats.gradient, stats.scatters[0], basis[:, 0], stats.count
         )
-        return solution
+        return transform, replace(stats, basis=basis).gain(transform)
 
     def estimate(self, batches: Iterable[Batch], new_store: NewStore = list) -> Estimate:
         if not self._approximate:
@@ -131,7 +141,7 @@ class Qfmllr(Fmllr):
             Estimate(self.start(), 0.0, 0.0),
             1.0,
             list[float](),
-            rounds > 1,
+            rounds > 1 or self.quick.rank > 1,
         )
         for iteration in range(rounds):
             speech = (batch.by_pdf(gmm) for batch in batches) if iteration else batches
