@@ -1,5 +1,6 @@
 """What a paper's script left on disk, and what its error counts do and do not show."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -81,6 +82,15 @@ class Run:
     def measured(self, system: str, name: str) -> float:
         """The sum of the numbers in one of a system's files."""
         return sum(map(float, (self.folder / system / name).read_text().split()))
+
+    def warned(self, words: str) -> str:
+        """Lists the systems whose estimator gave a warning with these words, and for how many."""
+        pattern, listed = re.compile(rf"For speaker (\S+), .*{words}".encode()), []
+        for name in self.errors:
+            logs = (self.folder / name / "log").glob("estimate*.log")
+            if speakers := {key for log in logs for key in pattern.findall(log.read_bytes())}:
+                listed.append(f"{len(speakers)} in `{name}`")
+        return ", ".join(listed)
 
     def count(self, system: str) -> int:
         return int(self.errors[system].sum())

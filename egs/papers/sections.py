@@ -65,6 +65,19 @@ def qfmllr(page: Section) -> list[Claim]:
         the estimator's whole process, start-up and reading included."""
     )
     page.table(["System", "Paper: CER", "WER", "Errors", "Difference", "Gain", "CPU s"], rows)
+    if listed := run.warned("not positive definite"):
+        page.text(
+            f"""Between rank 1 and full rank, the approximate G may fail to be positive definite.
+            The paper then keeps the identity; we fall back to rank 1. Speakers affected, of
+            {len(run.words)}: {listed}."""
+        )
+    if listed := run.warned("likelihood fell"):
+        page.text(
+            f"""Where G is too small the step overshoots, and a speaker whose likelihood is found to
+            fall is left unadapted: {listed}."""
+        )
+    if lost := [f"`{name}`" for name in run.errors if "-iter" in name and gain(name) < 0]:
+        page.text(f"Overshooting makes the total gain negative in {', '.join(lost)}.")
 
     page.heading("Figure 1")
     with page.plot("figure1", "Likelihood against rank", "rank", "gain a frame") as axes:
@@ -338,13 +351,12 @@ def wpc(page: Section) -> list[Claim]:
         axes.axhline(run.wer("mllr"), color="black", linestyle="-.", label="MLLR")
         axes.axhline(run.wer("baseline"), **UNADAPTED)
         axes.set_xticks(counts)
-    kept = {name: int(run.measured(name, "kept")) for name in run.errors if name != "baseline"}
-    if listed := [f"{count} in `{name}`" for name, count in kept.items() if count]:
+    if listed := run.warned("keeping the starting"):
         page.text(
             f"""An update that would lower the likelihood is refused, and leaves its speaker
             unadapted. That draws a system toward the unadapted line, and hides the steep rise that
             the paper shows at few components. Speakers left so, of {len(run.words)}:
-            {", ".join(listed)}."""
+            {listed}."""
         )
 
     page.heading("Figure 2")

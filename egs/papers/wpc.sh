@@ -37,8 +37,6 @@ fi
 supervised() {
   system "$1" "$2" || return 0
   estimate est-mllr 0.01 "$am" "$adapt" "$dir/ali" "$here" --min-count=0 "${@:3}"
-  cat "$here"/log/estimate.*.log |
-    awk '/keeping the starting/ { n++ } END { print n + 0 }' >"$here/kept"
   decode "$am" "$rest" "$here" --mllr="ark:$here/trans.ark"
 }
 
