@@ -95,6 +95,18 @@ def test_the_variances_gradient_vanishes(kind):
 
 
 @pytest.mark.parametrize("kind", VARIANCE_TYPES)
+def test_the_means_are_optimal_under_the_current_variance_transform(kind):
+    gmm, feats, post = data = speaker(kind=kind, h=planted_variance(kind))
+    estimator, h = Mllr(gmm, MllrOptions(variance=kind)), planted_variance(kind)
+    stats = estimator.accumulate([Batch(feats, post)], estimator.start())
+    w = estimator.update(
+        stats, estimator.start()._replace(variance_matrices=h[None])
+    ).transforms.matrices[0]
+    function = auxiliary(*data)
+    assert np.abs(numerical_gradient(lambda w: function(w, kind, h), w)).max() < 1e-5
+
+
+@pytest.mark.parametrize("kind", VARIANCE_TYPES)
 def test_a_planted_variance_transform_is_recovered(kind):
     gmm, feats, post = speaker(40000, kind=kind, h=planted_variance(kind))
     h = estimate(gmm, feats, post, variance=kind, num_em_iters=4).transforms.variance_matrices[0]

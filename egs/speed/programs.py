@@ -119,7 +119,7 @@ def beside_peer(repeats: int) -> str:
         if KALDI and kaldi not in peers:
             words = [*arguments.split(), *["regtree"] * ("regtree" in kaldi), f"ark:{wanted}"]
             command = [f"{KALDI}/src/{kaldi}", *words]
-            peers[kaldi] = measure(command, Path(), repeats if "featbin" in kaldi else 1).seconds
+            peers[kaldi] = measure(command, Path(), repeats).seconds
         elif kaldi not in peers:
             run(line, 1, wanted, QFMLLR_KERNELS="numpy")
             peers[kaldi] = exact.seconds if arguments == SPEECH else np.nan

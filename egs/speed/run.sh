@@ -4,7 +4,7 @@
 # Stages: 0 workload, 1 transforms, 2 rank and dimension, 3 CDF matching, 4 i-vectors.
 #   --dir DIR     for the workload (4 GB at most) and the tables, as *.md [exp/speed]
 #   --speakers N  of about 7,000 frames each [140]
-#   --repeats N   runs of our programs to take the best of [3]
+#   --repeats N   runs of each program to take the best of [3]
 #   --last N      stop after this stage [4]
 
 # shellcheck source=egs/steps/common.sh

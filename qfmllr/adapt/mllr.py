@@ -129,7 +129,7 @@ class Mllr:
             w[rows, block.columns] = part
         return w
 
-    def _means(self, seen: Observed, w: Array, bases: list[int]) -> Array:
+    def _means(self, seen: Observed, w: Array, h: Array, bases: list[int]) -> Array:
         options, d = self.options, self.gmm.dim
         if options.update_type == "none":
             return w
@@ -140,7 +140,9 @@ class Mllr:
             free = free_entries(options.update_type, self._blocks, d)
             return mllr_means.refine_elements(w, seen.gradient(w), g, free, options.num_iters)
         blocks = self._blocks or [Block(slice(0, d), slice(d, d + 1))]  # offset: the bias alone
-        return mllr_means.solve_rows(w, seen.gradient, g, blocks)
+        return mllr_means.solve_rows(
+            w, lambda at: seen.gradient(at, options.variance, h), g, blocks
+        )
 
     def _objective(self, seen: Observed, w: Array, h: Array) -> float:
         kind = self.options.variance
@@ -161,7 +163,7 @@ class Mllr:
         options, kind, d = self.options, self.options.variance, self.gmm.dim
         if not np.isfinite(seen.firsts.sum() + seen.seconds.sum() + seen.count):
             raise NoUpdate("the statistics hold NaN or infinity")
-        new_w, new_h = self._means(seen, w, bases), h
+        new_w, new_h = self._means(seen, w, h, bases), h
         if kind != "none":
             blocks = self._blocks if options.update_type == "block" else blocks_of("full", "", d)
             try:

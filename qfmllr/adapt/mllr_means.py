@@ -14,6 +14,7 @@ from qfmllr.adapt.structure import Block, times
 from qfmllr.arrays import Array
 from qfmllr.model.gmm import Gmm
 
+_MOST_STEPS = 30
 _NOISE = 1e-6  # of float32 products, relative to a matrix with a unit diagonal
 
 
@@ -34,13 +35,23 @@ def solve_rows(
 ) -> Array:
     """Equation (10), as a step from w, so that directions without data stay as they are.
 
-    The second step removes the first one's rounding errors.
+    That is the first step of conjugate gradients, preconditioned by the G_i. The next removes its
+    rounding errors. More follow only where a full variance transform couples the rows, as in (6).
     """
-    w, inverses = w.copy(), [pseudo_inverses(block.of_stack(g)) for block in blocks]
-    for _ in range(2):
-        gradient = gradient_at(w)
+    inverses = [pseudo_inverses(block.of_stack(g)) for block in blocks]
+    gradient, direction, sizes = gradient_at(w), np.zeros(w.shape), [np.inf]
+    for _ in range(_MOST_STEPS):
+        step = np.zeros(w.shape)
         for block, inverse in zip(blocks, inverses, strict=True):
-            w[block.rows, block.columns] += times(inverse, block.of_matrix(gradient))
+            step[block.rows, block.columns] = times(inverse, block.of_matrix(gradient))
+        sizes.append(float(np.vdot(step, gradient)))
+        if sizes[-1] <= 1e-14 * max(sizes[1], 1):
+            break
+        direction = step + sizes[-1] / sizes[-2] * direction
+        change = gradient - gradient_at(w + direction)
+        if (bend := np.vdot(direction, change)) <= 0:
+            break
+        w, gradient = w + sizes[-1] / bend * direction, gradient - sizes[-1] / bend * change
     return w
 
 

@@ -127,9 +127,15 @@ class Observed:
     def moved_means(self, w: Array) -> Array:
         return self.means @ w[:, :-1].T + w[:, -1]
 
-    def gradient(self, w: Array) -> Array:
-        """(d, d + 1): k_i - G_i w_i, which is Gales's (13)."""
-        pull = self.precisions * (self.firsts - self.counts[:, None] * self.moved_means(w))
+    def gradient(self, w: Array, variance: str = "none", h: Array | None = None) -> Array:
+        """(d, d + 1): k_i - G_i w_i, which is Gales's (13); or its like under a full H."""
+        pull = self.firsts - self.counts[:, None] * self.moved_means(w)
+        if h is None or variance not in FULL_VARIANCES:  # a diagonal H only scales the rows
+            pull *= self.precisions
+        elif variance == "efficient-full":
+            pull = (pull @ np.linalg.inv(h).T * self.precisions) @ np.linalg.inv(h)
+        else:
+            pull = (pull * np.sqrt(self.precisions)) @ np.linalg.inv(h) * np.sqrt(self.precisions)
         return np.column_stack([pull.T @ self.means, pull.sum(axis=0)])
 
     def matrices(self) -> Array:

@@ -85,7 +85,7 @@ class Labels:
             self.num_missing += table is self._post
             self._job.skip(table.name, key, f"there are no {what} for the utterance")
             return None
-        sparse = isinstance(value, Posteriors | GaussPosteriors)
+        sparse = hasattr(value, "num_frames")
         length = value.num_frames if sparse else len(value)
         if length != frames:
             cause = f"the {what} have {length} frames but the features have {frames}"

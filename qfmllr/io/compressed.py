@@ -23,7 +23,7 @@ def read(source: Input, tag: bytes) -> Array:
     if tag != b"CM " and source.take(1) != b" ":
         raise FormatError("a compressed matrix has a corrupt header")
     least, span, rows, cols = struct.unpack("<ffii", source.take(16))
-    check_size(4 * rows * cols if min(rows, cols) >= 0 else -1, f"{rows} x {cols} numbers")
+    check_size(4 * rows * cols, (rows, cols))
     if cols == 0:
         if source.peek(4) == bytes(4):  # Kaldi pads the header of an empty matrix
             source.take(4)

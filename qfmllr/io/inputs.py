@@ -1,6 +1,7 @@
 """Buffered input from a file, FILE:OFFSET, standard input or a pipe."""
 
 import codecs
+import math
 import os
 import re
 import stat
@@ -25,11 +26,12 @@ def split_offset(name: str) -> tuple[str, int | None]:
     return (match[1], int(match[2])) if match else (name, None)
 
 
-def check_size(size: int, what: str) -> None:
-    if not 0 <= size <= MAX_BYTES:
+def check_size(size: int, shape: tuple[int, ...], what: str = "numbers") -> None:
+    if size > MAX_BYTES or min(shape) < 0:
+        claim = " x ".join(map(str, shape))
         raise FormatError(
-            f"the header claims {what}, which is negative or over the limit of 2 GiB an object; "
-            "the file is corrupt"
+            f"the header claims {claim} {what}, which is negative or over the limit of 2 GiB an "
+            "object; the file is corrupt"
         )
 
 
@@ -175,13 +177,10 @@ class Input:
 
     def array(self, dtype: Any, shape: tuple[int, ...]) -> Array:
         """An array read straight into its own memory."""
-        size = np.dtype(dtype).itemsize
-        for length in shape:
-            size = size * length if length >= 0 and size >= 0 else -1
-        if not 0 <= size <= len(self.data) - self.at:
-            check_size(size, " x ".join(map(str, shape)) + " numbers")
-            if self.size is not None and size > self.size - self.tell():
-                raise self.truncated()
+        size = np.dtype(dtype).itemsize * math.prod(shape)
+        check_size(size, shape)
+        if self.size is not None and size > self.size - self.tell():
+            raise self.truncated()
         out = np.empty(shape, dtype)
         if not size:
             return out

@@ -126,7 +126,7 @@ class Decoder:
     def count(self, what: str, bytes_each: int = 8) -> int:
         """An integer that says how many of something follow."""
         count = self.integer()
-        check_size(count * bytes_each, f"{count} {what}")
+        check_size(count * bytes_each, (count,), what)
         return count
 
     def integers(self, count: int) -> Array:
