@@ -1,9 +1,10 @@
 """Specifiers, look-ups, and files exchanged with the other Kaldi readers."""
 
+import os
 import tracemalloc
 from pathlib import Path
+from unittest import mock
 
-import kaldi_io
 import kaldi_native_io as native
 import kaldiio
 import numpy as np
@@ -18,6 +19,9 @@ from qfmllr.io.posteriors import GAUSS_POSTERIORS
 from qfmllr.io.readers import TableLookup, TableReader
 from qfmllr.io.specifiers import parse_rspecifier, parse_wspecifier
 from qfmllr.io.writers import TableWriter
+
+with mock.patch.dict(os.environ):  # importing it sets KALDI_ROOT and PATH
+    import kaldi_io
 
 
 def test_options_and_their_negations():
