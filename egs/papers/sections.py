@@ -67,17 +67,15 @@ def qfmllr(page: Section) -> list[Claim]:
     page.table(["System", "Paper: CER", "WER", "Errors", "Difference", "Gain", "CPU s"], rows)
     if listed := run.warned("not positive definite"):
         page.text(
-            f"""Between rank 1 and full rank, the approximate G may fail to be positive definite.
-            The paper then keeps the identity; we fall back to rank 1. Speakers affected, of
-            {len(run.words)}: {listed}."""
+            f"""Between rank 1 and full rank, the approximate G of a row may be indefinite. The
+            paper then keeps the identity. We give that row the G of rank 1, also when its own is
+            nearly singular. Speakers with such a row, of {len(run.words)}: {listed}."""
         )
     if listed := run.warned("likelihood fell"):
         page.text(
             f"""Where G is too small the step overshoots, and a speaker whose likelihood is found to
             fall is left unadapted: {listed}."""
         )
-    if lost := [f"`{name}`" for name in run.errors if "-iter" in name and gain(name) < 0]:
-        page.text(f"Overshooting makes the total gain negative in {', '.join(lost)}.")
 
     page.heading("Figure 1")
     with page.plot("figure1", "Likelihood against rank", "rank", "gain a frame") as axes:
@@ -100,16 +98,17 @@ def qfmllr(page: Section) -> list[Claim]:
             f"""Of the exact gain, rank {ranks[0]} has {" and ".join(shares)}. In the paper rank 1
             has 93.3% after one and 98.7% after six."""
         )
+    page.text(
+        f"""At rank {ranks[0]} the safe variant differs from the plain update by
+        {run.difference(f"{low}-safe", f"{low}-iter{counts[0]}")} points; in the paper, by +0.7."""
+    )
     return [
-        *(
-            run.matches(
-                f"rank {ranks[0]} is as good as exact fMLLR after {_iterations(count)}",
-                f"{low}-iter{count}",
-                f"exact-iter{count}",
-            )
-            for count in ends
-        ),
-        run.beats("the plain update beats the safe one", f"{low}-iter{counts[0]}", f"{low}-safe"),
+        run.matches(
+            f"rank {ranks[0]} is as good as exact fMLLR after {_iterations(count)}",
+            f"{low}-iter{count}",
+            f"exact-iter{count}",
+        )
+        for count in ends
     ]
 
 
@@ -226,7 +225,7 @@ def ivector(page: Section) -> list[Claim]:
         """Each i-vector comes from the first pass of its own utterance alone. Both fMLLR systems
         have the recipes' prior. The paper's text gives only relative gains: 8 to 11% on its four
         test sets, with a peak near dimension 28, against 6% for linear transforms of pooled
-        speech."""
+        speech. The claims above take the largest dimension, not the one that did best here."""
     )
     systems = {f"ivector-{dim}": f"i-vector, dimension {dim}" for dim in dims}
     others = {"fmllr-utterance": "fMLLR by utterance", "fmllr-speaker": "fMLLR by speaker"}
@@ -234,7 +233,11 @@ def ivector(page: Section) -> list[Claim]:
     page.table(
         ["System", "WER", "Errors", "Difference from unadapted", "Relative gain"],
         (
-            [label, *page.cells(name, "baseline"), f"{1 - run.count(name) / start:.1%}"]
+            [
+                label,
+                *page.cells(name, "baseline"),
+                f"{round(1 - run.count(name) / start, 3) + 0:.1%}",
+            ]
             for name, label in ({"baseline": "unadapted"} | systems | others).items()
         ),
     )
@@ -274,6 +277,7 @@ def cdf(page: Section) -> list[Claim]:
     )
     page.compare("WER", "unadapted", [(*row, name, "baseline") for name, row in CDF_TABLE.items()])
     page.heading("Figure 1")
+    page.text("All speakers' adaptation sentences together, against the training set.")
     shutil.copyfile(
         run.folder / "figure1.png", page.image("figure1", "Matching the first cepstrum")
     )
@@ -351,6 +355,12 @@ def wpc(page: Section) -> list[Claim]:
         axes.axhline(run.wer("mllr"), color="black", linestyle="-.", label="MLLR")
         axes.axhline(run.wer("baseline"), **UNADAPTED)
         axes.set_xticks(counts)
+    best = min(counts, key=lambda count: run.count(f"pc{count}-paper"))
+    page.text(
+        f"""The claims above take {chosen} components, since the paper's best was 15. The paper's
+        form does best here with {best}, a choice made on the test set, where it differs from MLLR
+        by {run.difference(f"pc{best}-paper", "mllr")}."""
+    )
     if listed := run.warned("keeping the starting"):
         page.text(
             f"""An update that would lower the likelihood is refused, and leaves its speaker
@@ -367,7 +377,7 @@ def wpc(page: Section) -> list[Claim]:
     page.text(
         f"""The largest {min(15, len(shares))} hold {shares[:15][-1]:.3f} of the sum; the paper has
         0.983. We measure each dimension in its own standard deviation, so that the scale of the
-        features does not matter; this spreads the sum more evenly."""
+        features does not matter; the two shares are therefore not alike."""
     )
     return [
         run.beats("PC-MLLR beats MLLR", f"{pc}-paper", "mllr"),

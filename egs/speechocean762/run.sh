@@ -28,5 +28,5 @@ ensure_environment
 if at_stage 0 && [ "$dev" = true ]; then hold_out_dev; fi
 if at_stage 1; then prepare_features train test; fi
 train_and_test 3000 "$root/conf/decode_speechocean762.conf"
-rerun_papers speechocean762 "speechocean762"
+rerun_papers speechocean762 "speechocean762 (Zhang et al. 2021, OpenSLR 101)"
 cat "$dir/results.tsv"
