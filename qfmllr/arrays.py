@@ -1,5 +1,7 @@
 """Array types, and the aligned storage that the vector kernels run fastest on."""
 
+import ctypes
+import math
 from typing import Any
 
 import numpy as np
@@ -13,11 +15,10 @@ def round_up(size: int, unit: int) -> int:
 
 def aligned(shape: tuple[int, ...], dtype: type) -> Array:
     """An uninitialised array that starts on a cache line."""
-    size = np.dtype(dtype).itemsize
-    for length in shape:
-        size *= length
-    raw = np.empty(size + 64, np.uint8)
-    return np.ndarray(shape, dtype, raw, -raw.__array_interface__["data"][0] % 64)
+    raw = np.empty(np.dtype(dtype).itemsize * math.prod(shape) + 64, np.uint8)
+    return np.ndarray(
+        shape, dtype, raw, -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % 64
+    )
 
 
 def padded_rows(*parts: Array) -> Array:

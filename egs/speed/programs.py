@@ -174,6 +174,11 @@ def other_conditions(repeats: int) -> str:
         rows.append(
             [title, *(f"{seconds:.2f} s, {megabytes:.0f} MB" for seconds, megabytes in costs)]
         )
+    twice = ["bash", "-c", '"${@:1:$#-1}" ark:a & "$@" && wait $!', "-"]
+    pairs = [
+        measure(twice + ours(*f"{p} {SPEECH} ark:b".split()), Path(), repeats) for p in programs
+    ]
+    rows.insert(2, ["The workload twice, in two processes", *(f"{c.seconds:.2f} s" for c in pairs)])
     return table(["Condition", *(f"`{program}`" for program in programs)], rows)
 
 

@@ -93,11 +93,12 @@ class Fmllr:
         self.tree = tree or RegressionTree.single(gmm)
         self._blocks = blocks_of(options.update_type, options.blocks, gmm.dim)
         self._by_rows = options.update_type in ("full", "block")
+        self._unit = ClassTransforms.unit(gmm.dim, self.tree.num_bases)
         self._window = _window(options.det_window)
         self._priors: dict[tuple[int, ...], FmllrStats] = {}
 
     def start(self) -> ClassTransforms:
-        return ClassTransforms.unit(self.gmm.dim, self.tree.num_bases)
+        return self._unit
 
     def _gather(
         self, batches: Iterable[Batch], current: ClassTransforms, keep: NewStore | None = None
@@ -108,7 +109,7 @@ class Fmllr:
             Accumulator(
                 self.gmm, current.of_base(base), blocks, self.subspace, keep() if keep else None
             )
-            for base in range(self.tree.num_bases)
+            for base in range(len(current.class_of))
         ]
         if len(parts) == 1:
             return parts, sum(map(parts[0].add, batches))

@@ -35,7 +35,7 @@ def closed_form(w: Array, gradient: Array, shared: Array, scales: Array, beta: f
     whiten = np.linalg.inv(np.linalg.cholesky(shared[:-1, :-1] - np.outer(mean, shared[-1, :-1])))
     z = (k[:, :-1] - np.outer(k[:, -1], mean)) @ whiten.T / roots
     left, s, right = _svd(z)
-    if np.linalg.slogdet(left @ right)[0] < 0:  # mirror the direction in which it costs least
+    if np.linalg.det(left @ right) < 0:  # mirror the direction in which it costs least
         left[:, -1] *= -1
         s[-1] *= -1
     a = left * ((s + np.sqrt(s * s + 4 * beta)) / 2) @ right @ whiten / roots

@@ -83,23 +83,26 @@ class Variety:
     """
 
     def __init__(self, dim: int):
-        self._dim, self._frames = dim, 0
+        self._dim, self._frames, self._cleared = dim, 0, False
         self._distinct: set[bytes] = set()
         self._first: Array | None = None
         self._constant = np.ones(dim, bool)
 
     def watch(self, batches: Iterable[Batch]) -> Iterator[Batch]:
         for batch in batches:
-            for feats in (batch.feats[: 2 * self._dim], batch.feats[2 * self._dim :]):
-                if len(feats) and (len(self._distinct) <= self._dim or self._constant.any()):
+            for feats in (batch.feats[: self._dim + 2], batch.feats[self._dim + 2 :]):
+                if len(feats) and not self._cleared:
                     self._first = feats[0] if self._first is None else self._first
                     self._constant &= (feats == self._first).all(axis=0)
                     self._frames += len(feats)
                     if len(self._distinct) <= self._dim:
                         self._distinct.update(map(np.ndarray.tobytes, feats))
+                    self._cleared = len(self._distinct) > self._dim and not self._constant.any()
             yield batch
 
     def fault(self) -> str:
+        if self._cleared:
+            return ""
         if len(self._distinct) <= min(self._dim, self._frames // 4) and self._frames:
             return f"only {len(self._distinct)} of {self._frames} frames differ (digital silence?)"
         if self._constant.any() and self._frames >= 10:

@@ -4,6 +4,7 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
+from itertools import islice
 from typing import Any, TypeVar
 
 import numpy as np
@@ -92,17 +93,30 @@ class Job:
             yield from map(function, items)
             return
         from concurrent.futures import Future, ThreadPoolExecutor
+        from threading import Event
 
-        sys.setswitchinterval(2e-4)  # a worker leaving a kernel should not wait long for the reader
+        sys.setswitchinterval(5e-5)  # a thread leaving a kernel should not wait long for a reader
         pool = ThreadPoolExecutor(self.num_threads, initializer=lambda: np.seterr(all="ignore"))
         self._cleanup.callback(pool.shutdown, wait=False, cancel_futures=True)
-        running: deque[Future[R]] = deque()
-        for item in items:
-            running.append(pool.submit(function, item))
-            if len(running) > self.num_threads + 1:
-                yield running.popleft().result()
-        while running:
-            yield running.popleft().result()
+        source = iter(items)
+
+        def work(turn: Event, next_turn: Event) -> list[R]:
+            """The threads take turns to read, so that no extra one competes for the cores."""
+            turn.wait()
+            try:
+                taken = list(islice(source, 1))
+            finally:
+                next_turn.set()
+            return [function(item) for item in taken]
+
+        running: deque[Future[list[R]]] = deque()
+        (turn := Event()).set()
+        while True:
+            while len(running) < 2 * self.num_threads:
+                running.append(pool.submit(work, turn, turn := Event()))
+            if not (results := running.popleft().result()):
+                return
+            yield results[0]
 
     def __enter__(self) -> "Job":
         self._cleanup.enter_context(

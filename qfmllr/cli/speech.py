@@ -125,7 +125,7 @@ class Speech:
     def map(self, function: Callable[[Speaker], R]) -> Iterator[tuple[str, R]]:
         """Each speaker's key with the function's result, in order, on the job's threads."""
         speakers: Iterable[Speaker] = self
-        if self._job.num_threads > 1:  # only this thread may read the tables
+        if self._job.num_threads > 1:  # a speaker is read whole, since the threads share the tables
             speakers = (s._replace(utterances=stored(s.utterances, Spool)) for s in self)
         return self._job.map(lambda speaker: (speaker.key, function(speaker)), speakers)
 

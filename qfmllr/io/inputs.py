@@ -48,6 +48,7 @@ class Input:
         self._taken = 0  # the source's offset of the end of `data`
         self._command: Command | None = None
         self._decoder: codecs.IncrementalDecoder | None = None
+        self._spare = bytearray(256)
         self._ended = False
         self._owned = False
         self.size: int | None = None  # known for files, in which we may also seek
@@ -177,27 +178,27 @@ class Input:
 
     def array(self, dtype: Any, shape: tuple[int, ...]) -> Array:
         """An array read straight into its own memory."""
-        size = np.dtype(dtype).itemsize * math.prod(shape)
+        size, held = np.dtype(dtype).itemsize * math.prod(shape), len(self.data) - self.at
         check_size(size, shape)
-        if self.size is not None and size > self.size - self.tell():
+        if self._decoder and size:
+            raise FormatError("binary data has been saved as UTF-16 text, which destroys it")
+        if size <= held:
+            self.at += size
+            return np.ndarray(shape, dtype, self.data, self.at - size).copy()
+        if self.size is not None and size > self.size - self._taken + held:
             raise self.truncated()
         out = np.empty(shape, dtype)
-        if not size:
-            return out
-        if self._decoder:
-            raise FormatError("binary data has been saved as UTF-16 text, which destroys it")
-        view, held = out.data.cast("B"), min(size, len(self.data) - self.at)
-        view[:held] = memoryview(self.data)[self.at : self.at + held]
-        self.at += held
-        while held < size:
-            spare = bytearray(256)  # the next key and header come with the same system call
-            count = 0 if self._ended else os.readv(self._descriptor, [view[held:], spare])
+        view = out.data.cast("B")
+        view[:held] = memoryview(self.data)[self.at :]
+        self.data, self.at = b"", 0
+        while held < size:  # the next key and header come with the same system call
+            count = 0 if self._ended else os.readv(self._descriptor, (view[held:], self._spare))
             if not count:
                 self._reach_end()
                 raise self.truncated()
             self._taken += count
             held += count
-            self.data, self.at = bytes(spare[: max(0, held - size)]), 0
+        self.data = bytes(self._spare[: held - size])
         return out
 
     def tell(self) -> int:
@@ -212,7 +213,8 @@ class Input:
             self.at = len(self.data) - (self._taken - offset)
         else:
             self._taken = os.lseek(self._descriptor, offset, os.SEEK_SET)
-            self.data, self.at, self._ended = b"", 0, False
+            self._ended = False
+            self.data, self.at = self._read(4096), 0  # a large object goes straight to its array
 
     @staticmethod
     def truncated() -> FormatError:

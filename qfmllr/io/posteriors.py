@@ -14,7 +14,7 @@ _NO_BRACKETS = bytes.maketrans(b"[]", b"  ")
 
 def _read_binary(decoder: Decoder, vectors: bool) -> tuple[Array, Array, Array, Array]:
     source = decoder.source
-    if source.peek(1) not in (b"\4", b""):
+    if not source.data.startswith(b"\4", source.at) and source.peek(1) not in (b"\4", b""):
         found = "a matrix" if source.peek(2)[1:] == b"M" else shown(source.peek(8))
         raise FormatError(f"expected posteriors, found {found}; check the order of the arguments")
     frames = decoder.count("frames")

@@ -20,6 +20,7 @@ Self = TypeVar("Self", bound="_Table[Any]")
 MAX_KEY = 4096
 # A byte-order mark before a key comes from joining files that each began with one.
 _KEY = re.compile(rb"(?:\s|\xef\xbb\xbf)*([^\x00-\x20\x7f]{0,%d})([ \t]?)" % MAX_KEY)
+_USUAL_KEY = re.compile(rb"([!-~]{1,%d}) " % MAX_KEY)  # the same for ASCII, and quicker
 
 
 class _Table(Generic[T]):
@@ -58,6 +59,9 @@ class _Table(Generic[T]):
 
     def _read_key(self) -> bytes:
         source = self._source
+        if self._previous is not None and (usual := _USUAL_KEY.match(source.data, source.at)):
+            source.at = usual.end()
+            return usual[1]
         if self._previous is None:
             refuse_foreign(source)
             if source.data.startswith((b"\0B", b"<TransitionModel>", b"<DiagGMM>"), source.at):

@@ -13,6 +13,8 @@ native = import_module("qfmllr.kernels._native")
 if getattr(native, "INTERFACE", 0) != 1:  # raise it, here and in native.c, when a signature changes
     raise ImportError("the kernels were built from other sources; install qfmllr again")
 
+_INT, _FLOAT = np.dtype(np.int32), np.dtype(np.float32)
+
 sum_by_id = native.sum_by_id
 cross = native.cross
 scatter = native.scatter
@@ -23,7 +25,7 @@ spread = native.spread
 
 
 def bounded(x: Array, limit: float) -> bool:
-    return bool(native.bounded(x.reshape(-1), limit))
+    return native.bounded(x.ravel(), limit)
 
 
 def posteriors(model: Triple, x: Array, post: Triple) -> tuple[Array, float]:
@@ -72,12 +74,12 @@ def parse_posteriors(data: bytes, start: int, frames: int, vectors: bool) -> Par
         return None
     used, offsets, ids, sizes, weights = parts
     view = np.frombuffer
-    return used, view(offsets, "i"), view(ids, "i"), view(sizes, "i"), view(weights, "f")
+    return used, view(offsets, _INT), view(ids, _INT), view(sizes, _INT), view(weights, _FLOAT)
 
 
 def map_posteriors(post: Triple, table: Array) -> Triple:
-    offsets, ids, weights = np.empty_like(post[0]), np.empty_like(post[1]), np.empty_like(post[2])
-    count = native.map_posteriors(post, table, (offsets, ids, weights))
+    mapped = offsets, ids, weights = post[0].copy(), post[1].copy(), post[2].copy()
+    count = native.map_posteriors(post, table, mapped)
     return offsets, ids[:count], weights[:count]
 
 

@@ -1,6 +1,7 @@
 """Per-frame posteriors as flat arrays."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -31,12 +32,11 @@ class Posteriors(NamedTuple):
 
     @classmethod
     def concatenate(cls, parts: Sequence["Posteriors"]) -> "Posteriors":
-        offsets, entries = [parts[0].offsets], len(parts[0].ids)
-        for part in parts[1:]:
-            offsets.append(part.offsets[1:] + entries)
-            entries += len(part.ids)
-        ids, weights = [part.ids for part in parts], [part.weights for part in parts]
-        return cls(np.concatenate(offsets), np.concatenate(ids), np.concatenate(weights))
+        offsets, ids, weights = zip(*parts, strict=True)
+        ends = np.concatenate([offsets[0][:1], *(own[1:] for own in offsets)])
+        earlier = [0, *accumulate(map(len, ids[:-1]))]
+        ends[1:] += np.array(earlier, np.int32).repeat([len(own) - 1 for own in offsets])
+        return cls(ends, np.concatenate(ids), np.concatenate(weights))
 
     @property
     def num_frames(self) -> int:
