@@ -21,13 +21,7 @@ find_silence "$src"
 # shellcheck source=egs/steps/training.sh
 . "$steps/training.sh"
 
-if at_stage 0; then
-  inherit "$src" "$dir" lang graph tree phones.txt mfcc.conf cmvn_opts delta_opts splice_opts \
-    final.mat
-  if [ -n "$graph" ]; then inherit "$graph" "$dir/graph" HCLG.fst words.txt phones.txt phones; fi
-  rm -f "$dir/final.mdl" "$dir/final.alimdl"
-  cat "$src/final.mdl" >"$dir/0.mdl"
-fi
+if at_stage 0; then start_from "$src/final.mdl"; fi
 cache_feats ""
 if at_stage 0; then
   si_model=$src/final.alimdl

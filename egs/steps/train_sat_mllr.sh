@@ -23,13 +23,7 @@ find_silence "$src"
 # shellcheck source=egs/steps/training.sh
 . "$steps/training.sh"
 
-if at_stage 0; then
-  inherit "$src" "$dir" lang graph tree phones.txt mfcc.conf cmvn_opts delta_opts splice_opts \
-    final.mat
-  if [ -n "$graph" ]; then inherit "$graph" "$dir/graph" HCLG.fst words.txt phones.txt phones; fi
-  rm -f "$dir/final.mdl" "$dir/final.alimdl"
-  cat "$model" >"$dir/0.mdl"
-fi
+if at_stage 0; then start_from "$model"; fi
 cache_feats ""
 for ((job = 1; job <= jobs; job++)); do cat "$dir/split/$job/spk2utt"; done >"$dir/cache/spk2utt"
 if at_stage 0; then realign 0 "$dir/0.mdl"; fi

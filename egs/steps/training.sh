@@ -1,6 +1,15 @@
 # shellcheck shell=bash disable=SC2154
 # The parts of a pass of Viterbi training, for a step that has set data and dir.
 
+# start_from MODEL: $dir becomes a copy of the system $src (and of $graph, if set), with MODEL as 0.mdl.
+start_from() {
+  inherit "$src" "$dir" lang graph tree phones.txt mfcc.conf cmvn_opts delta_opts splice_opts \
+    final.mat
+  if [ -n "$graph" ]; then inherit "$graph" "$dir/graph" HCLG.fst words.txt phones.txt phones; fi
+  rm -f "$dir/final.mdl" "$dir/final.alimdl"
+  cat "$1" >"$dir/0.mdl"
+}
+
 # cache_feats TRANSFORMS: the model's features, adapted unless that is empty, as $dir/cache/feats.scp.
 cache_feats() {
   local adapt=() out="ark,scp:$dir/cache/feats.JOB.ark,$dir/cache/feats.JOB.scp"

@@ -137,12 +137,8 @@ class Qfmllr(Fmllr):
         may_lose = not (self._refines or self.quick.safe)
         if rounds > 1 or may_lose:
             batches = stored(batches, new_store)
-        result, factor, scores, doubtful = (
-            Estimate(self.start(), 0.0, 0.0),
-            1.0,
-            list[float](),
-            rounds > 1 or self.quick.rank > 1,
-        )
+        result, factor, scores = Estimate(self.start(), 0.0, 0.0), 1.0, list[float]()
+        doubtful = rounds > 1 or self.quick.rank > 1
         for iteration in range(rounds):
             speech = (batch.by_pdf(gmm) for batch in batches) if iteration else batches
             current = result.transforms

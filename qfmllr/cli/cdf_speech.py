@@ -7,7 +7,7 @@ from typing import Any
 from qfmllr import kernels
 from qfmllr.adapt.cdf_stats import Frames
 from qfmllr.arrays import Array
-from qfmllr.cli.features import LARGEST, usable
+from qfmllr.cli.features import LARGEST, require_distinct, usable
 from qfmllr.cli.job import Job
 from qfmllr.errors import QfmllrError
 from qfmllr.io.objects import MATRIX, TOKENS, VECTOR
@@ -81,11 +81,7 @@ class CdfSpeech:
 
     def _members(self, speaker: str, keys: list[str]) -> Iterator[tuple[str, Frames]]:
         assert self._groups and self._by_key
-        if len(set(keys)) < len(keys):
-            twice = next(key for key in keys if keys.count(key) > 1)
-            raise QfmllrError(
-                f"'{self._groups.name}', key '{speaker}': duplicate utterance '{twice}'"
-            )
+        require_distinct(self._groups.name, speaker, keys)
         for key in keys:
             if frames := self._joined(key, self._by_key.get(key)):
                 yield key, frames

@@ -35,6 +35,13 @@ def usable(job: Job, table: str, key: str, feats: Array, dim: int | None = None)
     return True
 
 
+def require_distinct(spk2utt: str, speaker: str, keys: list[str]) -> None:
+    """An utterance listed twice for a speaker would be counted twice."""
+    if len(set(keys)) < len(keys):
+        twice = next(key for key in keys if keys.count(key) > 1)
+        raise QfmllrError(f"'{spk2utt}', key '{speaker}': duplicate utterance '{twice}'")
+
+
 def read_features(job: Job, rspecifier: str, dim: int | None = None) -> Iterator[tuple[str, Array]]:
     """The usable utterances of a table, in its order."""
     table = job.read(rspecifier, MATRIX)

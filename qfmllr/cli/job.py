@@ -12,7 +12,7 @@ import numpy as np
 from qfmllr import kernels, log
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import put_object
-from qfmllr.io.outputs import Output
+from qfmllr.io.outputs import Output, Staged
 from qfmllr.io.readers import TableLookup, TableReader
 from qfmllr.io.tokens import Codec
 from qfmllr.io.writers import TableWriter
@@ -33,7 +33,7 @@ class Job:
         self.num_done = self.num_skipped = 0
         self._first_skip = ""
         self._inputs: list[TableReader[Any] | TableLookup[Any]] = []
-        self._outputs: list[TableWriter[Any] | Output] = []
+        self._outputs: list[Staged] = []
         self._totals: list[str] = []
         self._cleanup = ExitStack()
         self._bar: Any = None

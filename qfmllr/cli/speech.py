@@ -8,7 +8,7 @@ import numpy as np
 
 from qfmllr.adapt.speech import Batch, rebatched, stored
 from qfmllr.arrays import Array
-from qfmllr.cli.features import usable
+from qfmllr.cli.features import require_distinct, usable
 from qfmllr.cli.job import Job
 from qfmllr.cli.keyed import Keyed
 from qfmllr.cli.labels import LabelOptions, Labels
@@ -98,11 +98,7 @@ class Speech:
 
     def _members(self, speaker: str, keys: list[str]) -> Iterator[tuple[str, Array | None]]:
         assert self._groups and self._by_key
-        if len(set(keys)) < len(keys):
-            twice = next(key for key in keys if keys.count(key) > 1)
-            raise QfmllrError(
-                f"'{self._groups.name}', key '{speaker}': duplicate utterance '{twice}'"
-            )
+        require_distinct(self._groups.name, speaker, keys)
         for key in keys:
             feats = self._by_key.get(key)
             if feats is None and self._by_key.knows(speaker):

@@ -5,20 +5,52 @@ import errno
 import io
 import os
 import stat
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 from qfmllr.errors import QfmllrError
 from qfmllr.io.pipes import Command, widen
 from qfmllr.io.specifiers import is_table
 
+Self = TypeVar("Self", bound="Staged")
 
-class Output:
+
+class Staged(ABC):
+    """Output that is built first and appears later.
+
+    As a context manager it prepares and commits, or discards the output on an error.
+    """
+
+    @abstractmethod
+    def prepare(self) -> None:
+        """Do all that can fail."""
+
+    @abstractmethod
+    def commit(self) -> None:
+        """Make the files appear."""
+
+    @abstractmethod
+    def abort(self) -> None:
+        """Discard whatever has not been committed."""
+
+    def __enter__(self: Self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, *_: object) -> None:
+        try:
+            if not kind:
+                self.prepare()
+                self.commit()
+        finally:
+            self.abort()
+
+
+class Output(Staged):
     """Bytes to one destination.
 
     A regular file is built beside its final place, without a name where the system allows (so that
-    even a kill leaves nothing behind). `prepare` does all that can fail, and `commit` renames.
-    As a context manager it does both, or discards the output on an error.
+    even a kill leaves nothing behind), and `commit` renames it.
     """
 
     def __init__(self, name: str):
@@ -124,14 +156,3 @@ class Output:
         if self._draft:
             with contextlib.suppress(OSError):
                 os.unlink(self._draft)
-
-    def __enter__(self) -> "Output":
-        return self
-
-    def __exit__(self, kind: object, *_: object) -> None:
-        try:
-            if not kind:
-                self.prepare()
-                self.commit()
-        finally:
-            self.abort()

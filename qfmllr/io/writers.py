@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import put_object, write_object
 from qfmllr.io.objects import LINE, to_bytes
-from qfmllr.io.outputs import Output
+from qfmllr.io.outputs import Output, Staged
 from qfmllr.io.readers import MAX_KEY, TableReader
 from qfmllr.io.specifiers import parse_wspecifier
 from qfmllr.io.tokens import Codec
@@ -16,7 +16,7 @@ T = TypeVar("T")
 _KEY = re.compile(rb"[^\x00-\x20\x7f]{1,%d}" % MAX_KEY)
 
 
-class TableWriter(Generic[T]):
+class TableWriter(Staged, Generic[T]):
     """Writes (key, object). As a context manager, its files appear only if all went well.
 
     `binary` applies where the specifier has neither b nor t.
@@ -76,14 +76,3 @@ class TableWriter(Generic[T]):
     def abort(self) -> None:
         for output in self._outputs:
             output.abort()
-
-    def __enter__(self) -> "TableWriter[T]":
-        return self
-
-    def __exit__(self, kind: object, *_: object) -> None:
-        try:
-            if not kind:
-                self.prepare()
-                self.commit()
-        finally:
-            self.abort()
