@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 Array = np.ndarray[Any, np.dtype[Any]]
+Triple = tuple[Array, Array, Array]
 
 
 def round_up(size: int, unit: int) -> int:

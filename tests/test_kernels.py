@@ -103,17 +103,71 @@ def test_row_update(dim):
     assert_close(inverses, twins.invert(g, 1e-6), 1e-10)
     arguments = np.eye(dim, dim + 1), inverses, rng.normal(size=(dim, dim + 1)), 50.0, 3
     assert_close(compiled.sweep(*arguments), twins.sweep(*arguments), 1e-8)
-    steps, twin = rng.normal(size=(dim, dim + 1)), inverses.copy()
-    steps[0] = 0
-    changes = 2 * np.einsum("ijk,ik->ij", g, steps)
-    compiled.secant(inverses, steps, changes)
-    twins.secant(twin, steps, changes)
-    assert_close(inverses, twin, 1e-10)
-    assert_close(np.einsum("ijk,ik->ij", inverses[:, :, : dim + 1], changes), steps, 1e-10)
+    mix = rng.random((3, dim))
+    assert_close(compiled.invert(g, 1e-6, mix), twins.invert(g, 1e-6, mix), 1e-10)
     for spoiled in (-1.0, np.nan):
         g[-1, 0, 0] = spoiled
         assert compiled.invert(g, 1e-6) is None
         assert twins.invert(g, 1e-6) is None
+
+
+@pytest.mark.parametrize("dim", DIMS)
+def test_log_det(dim):
+    a = np.random.default_rng(dim).normal(size=(dim, dim + 1))[:, :-1]
+    assert compiled.log_det(a) == pytest.approx(twins.log_det(a), abs=1e-9)
+    a[:, -1] = 0
+    assert compiled.log_det(a) == twins.log_det(a) == -np.inf
+
+
+def quadratic(dim):
+    """A start far from diagonal, a gradient there, and a G_i for each row."""
+    rng = np.random.default_rng(dim)
+    factors = rng.normal(size=(dim, dim + 1, 3 * dim + 3))
+    w = np.eye(dim, dim + 1)[rng.permutation(dim)] + 0.02 * rng.normal(size=(dim, dim + 1))
+    return w, 3 * rng.normal(size=w.shape), factors @ factors.transpose(0, 2, 1)
+
+
+@pytest.mark.parametrize("limits", [(3, 3, 0.0), (8, 8, 0.015)])
+@pytest.mark.parametrize("dim", DIMS)
+def test_refinement(dim, limits):
+    w, gradient, g = quadratic(dim)
+
+    def curvature(step, out):
+        out += np.einsum("ijk,ik->ij", g, step)
+
+    guides = 0.3 * g.mean(axis=0) + 0.1 * g  # too small, so that the line search has to cut steps
+    got, want = (
+        k.refine(w, gradient, 50.0, k.invert(guides, 1e-6), curvature, limits)
+        for k in (compiled, twins)
+    )
+    assert_close(got[0], want[0], 1e-6)
+    assert got[1] == pytest.approx(want[1], rel=1e-8)
+    assert got[1] > 0
+
+
+def test_refinement_passes_on_errors():
+    w, gradient, g = quadratic(5)
+    arguments = gradient, 50.0, compiled.invert(g, 1e-6), lambda *_: 1 / 0, (3, 3, 0.0)
+    with pytest.raises(ZeroDivisionError):
+        compiled.refine(w, *arguments)
+    with pytest.raises(np.linalg.LinAlgError):
+        compiled.refine(0 * w, *arguments)
+
+
+@pytest.mark.parametrize("dim", DIMS)
+def test_closed_form(dim):
+    w, gradient, g = quadratic(dim)
+    scales, mirror = np.linspace(0.5, 2, dim), np.r_[-1, np.ones(dim - 1)][:, None]
+    for sign in (1, mirror):  # one of the two has det Z < 0
+        arguments = sign * w, sign * gradient, g[0], scales, 50.0, 1e-6
+        got, want = compiled.closed_form(*arguments), twins.closed_form(*arguments)
+        assert_close(got[0], want[0], 1e-8)
+        assert got[1] == pytest.approx(want[1], rel=1e-8)
+    flat = w, -scales[:, None] * (w @ g[0]), g[0], scales, 50.0, 1e-6  # Z = 0: any rotation is best
+    assert compiled.closed_form(*flat)[1] == pytest.approx(twins.closed_form(*flat)[1], rel=1e-8)
+    for k in (compiled, twins):
+        assert k.closed_form(w, gradient, g[0], -scales, 50.0, 1e-6) is None
+        assert k.closed_form(w, gradient, np.ones_like(g[0]), scales, 50.0, 1e-6) is None
 
 
 @pytest.mark.parametrize("vectors", [False, True])

@@ -6,10 +6,10 @@ from synthetic import draw, numerical_gradient, random_gmm, random_transform
 from test_fmllr import DIM, auxiliary, speaker
 
 import qfmllr
+from qfmllr import kernels
 from qfmllr.adapt.fmllr import ClassStats, Fmllr, FmllrOptions
-from qfmllr.adapt.fmllr_update import RowUpdate
+from qfmllr.adapt.fmllr_update import SINGULAR, update_rows
 from qfmllr.adapt.qfmllr import Qfmllr, QuickOptions
-from qfmllr.adapt.qfmllr_update import closed_form
 from qfmllr.adapt.speech import Batch
 from qfmllr.adapt.structure import blocks_of
 from qfmllr.adapt.subspace import precision_subspace
@@ -69,14 +69,14 @@ def test_the_closed_form_equals_the_converged_row_update(mirrored):
     estimator = Qfmllr(gmm, FmllrOptions(), QuickOptions(rank=1))
     flipped = feats * np.where(np.arange(DIM) == 0, -1 if mirrored else 1, 1).astype(np.float32)
     (stats,) = estimator.accumulate([Batch(flipped, post)], estimator.start())
-    w = closed_form(stats.point, stats.gradient, stats.scatters[0], stats.basis[:, 0], stats.count)
+    start, scales = (stats.point, stats.gradient), stats.basis[:, 0].copy()
+    w, gain = kernels.closed_form(*start, stats.scatters[0], scales, stats.count, SINGULAR)
+    assert gain == pytest.approx(stats.gain(w), rel=1e-9)
     assert np.linalg.det(w[:, :-1]) > 0
     assert np.abs(numerical_gradient(stats.gain, w)).max() < 1e-6 * stats.count
     if not mirrored:
-        rows = RowUpdate(stats.matrices(), blocks_of("full", "", DIM))
-        np.testing.assert_allclose(
-            w, rows.run(stats.point, stats.gradient, stats.count, 2000), atol=1e-8
-        )
+        swept = update_rows(*start, stats.matrices(), stats.count, blocks_of("full", "", DIM), 2000)
+        np.testing.assert_allclose(w, swept, atol=1e-8)
 
 
 @pytest.mark.parametrize("data", [speaker(), lopsided_speaker()])

@@ -9,7 +9,7 @@ import numpy as np
 
 from qfmllr.adapt.estimator import Estimate, iterate
 from qfmllr.adapt.fmllr_stats import Accumulator, FmllrStats, Frames, expected_stats
-from qfmllr.adapt.fmllr_update import RowUpdate, update_diagonal, update_elements, update_offset
+from qfmllr.adapt.fmllr_update import update_diagonal, update_elements, update_offset, update_rows
 from qfmllr.adapt.speech import Batch, NewStore
 from qfmllr.adapt.structure import BLOCKS_HELP, UPDATE_TYPES, blocks_of, free_entries
 from qfmllr.adapt.subspace import Subspace
@@ -146,8 +146,7 @@ class Fmllr:
         if options.elementwise:
             free = free_entries(options.update_type, self._blocks, self.gmm.dim)
             return update_elements(*arguments, stats.count, free, options.num_iters)
-        rows = RowUpdate(stats.scatters, self._blocks)
-        return rows.run(stats.point, stats.gradient, stats.count, options.num_iters)
+        return update_rows(*arguments, stats.count, self._blocks, options.num_iters)
 
     def _solve(self, problem: Problem) -> tuple[Array, float]:
         """The new transform and its gain, the prior's share included."""

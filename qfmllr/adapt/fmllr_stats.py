@@ -169,12 +169,10 @@ class Accumulator:
             scatters[i, d, d] += first[:, d]
 
 
-def frame_curvature(frames: Iterable[tuple[Array, Array]], step: Array) -> Array:
-    """The true G_i step[i] for each row, from the frames, at O(d^2) each."""
-    product = np.zeros(step.shape)
+def add_curvature(frames: Iterable[tuple[Array, Array]], step: Array, out: Array) -> None:
+    """out[i] += the true G_i step[i], from the frames, at O(d^2) each."""
     for feats, precisions in frames:
-        kernels.curvature(feats, precisions, step, product)
-    return product
+        kernels.curvature(feats, precisions, step, out)
 
 
 def expected_stats(gmm: Gmm, gaussians: Array, count: float) -> FmllrStats:

@@ -8,7 +8,7 @@ import numpy as np
 
 from qfmllr import kernels
 from qfmllr.adapt.structure import Block, times
-from qfmllr.arrays import Array
+from qfmllr.arrays import Array, round_up
 from qfmllr.errors import NoUpdate
 
 # A Cholesky pivot below this share of its diagonal entry is rounding noise of float32 products.
@@ -32,29 +32,34 @@ def indefinite_rows(g: Array, blocks: list[Block]) -> list[int]:
     return rows
 
 
-class RowUpdate:
+def _inverted(g: Array, mix: Array | None = None) -> Array:
+    if (inverses := kernels.invert(g, SINGULAR, mix)) is None:
+        raise singular()
+    return inverses
+
+
+def row_inverses(g: Array, blocks: list[Block], mix: Array | None = None) -> Array:
+    """Each G_i^-1 within its block, and zero outside it. With `mix`, G_i is mix[i] @ g."""
+    if len(blocks) == 1:
+        return _inverted(g, mix)
+    g = g if mix is None else np.tensordot(mix, g, 1)
+    inverses = np.zeros((len(g), len(g) + 1, round_up(len(g) + 1, 8)))
+    for block in blocks:
+        rows, columns = np.r_[block.rows], np.r_[block.columns]
+        inverses[np.ix_(rows, columns, columns)] = _inverted(block.of_stack(g))[..., : len(columns)]
+    return inverses
+
+
+def update_rows(
+    w: Array, gradient: Array, g: Array, beta: float, blocks: list[Block], sweeps: int
+) -> Array:
     """The direct method over rows, (27) and appendix B.1, within each block of A."""
-
-    def __init__(self, g: Array, blocks: list[Block]):
-        self._parts = []
-        for block in blocks:
-            inverses = kernels.invert(block.of_stack(g), SINGULAR)
-            if inverses is None:
-                raise singular()
-            self._parts.append((block, inverses))
-
-    def run(self, w: Array, gradient: Array, beta: float, sweeps: int) -> Array:
-        new = w.copy()
-        for block, inverses in self._parts:
-            start = block.of_matrix(w)
-            targets = start + times(inverses, block.of_matrix(gradient))  # G_i^-1 k_i
-            new[block.rows, block.columns] = kernels.sweep(start, inverses, targets, beta, sweeps)
-        return new
-
-    def learn(self, step: Array, change: Array) -> None:
-        """Correct approximate G_i with the knowledge that the true G_i step[i] is change[i]."""
-        for block, inverses in self._parts:
-            kernels.secant(inverses, block.of_matrix(step), block.of_matrix(change))
+    new = w.copy()
+    for block in blocks:
+        start, inverses = block.of_matrix(w), _inverted(block.of_stack(g))
+        targets = start + times(inverses, block.of_matrix(gradient))  # G_i^-1 k_i
+        new[block.rows, block.columns] = kernels.sweep(start, inverses, targets, beta, sweeps)
+    return new
 
 
 def update_offset(w: Array, gradient: Array, g: Array) -> Array:

@@ -6,11 +6,11 @@ from itertools import chain
 
 import numpy as np
 
+from qfmllr import kernels
 from qfmllr.adapt.estimator import Estimate
 from qfmllr.adapt.fmllr import ClassStats, Fmllr, FmllrOptions, Problem
-from qfmllr.adapt.fmllr_stats import FmllrStats, Frames, frame_curvature
-from qfmllr.adapt.fmllr_update import RowUpdate, indefinite_rows
-from qfmllr.adapt.qfmllr_update import closed_form, refine
+from qfmllr.adapt.fmllr_stats import FmllrStats, Frames, add_curvature
+from qfmllr.adapt.fmllr_update import SINGULAR, indefinite_rows, row_inverses, singular
 from qfmllr.adapt.speech import Batch, NewStore, log_likelihood, stored
 from qfmllr.adapt.subspace import precision_subspace
 from qfmllr.arrays import Array
@@ -24,6 +24,7 @@ from qfmllr.settings import Settings, setting
 _DOUBTFUL_SHORTFALL = 1.5
 # Where later directions cancel all but this share of the first, the step would be far too long.
 _LEAST_SHARE = 0.1
+_REFINE_SWEEPS = 8  # for each step; more only chase the errors of the approximate G_i
 
 
 @dataclass(frozen=True)
@@ -63,38 +64,49 @@ class Qfmllr(Fmllr):
         parts = list(stats)
         for base in chosen.sources:  # the frames move a gradient exactly
             if not np.array_equal(point, parts[base].point):
-                change = frame_curvature(frames[base], point - parts[base].point)
-                parts[base] = replace(
-                    parts[base], point=point, gradient=parts[base].gradient - change
-                )
+                gradient = parts[base].gradient.copy()
+                add_curvature(frames[base], parts[base].point - point, gradient)
+                parts[base] = replace(parts[base], point=point, gradient=gradient)
         problem = super()._problem(chosen, ClassStats(parts), point, None)
         return replace(problem, frames=[frames[base] for base in chosen.sources])
 
-    def _preconditioned(self, problem: Problem, damping: float) -> tuple[FmllrStats, RowUpdate]:
-        """G_i for refinement, scaled so that each has the true one's last entry."""
-        stats = problem.stats
-        assert stats.basis is not None
-        stats = replace(stats, basis=stats.basis * np.r_[1, [damping] * (len(stats.scatters) - 1)])
-        total = problem.with_prior(stats.matrices(1.0 if self.quick.safe else stats.shortfall()))
-        return total, RowUpdate(total.scatters, self._blocks)
+    def _guides(self, problem: Problem) -> Array:
+        """Inverse G_i for refinement, scaled so that each G_i has the true one's last entry.
+
+        They only guide the steps, so any that are positive definite will do: the later directions
+        are damped until they are. The first alone weighs every frame positively.
+        """
+        stats, prior = problem.stats, problem.prior
+        assert stats.basis is not None and stats.precisions is not None
+        for damping in (1.0, 0.6, 0.0):
+            mix = damping * stats.basis
+            mix[:, 0] = stats.basis[:, 0]
+            if not self.quick.safe:
+                mix *= (stats.precisions / (mix @ stats.scatters[:, -1, -1]))[:, None]
+            try:
+                if prior:
+                    g = np.tensordot(mix, stats.scatters, 1) + prior.scatters
+                    return row_inverses(g, self._blocks)
+                return row_inverses(stats.scatters, self._blocks, np.ascontiguousarray(mix))
+            except NoUpdate:
+                continue
+        raise singular()
 
     def _refined(self, problem: Problem, frames: list[Frames]) -> tuple[Array, float]:
-        # These G_i only guide the steps, so any that are positive definite will do: damp the later
-        # directions until they are. The first alone weighs every frame positively.
-        for damping in (1.0, 0.6, 0.0):
-            try:
-                stats, rows = self._preconditioned(problem, damping)
-                break
-            except NoUpdate:
-                if not damping:
-                    raise
-        prior = problem.prior
+        stats, prior = problem.stats, problem.prior
+        gradient, count = stats.gradient, stats.count
+        if prior:
+            gradient, count = gradient + prior.gradient, count + prior.count
 
-        def curvature(step: Array) -> Array:
-            return frame_curvature(chain(*frames), step) + (prior.curvature(step) if prior else 0)
+        def curvature(step: Array, out: Array) -> None:
+            add_curvature(chain(*frames), step, out)
+            if prior:
+                out += prior.curvature(step)
 
-        limits = self.quick.refine, self.quick.refine_tolerance
-        return refine(stats.point, stats.gradient, stats.count, rows, curvature, *limits)
+        limits = _REFINE_SWEEPS, self.quick.refine, self.quick.refine_tolerance
+        return kernels.refine(
+            stats.point, gradient, count, self._guides(problem), curvature, limits
+        )
 
     def _with_fallback(self, problem: Problem, first: FmllrStats) -> tuple[Array, float]:
         """Rows whose G_i is not positive definite, or nearly not, take that of rank 1.
@@ -124,11 +136,11 @@ class Qfmllr(Fmllr):
             return self._with_fallback(problem, first)
         if options.update_type != "full" or problem.prior or options.elementwise:
             return super()._solve(problem)
-        basis = problem.factor * stats.basis
-        transform = closed_form(
-            stats.point, stats.gradient, stats.scatters[0], basis[:, 0], stats.count
-        )
-        return transform, replace(stats, basis=basis).gain(transform)
+        scales = problem.factor * stats.basis[:, 0]
+        arguments = stats.point, stats.gradient, stats.scatters[0], scales, stats.count
+        if (solution := kernels.closed_form(*arguments, SINGULAR)) is None:
+            raise singular()
+        return solution
 
     def estimate(self, batches: Iterable[Batch], new_store: NewStore = list) -> Estimate:
         if not self._approximate:

@@ -37,6 +37,16 @@ typedef struct { const float *rows, *constants; const int32_t *offsets; idx pdfs
 /* Where the two factors of three vectors start, and how far apart their rows are. */
 typedef struct { const float *left[3], *right[3]; idx step; } Factors;
 
+/* Refinement changes w, gradient and inverses. It asks `curvature` to fill `change` for its `step`,
+ * and stops if that returns other than 0. */
+typedef struct {
+    double *w, *gradient, *inverses, *step, *change;
+    idx d, width, sweeps, steps;
+    double beta, tolerance;
+    int (*curvature)(void *context);
+    void *context;
+} Refinement;
+
 /* A result of -1 means out of memory. */
 typedef struct {
     int (*bounded)(const float *, idx, float);
@@ -47,9 +57,11 @@ typedef struct {
     int (*cross)(Matrix, Matrix, double *);
     int (*scatter)(Matrix, Matrix, double *);
     int (*curvature)(Matrix, Matrix, const double *, double *);
-    int (*invert)(const double *, idx, idx, double, double *, idx);
-    int (*sweep)(double *, const double *, const double *, idx, const double *, idx, double, idx);
-    int (*secant)(double *, idx, idx, idx, const double *, const double *);
+    int (*log_det)(const double *, idx, idx, double *);
+    int (*invert)(const double *, idx, const double *, idx, idx, double, double *, idx);
+    int (*sweep)(double *, const double *, idx, const double *, idx, double, idx);
+    int (*refine)(const Refinement *, double *);
+    int (*closed_form)(const double *, const double *, const double *, const double *, idx, double, double, double *, double *);
     int (*coordinates)(Matrix, const float *, idx, float *, double *);
     int (*project)(const Sparse *, Matrix, Matrix, const float *, idx, const float *, double *, float *);
     void (*spread)(const Sparse *, Matrix, const double *, idx, const double *, double *, double *);

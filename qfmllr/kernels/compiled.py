@@ -1,16 +1,16 @@
 """The C kernels under the signatures of their twins, which say what each one computes."""
 
+from collections.abc import Callable
 from importlib import import_module
 
 import numpy as np
 
-from qfmllr.arrays import Array, aligned, round_up
+from qfmllr.arrays import Array, Triple, aligned, round_up
 
-Triple = tuple[Array, Array, Array]
 Parsed = tuple[int, Array, Array, Array, Array]
 
 native = import_module("qfmllr.kernels._native")
-if getattr(native, "INTERFACE", 0) != 1:  # raise it, here and in native.c, when a signature changes
+if getattr(native, "INTERFACE", 0) != 2:  # raise it, here and in native.c, when a signature changes
     raise ImportError("the kernels were built from other sources; install qfmllr again")
 
 _INT, _FLOAT = np.dtype(np.int32), np.dtype(np.float32)
@@ -19,7 +19,7 @@ sum_by_id = native.sum_by_id
 cross = native.cross
 scatter = native.scatter
 curvature = native.curvature
-secant = native.secant
+log_det = native.log_det
 project = native.project
 spread = native.spread
 
@@ -57,15 +57,49 @@ def coordinates(b: Array, directions: Array, totals: Array) -> Array:
     return out
 
 
-def invert(g: Array, tolerance: float) -> Array | None:
-    out = aligned((len(g), g.shape[1], round_up(g.shape[1], 8)), np.float64)
-    return out if native.invert(np.ascontiguousarray(g), tolerance, out) else None
+def invert(g: Array, tolerance: float, mix: Array | None = None) -> Array | None:
+    size = g.shape[1]
+    out = aligned((len(g if mix is None else mix), size, round_up(size, 8)), np.float64)
+    return out if native.invert(np.ascontiguousarray(g), tolerance, mix, out) else None
 
 
 def sweep(w: Array, inverses: Array, targets: Array, beta: float, sweeps: int) -> Array:
     w = np.array(w, np.float64, order="C")
-    native.sweep(w, np.linalg.inv(w[:, :-1]), inverses, np.ascontiguousarray(targets), beta, sweeps)
+    if not native.sweep(w, inverses, np.ascontiguousarray(targets), beta, sweeps):
+        raise np.linalg.LinAlgError("Singular matrix")
     return w
+
+
+def refine(
+    w: Array,
+    gradient: Array,
+    beta: float,
+    inverses: Array,
+    curvature: Callable[[Array, Array], None],
+    limits: tuple[int, int, float],
+) -> tuple[Array, float]:
+    w, step, change = w.copy(), np.empty(w.shape), np.empty(w.shape)
+
+    def fill() -> None:
+        change.fill(0)
+        curvature(step, change)
+
+    gain = native.refine(w, gradient.copy(), beta, inverses, step, change, fill, *limits)
+    if gain is None:
+        raise np.linalg.LinAlgError("Singular matrix")
+    return w, gain
+
+
+def closed_form(
+    w: Array, gradient: Array, shared: Array, scales: Array, beta: float, tolerance: float
+) -> tuple[Array, float] | None:
+    out, arguments = np.empty(w.shape), (w, gradient, shared, scales, beta, tolerance)
+    status, gain = native.closed_form(*arguments, out)
+    if status == 2:
+        from qfmllr.kernels import twins
+
+        return twins.closed_form(*arguments)
+    return None if status else (out, gain)
 
 
 def parse_posteriors(data: bytes, start: int, frames: int, vectors: bool) -> Parsed | None:

@@ -3,25 +3,32 @@
 #define vf NAME(vf)
 #define vi NAME(vi)
 #define vd NAME(vd)
+#define DOUBLES (LANES / 2)
 #define VF(address) (*(vf *)(address))
 #define VD(address) (*(vd *)(address))
 
 #include "vector.h"
+
+#include "dense.h"
 
 #include "accumulate.h"
 #include "eigenvoices.h"
 #include "frames.h"
 #include "update.h"
 
+#define KERNEL(name) .name = NAME(name)
 static const Kernels NAME(kernels) = {
-    NAME(bounded), NAME(mixtures), NAME(weighted_rows), NAME(sum_by_id), NAME(log_likelihoods),
-    NAME(cross),   NAME(scatter),  NAME(curvature),     NAME(invert),    NAME(sweep),
-    NAME(secant), NAME(coordinates),  NAME(project),  NAME(spread),
+    KERNEL(bounded), KERNEL(mixtures), KERNEL(weighted_rows), KERNEL(sum_by_id), KERNEL(log_likelihoods),
+    KERNEL(cross), KERNEL(coordinates), KERNEL(scatter), KERNEL(curvature),
+    KERNEL(log_det), KERNEL(invert), KERNEL(sweep), KERNEL(refine), KERNEL(closed_form),
+    KERNEL(project), KERNEL(spread),
 };
+#undef KERNEL
 
 #undef vf
 #undef vi
 #undef vd
+#undef DOUBLES
 #undef VF
 #undef VD
 #undef LANES

@@ -41,116 +41,11 @@ BEGIN_TARGET("avx512f,avx512dq,avx512vl,avx2,fma")
 #define NAME(name) name##_avx512
 #include "isa.h"
 END_TARGET
-
-/* Subnormal numbers (tiny posteriors make them) are slow on many processors: treat them as zero. */
-#define ENTER_MATH unsigned int control = _mm_getcsr(); _mm_setcsr(control | 0x8040)
-#define LEAVE_MATH _mm_setcsr(control)
-#else
-#define ENTER_MATH
-#define LEAVE_MATH
 #endif
 
+#include "arguments.h"
+
 static const Kernels *kernels = &kernels_plain;
-
-/* ---- Arguments ---- */
-
-/* The buffers of one call, and whether all has been well so far. */
-typedef struct { Py_buffer views[12]; int count, ok; } Call;
-typedef struct { void *data; idx shape[3], step; } Array;
-enum { WRITE = 1, STRIDED = 2, OPTIONAL = 4 };
-
-static int require(Call *call, int condition, const char *message) {
-    if (call->ok && !condition) PyErr_SetString(PyExc_ValueError, message), call->ok = 0;
-    return call->ok;
-}
-
-/* A C-contiguous array of the given struct code; STRIDED lets the rows of a matrix lie apart. */
-static Array array(Call *call, PyObject *object, char code, int dims, int flags) {
-    Array a = {0};
-    if (!call->ok || ((flags & OPTIONAL) && object == Py_None)) return a;
-    Py_buffer *view = &call->views[call->count];
-    if (PyObject_GetBuffer(object, view, flags & WRITE ? PyBUF_RECORDS : PyBUF_RECORDS_RO)) return call->ok = 0, a;
-    call->count++;
-    const char *format = view->format + (view->format[0] == '<' || view->format[0] == '=');
-    idx item = code == 'd' ? 8 : code == 'B' ? 1 : 4;
-    if (!require(call, format[0] == code && !format[1] && view->itemsize == item && view->ndim == dims,
-                 "an array has the wrong type or number of dimensions"))
-        return a;
-    int whole = PyBuffer_IsContiguous(view, 'C');
-    int rows_apart = (flags & STRIDED) && view->strides[0] >= view->shape[1] * item && view->strides[0] % item == 0 &&
-                     (view->strides[1] == item || view->shape[1] == 1);
-    if (!require(call, (whole || rows_apart) && (!view->len || (uintptr_t)view->buf % item == 0),
-                 "an array is not contiguous and aligned"))
-        return a;
-    a.data = view->buf;
-    for (int axis = 0; axis < dims; axis++) a.shape[axis] = view->shape[axis];
-    a.step = whole ? a.shape[1] : view->strides[0] / item;
-    return a;
-}
-
-static void shaped(Call *call, Array a, idx first, idx second, idx third) {
-    require(call, a.shape[0] == first && a.shape[1] == second && a.shape[2] == third, "array shapes do not match");
-}
-
-static Matrix matrix(Call *call, PyObject *object, int flags) {
-    Array a = array(call, object, 'f', 2, STRIDED | flags);
-    require(call, !a.data || a.shape[1] > 0, "a matrix has no columns");
-    return (Matrix){a.data, a.shape[0], a.shape[1], a.step};
-}
-
-/* Offsets from 0 to `end` that rise by at least `least` each. */
-static Array ranges(Call *call, PyObject *object, idx end, int least) {
-    Array a = array(call, object, 'i', 1, 0);
-    const int32_t *at = a.data;
-    if (!require(call, a.shape[0] > 0, "offsets are empty")) return a;
-    int good = at[0] == 0 && at[a.shape[0] - 1] == end;
-    if (least)
-        for (idx i = 1; i < a.shape[0]; i++) good &= at[i] > at[i - 1];
-    else
-        for (idx i = 1; i < a.shape[0]; i++) good &= at[i] >= at[i - 1];
-    require(call, good, "offsets do not rise from 0 to the number of entries");
-    return a;
-}
-
-/* Posteriors as (offsets, ids, weights), with ids below `limit`. */
-static Sparse sparse(Call *call, PyObject *parts[3], idx limit) {
-    Array ids = array(call, parts[1], 'i', 1, 0), weights = array(call, parts[2], 'f', 1, 0);
-    Array offsets = ranges(call, parts[0], ids.shape[0], 0);
-    shaped(call, weights, ids.shape[0], 0, 0);
-    uint32_t bound = (uint32_t)MIN(limit, INT32_MAX), bad = 0;
-    for (idx e = 0; call->ok && e < ids.shape[0]; e++) bad |= ((uint32_t *)ids.data)[e] >= bound;
-    require(call, !bad, "an id is out of range");
-    return (Sparse){offsets.data, ids.data, weights.data, offsets.shape[0] - 1};
-}
-
-/* A model as (rows, constants, offsets), for frames of dimension d. */
-static Mixtures model(Call *call, PyObject *parts[3], idx d) {
-    Array rows = array(call, parts[0], 'f', 2, 0), constants = array(call, parts[1], 'f', 1, 0);
-    Array offsets = ranges(call, parts[2], rows.shape[0], 1);
-    shaped(call, constants, rows.shape[0], 0, 0);
-    require(call, rows.shape[1] == ROUND_UP(2 * d, 16), "the model and the frames differ in dimension");
-    return (Mixtures){rows.data, constants.data, offsets.data, offsets.shape[0] - 1, rows.shape[1]};
-}
-
-/* Release the buffers, and return `value` (a new reference) unless the call failed. */
-static PyObject *finish(Call *call, int status, PyObject *value) {
-    while (call->count) PyBuffer_Release(&call->views[--call->count]);
-    if (call->ok && status >= 0) return value;
-    Py_XDECREF(value);
-    return call->ok ? PyErr_NoMemory() : NULL;
-}
-
-#define FUNCTION(name) static PyObject *py_##name(PyObject *self, PyObject *args)
-#define PARSE(...) \
-    if (!PyArg_ParseTuple(args, __VA_ARGS__)) return NULL; \
-    Call call; \
-    call.count = 0, call.ok = 1; \
-    int status = 0
-#define THREE(parts) &parts[0], &parts[1], &parts[2]
-#define RUN(statement) \
-    if (call.ok) { Py_BEGIN_ALLOW_THREADS ENTER_MATH; statement; LEAVE_MATH; Py_END_ALLOW_THREADS }
-#define DONE(value) return finish(&call, status, call.ok ? (value) : NULL)
-#define NONE Py_NewRef(Py_None)
 
 /* ---- Frames ---- */
 
@@ -268,44 +163,98 @@ FUNCTION(curvature) {
 
 /* ---- Update ---- */
 
+FUNCTION(log_det) {
+    PyObject *o;
+    PARSE("O", &o);
+    Array a = array(&call, o, 'd', 2, STRIDED);
+    shaped(&call, a, a.shape[0], a.shape[0], 0);
+    double value = 0;
+    if (call.ok) status = kernels->log_det(a.data, a.shape[0], a.step, &value);
+    DONE(PyFloat_FromDouble(value));
+}
+
 FUNCTION(invert) {
-    PyObject *o[2];
+    PyObject *o[3];
     double tolerance;
-    PARSE("OdO", &o[0], &tolerance, &o[1]);
-    Array g = array(&call, o[0], 'd', 3, 0), out = array(&call, o[1], 'd', 3, WRITE);
-    idx size = g.shape[1];
-    shaped(&call, g, out.shape[0], size, size);
-    shaped(&call, out, g.shape[0], size, ROUND_UP(size, 8));
-    RUN(status = kernels->invert(g.data, g.shape[0], size, tolerance, out.data, out.shape[2]));
+    PARSE("OdOO", &o[0], &tolerance, &o[1], &o[2]);
+    Array g = array(&call, o[0], 'd', 3, 0), mix = array(&call, o[1], 'd', 2, OPTIONAL);
+    Array out = array(&call, o[2], 'd', 3, WRITE);
+    idx size = g.shape[1], count = o[1] == Py_None ? g.shape[0] : mix.shape[0];
+    shaped(&call, g, o[1] == Py_None ? count : mix.shape[1], size, size);
+    shaped(&call, out, count, size, ROUND_UP(size, 8));
+    RUN(status = kernels->invert(g.data, g.shape[0], mix.data, count, size, tolerance, out.data, out.shape[2]));
     DONE(PyBool_FromLong(status == 0));
 }
 
-FUNCTION(sweep) {
-    PyObject *o[4];
-    double beta;
-    Py_ssize_t sweeps;
-    PARSE("OOOOdn", THREE(o), &o[3], &beta, &sweeps);
-    Array w = array(&call, o[0], 'd', 2, WRITE), inverse = array(&call, o[1], 'd', 2, 0);
-    Array g = array(&call, o[2], 'd', 3, 0), targets = array(&call, o[3], 'd', 2, 0);
-    idx d = w.shape[0];
-    shaped(&call, w, d, d + 1, 0);
-    shaped(&call, inverse, d, d, 0);
-    shaped(&call, g, d, d + 1, ROUND_UP(d + 1, 8));
-    shaped(&call, targets, d, d + 1, 0);
-    RUN(status = kernels->sweep(w.data, inverse.data, g.data, g.shape[2], targets.data, d, beta, sweeps));
-    DONE(NONE);
+/* A float64 array with the shape of a transform in d dimensions. */
+static double *transform(Call *call, PyObject *object, idx d, int flags) {
+    Array a = array(call, object, 'd', 2, flags);
+    shaped(call, a, d, d + 1, 0);
+    return a.data;
 }
 
-FUNCTION(secant) {
+/* What `invert` made of the G_i. */
+static Array inverses(Call *call, PyObject *object, int flags) {
+    Array g = array(call, object, 'd', 3, flags);
+    shaped(call, g, g.shape[0], g.shape[0] + 1, ROUND_UP(g.shape[0] + 1, 8));
+    return g;
+}
+
+FUNCTION(sweep) {
     PyObject *o[3];
-    PARSE("OOO", THREE(o));
-    Array g = array(&call, o[0], 'd', 3, WRITE);
-    Array steps = array(&call, o[1], 'd', 2, 0), changes = array(&call, o[2], 'd', 2, 0);
-    idx count = steps.shape[0], size = steps.shape[1];
-    shaped(&call, g, count, size, ROUND_UP(size, 8));
-    shaped(&call, changes, count, size, 0);
-    RUN(status = kernels->secant(g.data, count, size, g.shape[2], steps.data, changes.data));
-    DONE(NONE);
+    double beta;
+    Py_ssize_t sweeps;
+    PARSE("OOOdn", THREE(o), &beta, &sweeps);
+    Array g = inverses(&call, o[1], 0);
+    idx d = g.shape[0];
+    double *w = transform(&call, o[0], d, WRITE), *targets = transform(&call, o[2], d, 0);
+    RUN(status = kernels->sweep(w, g.data, g.shape[2], targets, d, beta, sweeps));
+    DONE(PyBool_FromLong(status == 0));
+}
+
+typedef struct { PyObject *function; PyThreadState *thread; Call *call; } Callback;
+
+/* Call a Python function from a kernel, which runs without the GIL. */
+static int call_back(void *context) {
+    Callback *back = context;
+    PyEval_RestoreThread(back->thread);
+    PyObject *result = PyObject_CallNoArgs(back->function);
+    back->call->ok = result != NULL;
+    Py_XDECREF(result);
+    back->thread = PyEval_SaveThread();
+    return !back->call->ok;
+}
+
+FUNCTION(refine) {
+    PyObject *o[5];
+    Callback back;
+    Refinement r = {.curvature = call_back, .context = &back};
+    Py_ssize_t sweeps, steps;
+    PARSE("OOdOOOOnnd", &o[0], &o[1], &r.beta, &o[2], &o[3], &o[4], &back.function, &sweeps, &steps, &r.tolerance);
+    Array g = inverses(&call, o[2], WRITE);
+    r.inverses = g.data, r.d = g.shape[0], r.width = g.shape[2], r.sweeps = sweeps, r.steps = steps;
+    r.w = transform(&call, o[0], r.d, WRITE), r.gradient = transform(&call, o[1], r.d, WRITE);
+    r.step = transform(&call, o[3], r.d, WRITE), r.change = transform(&call, o[4], r.d, WRITE);
+    double gain = 0;
+    if (call.ok) {
+        back.call = &call, back.thread = PyEval_SaveThread();
+        status = kernels->refine(&r, &gain);
+        PyEval_RestoreThread(back.thread);
+    }
+    DONE(status ? NONE : PyFloat_FromDouble(gain));
+}
+
+FUNCTION(closed_form) {
+    PyObject *o[5];
+    double beta, tolerance, gain = 0;
+    PARSE("OOOOddO", THREE(o), &o[3], &beta, &tolerance, &o[4]);
+    Array shared = array(&call, o[2], 'd', 2, 0), scales = array(&call, o[3], 'd', 1, 0);
+    idx d = scales.shape[0];
+    shaped(&call, shared, d + 1, d + 1, 0);
+    double *w = transform(&call, o[0], d, 0), *gradient = transform(&call, o[1], d, 0);
+    double *out = transform(&call, o[4], d, WRITE);
+    RUN(status = kernels->closed_form(w, gradient, shared.data, scales.data, d, beta, tolerance, out, &gain));
+    DONE(Py_BuildValue("id", status, gain));
 }
 
 /* ---- I-vectors ---- */
@@ -433,7 +382,8 @@ static PyObject *py_keep_freed_memory(PyObject *self, PyObject *args) {
 #define METHOD(name) {#name, py_##name, METH_VARARGS, NULL}
 static PyMethodDef methods[] = {
     METHOD(bounded), METHOD(mixtures), METHOD(weighted_rows), METHOD(sum_by_id), METHOD(log_likelihoods),
-    METHOD(cross), METHOD(coordinates), METHOD(scatter), METHOD(curvature), METHOD(invert), METHOD(sweep), METHOD(secant),
+    METHOD(cross), METHOD(coordinates), METHOD(scatter), METHOD(curvature),
+    METHOD(log_det), METHOD(invert), METHOD(sweep), METHOD(refine), METHOD(closed_form),
     METHOD(project), METHOD(spread),
     METHOD(parse_posteriors), METHOD(map_posteriors), METHOD(decompress),
     METHOD(cdf_cover), METHOD(cdf_count), METHOD(cdf_quantiles), METHOD(cdf_look_up),
@@ -444,6 +394,6 @@ static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, "_native", NULL, -1, 
 
 PyMODINIT_FUNC PyInit__native(void) {
     PyObject *created = PyModule_Create(&module);
-    if (created && PyModule_AddIntConstant(created, "INTERFACE", 1)) Py_CLEAR(created); /* see compiled.py */
+    if (created && PyModule_AddIntConstant(created, "INTERFACE", 2)) Py_CLEAR(created); /* see compiled.py */
     return created;
 }

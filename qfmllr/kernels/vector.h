@@ -15,6 +15,7 @@ INLINE vf NAME(pick)(vi mask, vf a, vf b) { return (vf)((mask & (vi)a) | (~mask 
 INLINE vf NAME(vmax)(vf a, vf b) { return _mm512_max_ps(a, b); }
 INLINE float NAME(hmax)(vf a) { return _mm512_reduce_max_ps(a); }
 INLINE float NAME(hsum)(vf a) { return _mm512_reduce_add_ps(a); }
+INLINE double NAME(hsum_doubles)(vd a) { return _mm512_reduce_add_pd(a); }
 INLINE __m256 NAME(fold)(vf a) { return _mm512_castps512_ps256(a) + _mm512_extractf32x8_ps(a, 1); }
 #elif LANES == 8
 INLINE vf NAME(vmax)(vf a, vf b) { return _mm256_max_ps(a, b); }
@@ -28,11 +29,13 @@ INLINE float NAME(hsum)(vf a) {
     h += _mm_movehl_ps(h, h);
     return h[0] + h[1];
 }
+INLINE double NAME(hsum_doubles)(vd a) { return (a[0] + a[2]) + (a[1] + a[3]); }
 INLINE __m256 NAME(fold)(vf a) { return a; }
 #else
 INLINE vf NAME(vmax)(vf a, vf b) { return NAME(pick)(a > b, a, b); }
 INLINE float NAME(hmax)(vf a) { return MAX(MAX(a[0], a[1]), MAX(a[2], a[3])); }
 INLINE float NAME(hsum)(vf a) { return (a[0] + a[2]) + (a[1] + a[3]); }
+INLINE double NAME(hsum_doubles)(vd a) { return a[0] + a[1]; }
 #endif
 
 /* The sums of four vectors. */

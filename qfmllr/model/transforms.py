@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qfmllr import kernels
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.model.gmm import Scorer
@@ -50,10 +51,10 @@ def apply_transform(transform: Array, feats: Array) -> Array:
 
 def log_det(transform: Array, dim: int | None = None) -> float:
     """log |det A| on features of dimension `dim`; for a projection, half of log det A A'."""
-    linear = transform[:, : dim or len(transform)].astype(np.float64)
+    linear = transform[:, : dim or len(transform)].astype(np.float64, order="C")
     if linear.shape[0] == linear.shape[1]:
-        return float(np.linalg.slogdet(linear)[1])
-    return 0.5 * float(np.linalg.slogdet(linear @ linear.T)[1])
+        return kernels.log_det(linear)
+    return 0.5 * kernels.log_det(linear @ linear.T)
 
 
 def compose(a: Array, b: Array, b_is_affine: bool = True) -> Array:
