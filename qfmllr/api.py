@@ -117,8 +117,8 @@ def _estimate(
     kind: str, model: Model | Gmm, feats: Array, post: Labels, options: dict[str, Any]
 ) -> Array:
     with np.errstate(all="ignore"):
-        batches = rebatched([_batch(model, feats, post)])
-        return _matrix(adapt(_estimator(model, kind, options), batches))
+        batch, estimator = _batch(model, feats, post), _estimator(model, kind, options)
+        return _matrix(adapt(estimator, rebatched([batch], estimator.large_batches)))
 
 
 def estimate_fmllr(model: Model | Gmm, feats: Array, post: Labels = None, **options: Any) -> Array:

@@ -5,6 +5,7 @@ import pytest
 from synthetic import random_gmm, random_posteriors
 
 from qfmllr import kernels
+from qfmllr.io import compressed
 from qfmllr.io.posteriors import GAUSS_POSTERIORS, POSTERIORS
 from qfmllr.io.tokens import Encoder
 from qfmllr.kernels import twins
@@ -184,28 +185,47 @@ def test_parsers_agree_on_whole_cut_and_damaged_bytes(vectors):
 
     def outcome(module, case):
         try:
-            parsed = module.parse_posteriors(case, 7, 6, vectors)
+            extent = module.measure_posteriors(case, 7, 6, vectors)
         except ValueError:
             return "malformed"
-        return parsed and [np.asarray(part).tobytes() for part in parsed]
+        if extent is None:
+            return None
+        parts = [(case[7 : 7 + extent[0]], 6, extent[1], vectors)] * 2
+        return extent, [array.tobytes() for array in module.join_posteriors(parts, vectors)]
 
-    assert compiled.parse_posteriors(data, 7, 6, vectors)[0] == len(data) - 7
+    used, (entries, values) = compiled.measure_posteriors(data, 7, 6, vectors)
+    assert used == len(data) - 7
+    for lie in [(data[7:-1], 6, (entries, values)), (data[7:], 6, (entries - 1, values - 1))]:
+        with pytest.raises(ValueError, match="malformed"):
+            compiled.join_posteriors([(*lie, vectors)], vectors)
     for case in [data[:end] for end in range(7, len(data) + 1)] + damaged:
         assert outcome(compiled, case) == outcome(twins, case)
 
 
-def test_mapping_decompression_and_bounds():
+@pytest.mark.parametrize("dim", DIMS)
+def test_joining_and_decompression(dim):
+    rng, parts = np.random.default_rng(dim), []
+    for rows in (1, 3, 4, 300, 7):
+        matrix = rng.normal(size=(rows, dim)).astype(np.float32)
+        parts.append((memoryview(b"x" + matrix.tobytes())[1:], rows, dim, False))
+        parts.append((compressed.encode(matrix, b"CM ")[3:], rows, dim, True))
+    for limit in (1.0, 10.0):
+        got, want = (k.join_matrices(parts, dim, limit) for k in (compiled, twins))
+        assert_close(got[0], want[0], 2e-7)
+        assert got[1] == want[1] == (limit == 10)
+    with pytest.raises(ValueError, match="bytes"):
+        compiled.join_matrices(parts, dim + 1, 1.0)
+
+
+def test_mapping_and_bounds():
     rng = np.random.default_rng(0)
     post = random_posteriors(rng, 200, 9)
     post.weights[::5] = 0
     table = np.arange(9, dtype=np.int32) // 3
-    for pair in zip(*(k.map_posteriors(post, table) for k in (compiled, twins)), strict=True):
-        assert_close(*pair, 1e-7)
-    percentiles = np.sort(rng.normal(size=(11, 4)).astype(np.float32))
-    codes = rng.integers(256, size=(11, 300), dtype=np.uint8)
-    assert_close(
-        compiled.decompress(percentiles, codes), twins.decompress(percentiles, codes), 2e-7
-    )
+    for scales in (None, np.arange(9, dtype=np.float32) % 4):
+        mapped = (k.map_posteriors(post, table, scales) for k in (compiled, twins))
+        for pair in zip(*mapped, strict=True):
+            assert_close(*pair, 1e-7)
     for at in (0, 20, 36):
         for value in (np.nan, -np.inf, -11, 9):
             values = np.zeros(37, np.float32)

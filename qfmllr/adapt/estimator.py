@@ -32,6 +32,7 @@ class Estimator(Protocol[S]):
     """A method, set up for one model. S is its statistics, which add with +."""
 
     gmm: Gmm
+    large_batches: bool  # whether it works best on those of `rebatched(..., large=True)`
 
     def start(self) -> ClassTransforms:
         """Transforms that change nothing."""

@@ -93,6 +93,7 @@ class Fmllr:
         self.tree = tree or RegressionTree.single(gmm)
         self._blocks = blocks_of(options.update_type, options.blocks, gmm.dim)
         self._by_rows = options.update_type in ("full", "block")
+        self.large_batches = len(self._blocks) == self.tree.num_bases == 1 and self._by_rows
         self._unit = ClassTransforms.unit(gmm.dim, self.tree.num_bases)
         self._window = _window(options.det_window)
         self._priors: dict[tuple[int, ...], FmllrStats] = {}

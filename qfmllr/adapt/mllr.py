@@ -66,6 +66,8 @@ class MllrOptions(VarianceOptions):
 class Mllr:
     """The estimator, for one model."""
 
+    large_batches = False
+
     def __init__(self, gmm: Gmm, options: MllrOptions, tree: RegressionTree | None = None):
         self.gmm, self.options = gmm, options
         self.tree = tree or RegressionTree.single(gmm)

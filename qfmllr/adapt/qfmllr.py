@@ -53,6 +53,7 @@ class Qfmllr(Fmllr):
         self.quick = quick
         if self._by_rows:  # the exact statistics of the other forms are cheaper still
             self.subspace = precision_subspace(gmm, min(quick.rank, gmm.dim), quick.safe)
+        self.large_batches &= not quick.safe
         self._approximate = self._by_rows and quick.rank < gmm.dim
         self._refines = self._approximate and quick.refine > 0 and not options.elementwise
 

@@ -12,6 +12,7 @@ from qfmllr.model.posteriors import Posteriors
 T = TypeVar("T")
 
 BATCH_FRAMES = 2048  # enough to hide Python's overhead, few enough to stay in the cache
+_MOST_ENTRIES = 1 << 19  # posteriors by Gaussian can have thousands a frame
 
 
 class Batch(NamedTuple):
@@ -47,32 +48,37 @@ def stored(items: Iterable[T], new_store: NewStore) -> Store[T]:
     return store
 
 
-def _joined(parts: Sequence[Batch]) -> Batch:
+def joined(parts: Sequence[Batch]) -> Batch:
     if len(parts) == 1:
         return parts[0]
     post = Posteriors.concatenate([part.post for part in parts])
     return Batch(np.concatenate([part.feats for part in parts]), post, parts[0].by_gaussian)
 
 
-def rebatched(utterances: Iterable[Batch]) -> Iterator[Batch]:
+def batch_frames(large: bool) -> int:
+    """Large batches suit a kernel that does all the work, a few frames at a time."""
+    return BATCH_FRAMES * (4 if large else 1)
+
+
+def rebatched(utterances: Iterable[Batch], large: bool = False) -> Iterator[Batch]:
     """The same frames, with short utterances joined and long ones cut."""
-    parts, frames = [], 0
+    size, parts, frames, entries = batch_frames(large), [], 0, 0
     for utterance in utterances:
         feats, post, by_gaussian = utterance
         if not len(feats):
             continue
-        while len(feats) > 2 * BATCH_FRAMES:
-            yield Batch(feats[:BATCH_FRAMES], post.cut(0, BATCH_FRAMES), by_gaussian)
-            feats = feats[BATCH_FRAMES:]
-            post = post._replace(offsets=post.offsets[BATCH_FRAMES:])
+        while len(feats) > 2 * size:
+            yield Batch(feats[:size], post.cut(0, size), by_gaussian)
+            feats = feats[size:]
+            post = post._replace(offsets=post.offsets[size:])
         cut = feats is not utterance.feats
         parts.append(Batch(feats, post.cut(0, len(feats)), by_gaussian) if cut else utterance)
-        frames += len(feats)
-        if frames >= BATCH_FRAMES:
-            yield _joined(parts)
-            parts, frames = [], 0
+        frames, entries = frames + len(feats), entries + len(parts[-1].post.ids)
+        if frames >= size or entries >= _MOST_ENTRIES:
+            yield joined(parts)
+            parts, frames, entries = [], 0, 0
     if parts:
-        yield _joined(parts)
+        yield joined(parts)
 
 
 class Variety:
@@ -112,4 +118,4 @@ class Variety:
 
 def log_likelihood(gmm: Gmm, scorer: Scorer, batches: Iterable[Batch]) -> float:
     """The batches' log-likelihood under an adaptation of the model, given their pdfs."""
-    return sum(batch.by_pdf(gmm).shares(scorer)[1] for batch in batches)
+    return sum(batch.by_pdf(gmm).shares(scorer)[1] for batch in rebatched(batches))

@@ -50,7 +50,7 @@ class Estimation:
         )
 
     def _at_once(self, speaker: Speaker) -> Outcome:
-        estimate = adapt(self.estimator, speaker.batches(), Spool)
+        estimate = adapt(self.estimator, speaker.batches(self.estimator.large_batches), Spool)
         return estimate, [(speaker.key, self._after(estimate.transforms, speaker.start))]
 
     def _incrementally(self, speaker: Speaker) -> Outcome:
@@ -78,7 +78,7 @@ class Estimation:
         if mode.incremental and not options.spk2utt:
             raise QfmllrError("--incremental needs --spk2utt, which gives each speaker's order")
         if not mode.from_stats:
-            speech = Speech(job, self.model, feats, post, options)
+            speech = Speech(job, self.model, feats, post, options, apart=mode.incremental)
             outcomes = speech.map(self._incrementally if mode.incremental else self._at_once)
         elif post is not None or mode.incremental or options != SpeechOptions():
             raise QfmllrError(

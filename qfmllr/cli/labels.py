@@ -1,7 +1,8 @@
 """An utterance's posteriors, from whichever kind of table holds them, checked against the model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,12 @@ from qfmllr.cli.features import LARGEST
 from qfmllr.cli.job import Job
 from qfmllr.errors import QfmllrError
 from qfmllr.io.objects import INT_LISTS, INT_VECTOR, VECTOR
-from qfmllr.io.posteriors import GAUSS_POSTERIORS, POSTERIORS
+from qfmllr.io.posteriors import (
+    PACKED_GAUSS_POSTERIORS,
+    PACKED_POSTERIORS,
+    PackedPosteriors,
+    join_packed,
+)
 from qfmllr.io.tokens import Codec
 from qfmllr.model.class_scorer import gaussian_scores
 from qfmllr.model.posteriors import GaussPosteriors, Posteriors
@@ -20,9 +26,9 @@ from qfmllr.model.transitions import Model
 from qfmllr.settings import Settings, integers, setting
 
 _CODECS: dict[str, Codec[Any]] = {
-    "transition": POSTERIORS,
-    "pdf": POSTERIORS,
-    "gauss": GAUSS_POSTERIORS,
+    "transition": PACKED_POSTERIORS,
+    "pdf": PACKED_POSTERIORS,
+    "gauss": PACKED_GAUSS_POSTERIORS,
     "ali": INT_VECTOR,
 }
 _UTTERANCES_TO_JUDGE = 10
@@ -39,11 +45,29 @@ class LabelOptions(Settings):
     )
 
 
+class Entries(NamedTuple):
+    """What the tables hold for an utterance; None if it is missing, or there is no such table."""
+
+    post: Any = None
+    weights: Any = None
+    gselect: Any = None
+
+
 def _length_hint(found: int, frames: int) -> str:
     factor = round(frames / found) if found else 0
     if factor in (2, 3, 4) and abs(found - frames / factor) <= 1:
         return f"; that looks like frame subsampling by {factor}, so align with a GMM system"
     return ""
+
+
+def _weighted(batch: Batch, weights: Array) -> Batch:
+    return batch._replace(post=batch.post.scaled(weights[batch.post.frames()]))
+
+
+def _joined_vectors(vectors: Sequence[Array | None], lengths: list[int]) -> Array | None:
+    """None unless each is there, with its length."""
+    found = [vector for vector in vectors if vector is not None]
+    return np.concatenate(found) if list(map(len, found)) == lengths else None
 
 
 class Labels:
@@ -79,12 +103,19 @@ class Labels:
             silent = np.isin(transitions.phone_of, phones) if by_transition else silent
             self._scales = np.where(silent, options.silence_weight, 1).astype(np.float32)
 
-    def _find(self, table: Any, key: str, frames: int, what: str) -> Any:
-        value = table.get(key)
+    def look_up(self, key: str) -> Entries:
+        post, weights, gselect = self._post, self._weights, self._gselect
+        return Entries(
+            post and post.get(key), weights and weights.get(key), gselect and gselect.get(key)
+        )
+
+    def _checked(self, table: Any, key: str, value: Any, frames: int, what: str) -> Any:
         if value is None:
             self.num_missing += table is self._post
             self._job.skip(table.name, key, f"there are no {what} for the utterance")
             return None
+        if isinstance(value, PackedPosteriors):
+            value = value.unpacked()
         sparse = hasattr(value, "num_frames")
         length = value.num_frames if sparse else len(value)
         if length != frames:
@@ -119,11 +150,8 @@ class Labels:
             self._job.suspect(self._foreign(key, cause))
 
     def _by_pdf(self, key: str, post: Posteriors) -> Posteriors:
-        scaled = post
-        if self._scales is not None:
-            scaled = post.scaled(self._scales.take(post.ids, mode="clip"))
         try:
-            by_pdf = scaled.mapped(self._pdf_of)
+            by_pdf = post.mapped(self._pdf_of, self._scales)
         except ValueError:
             what, first = ("transition-id", 1) if self._transitions else ("pdf", 0)
             self._check_ids(key, post.ids, first, len(self._pdf_of), what)
@@ -159,24 +187,60 @@ class Labels:
             np.append(0, sizes.cumsum()).astype(np.int32), ids, shares.astype(np.float32)
         )
 
-    def join(self, key: str, feats: Array) -> Batch | None:
+    def _labelled(self, key: str, feats: Array, post: Any) -> Batch:
+        if self._post is None:
+            return Batch(feats, Posteriors.from_alignment(np.zeros(len(feats), np.int32)))
+        if self._kind == "gauss":
+            return Batch(feats, self._by_gaussian(key, post), True)
+        post = Posteriors.from_alignment(post) if self._kind == "ali" else post
+        return Batch(feats, self._by_pdf(key, post))
+
+    def join(self, key: str, feats: Array, entries: Entries | None = None) -> Batch | None:
         """The utterance with its posteriors, or None once it has been counted as skipped."""
-        frames = len(feats)
+        frames, (post, weights, lists) = len(feats), entries or self.look_up(key)
         if self._gselect:
-            if (lists := self._find(self._gselect, key, frames, "selections")) is None:
+            if self._checked(self._gselect, key, lists, frames, "selections") is None:
                 return None
             batch = Batch(feats, self._selected(key, feats, lists), True)
-        elif self._post is None:
-            batch = Batch(feats, Posteriors.from_alignment(np.zeros(frames, np.int32)))
-        elif (post := self._find(self._post, key, frames, "posteriors")) is None:
+        elif (
+            self._post
+            and (post := self._checked(self._post, key, post, frames, "posteriors")) is None
+        ):
             return None
-        elif self._kind == "gauss":
-            batch = Batch(feats, self._by_gaussian(key, post), True)
         else:
-            post = Posteriors.from_alignment(post) if self._kind == "ali" else post
-            batch = Batch(feats, self._by_pdf(key, post))
+            batch = self._labelled(key, feats, post)
         if not self._weights:
             return batch
-        if (weights := self._find(self._weights, key, frames, "weights")) is None:
+        if self._checked(self._weights, key, weights, frames, "weights") is None:
             return None
-        return batch._replace(post=batch.post.scaled(weights[batch.post.frames()]))
+        return _weighted(batch, weights)
+
+    def join_run(
+        self, feats: Array, lengths: list[int], entries: Sequence[Entries]
+    ) -> Batch | None:
+        """Several utterances at once, from their joined features.
+
+        If anything is unusual the result is None, and `join` will say what, of which utterance.
+        """
+        if self._judging or self._gselect:
+            return None
+        posts, weights, _ = zip(*entries, strict=True)
+        post = None
+        if self._post and self._kind == "ali":
+            if (post := _joined_vectors(posts, lengths)) is None:
+                return None
+        elif self._post:
+            if [isinstance(p, PackedPosteriors) and p.num_frames for p in posts] != lengths:
+                return None
+            if not kernels.bounded((post := join_packed(list(posts))).weights, LARGEST):
+                return None
+        try:
+            batch = self._labelled("", feats, post)
+        except QfmllrError:
+            return None
+        if not self._weights:
+            return batch
+        factors = _joined_vectors(weights, lengths)
+        if factors is None or not kernels.bounded(factors, LARGEST):
+            return None
+        return _weighted(batch, factors)

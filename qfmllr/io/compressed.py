@@ -22,16 +22,16 @@ def read(source: Input, tag: bytes) -> Array:
     """The float32 matrix that follows a three-byte tag."""
     if tag != b"CM " and source.take(1) != b" ":
         raise FormatError("a compressed matrix has a corrupt header")
-    least, span, rows, cols = struct.unpack("<ffii", source.take(16))
+    least, span, rows, cols = struct.unpack("<ffii", header := source.take(16))
     check_size(4 * rows * cols, (rows, cols))
     if cols == 0:
         if source.peek(4) == bytes(4):  # Kaldi pads the header of an empty matrix
             source.take(4)
         return np.zeros((0, 0), np.float32)
+    if tag == b"CM ":
+        data = header + source.array(np.uint8, (8 + rows, cols)).data
+        return kernels.join_matrices([(data, rows, cols, True)], cols, np.inf)[0]
     with np.errstate(all="ignore"):
-        if tag == b"CM ":
-            percentiles = _percentiles(least, span, source.array(np.uint16, (cols, 4)))
-            return kernels.decompress(percentiles, source.array(np.uint8, (cols, rows)))
         values = source.array(_CODES[tag], (rows, cols)).astype(np.float32)
         values *= np.float32(span / np.iinfo(_CODES[tag]).max)
         values += np.float32(least)

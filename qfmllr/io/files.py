@@ -9,6 +9,7 @@ from qfmllr.errors import FormatError, QfmllrError
 from qfmllr.io.inputs import Input, split_offset
 from qfmllr.io.objects import to_text
 from qfmllr.io.outputs import Output
+from qfmllr.io.packed import PackedMatrix
 from qfmllr.io.tokens import Codec, Decoder, Encoder
 
 T = TypeVar("T")
@@ -35,6 +36,8 @@ def refuse_foreign(source: Input) -> None:
 
 def _cut(value: T, text: str) -> T:
     """Apply Kaldi's inclusive ranges, such as 0:9 or 0:9,:"""
+    if isinstance(value, PackedMatrix):
+        return cast(T, PackedMatrix.of(_cut(value.unpacked(), text)))
     parts = text.replace(" ", "").split(",")
     if not isinstance(value, np.ndarray) or len(parts) > value.ndim:
         raise FormatError(f"the range [{text}] does not apply to this kind of object")
@@ -67,7 +70,7 @@ class Loader:
                     raise FormatError("the file is empty")
                 value = codec.read(Decoder(source))
         else:
-            if self._open and split_offset(self._open.name)[0] == path:
+            if self._open and self._open.path == path:
                 self._open.seek(offset)
             else:
                 self.close()

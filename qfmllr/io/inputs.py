@@ -16,8 +16,10 @@ from qfmllr.io.specifiers import is_table
 
 MAX_BYTES = 1 << 31  # of one object; a header that claims more is refused
 _CHUNK = 1 << 16
+_LEAST_STRIDE, _MOST_STRIDE = 1 << 12, 1 << 20
 _OFFSET = re.compile(r"(.+):([0-9]{1,18})", re.S)
 _LINE = re.compile(rb"[^\r\n]*")
+_SAVED_AS_TEXT = "binary data has been saved as UTF-16 text, which destroys it"
 _TRUNCATED = "the data ends in the middle of an object; the file is truncated"
 
 
@@ -52,7 +54,9 @@ class Input:
         self._ended = False
         self._owned = False
         self.size: int | None = None  # known for files, in which we may also seek
-        path, offset = split_offset(name)
+        self._seekable = False
+        self._stride = _CHUNK  # how far to read ahead: it grows while reading goes straight on
+        self.path, offset = split_offset(name)
         if name in ("", "-"):
             self._descriptor = 0
             widen(0)
@@ -60,7 +64,7 @@ class Input:
             self._command = Command(name.rstrip()[:-1], reading=True)
             self._descriptor = self._command.descriptor
         else:
-            self._open_file(path)
+            self._open_file(self.path)
         self._fresh = offset is None
         if offset is not None:
             self.seek(offset)
@@ -81,11 +85,16 @@ class Input:
             self.abort()
             raise QfmllrError(f"cannot read '{path}': it is a directory")
         if stat.S_ISREG(status.st_mode):
-            self.size = status.st_size
+            self.size, self._seekable = status.st_size, True
 
     def _read(self, size: int) -> bytes:
         try:
-            chunk = b"" if self._ended else os.read(self._descriptor, size)
+            if self._ended:
+                chunk = b""
+            elif self._seekable:
+                chunk = os.pread(self._descriptor, size, self._taken)
+            else:
+                chunk = os.read(self._descriptor, size)
         except OSError as error:
             raise QfmllrError(f"cannot read '{self.name}': {error.strerror}") from None
         self._taken += len(chunk)
@@ -113,9 +122,18 @@ class Input:
         self._decoder, self.size = codecs.getincrementaldecoder(encoding)(), None
         return chunk
 
-    def more(self, size: int = _CHUNK) -> bool:
-        """Read further ahead, by up to `size` bytes; False at the end."""
-        chunk = self._first_chunk() if self._fresh else self._read(size)
+    def more(self, size: int = 0) -> bool:
+        """Read further ahead, by up to `size` bytes and a stride; False at the end."""
+        held, size = len(self.data) - self.at, size + self._stride
+        self._stride = min(2 * self._stride, _MOST_STRIDE)
+        if self._fresh:
+            chunk = self._first_chunk()
+        elif self.size is not None and self._taken < self.size and 0 < held < size:
+            self._taken -= held  # reading those again costs less than joining them on
+            self.data, self.at = self._read(held + size), 0
+            return len(self.data) > held
+        else:
+            chunk = self._read(size)
         if self._decoder:
             try:
                 chunk = self._decoder.decode(chunk, self._ended).encode()
@@ -139,11 +157,15 @@ class Input:
         held = len(self.data) - self.at
         if held >= size:
             return True
+        if self.size is not None and size <= _MOST_STRIDE and self.more(size - held):
+            held = len(self.data) - self.at
+            if held >= size:
+                return True
         parts = []
         while held < size:
             parts.append(self.data[self.at :])
             self.at = len(self.data)
-            if not self.more(max(_CHUNK, min(size - held, 1 << 26))):
+            if not self.more(min(size - held, 1 << 26)):
                 break
             held += len(self.data)
         self.data, self.at = b"".join([*parts, self.data[self.at :]]), 0
@@ -159,6 +181,15 @@ class Input:
             raise self.truncated()
         self.at += size
         return self.data[self.at - size : self.at]
+
+    def view(self, size: int) -> Array:
+        """`take` for binary data, as bytes that are not copied."""
+        if len(self.data) - self.at < size and not self.ahead(size):
+            raise self.truncated()
+        if self._decoder:
+            raise FormatError(_SAVED_AS_TEXT)
+        self.at += size
+        return np.frombuffer(self.data, np.uint8, size, self.at - size)
 
     def scan(self, pattern: re.Pattern[bytes]) -> re.Match[bytes]:
         """Consume a pattern that always matches, reading on while the match could grow."""
@@ -181,7 +212,7 @@ class Input:
         size, held = np.dtype(dtype).itemsize * math.prod(shape), len(self.data) - self.at
         check_size(size, shape)
         if self._decoder and size:
-            raise FormatError("binary data has been saved as UTF-16 text, which destroys it")
+            raise FormatError(_SAVED_AS_TEXT)
         if size <= held:
             self.at += size
             return np.ndarray(shape, dtype, self.data, self.at - size).copy()
@@ -191,6 +222,8 @@ class Input:
         view = out.data.cast("B")
         view[:held] = memoryview(self.data)[self.at :]
         self.data, self.at = b"", 0
+        if self._seekable:
+            os.lseek(self._descriptor, self._taken, os.SEEK_SET)
         while held < size:  # the next key and header come with the same system call
             count = 0 if self._ended else os.readv(self._descriptor, (view[held:], self._spare))
             if not count:
@@ -212,9 +245,8 @@ class Input:
         if 0 <= self._taken - offset <= len(self.data):
             self.at = len(self.data) - (self._taken - offset)
         else:
-            self._taken = os.lseek(self._descriptor, offset, os.SEEK_SET)
-            self._ended = False
-            self.data, self.at = self._read(4096), 0  # a large object goes straight to its array
+            self._taken, self._ended, self._stride = offset, False, _LEAST_STRIDE
+            self.data, self.at = self._read(self._stride), 0
 
     @staticmethod
     def truncated() -> FormatError:

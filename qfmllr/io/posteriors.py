@@ -1,5 +1,7 @@
 """Posteriors and Gaussian posteriors, decoded straight into flat arrays."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from qfmllr import kernels
@@ -12,7 +14,26 @@ _WRONG_KIND = "check --post-type and the order of the arguments"
 _NO_BRACKETS = bytes.maketrans(b"[]", b"  ")
 
 
-def _read_binary(decoder: Decoder, vectors: bool) -> tuple[Array, Array, Array, Array]:
+class PackedPosteriors(NamedTuple):
+    """Binary posteriors, checked but not yet decoded: see packed.py."""
+
+    data: Array  # bytes
+    num_frames: int
+    counts: tuple[int, int]  # of entries and of weights
+    by_gaussian: bool
+
+    def unpacked(self) -> Posteriors | GaussPosteriors:
+        return join_packed([self])
+
+
+def join_packed(parts: list[PackedPosteriors]) -> Any:
+    by_gaussian = parts[0].by_gaussian
+    return (GaussPosteriors if by_gaussian else Posteriors)(
+        *kernels.join_posteriors(parts, by_gaussian)
+    )
+
+
+def _read_packed(decoder: Decoder, vectors: bool) -> PackedPosteriors:
     source = decoder.source
     if not source.data.startswith(b"\4", source.at) and source.peek(1) not in (b"\4", b""):
         found = "a matrix" if source.peek(2)[1:] == b"M" else shown(source.peek(8))
@@ -20,21 +41,19 @@ def _read_binary(decoder: Decoder, vectors: bool) -> tuple[Array, Array, Array, 
     frames = decoder.count("frames")
     while True:
         try:
-            parsed = kernels.parse_posteriors(source.data, source.at, frames, vectors)
+            extent = kernels.measure_posteriors(source.data, source.at, frames, vectors)
         except ValueError:
             kind = "Gaussian posteriors" if vectors else "posteriors"
             raise FormatError(f"the data is corrupt, or is not {kind}; {_WRONG_KIND}") from None
-        if parsed:
-            source.at += parsed[0]
-            return parsed[1:]
+        if extent:
+            return PackedPosteriors(source.view(extent[0]), frames, extent[1], vectors)
         if not source.grow():
             raise source.truncated()
 
 
 def _read_posteriors(decoder: Decoder) -> Posteriors:
     if decoder.binary:
-        offsets, ids, _, weights = _read_binary(decoder, vectors=False)
-        return Posteriors(offsets, ids, weights)
+        return join_packed([_read_packed(decoder, vectors=False)])
     line = decoder.line()
     text, bare = np.frombuffer(line, np.uint8), line.translate(_NO_BRACKETS)
     inked = (np.frombuffer(bare, np.uint8) > 32).astype(np.int8)
@@ -71,7 +90,7 @@ def _write_posteriors(out: Encoder, post: Posteriors) -> None:
 
 def _read_gauss_posteriors(decoder: Decoder) -> GaussPosteriors:
     if decoder.binary:
-        return GaussPosteriors(*_read_binary(decoder, vectors=True))
+        return join_packed([_read_packed(decoder, vectors=True)])
     if decoder.next_is(b"["):
         raise FormatError(f"expected Gaussian posteriors, found '['; {_WRONG_KIND}")
     counts, pdfs, vectors = [], [], []
@@ -100,3 +119,16 @@ def _write_gauss_posteriors(out: Encoder, post: GaussPosteriors) -> None:
 
 POSTERIORS = Codec("posteriors", _read_posteriors, _write_posteriors)
 GAUSS_POSTERIORS = Codec("Gaussian posteriors", _read_gauss_posteriors, _write_gauss_posteriors)
+
+
+def _packed(codec: Codec[Any], vectors: bool) -> Codec[Any]:
+    """A codec that reads binary entries as PackedPosteriors."""
+
+    def read(decoder: Decoder) -> Any:
+        return _read_packed(decoder, vectors) if decoder.binary else codec.read(decoder)
+
+    return Codec(codec.name, read, codec.write)
+
+
+PACKED_POSTERIORS = _packed(POSTERIORS, vectors=False)
+PACKED_GAUSS_POSTERIORS = _packed(GAUSS_POSTERIORS, vectors=True)

@@ -50,6 +50,7 @@ typedef struct {
 /* A result of -1 means out of memory. */
 typedef struct {
     int (*bounded)(const float *, idx, float);
+    void (*decompress)(const uint8_t *, idx, idx, float *);
     int (*mixtures)(const Mixtures *, Matrix, const Sparse *, float *, float *, double *);
     void (*weighted_rows)(const float *, idx, const Sparse *, Matrix, float *);
     int (*sum_by_id)(Matrix, const Sparse *, double *, idx);
@@ -66,6 +67,12 @@ typedef struct {
     int (*project)(const Sparse *, Matrix, Matrix, const float *, idx, const float *, double *, float *);
     void (*spread)(const Sparse *, Matrix, const double *, idx, const double *, double *, double *);
 } Kernels;
+
+INLINE int32_t int_at(const uint8_t *at) {
+    int32_t value;
+    memcpy(&value, at, 4);
+    return value;
+}
 
 /* Zeroed memory that starts on a cache line; release it with free. */
 static void *scratch(size_t bytes) {

@@ -2,23 +2,21 @@
 
 from collections.abc import Callable
 from importlib import import_module
+from typing import Any
 
 import numpy as np
 
 from qfmllr.arrays import Array, Triple, aligned, round_up
 
-Parsed = tuple[int, Array, Array, Array, Array]
-
 native = import_module("qfmllr.kernels._native")
 if getattr(native, "INTERFACE", 0) != 2:  # raise it, here and in native.c, when a signature changes
     raise ImportError("the kernels were built from other sources; install qfmllr again")
-
-_INT, _FLOAT = np.dtype(np.int32), np.dtype(np.float32)
 
 sum_by_id = native.sum_by_id
 cross = native.cross
 scatter = native.scatter
 curvature = native.curvature
+measure_posteriors = native.measure_posteriors
 log_det = native.log_det
 project = native.project
 spread = native.spread
@@ -102,22 +100,23 @@ def closed_form(
     return None if status else (out, gain)
 
 
-def parse_posteriors(data: bytes, start: int, frames: int, vectors: bool) -> Parsed | None:
-    parts = native.parse_posteriors(data, start, frames, vectors)
-    if parts is None:
-        return None
-    used, offsets, ids, sizes, weights = parts
-    view = np.frombuffer
-    return used, view(offsets, _INT), view(ids, _INT), view(sizes, _INT), view(weights, _FLOAT)
+def join_matrices(parts: list[Any], dim: int, limit: float) -> tuple[Array, bool]:
+    out = np.empty((sum([part[1] for part in parts]), dim), np.float32)
+    return out, native.join_matrices(parts, limit, out)
 
 
-def map_posteriors(post: Triple, table: Array) -> Triple:
-    mapped = offsets, ids, weights = post[0].copy(), post[1].copy(), post[2].copy()
-    count = native.map_posteriors(post, table, mapped)
+def join_posteriors(parts: list[Any], vectors: bool) -> tuple[Array, ...]:
+    frames = entries = values = 0
+    for _, length, (more_entries, more_values), _ in parts:
+        frames, entries, values = frames + length, entries + more_entries, values + more_values
+    offsets, ids = np.empty(frames + 1, np.int32), np.empty(entries, np.int32)
+    sizes, weights = np.empty(entries, np.int32) if vectors else None, np.empty(values, np.float32)
+    native.join_posteriors(parts, offsets, ids, sizes, weights)
+    return (offsets, ids, weights) if sizes is None else (offsets, ids, sizes, weights)
+
+
+def map_posteriors(post: Triple, table: Array, scales: Array | None = None) -> Triple:
+    offsets, ids = np.empty(len(post[0]), np.int32), np.empty(len(post[1]), np.int32)
+    weights = np.empty(len(ids), np.float32)
+    count = native.map_posteriors(post, table, scales, (offsets, ids, weights))
     return offsets, ids[:count], weights[:count]
-
-
-def decompress(percentiles: Array, codes: Array) -> Array:
-    out = np.empty(codes.shape[::-1], np.float32)
-    native.decompress(percentiles, codes, out)
-    return out

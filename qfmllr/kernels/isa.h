@@ -14,11 +14,13 @@
 #include "accumulate.h"
 #include "eigenvoices.h"
 #include "frames.h"
+#include "matrices.h"
 #include "update.h"
 
 #define KERNEL(name) .name = NAME(name)
 static const Kernels NAME(kernels) = {
-    KERNEL(bounded), KERNEL(mixtures), KERNEL(weighted_rows), KERNEL(sum_by_id), KERNEL(log_likelihoods),
+    KERNEL(bounded), KERNEL(decompress),
+    KERNEL(mixtures), KERNEL(weighted_rows), KERNEL(sum_by_id), KERNEL(log_likelihoods),
     KERNEL(cross), KERNEL(coordinates), KERNEL(scatter), KERNEL(curvature),
     KERNEL(log_det), KERNEL(invert), KERNEL(sweep), KERNEL(refine), KERNEL(closed_form),
     KERNEL(project), KERNEL(spread),

@@ -5,7 +5,6 @@
 #include <Python.h>
 
 #include "common.h"
-#include "decode.h"
 
 #ifdef __GLIBC__
 #include <malloc.h>
@@ -292,65 +291,10 @@ FUNCTION(spread) {
     DONE(NONE);
 }
 
-/* ---- Decoding. These are brief and keep the GIL, so their input cannot change between passes. ---- */
-
-static PyObject *storage(idx count) { return PyByteArray_FromStringAndSize(NULL, 4 * count); }
-#define CONTENTS(object) ((void *)PyByteArray_AS_STRING(object))
-
-FUNCTION(parse_posteriors) {
-    PyObject *o, *parts[4] = {0};
-    Py_ssize_t start, frames;
-    int vectors;
-    PARSE("Onnp", &o, &start, &frames, &vectors);
-    Array bytes = array(&call, o, 'B', 1, 0);
-    if (!require(&call, start >= 0 && start <= bytes.shape[0] && frames >= 0, "the start or length is out of range")) DONE(NULL);
-    const uint8_t *data = (uint8_t *)bytes.data + start;
-    idx counts[2], length = bytes.shape[0] - start;
-    idx used = vectors ? walk_posteriors(data, length, frames, 1, counts, NULL, NULL, NULL, NULL)
-                       : walk_posteriors(data, length, frames, 0, counts, NULL, NULL, NULL, NULL);
-    require(&call, used != MALFORMED, "malformed posteriors");
-    if (used < 0) DONE(NONE);
-    const idx sizes[4] = {frames + 1, counts[0], vectors ? counts[0] : 0, counts[1]};
-    for (int i = 0; i < 4; i++)
-        if (!(parts[i] = storage(sizes[i]))) {
-            while (i) Py_DECREF(parts[--i]);
-            DONE(NULL);
-        }
-#define FILL(kind) \
-    walk_posteriors(data, length, frames, kind, counts, CONTENTS(parts[0]), CONTENTS(parts[1]), CONTENTS(parts[2]), CONTENTS(parts[3]))
-    vectors ? FILL(1) : FILL(0);
-    DONE(Py_BuildValue("nNNNN", (Py_ssize_t)used, parts[0], parts[1], parts[2], parts[3]));
-}
-
-FUNCTION(map_posteriors) {
-    PyObject *p[3], *q[3], *o;
-    PARSE("(OOO)O(OOO)", THREE(p), &o, THREE(q));
-    Array table = array(&call, o, 'i', 1, 0);
-    Sparse post = sparse(&call, p, table.shape[0]);
-    Array offsets = array(&call, q[0], 'i', 1, WRITE), ids = array(&call, q[1], 'i', 1, WRITE);
-    Array weights = array(&call, q[2], 'f', 1, WRITE);
-    shaped(&call, offsets, post.frames + 1, 0, 0);
-    shaped(&call, ids, call.ok ? post.offsets[post.frames] : 0, 0, 0);
-    shaped(&call, weights, ids.shape[0], 0, 0);
-    idx count = call.ok ? map_entries(&post, table.data, offsets.data, ids.data, weights.data) : 0;
-    require(&call, count >= 0, "an id is out of range");
-    DONE(PyLong_FromSsize_t(count));
-}
-
-FUNCTION(decompress) {
-    PyObject *o[3];
-    PARSE("OOO", THREE(o));
-    Array percentiles = array(&call, o[0], 'f', 2, 0), bytes = array(&call, o[1], 'B', 2, 0);
-    Array out = array(&call, o[2], 'f', 2, WRITE);
-    shaped(&call, percentiles, bytes.shape[0], 4, 0);
-    shaped(&call, out, bytes.shape[1], bytes.shape[0], 0);
-    if (call.ok) decompress_columns(percentiles.data, bytes.data, out.shape[0], out.shape[1], out.data);
-    DONE(NONE);
-}
-
-/* ---- CDF matching ---- */
+/* ---- Tables, and CDF matching ---- */
 
 #include "cdf.h"
+#include "decode.h"
 
 /* ---- The module ---- */
 
@@ -385,7 +329,7 @@ static PyMethodDef methods[] = {
     METHOD(cross), METHOD(coordinates), METHOD(scatter), METHOD(curvature),
     METHOD(log_det), METHOD(invert), METHOD(sweep), METHOD(refine), METHOD(closed_form),
     METHOD(project), METHOD(spread),
-    METHOD(parse_posteriors), METHOD(map_posteriors), METHOD(decompress),
+    METHOD(join_matrices), METHOD(measure_posteriors), METHOD(join_posteriors), METHOD(map_posteriors),
     METHOD(cdf_cover), METHOD(cdf_count), METHOD(cdf_quantiles), METHOD(cdf_look_up),
     METHOD(select), METHOD(keep_freed_memory), {NULL},
 };

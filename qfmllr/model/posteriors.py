@@ -55,9 +55,9 @@ class Posteriors(NamedTuple):
         entries = slice(offsets[0], offsets[-1])
         return Posteriors(offsets - offsets[0], self.ids[entries], self.weights[entries])
 
-    def mapped(self, table: Array) -> "Posteriors":
-        """With ids looked up in an int32 table and zero weights dropped."""
-        return Posteriors(*kernels.map_posteriors(self, table))
+    def mapped(self, table: Array, scales: Array | None = None) -> "Posteriors":
+        """With ids looked up in an int32 table, weights scaled by id, and zero weights dropped."""
+        return Posteriors(*kernels.map_posteriors(self, table, scales))
 
     def scaled(self, factors: Array) -> "Posteriors":
         """With each entry's weight multiplied by its factor."""

@@ -51,7 +51,8 @@ def _by_speaker(gmm: Gmm, speech: Speech, options: Options) -> Iterator[tuple[st
 
     def gather(speaker: Speaker) -> Any:
         variety = Variety(gmm.dim)
-        sums = estimator.accumulate(variety.watch(speaker.batches()), estimator.start())
+        batches = variety.watch(speaker.batches(estimator.large_batches))
+        sums = estimator.accumulate(batches, estimator.start())
         if fault := variety.fault():
             log.warning(f"For {speech.unit} {speaker.key}, writing empty statistics: {fault}")
             sums = estimator.accumulate([], estimator.start())

@@ -1,20 +1,15 @@
 """The parts of Kaldi's binary formats that are stored a frame or a byte at a time."""
 
 import struct
+from typing import Any
 
 import numpy as np
 
 from qfmllr.arrays import Array, Triple, offsets_of
-from qfmllr.kernels.twins.frames import frame_of_entry
-
-Parsed = tuple[int, Array, Array, Array, Array]
+from qfmllr.kernels.twins.frames import bounded, frame_of_entry
 
 
-def parse_posteriors(data: bytes, start: int, frames: int, vectors: bool) -> Parsed | None:
-    """Decode binary posteriors: (bytes used, offsets, ids, sizes, weights); None if cut short.
-
-    With `vectors`, each entry has `sizes` weights rather than one. Bad bytes raise ValueError.
-    """
+def _parse(data: Any, start: int, frames: int, vectors: bool) -> tuple[Any, ...] | None:
     at, counts, ids, sizes, weights = start, [], [], [], bytearray()
     try:
         for _ in range(frames):
@@ -36,23 +31,43 @@ def parse_posteriors(data: bytes, start: int, frames: int, vectors: bool) -> Par
                 if at + 4 * size > len(data):
                     return None
                 ids.append(label)
-                weights += data[at : at + 4 * size]
+                weights += bytes(data[at : at + 4 * size])
                 at += 4 * size
     except struct.error:
         return None
-    offsets = offsets_of(np.array(counts, np.int32))
-    values = np.frombuffer(weights, np.float32)
-    return at - start, offsets, np.array(ids, np.int32), np.array(sizes, np.int32), values
+    return at - start, counts, ids, sizes, weights
 
 
-def map_posteriors(post: Triple, table: Array) -> Triple:
+def measure_posteriors(
+    data: bytes, start: int, frames: int, vectors: bool
+) -> tuple[int, tuple[int, int]] | None:
+    """Binary posteriors' bytes, and their counts of entries and weights; None if cut short.
+
+    With `vectors`, an entry has a vector of weights rather than one. Bad bytes raise ValueError.
+    """
+    parsed = _parse(data, start, frames, vectors)
+    return (parsed[0], (len(parsed[2]), len(parsed[4]) // 4)) if parsed else None
+
+
+def join_posteriors(parts: list[Any], vectors: bool) -> tuple[Array, ...]:
+    """Decode measured parts (bytes, frames, counts, vectors): offsets, ids, [sizes,] weights."""
+    data = b"".join(bytes(part[0]) for part in parts)
+    if not (parsed := _parse(data, 0, sum(part[1] for part in parts), vectors)):
+        raise ValueError("malformed posteriors")
+    counts, ids, sizes = (np.array(numbers, np.int32) for numbers in parsed[1:4])
+    return offsets_of(counts), ids, *[sizes] * vectors, np.frombuffer(parsed[4], np.float32)
+
+
+def map_posteriors(post: Triple, table: Array, scales: Array | None = None) -> Triple:
     """Map ids through a table, drop zero weights, and add up a frame's neighbours that meet.
 
-    An id that the table lacks, or maps below zero, raises ValueError.
+    `scales` multiply the weights, by id. An id that the table lacks, or maps below zero, raises
+    ValueError.
     """
     offsets, ids, weights = post
     if len(ids) and not (0 <= ids.min() <= ids.max() < len(table) and table[ids].min() >= 0):
         raise ValueError("an id is out of range")
+    weights = weights if scales is None else weights * scales[ids]
     keep = weights != 0
     frames, ids, weights = frame_of_entry(offsets)[keep], table[ids[keep]], weights[keep]
     first = np.flatnonzero(np.diff(frames, prepend=-1) | np.diff(ids, prepend=-1))
@@ -60,8 +75,12 @@ def map_posteriors(post: Triple, table: Array) -> Triple:
     return offsets_of(counts), ids[first], np.add.reduceat(weights, first)
 
 
-def decompress(percentiles: Array, codes: Array) -> Array:
-    """Kaldi's CM format: (cols, 4) percentiles and (cols, rows) bytes give (rows, cols) floats."""
+def _decompress(data: bytes, rows: int, cols: int) -> Array:
+    """Kaldi's CM format: a header, four percentiles a column, then a byte a value by columns."""
+    least, span = np.frombuffer(data, np.float32, 2)
+    ranks = np.frombuffer(data, np.uint16, 4 * cols, 16).reshape(cols, 4)
+    percentiles = least + span * np.float32(1 / 65535) * ranks
+    codes = np.frombuffer(data, np.uint8, cols * rows, 16 + 8 * cols).reshape(cols, rows)
     code = np.arange(256)
     piece = (code > 64).astype(int) + (code > 192)
     above = (code - np.array([0, 64, 192])[piece]).astype(np.float32)
@@ -69,4 +88,17 @@ def decompress(percentiles: Array, codes: Array) -> Array:
     values = (percentiles[:, piece] + rise * (1 / np.array([64, 128, 63]))[piece]).astype(
         np.float32
     )
-    return np.ascontiguousarray(np.take_along_axis(values, codes, axis=1).T)
+    return np.take_along_axis(values, codes, axis=1).T
+
+
+def join_matrices(parts: list[Any], dim: int, limit: float) -> tuple[Array, bool]:
+    """Stack parts (bytes, rows, cols, whether CM or float32), and say if they are `bounded`."""
+    out, at = np.empty((sum(part[1] for part in parts), dim), np.float32), 0
+    for data, rows, _, compressed in parts:
+        with np.errstate(all="ignore"):
+            if compressed:
+                out[at : at + rows] = _decompress(bytes(data), rows, dim)
+            else:
+                out[at : at + rows] = np.frombuffer(data, np.float32).reshape(rows, dim)
+        at += rows
+    return out, bounded(out, limit)
