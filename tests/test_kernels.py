@@ -5,11 +5,12 @@ import pytest
 from synthetic import random_gmm, random_posteriors
 
 from qfmllr import kernels
+from qfmllr.arrays import offsets_of
 from qfmllr.io import compressed
 from qfmllr.io.posteriors import GAUSS_POSTERIORS, POSTERIORS
 from qfmllr.io.tokens import Encoder
 from qfmllr.kernels import twins
-from qfmllr.model.posteriors import GaussPosteriors
+from qfmllr.model.posteriors import GaussPosteriors, Posteriors
 
 compiled = pytest.importorskip("qfmllr.kernels.compiled", exc_type=ImportError)
 
@@ -44,7 +45,8 @@ def test_frame_loop(dim):
         assert_close(got[0], want[0], 1e-4)
         assert got[1] == pytest.approx(want[1], rel=1e-6)
     assert_close(*(k.log_likelihoods(gmm.arrays, feats) for k in (compiled, twins)), 2e-6)
-    shares, _ = gmm.posteriors(feats, post)
+    shares, total = gmm.posteriors(feats, post)
+    assert compiled.log_likelihood(gmm.arrays, feats, post) == pytest.approx(total, rel=1e-6)
     for centre in (None, feats):
         assert_close(*(k.weighted_rows(gmm.rows, shares, centre) for k in (compiled, twins)))
     for width in (1 + dim, 1 + 2 * dim):
@@ -71,15 +73,39 @@ def test_accumulation(dim, frames):
     for count in {1, 2, 3, 5, dim}:
         both("cross", (count, dim + 1), weights[:, :count])
         both("scatter", (count, dim + 1, dim + 1), weights[:, :count])
-    directions, totals = rng.random((3, dim), np.float32), np.ones((2, dim))
-    assert_close(
-        *(
-            k.coordinates(weights[:, 5:], directions, out)
-            for k, out in zip((compiled, twins), totals, strict=True)
-        )
-    )
-    assert_close(*totals, 3e-6)
     both("curvature", (dim, dim + 1), weights[:, 5:], rng.normal(size=(dim, dim + 1)))
+
+
+@pytest.mark.parametrize(("dim", "frames"), [(d, 203) for d in DIMS] + [(5, 0), (5, 1), (3, 20000)])
+@pytest.mark.parametrize("rank", [None, 1, 2, 3, 4])
+def test_gathering(dim, frames, rank):
+    gmm, feats, post = speech(dim, frames)
+    directions = rank and np.random.default_rng(0).random((rank, dim), np.float32)
+    full = Posteriors.from_alignment(np.arange(frames) % gmm.num_pdfs)
+    for labels, by_gaussian in (post, False), (full, False), (gmm.posteriors(feats, post)[0], True):
+        results = []
+        for k in (compiled, twins):
+            sums = np.ones((dim, dim + 1)), np.ones((rank or dim, dim + 1, dim + 1)), np.ones(dim)
+            count, score, kept = k.gather(
+                gmm.arrays, feats + 3, feats, labels, by_gaussian, directions, sums, True
+            )
+            assert np.isnan(score) == by_gaussian or not frames
+            results.append([count, np.nan_to_num(score), *kept, *sums])
+        for pair in zip(*results, strict=True):
+            assert_close(*pair, 5e-5)
+
+
+def test_crowded_frames_and_large_mixtures():
+    rng = np.random.default_rng(0)
+    gmm = random_gmm(rng, 6, sizes=[900, 1, 2, 3], spread=0.3)
+    counts = np.array([0, 1024, 0, 1, 2500, 0, 3, 0])
+    ids = rng.choice(4, counts.sum(), p=[0.01, 0.33, 0.33, 0.33]).astype(np.int32)
+    post = Posteriors(offsets_of(counts), ids, rng.normal(0.5, 1, len(ids)).astype(np.float32))
+    feats = rng.normal(size=(len(counts), 6)).astype(np.float32)
+    for name in ("posteriors", "frame_sums"):
+        got, want = (getattr(k, name)(gmm.arrays, feats, post) for k in (compiled, twins))
+        assert_close(got[0], want[0], 1e-4)
+        assert got[1] == pytest.approx(want[1], rel=1e-6)
 
 
 @pytest.mark.parametrize("count", [1, 5])

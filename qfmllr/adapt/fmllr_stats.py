@@ -20,7 +20,6 @@ from qfmllr.adapt.subspace import Subspace
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.posteriors import Posteriors
 from qfmllr.model.transforms import apply_transform, identity, log_det
 
 Frames = Store[tuple[Array, Array]]  # features with their summed precisions, both (T, d)
@@ -117,10 +116,30 @@ class Accumulator:
 
     def add(self, batch: Batch) -> float:
         """Add a batch. The result is its log-likelihood at the point, or NaN if not computed."""
-        gmm, feats, post = self._gmm, batch.feats, batch.post
-        adapted = apply_transform(self.stats.point, feats) if self._moves else feats
-        count, safe = post.total(), self._subspace and self._subspace.safe_rows is not None
-        if batch.by_gaussian or safe:
+        stats, subspace, (feats, post, by_gaussian) = self.stats, self._subspace, batch
+        adapted = apply_transform(stats.point, feats) if self._moves else feats
+        if subspace.safe_rows is None if subspace else len(self._blocks) == 1:
+            count, total, kept = kernels.gather(
+                self._gmm.arrays,
+                feats,
+                adapted,
+                post,
+                by_gaussian,
+                subspace.projection if subspace else None,
+                (stats.gradient, stats.scatters, stats.precisions),
+                self.frames is not None,
+            )
+        else:
+            count, (total, kept) = post.total(), self._add_by_stages(batch, adapted)
+        stats.count += count
+        if self.frames is not None and kept:
+            self.frames.append(kept)
+        return total + (count * log_det(stats.point) if self._moves else 0)
+
+    def _add_by_stages(self, batch: Batch, adapted: Array) -> tuple[float, tuple[Array, Array]]:
+        """What `kernels.gather` does, for the safe variant and for parts of the G_i."""
+        gmm, stats, feats, post = self._gmm, self.stats, batch.feats, batch.post
+        if batch.by_gaussian or self._subspace:
             post, total = batch._replace(feats=adapted).shares(gmm)
             sums = kernels.weighted_rows(gmm.rows, post, adapted)
         else:
@@ -130,30 +149,19 @@ class Accumulator:
             used = np.flatnonzero(np.diff(post.offsets))
             feats, residuals, precisions = feats[used], residuals[used], precisions[used]
             post = post._replace(offsets=np.append(post.offsets[used], post.offsets[-1]))
-        self.stats.count += count
-        kernels.cross(feats, residuals, self.stats.gradient)
+        kernels.cross(feats, residuals, stats.gradient)
         if self._subspace:
-            self._add_in_subspace(self._subspace, feats, precisions, post)
+            assert self._subspace.safe_rows is not None and stats.precisions is not None
+            stats.precisions += precisions.sum(axis=0, dtype=np.float64)
+            weights = kernels.weighted_rows(self._subspace.safe_rows, post)
+            kernels.scatter(feats, weights[:, : len(stats.scatters)], stats.scatters)
         else:
-            self._add_exactly(feats, precisions)
-        if self.frames is not None:
-            self.frames.append((feats, precisions))
-        return total + (count * log_det(self.stats.point) if self._moves else 0)
+            self._add_parts(feats, precisions)
+        return total, (feats, precisions)
 
-    def _add_in_subspace(
-        self, subspace: Subspace, feats: Array, precisions: Array, shares: Posteriors
-    ) -> None:
-        assert self.stats.precisions is not None
-        weights = kernels.coordinates(precisions, subspace.projection, self.stats.precisions)
-        if subspace.safe_rows is not None:
-            weights = kernels.weighted_rows(subspace.safe_rows, shares)[:, : weights.shape[1]]
-        kernels.scatter(feats, weights, self.stats.scatters)
-
-    def _add_exactly(self, feats: Array, precisions: Array) -> None:
+    def _add_parts(self, feats: Array, precisions: Array) -> None:
         scatters, d = self.stats.scatters, self._gmm.dim
-        if len(self._blocks) == 1:
-            kernels.scatter(feats, precisions, scatters)
-        elif self._blocks:
+        if self._blocks:
             for rows, columns in self._blocks:
                 size = rows.stop - rows.start
                 part = np.zeros((size, size + 1, size + 1))

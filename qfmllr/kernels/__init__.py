@@ -31,13 +31,14 @@ else:
 
 bounded = _chosen.bounded
 posteriors = _chosen.posteriors
+log_likelihood = _chosen.log_likelihood
 weighted_rows = _chosen.weighted_rows
 frame_sums = _chosen.frame_sums
 sum_by_id = _chosen.sum_by_id
 log_likelihoods = _chosen.log_likelihoods
 cross = _chosen.cross
-coordinates = _chosen.coordinates
 scatter = _chosen.scatter
+gather = _chosen.gather
 curvature = _chosen.curvature
 log_det = _chosen.log_det
 invert = _chosen.invert

@@ -21,10 +21,32 @@
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 #define ROUND_UP(n, unit) (((n) + (unit) - 1) & -(idx)(unit)) /* unit is a power of two */
 
-enum { BLOCK = 96, FLUSH = 96 * BLOCK };
+#ifdef __x86_64__
+#define KEEP_IN_REGISTER(x) __asm__("" : "+v"(x))
+#else
+#define KEEP_IN_REGISTER(x) (void)0
+#endif
+#ifndef PF
+#define PF 6
+#endif
+#ifndef PFL
+#define PFL 2
+#endif
+#ifndef PAIRED
+#define PAIRED 1
+#endif
+#ifndef GR
+#define GR 30
+#endif
+
+/* Frames in a block, and between sums in float64; entries that are sorted, and scored, at a time. */
+enum { BLOCK = 96, FLUSH = 96 * BLOCK, CHUNK = 1024, GROUP = GR };
+enum { FEW = 3 }; /* see moments.h */
 
 typedef ptrdiff_t idx;
 typedef float f4 __attribute__((vector_size(16), aligned(4), may_alias));
+typedef int32_t i4 __attribute__((vector_size(16), aligned(4), may_alias));
+typedef int32_t i8 __attribute__((vector_size(32), aligned(4), may_alias));
 
 typedef struct { const float *data; idx rows, cols, step; } Matrix;
 
@@ -34,8 +56,23 @@ typedef struct { const int32_t *offsets, *ids; const float *weights; idx frames;
 /* A pdf holds the Gaussians offsets[pdf] to offsets[pdf + 1]; width is a multiple of 16. */
 typedef struct { const float *rows, *constants; const int32_t *offsets; idx pdfs, width; } Mixtures;
 
+/* An entry of posteriors by pdf: its Gaussians, its frame in the block, and its place before sorting. */
+typedef struct { int32_t first, count; int16_t frame, index; float weight; } Entry;
+
 /* Where the two factors of three vectors start, and how far apart their rows are. */
 typedef struct { const float *left[3], *right[3]; idx step; } Factors;
+
+/* What `gather` reads, what it adds to, where it may keep frames, and its results. */
+typedef struct {
+    Matrix x, adapted;
+    int by_gaussian;
+    const float *directions;
+    idx rank;
+    double *gradient, *scatters, *totals;
+    float *kept_x, *kept_precisions;
+    idx used;
+    double count, score;
+} Gathering;
 
 /* Refinement changes w, gradient and inverses. It asks `curvature` to fill `change` for its `step`,
  * and stops if that returns other than 0. */
@@ -55,15 +92,14 @@ typedef struct {
     void (*weighted_rows)(const float *, idx, const Sparse *, Matrix, float *);
     int (*sum_by_id)(Matrix, const Sparse *, double *, idx);
     int (*log_likelihoods)(const Mixtures *, Matrix, float *);
-    int (*cross)(Matrix, Matrix, double *);
-    int (*scatter)(Matrix, Matrix, double *);
+    int (*moments)(Matrix, Matrix, double *, double *);
+    int (*gather)(const Mixtures *, const Sparse *, Gathering *);
     int (*curvature)(Matrix, Matrix, const double *, double *);
     int (*log_det)(const double *, idx, idx, double *);
     int (*invert)(const double *, idx, const double *, idx, idx, double, double *, idx);
     int (*sweep)(double *, const double *, idx, const double *, idx, double, idx);
     int (*refine)(const Refinement *, double *);
     int (*closed_form)(const double *, const double *, const double *, const double *, idx, double, double, double *, double *);
-    int (*coordinates)(Matrix, const float *, idx, float *, double *);
     int (*project)(const Sparse *, Matrix, Matrix, const float *, idx, const float *, double *, float *);
     void (*spread)(const Sparse *, Matrix, const double *, idx, const double *, double *, double *);
 } Kernels;
@@ -79,3 +115,18 @@ static void *scratch(size_t bytes) {
     void *memory;
     return posix_memalign(&memory, 64, bytes + !bytes) ? NULL : memset(memory, 0, bytes);
 }
+
+/* Several arrays in one `scratch`: TAKE them all to measure it, fill it, and TAKE them again. */
+typedef struct { char *start; size_t used; } Arena;
+
+static void *take(Arena *arena, size_t bytes) {
+    arena->used += ROUND_UP(bytes, 64);
+    return arena->start ? arena->start + arena->used - ROUND_UP(bytes, 64) : NULL;
+}
+
+static int fill_arena(Arena *arena) {
+    *arena = (Arena){scratch(arena->used), 0};
+    return arena->start != NULL;
+}
+
+#define TAKE(type, count) take(&arena, (count) * sizeof(type))

@@ -32,6 +32,10 @@ def posteriors(model: Triple, x: Array, post: Triple) -> tuple[Array, float]:
     return shares, native.mixtures(model, x, post, None, shares)
 
 
+def log_likelihood(model: Triple, x: Array, post: Triple) -> float:
+    return native.mixtures(model, x, post, None, None)
+
+
 def weighted_rows(rows: Array, post: Triple, x: Array | None = None) -> Array:
     sums = aligned((len(post[0]) - 1, rows.shape[1]), np.float32)
     native.weighted_rows(rows, post, x, sums)
@@ -49,10 +53,27 @@ def log_likelihoods(model: Triple, x: Array) -> Array:
     return out
 
 
-def coordinates(b: Array, directions: Array, totals: Array) -> Array:
-    out = np.empty((len(b), len(directions)), np.float32)
-    native.coordinates(b, directions, totals, out)
-    return out
+def gather(
+    model: Triple,
+    x: Array,
+    adapted: Array,
+    post: Triple,
+    by_gaussian: bool,
+    directions: Array | None,
+    sums: tuple[Array, Array, Array | None],
+    keep: bool,
+) -> tuple[float, float, tuple[Array, Array] | None]:
+    kept, precisions = (np.empty(x.shape, np.float32) for _ in "xb") if keep else (None, None)
+    count, score, used = native.gather(
+        model, x, adapted, post, by_gaussian, directions, sums, kept, precisions
+    )
+    if kept is None or precisions is None:
+        return count, score, None
+    if used == len(x):
+        return count, score, (x, precisions)
+    for array in kept, precisions:  # a view would hold on to more memory than it shows
+        array.resize((used, x.shape[1]), refcheck=False)
+    return count, score, (kept, precisions)
 
 
 def invert(g: Array, tolerance: float, mix: Array | None = None) -> Array | None:

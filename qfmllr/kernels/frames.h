@@ -1,29 +1,4 @@
-/* The frame loop: Gaussian likelihoods and posteriors. Included once for each instruction set.
- *
- * A Gaussian is a row [mean / variance, 1 / variance, 0...] of whole vectors, so its log-likelihood
- * is its constant plus the dot product with a frame's row [x, -x^2 / 2, 0...].
- */
-
-/* scores[m] for the `count` Gaussians from `first`, followed by a vector of -inf. They go four at a
- * time, which may run on into the next pdf; only the model's last few go singly. */
-INLINE void NAME(score)(idx vectors, const Mixtures *gmm, idx first, idx count, const float *frame,
-                        float *scores) {
-    idx width = vectors * LANES, fours = MIN(count, gmm->offsets[gmm->pdfs] - first - 3), m = 0;
-    const float *row = gmm->rows + first * width, *constants = gmm->constants + first;
-    for (; m < fours; m += 4, row += 4 * width) {
-        vf sum[4];
-        UNROLL for (int k = 0; k < 4; k++) sum[k] = VF(row + k * width) * VF(frame);
-        UNROLL for (idx j = LANES; j < width; j += LANES)
-            UNROLL for (int k = 0; k < 4; k++) sum[k] += VF(row + k * width + j) * VF(frame + j);
-        *(f4 *)(scores + m) = NAME(hsum4)(sum[0], sum[1], sum[2], sum[3]) + *(const f4 *)(constants + m);
-    }
-    for (; m < count; m++, row += width) {
-        vf sum = {0};
-        for (idx j = 0; j < width; j += LANES) sum += VF(row + j) * VF(frame + j);
-        scores[m] = NAME(hsum)(sum) + constants[m];
-    }
-    VF(scores + count) = NAME(splat)(-INFINITY);
-}
+/* Passes over frames with a model or its posteriors. Included once for each instruction set. */
 
 /* out[0 : vectors * LANES] += sum over m of weights[m] * rows[m]; `vectors` is a constant.
  * Meanwhile the rows `ahead` of these, which a later frame will need, are fetched from memory. */
@@ -62,90 +37,39 @@ INLINE void NAME(centre)(float *sums, const float *x, idx d) {
     VF(sums + d - LANES) = tail;
 }
 
-/* Frames go through in small groups, a stage at a time, so that the long dependency chain of one
- * softmax overlaps with its neighbours', while the group's Gaussians stay in the first-level cache. */
-INLINE int NAME(mixtures_of)(idx vectors, const Mixtures *gmm, Matrix x, const Sparse *post, float *sums,
-                             float *gammas, double *total) {
-    enum { GROUP = 4, AHEAD = 12 };
-    const int32_t *offsets = gmm->offsets;
-    idx d = x.cols, width = vectors * LANES, room = 0;
-    float *frames = scratch(GROUP * width * sizeof(float)), *scores = NULL;
-    if (!frames) return -1;
-    for (idx t0 = 0; t0 < x.rows; t0 += GROUP) {
-        idx t1 = MIN(t0 + GROUP, x.rows), e0 = post->offsets[t0], e1 = post->offsets[t1];
-        idx entries = ROUND_UP(e1 - e0, LANES), need = 2 * entries + 2 * LANES;
-        for (idx e = e0; e < e1; e++) need += ROUND_UP(offsets[post->ids[e] + 1] - offsets[post->ids[e]], LANES);
-        if (need > room) {
-            free(scores);
-            if (!(scores = scratch((room = 2 * need) * sizeof(float)))) return free(frames), -1;
-        }
-        float *peaks = scores, *masses = scores + entries, *at = masses + entries;
-        for (idx t = t0; t < t1; t++) {
-            const float *from = x.data + t * x.step;
-            float *frame = frames + (t - t0) * width;
-            NAME(copy)(frame, from, d);
-            if (d < LANES)
-                for (idx j = 0; j < d; j++) frame[d + j] = -0.5f * from[j] * from[j];
-            else
-                for (idx j = 0; j < d; j += LANES) {
-                    idx k = MIN(j, d - LANES);
-                    VF(frame + d + k) = -0.5f * VF(from + k) * VF(from + k);
-                }
-        }
-        for (idx t = t0; t < t1; t++)
-            for (idx e = post->offsets[t]; e < post->offsets[t + 1]; e++) {
-                idx first = offsets[post->ids[e]], count = offsets[post->ids[e] + 1] - first;
-                NAME(score)(vectors, gmm, first, count, frames + (t - t0) * width, at);
-                at += ROUND_UP(count, LANES);
-            }
-        at = masses + entries;
-        for (idx e = e0; e < e1; e++) {
-            idx count = offsets[post->ids[e] + 1] - offsets[post->ids[e]];
-            vf top = VF(at), mass = {0};
-            for (idx m = LANES; m < count; m += LANES) top = NAME(vmax)(top, VF(at + m));
-            float peak = peaks[e - e0] = NAME(hmax)(top);
-            for (idx m = 0; m < count; m += LANES) mass += VF(at + m) = NAME(vexp)(VF(at + m) - peak);
-            float scale = post->weights[e] / (masses[e - e0] = NAME(hsum)(mass));
-            for (idx m = 0; m < count; m += LANES) VF(at + m) *= scale;
-            if (gammas) memcpy(gammas, at, count * sizeof(float)), gammas += count;
-            at += ROUND_UP(count, LANES);
-        }
-        for (idx e = 0; e < entries; e += LANES) VF(peaks + e) += NAME(vlog)(VF(masses + e));
-        double group = 0;
-        for (idx e = e0; e < e1; e++) group += (double)post->weights[e] * peaks[e - e0];
-        *total += group;
+/* The log-likelihood, and each frame's sums or each entry's shares or neither. */
+static int NAME(mixtures)(const Mixtures *gmm, Matrix x, const Sparse *post, float *sums, float *gammas,
+                          double *total) {
+    NAME(Mixer) *mixer = NAME(open_mixer)(gmm);
+    if (!mixer) return -1;
+    for (idx t0 = 0; t0 < x.rows; t0 += BLOCK) {
+        idx n = MIN(BLOCK, x.rows - t0), which[BLOCK];
+        for (idx t = 0; t < n; t++) which[t] = t0 + t;
+        NAME(load_frames)(mixer, x, which, n);
+        gammas = NAME(mix)(mixer, post, which, n, sums != NULL, gammas);
         if (!sums) continue;
-        at = masses + entries;
-        memset(sums + t0 * width, 0, (t1 - t0) * width * sizeof(float));
-        for (idx t = t0; t < t1; t++)
-            for (idx e = post->offsets[t]; e < post->offsets[t + 1]; e++) {
-                idx first = offsets[post->ids[e]], count = offsets[post->ids[e] + 1] - first;
-                idx later = offsets[post->ids[MIN(e + AHEAD, post->offsets[x.rows] - 1)]];
-                NAME(blend_any)(vectors, gmm->rows + first * width, at, count, (later - first) * width, sums + t * width);
-                at += ROUND_UP(count, LANES);
-            }
-        for (idx t = t0; t < t1; t++) NAME(centre)(sums + t * width, x.data + t * x.step, d);
+        for (idx t = 0; t < n; t++) NAME(centre)(mixer->sums + t * gmm->width, x.data + (t0 + t) * x.step, x.cols);
+        memcpy(sums + t0 * gmm->width, mixer->sums, n * gmm->width * sizeof(float));
     }
-    free(frames), free(scores);
+    *total = mixer->total;
+    free(mixer);
     return 0;
 }
 
-static int NAME(mixtures)(const Mixtures *gmm, Matrix x, const Sparse *post, float *sums, float *gammas,
-                          double *total) {
-    if (gmm->width == 80) /* 33 to 40 dimensions, by far the most common: fully unrolled */
-        return NAME(mixtures_of)(80 / LANES, gmm, x, post, sums, gammas, total);
-    return NAME(mixtures_of)(gmm->width / LANES, gmm, x, post, sums, gammas, total);
+/* out = the sum over frame t's entries of weight * rows[id]. */
+INLINE void NAME(blend_frame)(const float *rows, idx width, const Sparse *post, idx t, float *out) {
+    memset(out, 0, width * sizeof(float));
+    for (idx e = post->offsets[t], end = post->offsets[t + 1], run; e < end; e += run) {
+        for (run = 1; e + run < end && post->ids[e + run] == post->ids[e] + run;) run++;
+        idx ahead = (post->ids[MIN(e + 8 * run, post->offsets[post->frames] - 1)] - post->ids[e]) * width;
+        NAME(blend_any)(width / LANES, rows + post->ids[e] * width, post->weights + e, run, ahead, out);
+    }
 }
 
-/* out[t] = sum over the frame's entries of weight * rows[id], centred on x[t] if x has data. */
+/* That for each frame, centred on x[t] if x has data. */
 static void NAME(weighted_rows)(const float *rows, idx width, const Sparse *post, Matrix x, float *out) {
     for (idx t = 0; t < post->frames; t++, out += width) {
-        memset(out, 0, width * sizeof(float));
-        for (idx e = post->offsets[t], end = post->offsets[t + 1], run; e < end; e += run) {
-            for (run = 1; e + run < end && post->ids[e + run] == post->ids[e] + run;) run++;
-            idx ahead = (post->ids[MIN(e + 8 * run, post->offsets[post->frames] - 1)] - post->ids[e]) * width;
-            NAME(blend_any)(width / LANES, rows + post->ids[e] * width, post->weights + e, run, ahead, out);
-        }
+        NAME(blend_frame)(rows, width, post, t, out);
         if (x.data) NAME(centre)(out, x.data + t * x.step, x.cols);
     }
 }

@@ -7,13 +7,23 @@
 #define VF(address) (*(vf *)(address))
 #define VD(address) (*(vd *)(address))
 
+/* A statement for each j < n, or one for whole vectors of them, of which the last may overlap. */
+#define EACH_COLUMN(n, singly, together) \
+    if ((n) < LANES) \
+        for (idx j = 0; j < (n); j++) singly; \
+    else \
+        for (idx start = 0, j; start < (n) && (j = MIN(start, (n) - LANES), 1); start += LANES) together
+
 #include "vector.h"
 
 #include "dense.h"
+#include "mixtures.h"
+#include "moments.h"
+
+#include "frames.h"
 
 #include "accumulate.h"
 #include "eigenvoices.h"
-#include "frames.h"
 #include "matrices.h"
 #include "update.h"
 
@@ -21,7 +31,7 @@
 static const Kernels NAME(kernels) = {
     KERNEL(bounded), KERNEL(decompress),
     KERNEL(mixtures), KERNEL(weighted_rows), KERNEL(sum_by_id), KERNEL(log_likelihoods),
-    KERNEL(cross), KERNEL(coordinates), KERNEL(scatter), KERNEL(curvature),
+    KERNEL(moments), KERNEL(gather), KERNEL(curvature),
     KERNEL(log_det), KERNEL(invert), KERNEL(sweep), KERNEL(refine), KERNEL(closed_form),
     KERNEL(project), KERNEL(spread),
 };
@@ -30,6 +40,7 @@ static const Kernels NAME(kernels) = {
 #undef vf
 #undef vi
 #undef vd
+#undef EACH_COLUMN
 #undef DOUBLES
 #undef VF
 #undef VD

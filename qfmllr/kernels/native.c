@@ -27,14 +27,14 @@
 #define END_TARGET PRAGMA(GCC pop_options)
 #endif
 
-BEGIN_TARGET("avx2,fma")
+BEGIN_TARGET("avx2,fma,popcnt")
 #define LANES 8
 #define ROWS 4
 #define NAME(name) name##_avx2
 #include "isa.h"
 END_TARGET
 
-BEGIN_TARGET("avx512f,avx512dq,avx512vl,avx2,fma")
+BEGIN_TARGET("avx512f,avx512dq,avx512vl,avx2,fma,popcnt")
 #define LANES 16
 #define ROWS 8
 #define NAME(name) name##_avx512
@@ -64,6 +64,7 @@ FUNCTION(mixtures) {
     Sparse post = sparse(&call, p, gmm.pdfs);
     Array sums = array(&call, o[1], 'f', 2, WRITE | OPTIONAL), gammas = array(&call, o[2], 'f', 1, WRITE | OPTIONAL);
     require(&call, post.frames == x.rows, "posteriors and frames differ in length");
+    require(&call, o[1] == Py_None || o[2] == Py_None, "sums and shares are asked for at once");
     if (sums.data) shaped(&call, sums, x.rows, gmm.width, 0);
     if (call.ok && gammas.data) {
         idx count = 0;
@@ -120,20 +121,7 @@ FUNCTION(cross) {
     Array out = array(&call, o[2], 'd', 2, WRITE);
     shaped(&call, out, a.cols, x.cols + 1, 0);
     require(&call, a.rows == x.rows, "weights and frames differ in length");
-    RUN(status = kernels->cross(x, a, out.data));
-    DONE(NONE);
-}
-
-FUNCTION(coordinates) {
-    PyObject *o[4];
-    PARSE("OOOO", THREE(o), &o[3]);
-    Matrix b = matrix(&call, o[0], 0);
-    Array directions = array(&call, o[1], 'f', 2, 0), totals = array(&call, o[2], 'd', 1, WRITE);
-    Array out = array(&call, o[3], 'f', 2, WRITE);
-    shaped(&call, directions, MAX(out.shape[1], 1), b.cols, 0);
-    shaped(&call, totals, b.cols, 0, 0);
-    shaped(&call, out, b.rows, directions.shape[0], 0);
-    RUN(status = kernels->coordinates(b, directions.data, out.shape[1], out.data, totals.data));
+    RUN(status = kernels->moments(x, a, out.data, NULL));
     DONE(NONE);
 }
 
@@ -144,8 +132,31 @@ FUNCTION(scatter) {
     Array out = array(&call, o[2], 'd', 3, WRITE);
     shaped(&call, out, w.cols, x.cols + 1, x.cols + 1);
     require(&call, w.rows == x.rows, "weights and frames differ in length");
-    RUN(status = kernels->scatter(x, w, out.data));
+    RUN(status = kernels->moments(x, w, NULL, out.data));
     DONE(NONE);
+}
+
+FUNCTION(gather) {
+    PyObject *m[3], *p[3], *o[8];
+    Gathering g = {0};
+    PARSE("(OOO)OO(OOO)pO(OOO)OO", THREE(m), &o[0], &o[1], THREE(p), &g.by_gaussian, &o[2], &o[3], &o[4], &o[5], &o[6], &o[7]);
+    g.x = matrix(&call, o[0], 0), g.adapted = matrix(&call, o[1], 0);
+    idx d = g.x.cols;
+    Mixtures gmm = model(&call, m, d);
+    Sparse post = sparse(&call, p, !call.ok ? 0 : g.by_gaussian ? gmm.offsets[gmm.pdfs] : gmm.pdfs);
+    require(&call, post.frames == g.x.rows && g.adapted.rows == g.x.rows && g.adapted.cols == d, "posteriors and frames differ in length");
+    Array directions = array(&call, o[2], 'f', 2, OPTIONAL), gradient = array(&call, o[3], 'd', 2, WRITE);
+    Array scatters = array(&call, o[4], 'd', 3, WRITE), totals = array(&call, o[5], 'd', 1, WRITE | (directions.data ? 0 : OPTIONAL));
+    Array precisions = array(&call, o[7], 'f', 2, WRITE | OPTIONAL), kept = array(&call, o[6], 'f', 2, WRITE | (precisions.data ? 0 : OPTIONAL));
+    g.rank = directions.data ? directions.shape[0] : d;
+    shaped(&call, gradient, d, d + 1, 0);
+    shaped(&call, scatters, g.rank, d + 1, d + 1);
+    if (directions.data) shaped(&call, directions, g.rank, d, 0), shaped(&call, totals, d, 0, 0);
+    if (precisions.data) shaped(&call, precisions, g.x.rows, d, 0), shaped(&call, kept, g.x.rows, d, 0);
+    g.directions = directions.data, g.gradient = gradient.data, g.scatters = scatters.data, g.totals = totals.data;
+    g.kept_x = kept.data, g.kept_precisions = precisions.data;
+    RUN(status = kernels->gather(&gmm, &post, &g));
+    DONE(Py_BuildValue("ddn", g.count, g.score, (Py_ssize_t)g.used));
 }
 
 FUNCTION(curvature) {
@@ -326,7 +337,7 @@ static PyObject *py_keep_freed_memory(PyObject *self, PyObject *args) {
 #define METHOD(name) {#name, py_##name, METH_VARARGS, NULL}
 static PyMethodDef methods[] = {
     METHOD(bounded), METHOD(mixtures), METHOD(weighted_rows), METHOD(sum_by_id), METHOD(log_likelihoods),
-    METHOD(cross), METHOD(coordinates), METHOD(scatter), METHOD(curvature),
+    METHOD(cross), METHOD(scatter), METHOD(gather), METHOD(curvature),
     METHOD(log_det), METHOD(invert), METHOD(sweep), METHOD(refine), METHOD(closed_form),
     METHOD(project), METHOD(spread),
     METHOD(join_matrices), METHOD(measure_posteriors), METHOD(join_posteriors), METHOD(map_posteriors),

@@ -38,6 +38,14 @@ INLINE float NAME(hsum)(vf a) { return (a[0] + a[2]) + (a[1] + a[3]); }
 INLINE double NAME(hsum_doubles)(vd a) { return a[0] + a[1]; }
 #endif
 
+INLINE f4 NAME(max4)(f4 a, f4 b) {
+#if LANES >= 8
+    return _mm_max_ps(a, b);
+#else
+    return NAME(vmax)(a, b);
+#endif
+}
+
 /* The sums of four vectors. */
 INLINE f4 NAME(hsum4)(vf a, vf b, vf c, vf d) {
 #if LANES >= 8

@@ -45,6 +45,11 @@ def posteriors(model: Triple, x: Array, post: Triple) -> tuple[Array, float]:
     return shares.astype(np.float32), float(weights @ totals)
 
 
+def log_likelihood(model: Triple, x: Array, post: Triple) -> float:
+    """The log-likelihood alone."""
+    return posteriors(model, x, post)[1]
+
+
 def weighted_rows(rows: Array, post: Triple, x: Array | None = None) -> Array:
     """Each frame's sum of weight * rows[id]. With x, rows [m p, p] give [(m - x) p, p]."""
     offsets, ids, weights = post
@@ -98,17 +103,47 @@ def cross(x: Array, a: Array, out: Array) -> None:
     out += a.T @ _extended(x)
 
 
-def coordinates(b: Array, directions: Array, totals: Array) -> Array:
-    """b @ directions', and on the way totals += the sum of b's rows."""
-    totals += b.sum(axis=0, dtype=np.float64)
-    return b @ directions.T
-
-
 def scatter(x: Array, w: Array, out: Array) -> None:
     """out[i] += sum over t of w[t, i] xi[t] xi[t]'."""
     xi = _extended(x)
     for i in range(w.shape[1]):
         out[i] += (xi * w[:, i, None]).T @ xi
+
+
+def gather(
+    model: Triple,
+    x: Array,
+    adapted: Array,
+    post: Triple,
+    by_gaussian: bool,
+    directions: Array | None,
+    sums: tuple[Array, Array, Array | None],
+    keep: bool,
+) -> tuple[float, float, tuple[Array, Array] | None]:
+    """Add frames to fMLLR's sums: the gradient, the G matrices, and the summed precisions.
+
+    `post` is by pdf or by Gaussian, and `adapted` is x under the transform in use. With (n, d)
+    directions, the G matrices are Q-fMLLR's n; without, they are exact and the third sum unused.
+    The results are the count, the log-likelihood (NaN by Gaussian), and if asked for, the frames
+    that have posteriors with their precisions.
+    """
+    (offsets, ids, weights), (gradient, scatters, totals), d = post, sums, x.shape[1]
+    blended, score = np.empty((len(x), model[0].shape[1]), np.float32), 0.0
+    for t in range(0, len(x), 1024):
+        ends, frames = offsets[t : t + 1025], adapted[t : t + 1024]
+        piece = ends - ends[0], ids[ends[0] : ends[-1]], weights[ends[0] : ends[-1]]
+        if by_gaussian:
+            blended[t : t + 1024], more = weighted_rows(model[0], piece, frames), np.nan
+        else:
+            blended[t : t + 1024], more = frame_sums(model, frames, piece)
+        score += more
+    used = np.diff(offsets) > 0
+    x, residuals, precisions = x[used], blended[used, :d], blended[used, d : 2 * d]
+    cross(x, residuals, gradient)
+    scatter(x, precisions if directions is None else precisions @ directions.T, scatters)
+    if directions is not None and totals is not None:
+        totals += precisions.sum(axis=0, dtype=np.float64)
+    return float(weights.sum(dtype=np.float64)), score, (x, precisions) if keep else None
 
 
 def curvature(x: Array, b: Array, step: Array, out: Array) -> None:

@@ -1,0 +1,186 @@
+/* Weighted moments of xi = [x, 1], a block of frames at a time. Included once for each instruction set.
+ *
+ * With m weights a[t, i] for first moments and n weights w[t, i] for second ones, these are the sums
+ * over t of a[t, i] xi[t] and of w[t, i] xi[t] xi[t]'.
+ *
+ * Products are float32. They are summed over BLOCK frames in registers, over FLUSH frames in memory,
+ * and beyond that in float64, so rounding does not grow with the amount of speech. They are taken
+ * about a centre near the frames' mean: about zero, features with a large mean (raw cepstra) would
+ * lose their variation in the rounding.
+ *
+ * Up to FEW second moments share one product with the first: xi' [a, w_1 x, w_2 x...], of which only
+ * the lower triangles are computed. More of them are the product of w' with the distinct pairs of xi.
+ */
+
+enum { NAME(PANEL) = 3 * LANES, NAME(TILE) = ROWS == 8 ? 6 : 3 };
+
+typedef struct {
+    idx d, m, n, few;        /* few is n, or 0 if that is over FEW */
+    idx span, width, pending; /* of the rows of xi, and of right; frames since the last flush */
+    double *firsts, *seconds; /* the results: m x (d + 1), and n x (d + 1) x (d + 1) */
+    double *square, masses[FEW];
+    float *centre, *xi, *right, *weights, *sums; /* the caller fills weights, and a at the start of right */
+    int32_t *order, *first_rows; /* right's vectors, by the first row of the product that needs each */
+    idx pairs, pair_width, period;
+    float *panel, *copies, *pair_sums;
+    int32_t *places; /* where the sums hold each entry of xi xi' */
+} NAME(Moments);
+
+/* Pair p is xi[p mod size] * [xi, 0][p mod (size + 1)]. The two periods differ by one, so p walks
+ * the wrapped diagonals of xi xi' and meets every pair within about size^2 / 2 steps, and a vector
+ * of pairs is the product of two plain loads from periodic copies of the frame. */
+static void NAME(place_moments)(NAME(Moments) *s) {
+    idx d = s->d, size = d + 1, count = 0;
+    for (idx p = 0, j = 0, k = 0; p < s->pairs; p++, j = j + 1 < size ? j + 1 : 0, k = k < size ? k + 1 : 0)
+        if (k < size) s->places[j * size + k] = s->places[k * size + j] = (int32_t)p;
+    for (idx j = 0; j < size && s->few; j++)
+        for (idx k = 0; k < size; k++) s->places[j * size + k] = (int32_t)(MAX(j, k) * s->width + MIN(j, k));
+    for (idx column = 0, end = s->m + s->few * d; column < end; column += LANES) {
+        idx within = column < s->m ? 0 : (column - s->m) % d, at = count++;
+        int32_t first = (int32_t)(within + MIN(LANES, end - column) > d ? 0 : within);
+        for (; at && s->first_rows[at - 1] > first; at--) s->first_rows[at] = s->first_rows[at - 1], s->order[at] = s->order[at - 1];
+        s->first_rows[at] = first, s->order[at] = (int32_t)column;
+    }
+    s->first_rows[count] = INT32_MAX;
+}
+
+static NAME(Moments) *NAME(open_moments)(Matrix x, idx m, idx n, double *firsts, double *seconds) {
+    idx d = x.cols, size = d + 1, few = n <= FEW ? n : 0, frames = n > FEW ? BLOCK : 0;
+    NAME(Moments) plan = {d, m, n, few, ROUND_UP(size, LANES), .firsts = firsts, .seconds = seconds};
+    plan.width = ROUND_UP(few ? m + (few - 1) * d + ROUND_UP(d, LANES) : m, LANES);
+    plan.pairs = frames ? size * (size + 1) / 2 + size / 2 : 0;
+    plan.pair_width = (plan.pairs + NAME(PANEL) - 1) / NAME(PANEL) * NAME(PANEL);
+    plan.period = ROUND_UP(size + 1 + (size < LANES ? 2 : 1) * LANES, LANES) | LANES; /* odd, to spread over cache sets */
+    Arena arena = {0};
+    for (int pass = 0; pass < 2; pass++) {
+        if (pass && !fill_arena(&arena)) return NULL;
+        TAKE(NAME(Moments), 1);
+        plan.square = TAKE(double, size * size), plan.centre = TAKE(float, size);
+        plan.xi = TAKE(float, BLOCK * plan.span), plan.right = TAKE(float, BLOCK * plan.width);
+        plan.weights = TAKE(float, BLOCK * n), plan.sums = TAKE(float, size * plan.width);
+        plan.order = TAKE(int32_t, plan.width), plan.first_rows = TAKE(int32_t, plan.width + 1);
+        plan.panel = TAKE(float, frames * NAME(PANEL)), plan.copies = TAKE(float, frames * 2 * plan.period);
+        plan.pair_sums = TAKE(float, n * plan.pair_width), plan.places = TAKE(int32_t, size * size);
+    }
+    idx step = x.rows / 32 + 1, count = (x.rows + step - 1) / step;
+    for (idx t = 0; t < x.rows; t += step)
+        for (idx j = 0; j < d; j++) plan.centre[j] += x.data[t * x.step + j];
+    for (idx j = 0; j < d && count; j++) plan.centre[j] /= (float)count; /* that of the 1 in xi stays 0 */
+    NAME(place_moments)(&plan);
+    return memcpy(arena.start, &plan, sizeof plan);
+}
+
+/* Turn the float32 sums about the centre into float64 moments about zero, and start them again. */
+static void NAME(flush_moments)(NAME(Moments) *s) {
+    idx d = s->d, size = d + 1;
+    const float *c = s->centre;
+    for (idx i = 0; i < s->m; i++) {
+        double mass = s->sums[d * s->width + i];
+        for (idx j = 0; j < size; j++) s->firsts[i * size + j] += s->sums[j * s->width + i] + c[j] * mass;
+    }
+    for (idx i = 0; i < s->n; i++) {
+        const float *sums = s->few ? s->sums + s->m + i * d : s->pair_sums + i * s->pair_width;
+        double *restrict square = s->square, *last = square + d * size, *restrict g = s->seconds + i * size * size;
+        for (idx at = 0; at < size * size - !!s->few; at++) square[at] = sums[s->places[at]];
+        if (s->few) last[d] = s->masses[i], s->masses[i] = 0;
+        for (idx j = 0; j < size; j++) {
+            double first = last[j] + c[j] * last[d];
+            for (idx k = 0; k < size; k++) g[j * size + k] += square[j * size + k] + c[j] * last[k] + c[k] * first;
+        }
+    }
+    s->pending = 0;
+}
+
+static void NAME(close_moments)(NAME(Moments) *s) {
+    if (s && s->pending) NAME(flush_moments)(s);
+    free(s);
+}
+
+/* A register tile of xi' right, from row `top`, for some of right's vectors. The sizes are constants. */
+INLINE void NAME(moment_tile)(int rows, int vectors, const NAME(Moments) *s, idx top, const int32_t *columns, idx frames) {
+    vf sum[4][6];
+    idx at[6], span = s->span, width = s->width;
+    const float *xi = s->xi + top, *right = s->right;
+    UNROLL for (int j = 0; j < vectors; j++) at[j] = columns[j];
+    UNROLL for (int i = 0; i < rows; i++) UNROLL for (int j = 0; j < vectors; j++) sum[i][j] = (vf){0};
+    for (const float *end = xi + frames * span; xi < end; xi += span, right += width) {
+        vf part[6];
+        UNROLL for (int j = 0; j < vectors; j++) part[j] = VF(right + at[j]);
+        UNROLL for (int i = 0; i < rows; i++) UNROLL for (int j = 0; j < vectors; j++) sum[i][j] += xi[i] * part[j];
+    }
+    float *sums = s->sums + top * width;
+    if (s->pending)
+        UNROLL for (int i = 0; i < rows; i++) UNROLL for (int j = 0; j < vectors; j++) sum[i][j] += VF(sums + i * width + at[j]);
+    UNROLL for (int i = 0; i < rows; i++) UNROLL for (int j = 0; j < vectors; j++) VF(sums + i * width + at[j]) = sum[i][j];
+}
+
+static void NAME(add_shared_product)(const NAME(Moments) *s, idx frames) {
+    for (idx top = 0, needed = 0, rows; top <= s->d; top += rows) {
+        rows = s->d + 1 - top >= 4 ? 4 : 1;
+        while (s->first_rows[needed] < top + rows) needed++;
+        for (idx v = 0, tiles = (needed + NAME(TILE) - 1) / NAME(TILE); tiles; tiles--) {
+            idx vectors = (needed - v + tiles - 1) / tiles;
+#define CASE(count) \
+    if (count <= NAME(TILE) && vectors == count) \
+        rows == 4 ? NAME(moment_tile)(4, count, s, top, s->order + v, frames) : NAME(moment_tile)(1, count, s, top, s->order + v, frames)
+            CASE(1); CASE(2); CASE(3); CASE(4); CASE(5); CASE(6);
+#undef CASE
+            v += vectors;
+        }
+    }
+}
+
+static void NAME(add_pairs)(const NAME(Moments) *s, idx frames) {
+    enum { PANEL = NAME(PANEL) };
+    idx size = s->d + 1, n = s->n, period = s->period, width = s->pair_width, first = n >= ROWS ? ROWS : 4;
+    int add = s->pending != 0;
+    for (idx side = 0; side < 2; side++)
+        for (idx t = 0; t < frames; t++) {
+            const float *xi = s->xi + t * s->span;
+            float *row = s->copies + (side * BLOCK + t) * period;
+            for (idx j = 0; j < s->span; j += LANES) {
+                VF(row + j) = VF(xi + j);
+                KEEP_LOOP;
+            }
+            row[size] = 0;
+            for (idx j = 0; j < LANES; j += size + side) VF(row + size + side + j) = VF(xi);
+        }
+    for (idx p = 0; p < s->pairs; p += PANEL) {
+        Factors factors = {.step = period};
+        for (int v = 0; v < 3; v++) {
+            factors.left[v] = s->copies + (p + v * LANES) % size;
+            factors.right[v] = s->copies + BLOCK * period + (p + v * LANES) % (size + 1);
+        }
+        float *sums = s->pair_sums + p;
+        if (first == ROWS) NAME(tile)(ROWS, 3, frames, s->weights, 1, n, s->panel, PANEL, sums, width, add, &factors);
+        else NAME(tile)(4, 3, frames, s->weights, 1, n, s->panel, PANEL, sums, width, add, &factors);
+        NAME(gemm)(n - first, MIN(PANEL, s->pairs - p), frames, s->weights + first, 1, n, s->panel, PANEL,
+                   sums + first * width, width, add);
+    }
+}
+
+/* Add x's rows `which`, whose weights are in place. */
+static void NAME(add_moments)(NAME(Moments) *s, Matrix x, const idx *which, idx frames) {
+    idx d = s->d, span = s->span, width = s->width, n = s->n;
+    const float *centre = s->centre;
+    for (idx t = 0; t < frames; t++) {
+        const float *from = x.data + which[t] * x.step;
+        float *xi = s->xi + t * span;
+        EACH_COLUMN(d, xi[j] = from[j] - centre[j], VF(xi + j) = VF(from + j) - VF(centre + j));
+        xi[d] = 1;
+    }
+    for (idx i = 0; i < s->few; i++) { /* each part's last vector may run into the next, written later */
+        const float *xi = s->xi, *weights = s->weights + i;
+        float *right = s->right + s->m + i * d;
+        double mass = 0;
+        for (idx t = 0; t < frames; t++, xi += span, right += width) {
+            float weight = weights[t * n];
+            for (idx j = 0; j < d; j += LANES) VF(right + j) = weight * VF(xi + j);
+            mass += weight;
+        }
+        s->masses[i] += mass;
+    }
+    NAME(add_shared_product)(s, frames);
+    if (n > FEW) NAME(add_pairs)(s, frames);
+    if ((s->pending += frames) >= FLUSH) NAME(flush_moments)(s);
+}
