@@ -142,8 +142,8 @@ def log_likelihood(
     """The features' total log-likelihood; under a feature transform, with its Jacobian."""
     gmm, batch = _as_model(model).gmm, _batch(model, feats, post)
     if transform is None:
-        return batch.shares(gmm)[1]
-    return batch.shares(TransformedScorer(gmm, checked_affine(transform, gmm.dim)))[1]
+        return batch.score(gmm, gmm)
+    return batch.score(gmm, TransformedScorer(gmm, checked_affine(transform, gmm.dim)))
 
 
 class IncrementalAdapter:

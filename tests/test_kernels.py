@@ -47,6 +47,8 @@ def test_frame_loop(dim):
     assert_close(*(k.log_likelihoods(gmm.arrays, feats) for k in (compiled, twins)), 2e-6)
     shares, total = gmm.posteriors(feats, post)
     assert compiled.log_likelihood(gmm.arrays, feats, post) == pytest.approx(total, rel=1e-6)
+    pairs = gmm.rows, shares.ids, gmm.rows[:7], shares.frames() % 7
+    assert_close(compiled.row_dots(*pairs), twins.row_dots(*pairs), 1e-6)
     for centre in (None, feats):
         assert_close(*(k.weighted_rows(gmm.rows, shares, centre) for k in (compiled, twins)))
     for width in (1 + dim, 1 + 2 * dim):

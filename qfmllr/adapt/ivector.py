@@ -78,7 +78,7 @@ class Expectations(NamedTuple):
 def _count_batch(gmm: Gmm, batch: Batch, min_post: float) -> Counts:
     shares, likelihood = batch.shares(gmm)
     if batch.by_gaussian:
-        likelihood = batch.by_pdf(gmm).shares(gmm)[1]
+        likelihood = batch.score(gmm, gmm)
     # Most Gaussians of a frame's state get next to nothing, and their sums are never formed.
     ids = shares.ids.astype(np.intp)
     kept = np.bincount(ids, shares.weights, gmm.num_gaussians) > max(min_post, 1e-20)

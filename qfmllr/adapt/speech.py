@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from qfmllr.arrays import Array
+from qfmllr.model.class_scorer import total_score
 from qfmllr.model.gmm import Gmm, Scorer
 from qfmllr.model.posteriors import Posteriors
 
@@ -28,6 +29,10 @@ class Batch(NamedTuple):
     def shares(self, scorer: Scorer) -> tuple[Posteriors, float]:
         """Posteriors by Gaussian, and the log-likelihood (NaN if they came ready-made)."""
         return (self.post, np.nan) if self.by_gaussian else scorer.posteriors(self.feats, self.post)
+
+    def score(self, gmm: Gmm, scorer: Scorer) -> float:
+        """The log-likelihood under an adaptation of the model, given the pdfs."""
+        return total_score(scorer, self.feats, self.by_pdf(gmm).post)
 
 
 class Store(Protocol[T]):
@@ -94,16 +99,22 @@ class Variety:
         self._first: Array | None = None
         self._constant = np.ones(dim, bool)
 
+    def _look(self, feats: Array) -> None:
+        if len(feats) > self._dim and len(set(feats[: self._dim + 2, 0].tolist())) > self._dim:
+            self._cleared = all((feats[0] != feats[1]).tolist())
+        if len(feats) and not self._cleared:
+            self._first = feats[0] if self._first is None else self._first
+            self._constant &= (feats == self._first).all(axis=0)
+            self._frames += len(feats)
+            if len(self._distinct) <= self._dim:
+                self._distinct.update(map(np.ndarray.tobytes, feats))
+            self._cleared = len(self._distinct) > self._dim and not self._constant.any()
+
     def watch(self, batches: Iterable[Batch]) -> Iterator[Batch]:
         for batch in batches:
-            for feats in (batch.feats[: self._dim + 2], batch.feats[self._dim + 2 :]):
-                if len(feats) and not self._cleared:
-                    self._first = feats[0] if self._first is None else self._first
-                    self._constant &= (feats == self._first).all(axis=0)
-                    self._frames += len(feats)
-                    if len(self._distinct) <= self._dim:
-                        self._distinct.update(map(np.ndarray.tobytes, feats))
-                    self._cleared = len(self._distinct) > self._dim and not self._constant.any()
+            for frames in (slice(self._dim + 2), slice(self._dim + 2, None)):
+                if not self._cleared:
+                    self._look(batch.feats[frames])
             yield batch
 
     def fault(self) -> str:
@@ -118,4 +129,4 @@ class Variety:
 
 def log_likelihood(gmm: Gmm, scorer: Scorer, batches: Iterable[Batch]) -> float:
     """The batches' log-likelihood under an adaptation of the model, given their pdfs."""
-    return sum(batch.by_pdf(gmm).shares(scorer)[1] for batch in rebatched(batches))
+    return sum(batch.score(gmm, scorer) for batch in rebatched(batches))

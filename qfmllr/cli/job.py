@@ -1,10 +1,8 @@
 """One run of a program: its tables, its count of work done and skipped, and its threads."""
 
 import sys
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
-from itertools import islice
 from typing import Any, TypeVar
 
 import numpy as np
@@ -92,31 +90,12 @@ class Job:
         if self.num_threads == 1:
             yield from map(function, items)
             return
-        from concurrent.futures import Future, ThreadPoolExecutor
-        from threading import Event
+        from qfmllr.cli.threads import ThreadedMap
 
-        sys.setswitchinterval(5e-5)  # a thread leaving a kernel should not wait long for a reader
-        pool = ThreadPoolExecutor(self.num_threads, initializer=lambda: np.seterr(all="ignore"))
-        self._cleanup.callback(pool.shutdown, wait=False, cancel_futures=True)
-        source = iter(items)
-
-        def work(turn: Event, next_turn: Event) -> list[R]:
-            """The threads take turns to read, so that no extra one competes for the cores."""
-            turn.wait()
-            try:
-                taken = list(islice(source, 1))
-            finally:
-                next_turn.set()
-            return [function(item) for item in taken]
-
-        running: deque[Future[list[R]]] = deque()
-        (turn := Event()).set()
-        while True:
-            while len(running) < 2 * self.num_threads:
-                running.append(pool.submit(work, turn, turn := Event()))
-            if not (results := running.popleft().result()):
-                return
-            yield results[0]
+        sys.setswitchinterval(2e-4)  # a thread leaving a kernel should not wait long for a reader
+        results = ThreadedMap(function, items, self.num_threads)
+        self._cleanup.callback(results.stop)
+        yield from results
 
     def __enter__(self) -> "Job":
         self._cleanup.enter_context(

@@ -8,11 +8,11 @@ import numpy as np
 
 from qfmllr import kernels
 from qfmllr.adapt.speech import Batch
-from qfmllr.arrays import Array
+from qfmllr.arrays import Array, offsets_of
 from qfmllr.cli.features import LARGEST
 from qfmllr.cli.job import Job
 from qfmllr.errors import QfmllrError
-from qfmllr.io.objects import INT_LISTS, INT_VECTOR, VECTOR
+from qfmllr.io.objects import INT_LISTS, INT_VECTOR, VECTOR, Lists
 from qfmllr.io.posteriors import (
     PACKED_GAUSS_POSTERIORS,
     PACKED_POSTERIORS,
@@ -20,7 +20,7 @@ from qfmllr.io.posteriors import (
     join_packed,
 )
 from qfmllr.io.tokens import Codec
-from qfmllr.model.class_scorer import gaussian_scores
+from qfmllr.model.class_scorer import gaussian_scores, softmax_in_runs
 from qfmllr.model.posteriors import GaussPosteriors, Posteriors
 from qfmllr.model.transitions import Model
 from qfmllr.settings import Settings, integers, setting
@@ -174,18 +174,17 @@ class Labels:
             shares if self._scales is None else shares.scaled(self._scales[gmm.pdf_of[shares.ids]])
         )
 
-    def _selected(self, key: str, feats: Array, lists: list[Array]) -> Posteriors:
+    def _selected(self, key: str, feats: Array, lists: Lists) -> Posteriors:
         """Posteriors within each frame's selection of Gaussians."""
-        sizes = np.array([len(chosen) for chosen in lists])
-        ids, frames = np.concatenate(lists), np.repeat(np.arange(len(feats)), sizes)
+        if isinstance(lists, list):
+            sizes, ids = np.array([len(chosen) for chosen in lists]), np.concatenate(lists)
+        else:
+            sizes, ids = np.full(len(lists), lists.shape[1]), lists.ravel()
         self._check_ids(key, ids, 0, self._gmm.num_gaussians, "Gaussian")
-        scores, peaks = gaussian_scores(self._gmm, feats, frames, ids), np.full(len(feats), -1e30)
-        np.maximum.at(peaks, frames, scores)
-        shares = np.exp(scores - peaks[frames])
-        shares /= np.bincount(frames, shares)[frames]
-        return Posteriors(
-            np.append(0, sizes.cumsum()).astype(np.int32), ids, shares.astype(np.float32)
-        )
+        offsets, frames = offsets_of(sizes), np.arange(len(feats), dtype=np.int32).repeat(sizes)
+        scores, used = gaussian_scores(self._gmm, feats, frames, ids), sizes > 0
+        shares, _ = softmax_in_runs(np.maximum(scores, -1e30), sizes[used], np.float32(1))
+        return Posteriors(offsets, ids, shares)
 
     def _labelled(self, key: str, feats: Array, post: Any) -> Batch:
         if self._post is None:

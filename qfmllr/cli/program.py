@@ -1,4 +1,4 @@
-"""Turns a function into a program with Kaldi's command-line habits, on top of click."""
+"""Turns a function into a program with Kaldi's command-line habits."""
 
 import inspect
 import shlex
@@ -7,11 +7,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
-import click
-
 from qfmllr import log
+from qfmllr.cli.parser import Parser
 from qfmllr.errors import QfmllrError
-from qfmllr.settings import Settings, flags_of, setting
+from qfmllr.settings import Settings, setting
 
 
 @dataclass(frozen=True)
@@ -22,25 +21,6 @@ class Common(Settings):
     binary: bool = setting(True, "Write binary, unless a table's specifier has t or b.")
     strict: bool = setting(False, "Stop at an utterance that would be skipped with a warning.")
     num_threads: int = setting(1, "Threads to work in; the output does not depend on it.", low=1)
-
-
-def options_of(group: type) -> list[click.Option]:
-    options = []
-    for declared in fields(group):
-        about, kind = declared.metadata, type(declared.default)
-        names = {bool: "BOOL", int: "N", float: "X", str: "TEXT"}
-        shown = str(declared.default).lower() if kind is bool else declared.default
-        options.append(
-            click.Option(
-                [*flags_of(declared), declared.name],
-                type=kind,
-                is_flag=False,
-                default=declared.default,
-                metavar=about["metavar"] or "|".join(about["choices"]) or names[kind],
-                help=about["help"] + (f" [{shown}]" if shown != "" else ""),
-            )
-        )
-    return options
 
 
 def _config_words(path: str) -> list[str]:
@@ -68,42 +48,8 @@ class Program:
         self.function, self.usage, self.groups = function, usage, groups
         self.description = inspect.cleandoc(function.__doc__ or "")
         self.summary = self.description.partition("\n")[0]
-        self.options = [
-            option for group in (*groups.values(), Common) for option in options_of(group)
-        ]
-
-    def _command(self, name: str) -> click.Command:
-        return click.Command(
-            name,
-            params=[*self.options, click.Argument(["arguments"], nargs=-1, metavar=self.usage)],
-            help=self.description,
-            options_metavar="[options]",
-            add_help_option=False,
-        )
-
-    def help(self, name: str) -> str:
-        command = self._command(name)
-        return command.get_help(click.Context(command, info_name=name, terminal_width=100))
-
-    def _spelled_out(self, words: list[str]) -> list[str]:
-        """Kaldi's spellings as click's: _ for -, and a bare --flag for --flag=true."""
-        flags = {name for o in self.options if o.type is click.BOOL for name in o.opts}
-        spelled: list[str] = []
-        for at, word in enumerate(words):
-            if word == "--":
-                return spelled + words[at:]
-            if word.startswith("--"):
-                name, equals, value = word.partition("=")
-                name = name.replace("_", "-").lower()
-                word = f"{name}=true" if name in flags and not value else name + equals + value
-            spelled.append(word)
-        return spelled
-
-    def _parse(self, name: str, words: list[str], origin: str = "") -> dict[str, Any]:
-        try:
-            return self._command(name).make_context(name, self._spelled_out(words)).params
-        except click.ClickException as error:
-            raise QfmllrError(origin + error.format_message()) from None
+        self.settings = [each for group in (*groups.values(), Common) for each in fields(group)]
+        self.parser = Parser(self.settings, usage, self.description)
 
     def _arguments(self, given: tuple[str, ...]) -> list[Any] | None:
         names = self.usage.split()
@@ -124,19 +70,19 @@ class Program:
 
     def run(self, name: str, words: list[str]) -> int:
         if "--help" in words or "-h" in words:
-            print(self.help(name))
+            print(self.parser.help(name))
             return 0
-        values = self._parse(name, words)
+        values = self.parser.parse(name, words)
         if values["config"]:
             stored: list[str] = []
-            paths = [w[9:] for w in self._spelled_out(words) if w.startswith("--config=")]
+            paths = [w[9:] for w in self.parser.spelled_out(words) if w.startswith("--config=")]
             for path in filter(None, paths or [values["config"]]):
                 stored += _config_words(path)
-                self._parse(name, stored, f"'{path}': ")
-            values = self._parse(name, stored + words)
+                self.parser.parse(name, stored, f"'{path}': ")
+            values = self.parser.parse(name, stored + words)
         arguments = self._arguments(values["arguments"])
         if arguments is None:
-            print(self.help(name), file=sys.stderr)
+            print(self.parser.help(name), file=sys.stderr)
             raise QfmllrError(
                 f"expected {self.usage or 'no arguments'}, got {len(values['arguments'])} arguments"
             )

@@ -5,7 +5,8 @@ from dataclasses import fields
 import click
 
 from qfmllr.cli.main import load_program, program_names
-from qfmllr.cli.program import Common, options_of
+from qfmllr.cli.parser import options_of
+from qfmllr.cli.program import Common
 from qfmllr.cli.scoring import ScoringOptions
 from qfmllr.cli.speech import SpeechOptions
 
@@ -39,7 +40,7 @@ def reference() -> str:
     lines = [_INTRODUCTION, "| Program | Job |", "|---|---|"]
     lines += [f"| [`{name}`](#{name}) | {program.summary} |" for name, program in programs.items()]
     for title, group in {"Options of every program": Common, **_SHARED}.items():
-        lines += ["", f"## {title}", *_table(options_of(group))]
+        lines += ["", f"## {title}", *_table(options_of(fields(group)))]
     for name, program in programs.items():
         usage = f"{name} [options] {program.usage}".strip()
         description = program.description.replace("<", "\\<")
@@ -52,7 +53,7 @@ def reference() -> str:
                     f"It takes the [{title.lower()}](#{title.lower().replace(' ', '-')}).",
                 ]
                 listed |= {declared.name for declared in fields(group)}
-        lines += _table([option for option in program.options if option.name not in listed])
+        lines += _table(options_of([each for each in program.settings if each.name not in listed]))
     return "\n".join(lines) + "\n"
 
 

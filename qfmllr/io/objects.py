@@ -7,6 +7,8 @@ from qfmllr.errors import FormatError
 from qfmllr.io import compressed
 from qfmllr.io.tokens import Codec, Decoder, Encoder, as_integers, parse_numbers
 
+Lists = list[Array] | Array  # lists of one length may come as the rows of a matrix
+
 
 def to_text(data: bytes) -> str:
     """Keys and words are bytes to Kaldi; this keeps those that are not UTF-8 too."""
@@ -43,16 +45,18 @@ def _write_int_vector(out: Encoder, values: Array) -> None:
     out.newline()
 
 
-def _read_int_lists(source: Decoder) -> list[Array]:
+def _read_int_lists(source: Decoder) -> Lists:
     if source.binary:
-        return [_read_int_vector(source) for _ in range(source.count("frames"))]
+        count = source.count("frames")
+        rows = source.equal_lists(count)
+        return [_read_int_vector(source) for _ in range(count)] if rows is None else rows
     *lists, rest = source.line().split(b";")
     if rest.strip():
         raise FormatError("expected lists of integers that each end in ';'")
     return [as_integers(parse_numbers(text)) for text in lists]
 
 
-def _write_int_lists(out: Encoder, lists: list[Array]) -> None:
+def _write_int_lists(out: Encoder, lists: Lists) -> None:
     if out.binary:
         out.integer(len(lists))
     for values in lists:
@@ -97,7 +101,7 @@ DOUBLE_VECTOR: Codec[Array] = Codec(
 CM, CM2, CM3 = _compressed(b"CM "), _compressed(b"CM2"), _compressed(b"CM3")
 NUMBER: Codec[float] = Codec("numbers", Decoder.number, _write_number)
 INT_VECTOR: Codec[Array] = Codec("integer vectors", _read_int_vector, _write_int_vector)
-INT_LISTS: Codec[list[Array]] = Codec("integer lists", _read_int_lists, _write_int_lists)
+INT_LISTS: Codec[Lists] = Codec("integer lists", _read_int_lists, _write_int_lists)
 LINE: Codec[str] = Codec("lines", lambda source: to_text(_line(source).strip()), _write_line)
 TOKEN: Codec[str] = Codec("words", _read_token, _write_line)
 TOKENS: Codec[list[str]] = Codec(

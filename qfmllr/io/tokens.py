@@ -139,6 +139,19 @@ class Decoder:
             raise FormatError("expected a run of integers, found other data")
         return tagged["value"].astype(np.int32)
 
+    def equal_lists(self, count: int) -> Array | None:
+        """Binary lists of integers as a matrix's rows; if their lengths differ, None, unread."""
+        source = self.source
+        length = int.from_bytes(source.peek(5)[1:], "little") if count else 0
+        size = 5 * count * (1 + length)
+        if not 0 < size < 1 << 26 or not source.ahead(size):
+            return None
+        tagged = np.frombuffer(source.data, _TAGGED_INT, size // 5, source.at).reshape(count, -1)
+        if (tagged["size"] != 4).any() or (tagged["value"][:, 0] != length).any():
+            return None
+        source.at += size
+        return tagged["value"][:, 1:].astype(np.int32)
+
     def number(self) -> float:
         if not self.binary:
             return float(parse_numbers(self._word(), 1)[0])

@@ -34,6 +34,7 @@ posteriors = _chosen.posteriors
 log_likelihood = _chosen.log_likelihood
 weighted_rows = _chosen.weighted_rows
 frame_sums = _chosen.frame_sums
+row_dots = _chosen.row_dots
 sum_by_id = _chosen.sum_by_id
 log_likelihoods = _chosen.log_likelihoods
 cross = _chosen.cross

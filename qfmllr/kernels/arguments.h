@@ -70,14 +70,19 @@ static Array ranges(Call *call, PyObject *object, idx end, int least) {
     return a;
 }
 
+static Array indices(Call *call, PyObject *object, idx limit) {
+    Array ids = array(call, object, 'i', 1, 0);
+    uint32_t bound = (uint32_t)MIN(limit, INT32_MAX), bad = 0;
+    for (idx e = 0; e < ids.shape[0]; e++) bad |= ((uint32_t *)ids.data)[e] >= bound;
+    require(call, !bad, "an id is out of range");
+    return ids;
+}
+
 /* Posteriors as (offsets, ids, weights), with ids below `limit`. */
 static Sparse sparse(Call *call, PyObject *parts[3], idx limit) {
-    Array ids = array(call, parts[1], 'i', 1, 0), weights = array(call, parts[2], 'f', 1, 0);
+    Array ids = indices(call, parts[1], limit), weights = array(call, parts[2], 'f', 1, 0);
     Array offsets = ranges(call, parts[0], ids.shape[0], 0);
     shaped(call, weights, ids.shape[0], 0, 0);
-    uint32_t bound = (uint32_t)MIN(limit, INT32_MAX), bad = 0;
-    for (idx e = 0; call->ok && e < ids.shape[0]; e++) bad |= ((uint32_t *)ids.data)[e] >= bound;
-    require(call, !bad, "an id is out of range");
     return (Sparse){offsets.data, ids.data, weights.data, offsets.shape[0] - 1};
 }
 

@@ -26,21 +26,9 @@
 #else
 #define KEEP_IN_REGISTER(x) (void)0
 #endif
-#ifndef PF
-#define PF 6
-#endif
-#ifndef PFL
-#define PFL 2
-#endif
-#ifndef PAIRED
-#define PAIRED 1
-#endif
-#ifndef GR
-#define GR 30
-#endif
 
 /* Frames in a block, and between sums in float64; entries that are sorted, and scored, at a time. */
-enum { BLOCK = 96, FLUSH = 96 * BLOCK, CHUNK = 1024, GROUP = GR };
+enum { BLOCK = 96, FLUSH = 96 * BLOCK, CHUNK = 1024, GROUP = 30 };
 enum { FEW = 3 }; /* see moments.h */
 
 typedef ptrdiff_t idx;
@@ -90,6 +78,7 @@ typedef struct {
     void (*decompress)(const uint8_t *, idx, idx, float *);
     int (*mixtures)(const Mixtures *, Matrix, const Sparse *, float *, float *, double *);
     void (*weighted_rows)(const float *, idx, const Sparse *, Matrix, float *);
+    void (*row_dots)(const float *, const int32_t *, const float *, const int32_t *, idx, idx, float *);
     int (*sum_by_id)(Matrix, const Sparse *, double *, idx);
     int (*log_likelihoods)(const Mixtures *, Matrix, float *);
     int (*moments)(Matrix, Matrix, double *, double *);

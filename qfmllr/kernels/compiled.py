@@ -47,6 +47,12 @@ def frame_sums(model: Triple, x: Array, post: Triple) -> tuple[Array, float]:
     return sums, native.mixtures(model, x, post, sums, None)
 
 
+def row_dots(a: Array, i: Array, b: Array, j: Array) -> Array:
+    out = np.empty(len(i), np.float32)
+    native.row_dots(a, i.astype(np.int32, copy=False), b, j.astype(np.int32, copy=False), out)
+    return out
+
+
 def log_likelihoods(model: Triple, x: Array) -> Array:
     out = np.empty((len(x), len(model[2]) - 1), np.float32)
     native.log_likelihoods(model, x, out)

@@ -74,6 +74,20 @@ static void NAME(weighted_rows)(const float *rows, idx width, const Sparse *post
     }
 }
 
+/* out[e] = a[i[e]] . b[j[e]], for rows of whole vectors. */
+static void NAME(row_dots)(const float *a, const int32_t *i, const float *b, const int32_t *j, idx n, idx width, float *out) {
+    for (idx e = 0; e < n; e += 4) {
+        const float *left[4], *right[4];
+        vf sum[4] = {{0}};
+        UNROLL for (int k = 0; k < 4; k++) left[k] = a + i[MIN(e + k, n - 1)] * width, right[k] = b + j[MIN(e + k, n - 1)] * width;
+        for (idx at = 0; at < width; at += LANES)
+            UNROLL for (int k = 0; k < 4; k++) sum[k] += VF(left[k] + at) * VF(right[k] + at);
+        f4 four = NAME(hsum4)(sum[0], sum[1], sum[2], sum[3]);
+        if (e + 4 <= n) *(f4 *)(out + e) = four;
+        else memcpy(out + e, &four, (n - e) * sizeof(float));
+    }
+}
+
 /* out[id] += weight * [1, x] or, if out is wide enough, weight * [1, x, x^2]. */
 static int NAME(sum_by_id)(Matrix x, const Sparse *post, double *out, idx width) {
     idx d = x.cols;

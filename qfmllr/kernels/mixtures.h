@@ -24,19 +24,21 @@ typedef struct {
 static NAME(Mixer) *NAME(open_mixer)(const Mixtures *gmm) {
     int32_t most = 0;
     for (idx pdf = 0; pdf < gmm->pdfs; pdf++) most = MAX(most, gmm->offsets[pdf + 1] - gmm->offsets[pdf]);
-    idx room = MAX(2 * ROUND_UP(most, 16), 768), spare = room + 32, block = BLOCK * gmm->width;
-    size_t own = ROUND_UP(sizeof(NAME(Mixer)), 64);
-    NAME(Mixer) *mixer = scratch(own + (2 * block + 5 * spare + gmm->pdfs) * sizeof(float));
-    if (!mixer) return NULL;
-    mixer->gmm = gmm, mixer->room = room;
-    mixer->frames = (float *)((char *)mixer + own), mixer->sums = mixer->frames + block;
-    mixer->scores = mixer->sums + block, mixer->shares = mixer->scores + spare, mixer->bias = mixer->shares + spare;
-    mixer->chosen = (int32_t *)(mixer->bias + spare), mixer->targets = mixer->chosen + spare;
-    mixer->slots = mixer->targets + spare;
-    return mixer;
+    idx room = MAX(2 * ROUND_UP(most, 16), 768), spare = room + 32; /* whole vectors are written at the ends */
+    Arena arena = {0};
+    for (;;) {
+        NAME(Mixer) *mixer = TAKE(NAME(Mixer), 1);
+        float *frames = TAKE(float, BLOCK * gmm->width), *sums = TAKE(float, BLOCK * gmm->width + 16);
+        float *scores = TAKE(float, spare), *shares = TAKE(float, spare), *bias = TAKE(float, spare);
+        int32_t *chosen = TAKE(int32_t, spare), *targets = TAKE(int32_t, spare), *slots = TAKE(int32_t, gmm->pdfs);
+        if (!mixer && !fill_arena(&arena)) return NULL;
+        if (!mixer) continue;
+        *mixer = (NAME(Mixer)){gmm, room, frames, sums, scores, shares, bias, chosen, targets, slots};
+        return mixer;
+    }
 }
 
-/* A counting sort of n entries, with the pdfs in order of appearance. Each learns which pdf follows. */
+/* A counting sort of n entries, with the pdfs in order of appearance, as `pdfs` lists them. */
 static void NAME(sort_entries)(NAME(Mixer) *mixer, const int32_t *ids, const float *weights, idx n) {
     const int32_t *offsets = mixer->gmm->offsets;
     int32_t *restrict slots = mixer->slots, *restrict pdfs = mixer->pdfs, distinct = 0;
@@ -97,8 +99,8 @@ INLINE void NAME(score)(idx vectors, int n, const NAME(Mixer) *mixer, const Entr
     const idx clamped[4] = {0, MIN(1, left) * width, MIN(2, left) * width, left * width};
     for (idx m = 0; m < last; m += 4, row += 4 * width) {
         NAME(score_four)(vectors, n, row, whole, *(const f4 *)(mixer->bias + m), frames, scores + m, apart, tops);
-        UNROLL for (int line = 0; line < PF * n; line++) __builtin_prefetch((const void *)(*ahead + 64 * line), 0, PFL);
-        *ahead = MIN(*ahead + 64 * PF * n, end);
+        UNROLL for (int line = 0; line < 5 * n; line++) __builtin_prefetch((const void *)(*ahead + 64 * line), 0, 2);
+        *ahead = MIN(*ahead + 64 * 5 * n, end);
     }
     NAME(score_four)(vectors, n, row, clamped, *(const f4 *)(mixer->bias + last), frames, scores + last, apart, tops);
     UNROLL for (int i = 0; i < n; i++) peaks[i] = MAX(MAX(tops[i][0], tops[i][1]), MAX(tops[i][2], tops[i][3]));
@@ -169,7 +171,7 @@ INLINE void NAME(mix_sorted)(idx vectors, NAME(Mixer) *mixer, idx n, int summing
                 ahead = (uintptr_t)gmm->rows + gmm->offsets[*next] * row_bytes;
                 end = (uintptr_t)gmm->rows + gmm->offsets[*next + 1] * row_bytes;
             }
-            int both = PAIRED && entry[1].first == current;
+            int both = entry[1].first == current;
             if (both) NAME(score)(vectors, 2, mixer, entry, at, peaks + size, &ahead, end);
             else NAME(score)(vectors, 1, mixer, entry, at, peaks + size, &ahead, end);
             size += 1 + both, at += (1 + both) * ROUND_UP(entry->count, LANES);

@@ -89,6 +89,18 @@ FUNCTION(weighted_rows) {
     DONE(NONE);
 }
 
+FUNCTION(row_dots) {
+    PyObject *o[5];
+    PARSE("OOOOO", THREE(o), &o[3], &o[4]);
+    Array a = array(&call, o[0], 'f', 2, 0), i = indices(&call, o[1], a.shape[0]);
+    Array b = array(&call, o[2], 'f', 2, 0), j = indices(&call, o[3], b.shape[0]), out = array(&call, o[4], 'f', 1, WRITE);
+    shaped(&call, i, out.shape[0], 0, 0);
+    shaped(&call, j, out.shape[0], 0, 0);
+    require(&call, a.shape[1] == b.shape[1] && a.shape[1] % 16 == 0, "rows must be padded to the same multiple of 16");
+    RUN(kernels->row_dots(a.data, i.data, b.data, j.data, out.shape[0], a.shape[1], out.data));
+    DONE(NONE);
+}
+
 FUNCTION(sum_by_id) {
     PyObject *p[3], *o[2];
     PARSE("O(OOO)O", &o[0], THREE(p), &o[1]);
@@ -336,7 +348,7 @@ static PyObject *py_keep_freed_memory(PyObject *self, PyObject *args) {
 
 #define METHOD(name) {#name, py_##name, METH_VARARGS, NULL}
 static PyMethodDef methods[] = {
-    METHOD(bounded), METHOD(mixtures), METHOD(weighted_rows), METHOD(sum_by_id), METHOD(log_likelihoods),
+    METHOD(bounded), METHOD(mixtures), METHOD(weighted_rows), METHOD(row_dots), METHOD(sum_by_id), METHOD(log_likelihoods),
     METHOD(cross), METHOD(scatter), METHOD(gather), METHOD(curvature),
     METHOD(log_det), METHOD(invert), METHOD(sweep), METHOD(refine), METHOD(closed_form),
     METHOD(project), METHOD(spread),

@@ -120,10 +120,40 @@ INLINE void NAME(strip)(int vectors, idx m, idx depth, const float *a, idx a_row
 #undef TILES
 }
 
-/* c[i, j] (+)= sum over k of a[i * a_row + k * a_step] * b[k, j], for i < m and j < n rounded up
- * to whole vectors. Nothing is packed: the callers' blocks already sit in the cache. */
+#if LANES == 16
+/* A strip of two and a half vectors, for the usual 33 to 40 dimensions. Where a 512-bit operation is
+ * done in two halves, as on Zen 4, that saves a sixth. */
+INLINE void NAME(tile_of_forty)(int rows, idx depth, const float *a, idx a_row, idx a_step, const float *b, idx b_step,
+                                float *c, idx c_row, int add) {
+    vf sum[ROWS][2];
+    __m256 rest[ROWS];
+    UNROLL for (int i = 0; i < rows; i++) sum[i][0] = sum[i][1] = (vf){0}, rest[i] = (__m256){0};
+    for (idx k = 0; k < depth; k++, a += a_step, b += b_step) {
+        vf first = VF(b), second = VF(b + 16);
+        __m256 third = _mm256_loadu_ps(b + 32);
+        UNROLL for (int i = 0; i < rows; i++) {
+            vf left = NAME(splat)(a[i * a_row]);
+            KEEP_IN_REGISTER(left);
+            sum[i][0] += left * first, sum[i][1] += left * second, rest[i] += _mm512_castps512_ps256(left) * third;
+        }
+    }
+    UNROLL for (int i = 0; i < rows; i++) {
+        float *to = c + i * c_row;
+        if (add) sum[i][0] += VF(to), sum[i][1] += VF(to + 16), rest[i] += _mm256_loadu_ps(to + 32);
+        VF(to) = sum[i][0], VF(to + 16) = sum[i][1], _mm256_storeu_ps(to + 32, rest[i]);
+    }
+}
+#endif
+
+/* c[i, j] (+)= sum over k of a[i * a_row + k * a_step] * b[k, j], for i < m and j < n; b and c
+ * have room for whole vectors. Nothing is packed: the callers' blocks already sit in the cache. */
 static void NAME(gemm)(idx m, idx n, idx depth, const float *a, idx a_row, idx a_step,
                        const float *b, idx b_step, float *c, idx c_row, int add) {
+#if LANES == 16
+    for (; n > 32 && n <= 40 && m >= ROWS; m -= ROWS, a += ROWS * a_row, c += ROWS * c_row)
+        if (a_row == 1) NAME(tile_of_forty)(ROWS, depth, a, 1, a_step, b, b_step, c, c_row, add);
+        else NAME(tile_of_forty)(ROWS, depth, a, a_row, a_step, b, b_step, c, c_row, add);
+#endif
     for (idx j = 0; j < n;) {
         idx left = (n - j + LANES - 1) / LANES, vectors = left == 4 ? 2 : MIN(left, 3);
 #define STRIP(v) \

@@ -1,42 +1,53 @@
 """Likelihoods where each regression class sees the features through its own transform."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from qfmllr import kernels
-from qfmllr.arrays import Array, aligned, offsets_of
+from qfmllr.arrays import Array, aligned, offsets_of, padded_rows
 from qfmllr.model.gmm import Gmm, Scorer
 from qfmllr.model.posteriors import Posteriors
 from qfmllr.model.regtree import ClassTransforms, RegressionTree
 from qfmllr.model.transforms import TransformedScorer, apply_transform, identity, log_det
 
 
-def shares_from_scores(
-    gmm: Gmm, post: Posteriors, gaussians: tuple[Array, Array], scores: Array
-) -> tuple[Posteriors, float]:
-    """Softmax within each of post's entries, of a score for each of `gmm.gaussians_of(post)`."""
+def softmax_in_runs(scores: Array, sizes: Array, weights: Any) -> tuple[Array, Array]:
+    """Each run's weight shared out by its scores, and the log of its summed exp(score)."""
     if not len(scores):
-        return Posteriors(*gaussians, post.weights), 0.0
-    sizes = gmm.sizes[post.ids]
+        return scores, scores
     starts = offsets_of(sizes)[:-1]
     peaks = np.maximum.reduceat(scores, starts)
     shares = np.exp(scores - np.repeat(peaks, sizes))
     masses = np.add.reduceat(shares, starts)
-    shares *= np.repeat(post.weights / masses, sizes)
-    total = post.weights.astype(np.float64) @ (peaks + np.log(masses))
-    return Posteriors(*gaussians, shares.astype(np.float32)), float(total)
+    shares *= np.repeat(weights / masses, sizes)
+    return shares, peaks + np.log(masses)
+
+
+def shares_from_scores(
+    gmm: Gmm, post: Posteriors, gaussians: tuple[Array, Array], scores: Array
+) -> tuple[Posteriors, float]:
+    """Softmax within each of post's entries, of a score for each of `gmm.gaussians_of(post)`."""
+    shares, totals = softmax_in_runs(scores, gmm.sizes[post.ids], post.weights)
+    total = float(post.weights.astype(np.float64) @ totals)
+    return Posteriors(*gaussians, shares.astype(np.float32, copy=False)), total
 
 
 def gaussian_scores(gmm: Gmm, feats: Array, frames: Array, gaussians: Array) -> Array:
     """log(weight * density) for pairs of a frame and a Gaussian."""
-    powers = np.hstack([feats, -0.5 * feats * feats])
-    scores = gmm.constants[gaussians]
-    for at in range(0, len(scores), 2048):
-        piece = slice(at, at + 2048)
-        rows = gmm.rows.take(gaussians[piece], axis=0)[:, : powers.shape[1]]
-        scores[piece] += np.einsum("ej,ej->e", rows, powers.take(frames[piece], axis=0))
-    return scores
+    powers = padded_rows(feats, -0.5 * feats * feats)
+    return gmm.constants.take(gaussians) + kernels.row_dots(gmm.rows, gaussians, powers, frames)
+
+
+def total_score(scorer: Scorer, feats: Array, post: Posteriors) -> float:
+    """The log-likelihood that `scorer.posteriors` gives, where possible without the posteriors."""
+    if isinstance(scorer, TransformedScorer):
+        inner = total_score(scorer.inner, apply_transform(scorer.transform, feats), post)
+        return inner + post.total() * log_det(scorer.transform)
+    if isinstance(scorer, Gmm):
+        return kernels.log_likelihood(scorer.arrays, feats, post)
+    return scorer.posteriors(feats, post)[1]
 
 
 class ClassScorer:

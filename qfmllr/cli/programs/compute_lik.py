@@ -34,7 +34,7 @@ def _write_totals(job: Job, model: Model, utterances: Scored, out: str, options:
 
     def score(item: tuple[str, Any, Scorer]) -> tuple[str, float, float]:
         key, batch, scorer = item
-        return key, batch.by_pdf(model.gmm).shares(scorer)[1], batch.post.total()
+        return key, batch.score(model.gmm, scorer), batch.post.total()
 
     joined = ((key, labels.join(key, feats), scorer) for key, feats, scorer in utterances)
     total = frames = 0.0

@@ -74,6 +74,15 @@ def frame_sums(model: Triple, x: Array, post: Triple) -> tuple[Array, float]:
     return weighted_rows(rows, by_gaussian, x), total
 
 
+def row_dots(a: Array, i: Array, b: Array, j: Array) -> Array:
+    """a[i[e]] . b[j[e]] for each e; the rows are padded to a multiple of 16."""
+    out = np.empty(len(i), np.float32)
+    for at in range(0, len(out), _PIECE):
+        piece = slice(at, at + _PIECE)
+        out[piece] = np.einsum("ej,ej->e", a[i[piece]], b[j[piece]])
+    return out
+
+
 def sum_by_id(x: Array, post: Triple, out: Array) -> None:
     """out[id] += weight * [1, x], or weight * [1, x, x^2] if out is that wide."""
     offsets, ids, weights = post
