@@ -16,7 +16,13 @@ from qfmllr.cli.stats import STATS, FeatureStats
 from qfmllr.errors import QfmllrError
 from qfmllr.io import objects
 from qfmllr.io.models import MODEL
-from qfmllr.io.posteriors import GAUSS_POSTERIORS, POSTERIORS
+from qfmllr.io.packed import PACKED_MATRIX
+from qfmllr.io.posteriors import (
+    GAUSS_POSTERIORS,
+    PACKED_GAUSS_POSTERIORS,
+    PACKED_POSTERIORS,
+    POSTERIORS,
+)
 from qfmllr.io.readers import TableReader
 from qfmllr.io.regtree import REGTREE, transforms_codec
 from qfmllr.io.tokens import Encoder
@@ -196,3 +202,45 @@ def test_damage_gives_our_error_or_an_object(tmp_path, name, mode):
         rewrite(path, damaged)
         with contextlib.suppress(QfmllrError):  # any other exception fails the test
             assert all(key for key, _ in read(f"ark:{path}", codec))
+
+
+@pytest.mark.parametrize(
+    ("name", "packed"),
+    [
+        ("matrix", PACKED_MATRIX),
+        ("double-matrix", PACKED_MATRIX),
+        ("CM", PACKED_MATRIX),
+        ("posteriors", PACKED_POSTERIORS),
+        ("gauss-posteriors", PACKED_GAUSS_POSTERIORS),
+    ],
+)
+def test_packed_entries_hold_the_same_even_if_damaged(tmp_path, name, packed):
+    path, rng = tmp_path / "a", np.random.default_rng(2)
+    codec, _ = archive(path, name, "b", [1, 9, 0, 4])
+    codec, data = objects.MATRIX if packed is PACKED_MATRIX else codec, path.read_bytes()
+
+    def outcome(codec):
+        try:
+            entries = read(f"ark:{path}", codec)
+        except QfmllrError as error:
+            return str(error)
+        values = [v.unpacked() if hasattr(v, "unpacked") else v for _, v in entries]
+        arrays = [array for v in values for array in (v if isinstance(v, tuple) else [v])]
+        return [key for key, _ in entries], [(a.shape, a.dtype, a.tobytes()) for a in arrays]
+
+    for case in range(int(os.environ.get("QFMLLR_FUZZ_CASES", 100))):
+        at = rng.integers(len(data))
+        if case:
+            rewrite(path, data[:at] + (rng.bytes(1) + data[at + 1 :]) * (case % 4 > 0))
+        assert outcome(packed) == outcome(codec)
+
+
+def test_lists_of_one_length_come_as_a_matrix(tmp_path):
+    even = np.arange(12, dtype=np.int32).reshape(4, 3)
+    entries = {"even": even, "uneven": [even[0], even[1, :1], even.ravel()], "short": [even[0], []]}
+    with TableWriter(f"ark:{tmp_path}/a", objects.INT_LISTS) as writer:
+        for entry in entries.items():
+            writer.write(*entry)
+    got = dict(read(f"ark:{tmp_path}/a", objects.INT_LISTS))
+    assert flat(list(got.values())) == flat(list(entries.values()))
+    assert got["even"].shape == (4, 3)

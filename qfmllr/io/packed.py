@@ -50,4 +50,8 @@ def _write(out: Encoder, matrix: PackedMatrix) -> None:
     out.matrix(matrix.unpacked())
 
 
-PACKED_MATRIX = Codec("matrices", _read, _write)
+def _detach(matrix: PackedMatrix) -> PackedMatrix:
+    return matrix._replace(data=matrix.data.copy()) if matrix.data.dtype == np.uint8 else matrix
+
+
+PACKED_MATRIX = Codec("matrices", _read, _write, _detach)

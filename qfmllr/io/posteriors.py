@@ -127,7 +127,10 @@ def _packed(codec: Codec[Any], vectors: bool) -> Codec[Any]:
     def read(decoder: Decoder) -> Any:
         return _read_packed(decoder, vectors) if decoder.binary else codec.read(decoder)
 
-    return Codec(codec.name, read, codec.write)
+    def detach(post: Any) -> Any:
+        return post._replace(data=post.data.copy()) if isinstance(post, PackedPosteriors) else post
+
+    return Codec(codec.name, read, codec.write, detach)
 
 
 PACKED_POSTERIORS = _packed(POSTERIORS, vectors=False)

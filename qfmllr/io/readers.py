@@ -209,6 +209,7 @@ class TableLookup(_Table[T]):
             return self._recall(
                 wanted, self._places.pop(wanted) if forget else self._places[wanted]
             )
+        passed = False
         while entry := self._pending or self._next():
             key, value = self._pending = entry
             if spec.is_sorted and key > wanted:
@@ -216,8 +217,11 @@ class TableLookup(_Table[T]):
             self._pending = None
             if not (forget if key == wanted else spec.called_sorted and key < wanted):
                 self._remember(key, value)
-            if key == wanted:
-                return self._load(key, value) if spec.is_script else value
+            if key == wanted and spec.is_script:
+                return self._load(key, value)
+            if key == wanted:  # entries that lie far apart must not each hold a buffer
+                return self._codec.detach(value) if passed else value
+            passed = True
         return None
 
     def _remember(self, key: bytes, value: Any) -> None:
@@ -227,7 +231,7 @@ class TableLookup(_Table[T]):
             self._places[key] = self._start
         else:
             self._places[key] = len(self._spool)
-            self._spool.append(value)
+            self._spool.append(self._codec.detach(value))
 
     def _recall(self, key: bytes, place: Any) -> T | None:
         if self._spec.is_script:

@@ -304,9 +304,16 @@ class Encoder:
 
 
 class Codec(Generic[T]):
-    """How one kind of object is read and written; its name goes into messages."""
+    """How one kind of object is read and written; its name goes into messages.
+
+    An object may be a view of the input's buffer. `detach` then makes one that lets the buffer go.
+    """
 
     def __init__(
-        self, name: str, read: Callable[[Decoder], T], write: Callable[[Encoder, T], None]
+        self,
+        name: str,
+        read: Callable[[Decoder], T],
+        write: Callable[[Encoder, T], None],
+        detach: Callable[[T], T] = lambda value: value,
     ):
-        self.name, self.read, self.write = name, read, write
+        self.name, self.read, self.write, self.detach = name, read, write, detach

@@ -13,7 +13,12 @@
 #endif
 
 #define INLINE static inline __attribute__((always_inline))
+#ifdef __clang__ /* given a count, it unrolls before inlining has shown the loop's length */
+#pragma clang diagnostic ignored "-Wpass-failed"
+#define UNROLL _Pragma("clang loop unroll(full)")
+#else
 #define UNROLL _Pragma("GCC unroll 10")
+#endif
 #define KEEP_LOOP __asm__ volatile("") /* stops the compiler from turning a short loop into a call */
 #undef MIN
 #undef MAX
@@ -28,7 +33,7 @@
 #endif
 
 /* Frames in a block, and between sums in float64; entries that are sorted, and scored, at a time. */
-enum { BLOCK = 96, FLUSH = 96 * BLOCK, CHUNK = 1024, GROUP = 30 };
+enum { BLOCK = 96, FLUSH = 16 * BLOCK, CHUNK = 1024, GROUP = 30 };
 enum { FEW = 3 }; /* see moments.h */
 
 typedef ptrdiff_t idx;

@@ -18,7 +18,7 @@ typedef struct {
     idx d, m, n, few;        /* few is n, or 0 if that is over FEW */
     idx span, width, pending; /* of the rows of xi, and of right; frames since the last flush */
     double *firsts, *seconds; /* the results: m x (d + 1), and n x (d + 1) x (d + 1) */
-    double *square, masses[FEW];
+    double *square, *totals, *pair_totals, masses[FEW]; /* the totals are the sums in float64 */
     float *centre, *xi, *right, *weights, *sums; /* the caller fills weights, and a at the start of right */
     int32_t *order, *first_rows; /* right's vectors, by the first row of the product that needs each */
     idx pairs, pair_width, period;
@@ -56,6 +56,7 @@ static NAME(Moments) *NAME(open_moments)(Matrix x, idx m, idx n, double *firsts,
         if (pass && !fill_arena(&arena)) return NULL;
         TAKE(NAME(Moments), 1);
         plan.square = TAKE(double, size * size), plan.centre = TAKE(float, size);
+        plan.totals = TAKE(double, size * plan.width), plan.pair_totals = TAKE(double, n * plan.pair_width);
         plan.xi = TAKE(float, BLOCK * plan.span), plan.right = TAKE(float, BLOCK * plan.width);
         plan.weights = TAKE(float, BLOCK * n), plan.sums = TAKE(float, size * plan.width);
         plan.order = TAKE(int32_t, plan.width), plan.first_rows = TAKE(int32_t, plan.width + 1);
@@ -70,29 +71,31 @@ static NAME(Moments) *NAME(open_moments)(Matrix x, idx m, idx n, double *firsts,
     return memcpy(arena.start, &plan, sizeof plan);
 }
 
-/* Turn the float32 sums about the centre into float64 moments about zero, and start them again. */
 static void NAME(flush_moments)(NAME(Moments) *s) {
+    for (idx at = 0; at < (s->d + 1) * s->width; at++) s->totals[at] += s->sums[at];
+    for (idx at = 0; at < s->n * s->pair_width; at++) s->pair_totals[at] += s->pair_sums[at];
+    s->pending = 0;
+}
+
+/* Add the moments about zero to the results, from those about the centre. */
+static void NAME(close_moments)(NAME(Moments) *s) {
     idx d = s->d, size = d + 1;
     const float *c = s->centre;
+    if (s->pending) NAME(flush_moments)(s);
     for (idx i = 0; i < s->m; i++) {
-        double mass = s->sums[d * s->width + i];
-        for (idx j = 0; j < size; j++) s->firsts[i * size + j] += s->sums[j * s->width + i] + c[j] * mass;
+        double mass = s->totals[d * s->width + i];
+        for (idx j = 0; j < size; j++) s->firsts[i * size + j] += s->totals[j * s->width + i] + c[j] * mass;
     }
     for (idx i = 0; i < s->n; i++) {
-        const float *sums = s->few ? s->sums + s->m + i * d : s->pair_sums + i * s->pair_width;
+        const double *totals = s->few ? s->totals + s->m + i * d : s->pair_totals + i * s->pair_width;
         double *restrict square = s->square, *last = square + d * size, *restrict g = s->seconds + i * size * size;
-        for (idx at = 0; at < size * size - !!s->few; at++) square[at] = sums[s->places[at]];
-        if (s->few) last[d] = s->masses[i], s->masses[i] = 0;
+        for (idx at = 0; at < size * size - !!s->few; at++) square[at] = totals[s->places[at]];
+        if (s->few) last[d] = s->masses[i];
         for (idx j = 0; j < size; j++) {
             double first = last[j] + c[j] * last[d];
             for (idx k = 0; k < size; k++) g[j * size + k] += square[j * size + k] + c[j] * last[k] + c[k] * first;
         }
     }
-    s->pending = 0;
-}
-
-static void NAME(close_moments)(NAME(Moments) *s) {
-    if (s && s->pending) NAME(flush_moments)(s);
     free(s);
 }
 
