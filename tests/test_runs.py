@@ -46,7 +46,7 @@ def test_the_form_of_the_tables_changes_no_bit(corpus):
 
 
 @pytest.mark.parametrize("fault", ["nan", "nan-post", "short", "no-post", "no-feats", "weights"])
-def test_a_bad_utterance_within_a_run_is_skipped_alone(corpus, capfd, fault):
+def test_a_bad_utterance_within_a_run_is_skipped_alone(corpus, capsys, fault):
     feats, posts = corpus.feats, corpus.posteriors
     weights = {key: np.linspace(0.5, 1, 900, dtype=np.float32) for key in feats}
     if fault.startswith("no-"):
@@ -68,7 +68,7 @@ def test_a_bad_utterance_within_a_run_is_skipped_alone(corpus, capfd, fault):
         estimate("--weights=ark:weights", *BY_SPEAKER),
         ["cy-3"] + ["cy-4"] * (fault == "short"),
     )
-    warnings = [line for line in capfd.readouterr().err.splitlines() if line.startswith("WARNING")]
+    warnings = [line for line in capsys.readouterr().err.splitlines() if line.startswith("WARNING")]
     assert len(warnings) == len(bad)
     assert all(f"key '{key}'" in line for key, line in zip(bad, warnings, strict=True))
     good = {s: [key for key in keys if key not in bad] for s, keys in corpus.groups.items()}
@@ -76,11 +76,11 @@ def test_a_bad_utterance_within_a_run_is_skipped_alone(corpus, capfd, fault):
     assert_same_tables(got, estimate("--weights=ark:weights", *BY_SPEAKER), 1e-4)
 
 
-def test_an_error_within_a_run_names_its_utterance(corpus, capfd):
+def test_an_error_within_a_run_names_its_utterance(corpus, capsys):
     corpus.posteriors["bob-5"].ids[9] = 10**6
     write_table("ark:post.ark", corpus.posteriors, "posteriors")
     estimate(*BY_SPEAKER, status=1)
-    assert "key 'bob-5': it has transition-id 1000000" in capfd.readouterr().err
+    assert "key 'bob-5': it has transition-id 1000000" in capsys.readouterr().err
 
 
 def test_entries_far_apart_do_not_hold_the_buffers(corpus):

@@ -33,7 +33,7 @@
 #endif
 
 /* Frames in a block, and between sums in float64; entries that are sorted, and scored, at a time. */
-enum { BLOCK = 96, FLUSH = 16 * BLOCK, CHUNK = 1024, GROUP = 30 };
+enum { BLOCK = 96, FLUSH = 16 * BLOCK, CHUNK = 1024, GROUP = 14 };
 enum { FEW = 3 }; /* see moments.h */
 
 typedef ptrdiff_t idx;

@@ -218,6 +218,8 @@ static void NAME(load_frames)(NAME(Mixer) *mixer, Matrix x, const idx *which, id
     for (idx t = 0; t < n; t++) {
         const float *from = x.data + which[t] * x.step;
         float *frame = mixer->frames + t * width;
+        for (idx j = 0; j < d; j += 16) /* for the next block */
+            __builtin_prefetch((const void *)((uintptr_t)(from + j) + BLOCK * x.step * sizeof(float)), 0, 2);
         EACH_COLUMN(d, (frame[j] = from[j], frame[d + j] = -0.5f * from[j] * from[j]),
                     (VF(frame + j) = VF(from + j), VF(frame + d + j) = -0.5f * VF(from + j) * VF(from + j)));
     }
