@@ -11,61 +11,17 @@ corpus='' dir=exp/drop_in
 parse_options 0 "$@"
 # shellcheck source=egs/steps/recipe.sh
 . "$steps/recipe.sh"
-[ -d "$KALDI_ROOT/egs/wsj/s5/steps" ] || die "set KALDI_ROOT to a built Kaldi"
-dir=$(absolute "$dir") KALDI_ROOT=$(absolute "$KALDI_ROOT")
-[[ $dir =~ ^[A-Za-z0-9_./+-]+$ ]] || die "Kaldi's steps cannot work in '$dir'; choose a plainer --dir"
-export KALDI_ROOT
+# shellcheck source=egs/steps/kaldi.sh
+. "$steps/kaldi.sh"
 ensure_environment
 if at_stage 0; then
   [ -n "$corpus" ] || die "give --corpus"
   "$root/egs/an4/prepare.sh" "$(absolute "$corpus")" "$dir/data"
 fi
-cd "$dir"
-ln -sfn "$KALDI_ROOT/egs/wsj/s5/steps" "$KALDI_ROOT/egs/wsj/s5/utils" .
-options=(--nj "$nj" --cmd "${cmd:-run.pl}")
-
-# use_programs [LINE]: writes and loads path.sh, which every Kaldi step reads, ending in LINE.
-plain_path=$PATH
-use_programs() {
-  cat >path.sh <<END
-export PATH=\$PWD/utils:\$KALDI_ROOT/tools/openfst/bin:$(printf %q "$plain_path")
-. \$KALDI_ROOT/tools/config/common_path.sh
-export LC_ALL=C
-$1
-END
-  # shellcheck source=/dev/null
-  . ./path.sh
-}
-
-# logged NAME COMMAND...
-logged() {
-  mkdir -p log
-  "${@:2}" >"log/$1.log" 2>&1 || die "$2 failed; read $dir/log/$1.log"
-}
-
-prepare_language() {
-  mkdir -p data/dict
-  (echo '<UNK> SIL' && awk '{ $1 = $1; print }' data/lexicon.txt) | sort -u >data/dict/lexicon.txt
-  echo SIL | tee data/dict/silence_phones.txt >data/dict/optional_silence.txt
-  cut -d ' ' -f 2- data/dict/lexicon.txt | tr ' ' '\n' | grep -vx SIL | sort -u >data/dict/nonsilence_phones.txt
-  rm -f data/dict/lexiconp.txt
-  logged lang utils/prepare_lang.sh --position-dependent-phones false data/dict '<UNK>' data/tmp data/lang
-  logged words qfmllr make-lang data/lexicon.txt data/words
-  logged bigram qfmllr make-bigram data/words data/train/text data/bigram.arpa
-  logged grammar arpa2fst --disambig-symbol='#0' --read-symbol-table=data/lang/words.txt \
-    data/bigram.arpa data/lang/G.fst
-}
-
-use_programs
+enter_recipe
 if at_stage 0; then
-  prepare_language
-  mkdir -p conf
-  echo --use-energy=false >conf/mfcc.conf
-  for name in train test; do
-    utils/utt2spk_to_spk2utt.pl data/$name/utt2spk >data/$name/spk2utt
-    logged mfcc_$name steps/make_mfcc.sh "${options[@]}" data/$name
-    logged cmvn_$name steps/compute_cmvn_stats.sh data/$name
-  done
+  prepare_language ""
+  prepare_cepstra
 fi
 if at_stage 1; then
   say "training triphones with Kaldi's programs"

@@ -2,7 +2,7 @@
 
 Usage: accumulation.py PLOT.png
 
-It times the statistics alone (the gradient and the G matrices), given each frame's posteriors.
+It times the statistics alone (the gradient and the G matrices), given each frame's Gaussian.
 """
 
 import sys
@@ -13,25 +13,27 @@ import numpy as np
 from timing import table
 
 from qfmllr import kernels
-from qfmllr.adapt.speech import BATCH_FRAMES
+from qfmllr.adapt.speech import batch_frames
+from qfmllr.model.gmm import Gmm
+from qfmllr.model.posteriors import Posteriors
 
 DIMS, RANKS = (13, 20, 40, 80, 160), (1, 2, 5, 10, 20, 40)
 
 
 def nanoseconds(dim: int, rank: int | None) -> float:
     """For a frame; a rank of None is exact fMLLR."""
-    rng = np.random.default_rng(0)
-    feats, residuals, precisions = rng.random((3, BATCH_FRAMES, dim), np.float32)
-    projection = rng.random((rank or dim, dim), np.float32)
-    gradient, scatters = np.zeros((dim, dim + 1)), np.zeros((rank or dim, dim + 1, dim + 1))
+    rng, frames = np.random.default_rng(0), batch_frames(large=True)
+    gmm = Gmm.from_moments(np.ones(8) / 8, rng.random((8, dim)), 1 + rng.random((8, dim)))
+    feats = rng.random((frames, dim), np.float32)
+    shares = Posteriors.from_alignment(rng.integers(8, size=frames))
+    projection = rng.random((rank, dim), np.float32) if rank else None
+    sums = np.zeros((dim, dim + 1)), np.zeros((rank or dim, dim + 1, dim + 1)), np.zeros(dim)
     times = []
     for _ in range(15):
         start = time.perf_counter()
-        kernels.cross(feats, residuals, gradient)
-        weights = kernels.coordinates(precisions, projection, np.zeros(dim)) if rank else precisions
-        kernels.scatter(feats, weights, scatters)
+        kernels.gather(gmm.arrays, feats, feats, shares, True, projection, sums, False)
         times.append(time.perf_counter() - start)
-    return min(times) / BATCH_FRAMES * 1e9
+    return min(times) / frames * 1e9
 
 
 def main(plot: str) -> None:

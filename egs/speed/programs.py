@@ -1,6 +1,9 @@
-"""Times our programs beside Kaldi's on workload.py's files, once their outputs agree.
+"""Times our programs beside Kaldi's on a workload's files, once their outputs agree.
 
 Usage: programs.py DIR REPEATS
+
+DIR is from workload.py or real_workload.sh. Commands that are compared take turns, and each time is
+a median, since a shared machine's speed drifts and a short run can be lucky.
 
 Without KALDI_ROOT, the peer is our exact estimator, and the check is against the numpy kernels.
 """
@@ -9,11 +12,12 @@ import os
 import sys
 import time
 from collections.abc import Callable
+from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from timing import Cost, measure, ours, processor, table
+from timing import in_turns, measure, ours, processor, table
 
 from qfmllr import kernels, read_model, read_table
 from qfmllr.io.readers import TableReader
@@ -66,24 +70,32 @@ class Case(NamedTuple):
     kaldi: str  # a program under Kaldi's src
     arguments: str
     check: Callable[[str, str], str] = same
+    needs: str = "final.mdl"  # a workload without this file goes without the case
 
 
 EXACT = "gmmbin/gmm-est-fmllr"
+UBM = "--spk2utt=ark:spk2utt final.dubm ark:feats.ark"
+BEST_PATH = SPEECH.replace("post", "best")
+ESTIMATORS = {"est-fmllr": same, "est-qfmllr": gains(0.99), RANK_1: gains(0.5)}
 CASES = [
-    Case("`est-fmllr`", "est-fmllr", EXACT, SPEECH),
-    Case("`est-qfmllr`", "est-qfmllr", EXACT, SPEECH, gains(0.99)),
-    Case(f"`{RANK_1}`", RANK_1, EXACT, SPEECH, gains(0.5)),
+    *(Case(f"`{name}`", name, EXACT, SPEECH, check) for name, check in ESTIMATORS.items()),
+    *(
+        Case(f"`{name}`, best path", name, EXACT, BEST_PATH, check, "best.ark")
+        for name, check in ESTIMATORS.items()
+    ),
     Case(
         "`est-fmllr --post-type=gauss`",
         "est-fmllr --post-type=gauss",
         f"{EXACT}-gpost",
         SPEECH.replace("post", "gpost"),
     ),
+    Case("`est-fmllr`, a UBM of 64", "est-fmllr", "gmmbin/gmm-global-est-fmllr", UBM),
     Case(
-        "`est-fmllr`, a UBM of 64",
+        "`est-fmllr --gselect`, 20 of those",
         "est-fmllr",
         "gmmbin/gmm-global-est-fmllr",
-        "--spk2utt=ark:spk2utt final.dubm ark:feats.ark",
+        f"--gselect=ark:gselect.ark {UBM}",
+        needs="gselect.ark",
     ),
     Case(
         "`apply-transform`",
@@ -106,38 +118,42 @@ CASES = [
 ]
 
 
-def run(line: str, repeats: int, output: str = "ours.ark", **environment: str) -> Cost:
-    return measure(ours(*line.split(), f"ark:{output}"), Path(), repeats, **environment)
+def command(line: str, output: str = "ours.ark", level: str = "") -> list[str]:
+    return ["env", f"QFMLLR_KERNELS={level}"] * bool(level) + ours(*line.split(), f"ark:{output}")
+
+
+def peer_of(case: Case) -> list[str] | None:
+    """The command to time beside a case. Either it or this function writes peer.ark."""
+    if KALDI:
+        words = [*case.arguments.split(), *["regtree"] * ("regtree" in case.kaldi)]
+        return [f"{KALDI}/src/{case.kaldi}", *words, "ark:peer.ark"]
+    measure(command(f"{case.ours} {case.arguments}", "peer.ark", "numpy"), Path())
+    return command(f"est-fmllr {case.arguments}") if case.kaldi == EXACT else None
 
 
 def beside_peer(repeats: int) -> str:
-    exact = run(f"est-fmllr {SPEECH}", repeats, "exact.ark")
-    peers: dict[str, float] = {}
-    rows = []
-    for title, program, kaldi, arguments, check in CASES:
-        wanted, line = f"{Path(kaldi).name}.ark", f"{program} {arguments}"
-        if KALDI and kaldi not in peers:
-            words = [*arguments.split(), *["regtree"] * ("regtree" in kaldi), f"ark:{wanted}"]
-            command = [f"{KALDI}/src/{kaldi}", *words]
-            peers[kaldi] = measure(command, Path(), repeats).seconds
-        elif kaldi not in peers:
-            run(line, 1, wanted, QFMLLR_KERNELS="numpy")
-            peers[kaldi] = exact.seconds if arguments == SPEECH else np.nan
-        cost, peer = run(line, repeats), peers[kaldi]
-        agreement, narrow = check("ours.ark", wanted), "-"
-        if kernels.level == "avx512":
-            narrow = f"{run(line, repeats, QFMLLR_KERNELS='avx2').seconds:.2f}"
-            check("ours.ark", wanted)
-        beside = [f"{peer:.2f}", f"{peer / cost.seconds:.1f}x"] if peer > 0 else ["-", "-"]
-        rows.append(
-            [title, f"{cost.seconds:.2f}", narrow, *beside, f"{cost.megabytes:.0f}", agreement]
-        )
-    header = [
-        "Program",
-        f"Seconds, {kernels.level}",
-        "Seconds, avx2",
-        "Kaldi" if KALDI else "Exact",
-    ]
+    measure(command(f"est-fmllr {SPEECH}", "exact.ark"), Path())
+    levels, rows = [kernels.level, *["avx2"] * (kernels.level == "avx512")], []
+    wanted = [case for case in CASES if Path(case.needs).exists()]
+    for _, group in groupby(wanted, lambda case: (case.kaldi, case.arguments)):
+        cases = list(group)
+        lines = {
+            (n, level): command(f"{case.ours} {case.arguments}", f"{n}-{level}.ark", level)
+            for n, case in enumerate(cases)
+            for level in levels
+        }
+        peer = peer_of(cases[0])
+        costs = in_turns({**lines, "peer": peer} if peer else lines, repeats)
+        for n, case in enumerate(cases):
+            agreement, *_ = [case.check(f"{n}-{level}.ark", "peer.ark") for level in levels]
+            seconds, megabytes = costs[n, levels[0]]
+            narrow = f"{costs[n, 'avx2'].seconds:.2f}" if len(levels) > 1 else "-"
+            slow = costs["peer"].seconds if peer else 0
+            beside = [f"{slow:.2f}", f"{slow / seconds:.1f}x"] if peer else ["-", "-"]
+            rows.append(
+                [case.title, f"{seconds:.2f}", narrow, *beside, f"{megabytes:.0f}", agreement]
+            )
+    header = ["Program", f"Seconds, {levels[0]}", "Seconds, avx2", "Kaldi" if KALDI else "Exact"]
     return table([*header, "Speed-up", "Peak MB", "Output"], rows)
 
 
@@ -160,26 +176,33 @@ def write_lists() -> None:
 
 
 def other_conditions(repeats: int) -> str:
+    """Time and memory; with two threads, also the speed-up over the row above."""
     tenfold = "final.mdl scp:ten-feats.scp scp:ten-post.scp"
-    conditions = {
-        "The workload": (SPEECH, repeats),
-        "Two threads": (f"--num-threads=2 {SPEECH}", repeats),
-        "Compressed features": (COMPRESSED, repeats),
-        "Ten times the frames": (f"--spk2utt=ark:ten {tenfold}", 1),
-        "3.6 times the frames, as one speaker": (f"--spk2utt=ark:long {tenfold}", 1),
-    }
-    programs, rows = ("est-fmllr", "est-qfmllr", RANK_1), []
-    for title, (arguments, count) in conditions.items():
-        costs = [run(f"{program} {arguments}", count) for program in programs]
-        rows.append(
-            [title, *(f"{seconds:.2f} s, {megabytes:.0f} MB" for seconds, megabytes in costs)]
-        )
-    twice = ["bash", "-c", '"${@:1:$#-1}" ark:a & "$@" && wait $!', "-"]
-    pairs = [
-        measure(twice + ours(*f"{p} {SPEECH} ark:b".split()), Path(), repeats) for p in programs
-    ]
-    rows.insert(2, ["The workload twice, in two processes", *(f"{c.seconds:.2f} s" for c in pairs)])
-    return table(["Condition", *(f"`{program}`" for program in programs)], rows)
+    twice = ["bash", "-c", '"${@:1:$#-1}" ark:twin.ark & "$@" && wait $!', "-"]
+    columns: list[dict[str, str]] = []
+    for name in ESTIMATORS:
+        small = {
+            "The workload": command(f"{name} {SPEECH}"),
+            "Two threads": command(f"{name} --num-threads=2 {SPEECH}", "threads.ark"),
+            "Twice, in two processes": twice + command(f"{name} {SPEECH}"),
+            "Compressed features": command(f"{name} {COMPRESSED}", "other.ark"),
+        }
+        ten = f"{name} --spk2utt=ark:ten {tenfold}"
+        large = {
+            "Ten times the frames": command(ten, "other.ark"),
+            "The same, two threads": command(f"{ten} --num-threads=2", "other.ark"),
+            "3.6 times, as one speaker": command(
+                f"{name} --spk2utt=ark:long {tenfold}", "other.ark"
+            ),
+        }
+        costs = in_turns(small, 5 * repeats) | in_turns(large, repeats)
+        if Path("threads.ark").read_bytes() != Path("ours.ark").read_bytes():
+            sys.exit(f"ERROR two threads change the output of {name}")
+        columns.append({title: f"{s:.2f} s, {mb:.0f} MB" for title, (s, mb) in costs.items()})
+        for one, two in [list(small)[:2], list(large)[:2]]:
+            columns[-1][two] += f", **{costs[one].seconds / costs[two].seconds:.2f}x**"
+    rows = [[title, *(column[title] for column in columns)] for title in columns[0]]
+    return table(["Condition", *(f"`{name}`" for name in ESTIMATORS)], rows)
 
 
 def fixed_costs(repeats: int, frames: int) -> str:
@@ -203,7 +226,7 @@ def fixed_costs(repeats: int, frames: int) -> str:
         ["Float32 GEMM peak, one core", f"{peak / 1e9:.0f} GFLOP/s"],
         ["Exact fMLLR's G statistics alone, at that peak", f"{frames * 40 * 41 * 42 / peak:.2f} s"],
         ["Python importing numpy and click", f"{1000 * starts[0]:.0f} ms"],
-        ["Start-up of `est-qfmllr`", f"{1000 * starts[1]:.0f} ms"],
+        ["`est-qfmllr --help`", f"{1000 * starts[1]:.0f} ms"],
         [
             f"Loading a model of {size:,} Gaussians",
             f"{best(lambda: read_model('large.mdl'), repeats):.2f} s",
@@ -219,7 +242,8 @@ def main(folder: str, repeats: int) -> None:
     print(f"{frames:,} frames on {processor()}.\n")
     for report in (beside_peer, other_conditions):
         print(report(repeats), flush=True)
-    print(fixed_costs(repeats, frames))
+    if Path("large.mdl").exists():
+        print(fixed_costs(repeats, frames))
 
 
 if __name__ == "__main__":

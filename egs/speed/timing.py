@@ -5,7 +5,8 @@ import platform
 import subprocess
 import sys
 from pathlib import Path
-from typing import NamedTuple
+from statistics import median
+from typing import Any, NamedTuple
 
 # A child starts with its parent's peak memory on record, so a small process must be the parent.
 _STOPWATCH = """
@@ -36,6 +37,15 @@ def measure(command: list[str], folder: Path, repeats: int = 1, **environment: s
             sys.exit(f"ERROR {' '.join(command)} failed:\n{result.stderr[-2000:]}")
         costs.append(Cost(*map(float, result.stdout.split()[-2:])))
     return Cost(min(cost.seconds for cost in costs), max(cost.megabytes for cost in costs))
+
+
+def in_turns(commands: dict[Any, list[str]], rounds: int) -> dict[Any, Cost]:
+    """Run each in every round, here: its median time and its worst memory."""
+    runs = [[measure(command, Path()) for command in commands.values()] for _ in range(rounds)]
+    return {
+        name: Cost(median(cost.seconds for cost in own), max(cost.megabytes for cost in own))
+        for name, own in zip(commands, zip(*runs, strict=True), strict=True)
+    }
 
 
 def ours(*words: str) -> list[str]:
