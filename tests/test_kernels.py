@@ -97,6 +97,16 @@ def test_gathering(dim, frames, rank):
             assert_close(*pair, 5e-5)
 
 
+def test_scores_that_overflow_give_nan_in_their_own_frame():
+    """Under the sanitizer, this also shows that no row beyond the model's last is read."""
+    gmm, feats, _ = speech(40)
+    post = Posteriors.from_alignment(np.full(len(feats), gmm.num_pdfs - 1))
+    feats[7] = 1e30
+    sums, total = compiled.frame_sums(gmm.arrays, feats, post)
+    assert np.isnan(total)
+    assert np.flatnonzero(np.isnan(sums).any(axis=1)).tolist() == [7]
+
+
 def test_crowded_frames_and_large_mixtures():
     rng = np.random.default_rng(0)
     gmm = random_gmm(rng, 6, sizes=[900, 1, 2, 3], spread=0.3)

@@ -106,11 +106,13 @@ INLINE void NAME(score)(idx vectors, int n, const NAME(Mixer) *mixer, const Entr
     UNROLL for (int i = 0; i < n; i++) peaks[i] = MAX(MAX(tops[i][0], tops[i][1]), MAX(tops[i][2], tops[i][3]));
 }
 
-/* Append the shares whose size is above `least`, and their Gaussians, counted from `first`. */
-INLINE idx NAME(append_shares)(NAME(Mixer) *mixer, idx n, vf shares, float least, int32_t first) {
+/* Append those of the first `count` shares that are NaN or above `least` in size, and their Gaussians,
+ * counted from `first`. The other lanes are usually 0, but NaN if the scores overflowed. */
+INLINE idx NAME(append_shares)(NAME(Mixer) *mixer, idx n, vf shares, idx count, float least, int32_t first) {
     vf sizes = (vf)((vi)shares & 0x7fffffff);
+    int real = (1 << MIN(count, LANES)) - 1;
 #if LANES == 16
-    __mmask16 counts = _mm512_cmp_ps_mask(sizes, _mm512_set1_ps(least), _CMP_NLE_UQ);
+    __mmask16 counts = _mm512_mask_cmp_ps_mask((__mmask16)real, sizes, _mm512_set1_ps(least), _CMP_NLE_UQ);
     vi gaussians = first + (vi){0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
     VF(mixer->shares + n) = _mm512_mask_compress_ps(shares, counts, shares);
     VF(mixer->chosen + n) = _mm512_mask_compress_ps((vf)gaussians, counts, (vf)gaussians);
@@ -120,7 +122,7 @@ INLINE idx NAME(append_shares)(NAME(Mixer) *mixer, idx n, vf shares, float least
                                     {3}, {0, 3}, {1, 3}, {0, 1, 3}, {2, 3}, {0, 2, 3}, {1, 2, 3}, {0, 1, 2, 3}};
     UNROLL for (int half = 0; half < 8; half += 4) {
         __m128 four = half ? _mm256_extractf128_ps(shares, 1) : _mm256_castps256_ps128(shares);
-        int counts = _mm256_movemask_ps(_mm256_cmp_ps(sizes, _mm256_set1_ps(least), _CMP_NLE_UQ)) >> half & 15;
+        int counts = (real & _mm256_movemask_ps(_mm256_cmp_ps(sizes, _mm256_set1_ps(least), _CMP_NLE_UQ))) >> half & 15;
         *(f4 *)(mixer->shares + n) = _mm_permutevar_ps(four, (__m128i)set_bits[counts]);
         *(i4 *)(mixer->chosen + n) = first + half + set_bits[counts];
         n += __builtin_popcount(counts);
@@ -129,7 +131,7 @@ INLINE idx NAME(append_shares)(NAME(Mixer) *mixer, idx n, vf shares, float least
 #else
     vi counts = ~(sizes <= least);
     UNROLL for (int lane = 0; lane < LANES; lane++)
-        mixer->shares[n] = shares[lane], mixer->chosen[n] = first + lane, n -= counts[lane];
+        mixer->shares[n] = shares[lane], mixer->chosen[n] = first + lane, n += counts[lane] & real >> lane & 1;
     return n;
 #endif
 }
@@ -193,7 +195,7 @@ INLINE void NAME(mix_sorted)(idx vectors, NAME(Mixer) *mixer, idx n, int summing
                     continue;
                 }
                 *(i8 *)(mixer->targets + kept / 4) = entry.frame + (i8){0};
-                kept = NAME(append_shares)(mixer, kept, VF(at) * scale, least, entry.first + (int32_t)m);
+                kept = NAME(append_shares)(mixer, kept, VF(at) * scale, entry.count - m, least, entry.first + (int32_t)m);
             }
             if (!summing) {
                 memcpy(gammas + mixer->starts[entry.index], own, entry.count * sizeof(float));
