@@ -4,6 +4,7 @@ import os
 import platform
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
@@ -32,9 +33,14 @@ def measure(command: list[str], folder: Path, repeats: int = 1, **environment: s
         if command[-1].startswith("ark:"):  # some file systems flush a file that replaces another
             (folder / command[-1][4:]).unlink(missing_ok=True)
         words = [sys.executable, "-I", "-S", "-c", _STOPWATCH, *command]
-        result = subprocess.run(words, cwd=folder, env=variables, capture_output=True, text=True)
-        if result.returncode:
-            sys.exit(f"ERROR {' '.join(command)} failed:\n{result.stderr[-2000:]}")
+        # The log goes to a file, as in a recipe: reading a pipe would take a core from the threads.
+        with tempfile.TemporaryFile("w+") as log:
+            result = subprocess.run(
+                words, cwd=folder, env=variables, stdout=subprocess.PIPE, stderr=log, text=True
+            )
+            if result.returncode:
+                log.seek(0)
+                sys.exit(f"ERROR {' '.join(command)} failed:\n{log.read()[-2000:]}")
         costs.append(Cost(*map(float, result.stdout.split()[-2:])))
     return Cost(min(cost.seconds for cost in costs), max(cost.megabytes for cost in costs))
 

@@ -13,6 +13,8 @@ S = TypeVar("S")
 
 @dataclass(frozen=True)
 class Estimate:
+    """An estimator's result for one speaker."""
+
     transforms: ClassTransforms
     gain: float  # in the auxiliary function, over all frames
     count: float  # of frames, weighted

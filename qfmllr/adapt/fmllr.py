@@ -27,6 +27,8 @@ _NEGLIGIBLE = 1e-8  # a posterior below this would cost a class a whole frame's 
 
 @dataclass(frozen=True)
 class FmllrOptions(Settings):
+    """The transform's form, and the limits of its update."""
+
     update_type: str = setting(
         "full", "The form of A.", choices=UPDATE_TYPES, flag="fmllr-update-type"
     )

@@ -27,6 +27,8 @@ Frames = Store[tuple[Array, Array]]  # features with their summed precisions, bo
 
 @dataclass
 class FmllrStats:
+    """The auxiliary function, described from a point."""
+
     count: float  # beta
     point: Array  # (d, d + 1): the transform at which the gradient is taken
     gradient: Array  # (d, d + 1): the d_i, equation (11) of Q-fMLLR

@@ -29,12 +29,16 @@ _REFINE_SWEEPS = 8  # for each step; more only chase the errors of the approxima
 
 @dataclass(frozen=True)
 class SubspaceOptions(Settings):
+    """What Q-fMLLR's statistics depend on."""
+
     rank: int = setting(2, "Dimension of the subspace of precisions.", low=1)
     safe: bool = setting(False, "Overstate the precisions, so that no update can lose.")
 
 
 @dataclass(frozen=True)
 class QuickOptions(SubspaceOptions):
+    """Those, and refinement."""
+
     refine: int = setting(8, "At most this many gradient steps; 0 is the paper's method.", low=0)
     refine_tolerance: float = setting(
         0.015, "Stop refining when a step promises less than this share of the gain.", low=0

@@ -25,6 +25,8 @@ USAGE = "MODEL FEATS [POST] TRANS"
 
 @dataclass(frozen=True)
 class ModeOptions(TreeOptions):
+    """What a transform is estimated from."""
+
     from_stats: bool = setting(False, "Update alone; the arguments are MODEL STATS TRANS.")
     incremental: bool = setting(
         False, "Write a transform for each utterance, made from its speaker's earlier ones."
@@ -36,6 +38,8 @@ Outcome = tuple[Estimate, list[tuple[str, ClassTransforms]]]  # to log, and to w
 
 @dataclass
 class Estimation:
+    """One program's run of an estimator."""
+
     job: Job
     model: Model
     estimator: Estimator[Any]
@@ -79,7 +83,11 @@ class Estimation:
             raise QfmllrError("--incremental needs --spk2utt, which gives each speaker's order")
         if not mode.from_stats:
             speech = Speech(job, self.model, feats, post, options, apart=mode.incremental)
-            outcomes = speech.map(self._incrementally if mode.incremental else self._at_once)
+            outcomes = (
+                speech.map(self._incrementally)
+                if mode.incremental
+                else speech.map(self._at_once, small=bool(options.spk2utt))
+            )
         elif post is not None or mode.incremental or options != SpeechOptions():
             raise QfmllrError(
                 "--from-stats takes MODEL STATS TRANS; options about the speech belong to acc-stats"

@@ -85,15 +85,17 @@ class Job:
         """Lines that end the log, once all has gone well."""
         self._totals += lines
 
-    def map(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-        """`map` over the job's threads: results keep their order, and few items are held."""
+    def map(
+        self, function: Callable[[T], R], items: Iterable[T], small: bool = False
+    ) -> Iterator[R]:
+        """`map` over the job's threads, in order. Few results are held, unless they are `small`."""
         if self.num_threads == 1:
             yield from map(function, items)
             return
         from qfmllr.cli.threads import ThreadedMap
 
-        sys.setswitchinterval(2e-4)  # a thread leaving a kernel should not wait long for a reader
-        results = ThreadedMap(function, items, self.num_threads)
+        sys.setswitchinterval(1e-3)  # a thread leaving a kernel should not wait long for a reader
+        results = ThreadedMap(function, items, self.num_threads, small)
         self._cleanup.callback(results.stop)
         yield from results
 

@@ -36,6 +36,8 @@ _UTTERANCES_TO_JUDGE = 10
 
 @dataclass(frozen=True)
 class LabelOptions(Settings):
+    """What the posteriors are, and how they are weighted."""
+
     post_type: str = setting("transition", "What POST holds.", choices=tuple(_CODECS))
     silence_phones: str = setting("", "Phones that --silence-weight applies to.", metavar="1:2:3")
     silence_weight: float = setting(0.0, "Scale on the posteriors of --silence-phones.", low=0)

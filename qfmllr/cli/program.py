@@ -15,6 +15,8 @@ from qfmllr.settings import Settings, setting
 
 @dataclass(frozen=True)
 class Common(Settings):
+    """Options of every program."""
+
     config: str = setting("", "Read options from this file, one a line.", metavar="FILE")
     print_args: bool = setting(True, "Echo the command line to standard error.")
     verbose: int = setting(0, "1 logs more; -1 logs only warnings and errors.")

@@ -27,6 +27,8 @@ R = TypeVar("R")
 
 @dataclass(frozen=True)
 class SpeechOptions(LabelOptions):
+    """How utterances are grouped, and what they start from."""
+
     spk2utt: str = setting(
         "", "Group utterances by speaker; else each is its own.", metavar="RSPEC"
     )
@@ -178,12 +180,12 @@ class Speech:
             elif batch := self._alone(key, value, None):
                 yield Speaker(key, [self._started(key, batch, start)], start)
 
-    def map(self, function: Callable[[Speaker], R]) -> Iterator[tuple[str, R]]:
+    def map(self, function: Callable[[Speaker], R], small: bool = False) -> Iterator[tuple[str, R]]:
         """Each speaker's key with the function's result, in order, on the job's threads."""
         speakers: Iterable[Speaker] = self
         if self._job.num_threads > 1:  # a speaker is read whole, since the threads share the tables
             speakers = (s._replace(utterances=stored(s.utterances, Spool)) for s in self)
-        return self._job.map(lambda speaker: (speaker.key, function(speaker)), speakers)
+        return self._job.map(lambda speaker: (speaker.key, function(speaker)), speakers, small)
 
     def tally(self) -> str:
         job, missing = self._job, self._labels.num_missing

@@ -15,6 +15,8 @@ from qfmllr.settings import Settings, setting
 
 @dataclass(frozen=True)
 class TreeOptions(Settings):
+    """The regression classes."""
+
     regtree: str = setting("", "A regression class tree, for transforms by class.", metavar="FILE")
 
     def tree_for(self, gmm: Gmm) -> RegressionTree:

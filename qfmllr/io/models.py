@@ -17,13 +17,17 @@ _USUAL_START = b"<DiagGMM> <GCONSTS> FV \4"
 
 
 class _Mixtures:
-    """The GMMs read so far, as float32 bytes."""
+    """The GMMs read so far, as float32 bytes. Room for `expected` bytes spares copying them."""
 
-    def __init__(self, dim: int):
+    def __init__(self, dim: int, expected: int = 0):
         self.dim = dim
         self.sizes: list[int] = []
-        self.parts = bytearray(), bytearray(), bytearray()  # weights, scaled means, precisions
+        self._weights, self._used = bytearray(), 0
+        self._reserve(np.empty((2, expected // 8 * 4), np.uint8))
         self._layouts: dict[bytes, tuple[struct.Struct, tuple[bytes, ...]]] = {}
+
+    def _reserve(self, room: Array) -> None:
+        self._room, self._scaled_means, self._precisions = room, room[0].data, room[1].data
 
     def _layout(self, count: bytes) -> tuple[struct.Struct, tuple[bytes, ...]]:
         size = 4 * int.from_bytes(count, "little")
@@ -54,9 +58,14 @@ class _Mixtures:
 
     def _add(self, weights: bytes, scaled_means: bytes, precisions: bytes) -> None:
         self.sizes.append(len(weights) // 4)
-        self.parts[0].extend(weights)
-        self.parts[1].extend(scaled_means)
-        self.parts[2].extend(precisions)
+        self._weights += weights
+        start, end = self._used, self._used + len(precisions)
+        if end > len(self._precisions):
+            room = np.empty((2, 2 * end), np.uint8)
+            room[:, :start] = self._room[:, :start]
+            self._reserve(room)
+        self._scaled_means[start:end], self._precisions[start:end] = scaled_means, precisions
+        self._used = end
 
     def read_body(self, decoder: Decoder) -> None:
         """Take a GMM in any form, after its opening token. Like Kaldi, ignore stored constants."""
@@ -75,7 +84,8 @@ class _Mixtures:
         self._add(weights.tobytes(), scaled_means.tobytes(), precisions.tobytes())
 
     def gmm(self) -> Gmm:
-        weights, scaled_means, precisions = (np.frombuffer(part, np.float32) for part in self.parts)
+        weights = np.frombuffer(self._weights, np.float32)
+        scaled_means, precisions = (part[: self._used].view(np.float32) for part in self._room)
         shape = len(weights), self.dim
         offsets = offsets_of(np.array(self.sizes, np.int64))
         return Gmm(weights, scaled_means.reshape(shape), precisions.reshape(shape), offsets)
@@ -96,7 +106,7 @@ def _unsupported(token: str) -> FormatError:
 def _read_mixtures(decoder: Decoder) -> Gmm:
     if (token := decoder.token()) != "<DIMENSION>":
         raise _unsupported(token)
-    mixtures = _Mixtures(decoder.count("dimensions"))
+    mixtures = _Mixtures(decoder.count("dimensions"), min(decoder.source.size or 0, 1 << 28))
     decoder.expect("<NUMPDFS>")
     for _ in range(decoder.count("pdfs", 64)):
         if not (decoder.binary and mixtures.read_usual(decoder)):
