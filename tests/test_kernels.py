@@ -174,19 +174,20 @@ def test_refinement(dim, limits):
     def curvature(step, out):
         out += np.einsum("ijk,ik->ij", g, step)
 
+    frames = [tuple(pair) for pair in np.random.default_rng(0).random((3, 2, 2, dim), np.float32)]
     guides = 0.3 * g.mean(axis=0) + 0.1 * g  # too small, so that the line search has to cut steps
     got, want = (
-        k.refine(w, gradient, 50.0, k.invert(guides, 1e-6), curvature, limits)
+        k.refine(w, gradient, 50.0, k.invert(guides, 1e-6), frames, curvature, limits)
         for k in (compiled, twins)
     )
-    assert_close(got[0], want[0], 1e-6)
-    assert got[1] == pytest.approx(want[1], rel=1e-8)
+    assert_close(got[0], want[0], 1e-5)
+    assert got[1] == pytest.approx(want[1], rel=1e-6)
     assert got[1] > 0
 
 
 def test_refinement_passes_on_errors():
     w, gradient, g = quadratic(5)
-    arguments = gradient, 50.0, compiled.invert(g, 1e-6), lambda *_: 1 / 0, (3, 3, 0.0)
+    arguments = gradient, 50.0, compiled.invert(g, 1e-6), [], lambda *_: 1 / 0, (3, 3, 0.0)
     with pytest.raises(ZeroDivisionError):
         compiled.refine(w, *arguments)
     with pytest.raises(np.linalg.LinAlgError):

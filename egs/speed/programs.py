@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from timing import in_turns, measure, ours, processor, table
+from timing import in_turns, measure, ours, processor, speed_up, table, typical
 
 from qfmllr import kernels, read_model, read_table
 from qfmllr.io.readers import TableReader
@@ -146,10 +146,11 @@ def beside_peer(repeats: int) -> str:
         costs = in_turns({**lines, "peer": peer} if peer else lines, repeats)
         for n, case in enumerate(cases):
             agreement, *_ = [case.check(f"{n}-{level}.ark", "peer.ark") for level in levels]
-            seconds, megabytes = costs[n, levels[0]]
-            narrow = f"{costs[n, 'avx2'].seconds:.2f}" if len(levels) > 1 else "-"
-            slow = costs["peer"].seconds if peer else 0
-            beside = [f"{slow:.2f}", f"{slow / seconds:.1f}x"] if peer else ["-", "-"]
+            seconds, megabytes = typical(own := costs[n, levels[0]])
+            narrow = f"{typical(costs[n, 'avx2']).seconds:.2f}" if len(levels) > 1 else "-"
+            beside = ["-", "-"]
+            if slow := costs.get("peer"):
+                beside = [f"{typical(slow).seconds:.2f}", f"{speed_up(slow, own):.1f}x"]
             rows.append(
                 [case.title, f"{seconds:.2f}", narrow, *beside, f"{megabytes:.0f}", agreement]
             )
@@ -198,9 +199,14 @@ def other_conditions(repeats: int) -> str:
         costs = in_turns(small, 5 * repeats) | in_turns(large, repeats)
         if Path("threads.ark").read_bytes() != Path("ours.ark").read_bytes():
             sys.exit(f"ERROR two threads change the output of {name}")
-        columns.append({title: f"{s:.2f} s, {mb:.0f} MB" for title, (s, mb) in costs.items()})
+        columns.append(
+            {
+                title: f"{s:.2f} s, {mb:.0f} MB"
+                for title, (s, mb) in zip(costs, map(typical, costs.values()), strict=True)
+            }
+        )
         for one, two in [list(small)[:2], list(large)[:2]]:
-            columns[-1][two] += f", **{costs[one].seconds / costs[two].seconds:.2f}x**"
+            columns[-1][two] += f", **{speed_up(costs[one], costs[two]):.2f}x**"
     rows = [[title, *(column[title] for column in columns)] for title in columns[0]]
     return table(["Condition", *(f"`{name}`" for name in ESTIMATORS)], rows)
 

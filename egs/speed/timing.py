@@ -45,13 +45,20 @@ def measure(command: list[str], folder: Path, repeats: int = 1, **environment: s
     return Cost(min(cost.seconds for cost in costs), max(cost.megabytes for cost in costs))
 
 
-def in_turns(commands: dict[Any, list[str]], rounds: int) -> dict[Any, Cost]:
-    """Run each in every round, here: its median time and its worst memory."""
+def in_turns(commands: dict[Any, list[str]], rounds: int) -> dict[Any, list[Cost]]:
+    """Run each in every round, here."""
     runs = [[measure(command, Path()) for command in commands.values()] for _ in range(rounds)]
-    return {
-        name: Cost(median(cost.seconds for cost in own), max(cost.megabytes for cost in own))
-        for name, own in zip(commands, zip(*runs, strict=True), strict=True)
-    }
+    return {name: [run[n] for run in runs] for n, name in enumerate(commands)}
+
+
+def typical(costs: list[Cost]) -> Cost:
+    """The median time and the worst memory."""
+    return Cost(median(cost.seconds for cost in costs), max(cost.megabytes for cost in costs))
+
+
+def speed_up(slow: list[Cost], fast: list[Cost]) -> float:
+    """The median ratio within a round, which the machine's drift touches least."""
+    return median(a.seconds / b.seconds for a, b in zip(slow, fast, strict=True))
 
 
 def ours(*words: str) -> list[str]:

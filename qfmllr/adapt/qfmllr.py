@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from qfmllr.settings import Settings, setting
 _DOUBTFUL_SHORTFALL = 1.5
 # Where later directions cancel all but this share of the first, the step would be far too long.
 _LEAST_SHARE = 0.1
+_HELD_BATCHES = 4  # the kernel passes over these itself, and so needs no GIL for most speakers
 _REFINE_SWEEPS = 8  # for each step; more only chase the errors of the approximate G_i
 
 
@@ -103,14 +104,17 @@ class Qfmllr(Fmllr):
         if prior:
             gradient, count = gradient + prior.gradient, count + prior.count
 
-        def curvature(step: Array, out: Array) -> None:
-            add_curvature(chain(*frames), step, out)
+        def rest(step: Array, out: Array) -> None:
+            add_curvature(islice(chain(*frames), _HELD_BATCHES, None), step, out)
             if prior:
                 out += prior.curvature(step)
 
+        held = list(islice(chain(*frames), _HELD_BATCHES + 1))
+        more = rest if prior or len(held) > _HELD_BATCHES else None
         limits = _REFINE_SWEEPS, self.quick.refine, self.quick.refine_tolerance
+        guides = self._guides(problem)
         return kernels.refine(
-            stats.point, gradient, count, self._guides(problem), curvature, limits
+            stats.point, gradient, count, guides, held[:_HELD_BATCHES], more, limits
         )
 
     def _with_fallback(self, problem: Problem, first: FmllrStats) -> tuple[Array, float]:

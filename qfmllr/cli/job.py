@@ -94,7 +94,7 @@ class Job:
             return
         from qfmllr.cli.threads import ThreadedMap
 
-        sys.setswitchinterval(1e-3)  # a thread leaving a kernel should not wait long for a reader
+        sys.setswitchinterval(1e-4)  # a thread leaving a kernel should not wait long for a reader
         results = ThreadedMap(function, items, self.num_threads, small)
         self._cleanup.callback(results.stop)
         yield from results

@@ -67,13 +67,16 @@ typedef struct {
     double count, score;
 } Gathering;
 
-/* Refinement changes w, gradient and inverses. It asks `curvature` to fill `change` for its `step`,
- * and stops if that returns other than 0. */
+/* Refinement changes w, gradient and inverses. `change` is the curvature of `step` on the frames x
+ * with precisions b, plus what `more` adds if there is one; it stops if that returns other than 0. */
+enum { MOST_BATCHES = 4 };
 typedef struct {
     double *w, *gradient, *inverses, *step, *change;
     idx d, width, sweeps, steps;
     double beta, tolerance;
-    int (*curvature)(void *context);
+    Matrix x[MOST_BATCHES], b[MOST_BATCHES];
+    idx batches;
+    int (*more)(void *context);
     void *context;
 } Refinement;
 

@@ -1,7 +1,9 @@
 """The C kernels under the signatures of their twins, which say what each one computes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from importlib import import_module
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -100,16 +102,13 @@ def refine(
     gradient: Array,
     beta: float,
     inverses: Array,
-    curvature: Callable[[Array, Array], None],
+    frames: Sequence[tuple[Array, Array]],
+    more: Callable[[Array, Array], None] | None,
     limits: tuple[int, int, float],
 ) -> tuple[Array, float]:
     w, step, change = w.copy(), np.empty(w.shape), np.empty(w.shape)
-
-    def fill() -> None:
-        change.fill(0)
-        curvature(step, change)
-
-    gain = native.refine(w, gradient.copy(), beta, inverses, step, change, fill, *limits)
+    arrays, add = tuple(chain(*frames)), more and partial(more, step, change)
+    gain = native.refine(w, gradient.copy(), beta, inverses, step, change, arrays, add, *limits)
     if gain is None:
         raise np.linalg.LinAlgError("Singular matrix")
     return w, gain

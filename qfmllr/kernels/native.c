@@ -248,19 +248,28 @@ static int call_back(void *context) {
 }
 
 FUNCTION(refine) {
-    PyObject *o[5];
+    PyObject *o[5], *frames;
     Callback back;
-    Refinement r = {.curvature = call_back, .context = &back};
+    Refinement r = {.context = &back};
     Py_ssize_t sweeps, steps;
-    PARSE("OOdOOOOnnd", &o[0], &o[1], &r.beta, &o[2], &o[3], &o[4], &back.function, &sweeps, &steps, &r.tolerance);
+    PARSE("OOdOOOO!Onnd", &o[0], &o[1], &r.beta, &o[2], &o[3], &o[4], &PyTuple_Type, &frames, &back.function, &sweeps, &steps, &r.tolerance);
     Array g = inverses(&call, o[2], WRITE);
     r.inverses = g.data, r.d = g.shape[0], r.width = g.shape[2], r.sweeps = sweeps, r.steps = steps;
     r.w = transform(&call, o[0], r.d, WRITE), r.gradient = transform(&call, o[1], r.d, WRITE);
     r.step = transform(&call, o[3], r.d, WRITE), r.change = transform(&call, o[4], r.d, WRITE);
+    r.batches = PyTuple_GET_SIZE(frames) / 2, r.more = back.function == Py_None ? NULL : call_back;
+    require(&call, r.batches <= MOST_BATCHES, "too many batches");
+    for (idx k = 0; call.ok && k < r.batches; k++) {
+        Matrix x = r.x[k] = matrix(&call, PyTuple_GET_ITEM(frames, 2 * k), 0);
+        Matrix b = r.b[k] = matrix(&call, PyTuple_GET_ITEM(frames, 2 * k + 1), 0);
+        require(&call, x.cols == r.d && b.cols == r.d && b.rows == x.rows, "weights and frames differ in shape");
+    }
     double gain = 0;
     if (call.ok) {
         back.call = &call, back.thread = PyEval_SaveThread();
+        ENTER_MATH;
         status = kernels->refine(&r, &gain);
+        LEAVE_MATH;
         PyEval_RestoreThread(back.thread);
     }
     DONE(status ? NONE : PyFloat_FromDouble(gain));

@@ -135,7 +135,10 @@ static int NAME(refine)(const Refinement *r, double *total) {
             *total += promise;
             break;
         }
-        if (taken == r->steps || (status = r->curvature(r->context))) break;
+        if (taken == r->steps) break;
+        memset(r->change, 0, area * sizeof(double));
+        for (idx k = 0; k < r->batches && !status; k++) status = NAME(curvature)(r->x[k], r->b[k], step, r->change);
+        if (status || (r->more && (status = r->more(r->context)))) break;
         NAME(Line) line = {w, step, d, r->beta, base, slope, NAME(dot)(step, r->change, area), moved, copy, work};
         NAME(line_search)(&line, best);
         for (idx at = 0; at < area; at++) w[at] += best[1] * step[at], gradient[at] -= best[1] * r->change[at];

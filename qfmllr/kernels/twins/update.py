@@ -3,11 +3,12 @@
 `gradient` has the rows k_i - G_i w_i, and beta is the count of frames.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from qfmllr.arrays import Array, round_up
+from qfmllr.kernels.twins.frames import curvature
 
 
 def log_det(a: Array) -> float:
@@ -110,15 +111,17 @@ def refine(
     gradient: Array,
     beta: float,
     inverses: Array,
-    curvature: Callable[[Array, Array], None],
+    frames: Sequence[tuple[Array, Array]],
+    more: Callable[[Array, Array], None] | None,
     limits: tuple[int, int, float],
 ) -> tuple[Array, float]:
     """Climb the true auxiliary function with approximate G_i; the transform and its gain.
 
-    The row update proposes a step. One pass over the frames, `curvature(step, out)`, adds the true
-    G_i step[i] to out. That gives a line search, the exact gradient at its end, and a correction of
-    each of `invert`'s matrices, in place. The limits are the sweeps for a step, the most steps, and
-    a tolerance: a proposal that promises less than that share of the gain so far is taken on trust.
+    The row update proposes a step. One pass over the frames gives the true G_i step[i]: over at
+    most four batches with their precisions, and `more(step, out)` adds the rest. That gives a line
+    search, the exact gradient at its end, and a correction of each of `invert`'s matrices, in
+    place. The limits are the sweeps for a step, the most steps, and a tolerance: a proposal that
+    promises less than that share of the gain so far is taken on trust.
     """
     (sweeps, steps, tolerance), total = limits, 0.0
     for taken in range(steps + 1):
@@ -131,7 +134,11 @@ def refine(
             return w + step, total + promise
         if taken == steps:
             break
-        curvature(step, change := np.zeros(w.shape))
+        change = np.zeros(w.shape)
+        for x, precisions in frames:
+            curvature(x, precisions, step, change)
+        if more:
+            more(step, change)
         length, gain = _line_search(w, step, slope, float(np.vdot(step, change)), beta)
         w, gradient, total = w + length * step, gradient - length * change, total + gain
         secant(inverses, step, change)
