@@ -31,6 +31,15 @@ if at_stage 2; then
     exp/lda/graph data/test exp/lda/decode
 fi
 
+# Kaldi scores the wrong Gaussians for some unsorted selections: see docs/kaldi.md.
+sort_selections() {
+  python3 -c 'import numpy as np
+from qfmllr.io import objects, readers, writers
+with writers.TableWriter("ark:gselect.ark", objects.INT_LISTS) as writer:
+    for key, lists in readers.TableReader("ark:-", objects.INT_LISTS):
+        writer.write(key, np.sort(lists))'
+}
+
 # As in decode_fmllr.sh: its acoustic scale, and silence at 0.01.
 write_tables() {
   local lattices='ark:gunzip -c ../exp/lda/decode/lat.*.gz |' scale=--acoustic-scale=0.083333
@@ -43,7 +52,7 @@ write_tables() {
   lattice-best-path $scale "$lattices" ark:/dev/null ark:- | ali-to-post ark:- ark:- | "${weigh[@]}" ark:best.ark
   gmm-post-to-gpost final.mdl ark:feats.ark ark:post.ark ark:gpost.ark
   gmm-global-init-from-feats --num-gauss=64 --num-iters=10 --num-frames=50000 ark:feats.ark final.dubm
-  gmm-gselect --n=20 final.dubm ark:feats.ark ark:gselect.ark
+  gmm-gselect --n=20 final.dubm ark:feats.ark ark:- | sort_selections
   gmm-make-regtree --max-leaves=8 --state-occs=../exp/lda/final.occs final.mdl regtree
 }
 mkdir -p workload
