@@ -1,0 +1,71 @@
+"""Typed text as words: what case, punctuation and Unicode's forms do not change."""
+
+import re
+import unicodedata
+
+SENTENCE_MARKS = frozenset({"<s>", "</s>"})
+APOSTROPHE, HYPHEN = "'", "-"
+
+# Typographic apostrophes and hyphens become plain ones. Soft hyphens, byte-order marks, joiners
+# and marks of direction are not seen by whoever types them, so they are dropped.
+_PLAIN = str.maketrans(
+    dict.fromkeys("\u2018\u2019\u02bc\u00b4`\uff07", APOSTROPHE)
+    | dict.fromkeys("\u2010\u2011\ufe63\uff0d", HYPHEN)
+    | dict.fromkeys("\u00ad\ufeff\u200c\u200d\u200e\u200f\u2060\u202a\u202b\u202c\u202d\u202e", "")
+)
+_SPACE = re.compile(r"[\s\u200b]+")
+_SENTENCE_MARK = re.compile(r"</?s>", re.IGNORECASE)
+_TAG = re.compile(r"(<[^<>]+>|\[[^\[\]]+\]|\{[^{}]+\})")  # <unk>, [noise], {laugh}
+_SPOKEN_SIGNS = "%&@#"  # Unicode counts these as punctuation, but they are read aloud
+
+
+def fold(word: str) -> str:
+    """One form for all spellings that differ only in case, Unicode form or typography."""
+    if word.isascii():
+        return word.lower().replace("`", APOSTROPHE)
+    folded = unicodedata.normalize("NFKC", word.translate(_PLAIN)).casefold()
+    return unicodedata.normalize("NFKC", folded.replace("i\u0307", "i"))  # Turkish dotted capital
+
+
+def tokens(text: str) -> list[str]:
+    """What stands between spaces of any kind, as typed, without sentence marks."""
+    return [token for token in _SPACE.split(_SENTENCE_MARK.sub(" ", text)) if token]
+
+
+def _separates(token: str, at: int) -> bool:
+    """Whether a character is punctuation that ends a word. In 3.5 and 1,000 it is not."""
+    character = token[at]
+    if character.translate(_PLAIN) in (APOSTROPHE, HYPHEN) or character in _SPOKEN_SIGNS:
+        return False
+    if character in ".,:" and token[at - 1 : at].isdigit() and token[at + 1 : at + 2].isdigit():
+        return False
+    return unicodedata.category(character).startswith("P")
+
+
+def split_at_punctuation(token: str) -> list[str]:
+    """A token's pieces, as typed. Apostrophes and hyphens stay, and so does a tag like [noise]."""
+    if token.isalnum():
+        return [token]
+    pieces = []
+    for part in _TAG.split(token):
+        if _TAG.fullmatch(part):
+            pieces.append(part)
+        else:
+            spaced = "".join(" " if _separates(part, at) else c for at, c in enumerate(part))
+            pieces += spaced.split()
+    return [piece for piece in pieces if fold(piece).strip(APOSTROPHE + HYPHEN)]
+
+
+def normalize(text: str) -> list[str]:
+    """The words of a text, with case, punctuation, sentence marks and Unicode forms folded.
+
+    Hyphens separate words. An apostrophe stays inside a word, and tags such as <unk> stay whole.
+    """
+    words = []
+    for token in tokens(text):
+        for piece in map(fold, split_at_punctuation(token)):
+            if _TAG.fullmatch(piece):
+                words.append(piece)
+            else:
+                words += [part.strip(APOSTROPHE) for part in piece.replace(HYPHEN, " ").split()]
+    return [word for word in words if word]
