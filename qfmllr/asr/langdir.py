@@ -10,10 +10,10 @@ from pathlib import Path
 import kaldifst
 
 from qfmllr import log
-from qfmllr.asr.datadir import make_directory, write_lines
 from qfmllr.asr.graph import Fst
 from qfmllr.asr.lexicon import BACKOFF, SILENCE, Lexicon
 from qfmllr.errors import QfmllrError
+from qfmllr.io.datadir import make_directory, write_lines
 from qfmllr.io.files import read_lines
 from qfmllr.io.objects import to_bytes, to_text
 from qfmllr.io.outputs import Output

@@ -7,9 +7,10 @@ import numpy as np
 
 from qfmllr.errors import FormatError, QfmllrError
 from qfmllr.io.inputs import Input, split_offset
-from qfmllr.io.objects import to_text
 from qfmllr.io.outputs import Output
 from qfmllr.io.packed import PackedMatrix
+from qfmllr.io.text import SPACES
+from qfmllr.io.text import decode_text as decode_text
 from qfmllr.io.tokens import Codec, Decoder, Encoder
 
 T = TypeVar("T")
@@ -106,8 +107,8 @@ def write_object(name: str, codec: Codec[T], value: T, binary: bool = True) -> N
         put_object(output, codec, value, binary)
 
 
-def read_lines(name: str) -> list[str]:
-    """A text file's lines, stripped, whatever its encoding's marks and its line endings."""
+def read_text(name: str) -> str:
+    """The text of a file or a pipe, as `decode_text` gives it."""
     try:
         with Input(name) as source:
             refuse_foreign(source)
@@ -116,4 +117,10 @@ def read_lines(name: str) -> list[str]:
                 chunks.append(source.take(len(source.data) - source.at))
     except FormatError as error:
         raise QfmllrError(f"'{name}': {error}") from None
-    return [to_text(line.strip()) for line in b"".join(chunks).splitlines()]
+    return decode_text(b"".join(chunks), name)
+
+
+def read_lines(name: str) -> list[str]:
+    """The lines of `read_text`, stripped."""
+    text = read_text(name)
+    return [line.strip(SPACES) for line in text.removesuffix("\n").split("\n")] if text else []

@@ -13,6 +13,7 @@ from qfmllr.arrays import Array
 from qfmllr.errors import FormatError, QfmllrError
 from qfmllr.io.pipes import Command, widen
 from qfmllr.io.specifiers import is_table
+from qfmllr.io.text import BOM, JOINT, warn_of_joint, wide_encoding
 
 MAX_BYTES = 1 << 31  # of one object; a header that claims more is refused
 _CHUNK = 1 << 16
@@ -112,12 +113,7 @@ class Input:
         self._fresh, chunk = False, self._read(_CHUNK)
         while len(chunk) < 4 and not self._ended:
             chunk += self._read(_CHUNK)
-        zeros = tuple(byte == 0 for byte in chunk[:4])
-        if chunk[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
-            encoding = "utf-32" if chunk[:4] == codecs.BOM_UTF32_LE else "utf-16"
-        elif zeros in ((False, True, False, True), (True, False, True, False)):
-            encoding = "utf-16-be" if zeros[0] else "utf-16-le"
-        else:
+        if not (encoding := wide_encoding(chunk[:4])):
             return chunk.removeprefix(codecs.BOM_UTF8)
         self._decoder, self.size = codecs.getincrementaldecoder(encoding)(), None
         return chunk
@@ -202,9 +198,16 @@ class Input:
                 return match
 
     def line(self) -> bytes:
-        """The rest of the line, whatever its ending."""
-        text = self.scan(_LINE)[0]
-        self.at = min(self.at + 1, len(self.data))
+        """The rest of the line, whatever its ending, without byte-order marks."""
+        text, ending = self.scan(_LINE)[0], 1
+        if not text.isascii() and codecs.BOM_UTF8 in text:
+            own, *joined = JOINT.split(text.decode(errors="surrogateescape"), maxsplit=1)
+            if joined:
+                warn_of_joint(self.name)
+                self.at -= len(joined[0].encode(errors="surrogateescape"))
+                ending = 0
+            text = own.replace(BOM, "").encode(errors="surrogateescape")
+        self.at = min(self.at + ending, len(self.data))
         return text
 
     def array(self, dtype: Any, shape: tuple[int, ...]) -> Array:

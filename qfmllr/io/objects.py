@@ -5,6 +5,7 @@ import numpy as np
 from qfmllr.arrays import Array
 from qfmllr.errors import FormatError
 from qfmllr.io import compressed
+from qfmllr.io.text import SPACES, split_fields
 from qfmllr.io.tokens import Codec, Decoder, Encoder, as_integers, parse_numbers
 
 Lists = list[Array] | Array  # lists of one length may come as the rows of a matrix
@@ -72,18 +73,18 @@ def _write_number(out: Encoder, value: float) -> None:
     out.newline()
 
 
-def _line(source: Decoder) -> bytes:
+def _line(source: Decoder) -> str:
     if source.binary:
         raise FormatError("expected words, found binary data; check the order of the arguments")
-    return source.source.line()
+    return to_text(source.source.line())
 
 
 def _read_token(source: Decoder) -> str:
-    words = _line(source).split()
+    words = split_fields(_line(source))
     if len(words) != 1:
         hint = "; is this spk2utt where utt2spk belongs?" if words else ""
         raise FormatError(f"expected one word after the key, found {len(words)}{hint}")
-    return to_text(words[0])
+    return words[0]
 
 
 def _write_line(out: Encoder, line: str) -> None:
@@ -102,10 +103,10 @@ CM, CM2, CM3 = _compressed(b"CM "), _compressed(b"CM2"), _compressed(b"CM3")
 NUMBER: Codec[float] = Codec("numbers", Decoder.number, _write_number)
 INT_VECTOR: Codec[Array] = Codec("integer vectors", _read_int_vector, _write_int_vector)
 INT_LISTS: Codec[Lists] = Codec("integer lists", _read_int_lists, _write_int_lists)
-LINE: Codec[str] = Codec("lines", lambda source: to_text(_line(source).strip()), _write_line)
+LINE: Codec[str] = Codec("lines", lambda source: _line(source).strip(SPACES), _write_line)
 TOKEN: Codec[str] = Codec("words", _read_token, _write_line)
 TOKENS: Codec[list[str]] = Codec(
     "word lists",
-    lambda source: [to_text(word) for word in _line(source).split()],
+    lambda source: split_fields(_line(source)),
     lambda out, words: _write_line(out, " ".join(words)),
 )

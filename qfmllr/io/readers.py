@@ -9,7 +9,7 @@ from qfmllr import log
 from qfmllr.errors import FormatError, QfmllrError
 from qfmllr.io.files import Loader, refuse_foreign
 from qfmllr.io.inputs import Input
-from qfmllr.io.objects import LINE, to_bytes, to_text
+from qfmllr.io.objects import LINE, TOKEN, TOKENS, to_bytes, to_text
 from qfmllr.io.specifiers import parse_rspecifier
 from qfmllr.io.spool import Spool
 from qfmllr.io.tokens import Codec, Decoder, shown
@@ -20,6 +20,11 @@ Self = TypeVar("Self", bound="_Table[Any]")
 MAX_KEY = 4096
 # A byte-order mark before a key comes from joining files that each began with one.
 _KEY = re.compile(rb"(?:\s|\xef\xbb\xbf)*([^\x00-\x20\x7f]{0,%d})([ \t]?)" % MAX_KEY)
+# Where lines are typed, a no-break space is a space too.
+_TYPED_KEY = re.compile(
+    rb"(?:\s|\xef\xbb\xbf|\xc2\xa0)*((?:(?!\xc2\xa0)[^\x00-\x20\x7f]){0,%d})([ \t]|\xc2\xa0|)"
+    % MAX_KEY
+)
 _USUAL_KEY = re.compile(rb"([!-~]{1,%d}) " % MAX_KEY)  # the same for ASCII, and quicker
 
 
@@ -66,7 +71,8 @@ class _Table(Generic[T]):
             refuse_foreign(source)
             if source.data.startswith((b"\0B", b"<TransitionModel>", b"<DiagGMM>"), source.at):
                 raise FormatError("this is a single object, not a table; check the arguments")
-        key, space = source.scan(_KEY).groups()
+        typed = self._spec.is_script or self._codec in (LINE, TOKEN, TOKENS)
+        key, space = source.scan(_TYPED_KEY if typed else _KEY).groups()
         if not space and (after := source.peek(1)) not in (b"", b"\n", b"\r"):
             raise FormatError(f"expected a key, found {shown(key + after)}; the file is corrupt")
         return key

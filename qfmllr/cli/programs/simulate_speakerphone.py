@@ -7,12 +7,12 @@ from urllib.parse import quote
 import numpy as np
 
 from qfmllr.arrays import Array
-from qfmllr.asr.datadir import make_directory
 from qfmllr.asr.speakerphone import SpeakerphoneOptions, simulate
 from qfmllr.cli.job import Job
 from qfmllr.cli.keyed import open_utt2spk
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
+from qfmllr.io.datadir import make_directory
 from qfmllr.io.objects import LINE, to_bytes
 from qfmllr.io.outputs import Output
 from qfmllr.io.specifiers import parse_rspecifier

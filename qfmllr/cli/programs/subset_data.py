@@ -1,9 +1,9 @@
 from dataclasses import dataclass
 
-from qfmllr.asr.datadir import DataDir
 from qfmllr.cli.job import Job
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
+from qfmllr.io.datadir import DataDir
 from qfmllr.io.objects import LINE
 from qfmllr.io.readers import TableReader
 from qfmllr.settings import Settings, setting
