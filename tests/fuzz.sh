@@ -11,9 +11,11 @@ trap 'rm -rf "$copy"' EXIT
 cp -R qfmllr tests pyproject.toml "$copy"
 cd "$copy"
 rm -f qfmllr/kernels/*.so
-gcc -shared -fPIC -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all \
-  -I"$(python3 -c 'import sysconfig; print(sysconfig.get_paths()["include"])')" \
-  qfmllr/kernels/native.c -o qfmllr/kernels/_native.so
+include=$(python3 -c 'import sysconfig; print(sysconfig.get_paths()["include"])')
+for source in qfmllr/kernels/*.c; do
+  gcc -shared -fPIC -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all -I"$include" \
+    "$source" -o "qfmllr/kernels/_$(basename "$source" .c).so"
+done
 
 export ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 PYTHONMALLOC=malloc PYTHONPATH=$copy
 LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)" \

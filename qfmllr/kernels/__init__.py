@@ -4,7 +4,8 @@ QFMLLR_KERNELS=avx512|avx2|plain|numpy caps the choice, which is otherwise the f
 """
 
 import os
-from typing import TYPE_CHECKING
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 from qfmllr.errors import QfmllrError
 
@@ -23,6 +24,25 @@ def _choose() -> str:
 
 
 level = _choose()
+
+
+def extension(name: str, interface: int = 1) -> Any:
+    """The module compiled from NAME.c, set to `level`; None where its twins are to run.
+
+    `interface` is the number in the file's MODULE line, which tells a stale build from a fresh one.
+    """
+    if level == "numpy":
+        return None
+    try:
+        module = import_module(f"qfmllr.kernels._{name}")
+    except ImportError:
+        module = None
+    if getattr(module, "INTERFACE", 0) != interface:
+        raise QfmllrError(f"the {name} kernels are missing or out of date; install qfmllr again")
+    assert module is not None
+    module.select(level)
+    return module
+
 
 if TYPE_CHECKING or level == "numpy":
     from qfmllr.kernels import twins as _chosen

@@ -129,9 +129,9 @@ static void close_parts(Parts parts) {
 static int join_matrices(Parts parts, idx cols, float limit, float *out) {
     int bounded = 1;
     for (Part *part = parts.items; part < parts.items + parts.count; out += part++->frames * cols) {
-        if (part->compressed) kernels->decompress(part->view.buf, part->frames, cols, out);
+        if (part->compressed) CHOSEN(&kernels)->decompress(part->view.buf, part->frames, cols, out);
         else if (part->view.len) memcpy(out, part->view.buf, part->view.len);
-        bounded &= kernels->bounded(out, part->frames * cols, limit);
+        bounded &= CHOSEN(&kernels)->bounded(out, part->frames * cols, limit);
     }
     return bounded;
 }

@@ -1,4 +1,4 @@
-/* The kernels for one instruction set: define LANES, ROWS and NAME, then include this. */
+/* The header KERNELS for one instruction set. instruction_sets.h defines LANES, ROWS and NAME. */
 
 #define vf NAME(vf)
 #define vi NAME(vi)
@@ -16,26 +16,7 @@
 
 #include "vector.h"
 
-#include "dense.h"
-#include "mixtures.h"
-#include "moments.h"
-
-#include "frames.h"
-
-#include "accumulate.h"
-#include "eigenvoices.h"
-#include "matrices.h"
-#include "update.h"
-
-#define KERNEL(name) .name = NAME(name)
-static const Kernels NAME(kernels) = {
-    KERNEL(bounded), KERNEL(decompress),
-    KERNEL(mixtures), KERNEL(weighted_rows), KERNEL(row_dots), KERNEL(sum_by_id), KERNEL(log_likelihoods),
-    KERNEL(moments), KERNEL(gather), KERNEL(curvature),
-    KERNEL(log_det), KERNEL(invert), KERNEL(sweep), KERNEL(refine), KERNEL(closed_form),
-    KERNEL(project), KERNEL(spread),
-};
-#undef KERNEL
+#include KERNELS
 
 #undef vf
 #undef vi

@@ -1,50 +1,14 @@
-/* The Python face of the kernels: it checks every type, shape and index, then releases the GIL.
- * compiled.py allocates the results, and twins.py defines what each kernel computes. */
+/* The estimators' kernels as Python sees them: each checks every type, shape and index, then
+ * releases the GIL. compiled.py allocates the results, and twins/ defines what each one computes. */
 
-#define PY_SSIZE_T_CLEAN
-#include <Python.h>
-
-#include "common.h"
+#include "module.h"
 
 #ifdef __GLIBC__
 #include <malloc.h>
 #endif
 
-#define LANES 4
-#define ROWS 4
-#define NAME(name) name##_plain
-#include "isa.h"
-
-#ifdef __x86_64__
-#include <immintrin.h>
-
-#define PRAGMA(text) _Pragma(#text)
-#ifdef __clang__
-#define BEGIN_TARGET(isa) PRAGMA(clang attribute push(__attribute__((target(isa))), apply_to = function))
-#define END_TARGET PRAGMA(clang attribute pop)
-#else
-#define BEGIN_TARGET(isa) PRAGMA(GCC push_options) PRAGMA(GCC target(isa))
-#define END_TARGET PRAGMA(GCC pop_options)
-#endif
-
-BEGIN_TARGET("avx2,fma,popcnt")
-#define LANES 8
-#define ROWS 4
-#define NAME(name) name##_avx2
-#include "isa.h"
-END_TARGET
-
-BEGIN_TARGET("avx512f,avx512dq,avx512vl,avx2,fma,popcnt")
-#define LANES 16
-#define ROWS 8
-#define NAME(name) name##_avx512
-#include "isa.h"
-END_TARGET
-#endif
-
-#include "arguments.h"
-
-static const Kernels *kernels = &kernels_plain;
+#define KERNELS "estimation.h"
+#include "instruction_sets.h"
 
 /* ---- Frames ---- */
 
@@ -53,7 +17,7 @@ FUNCTION(bounded) {
     float limit;
     PARSE("Of", &o, &limit);
     Array x = array(&call, o, 'f', 1, 0);
-    DONE(PyBool_FromLong(kernels->bounded(x.data, x.shape[0], limit)));
+    DONE(PyBool_FromLong(CHOSEN(&kernels)->bounded(x.data, x.shape[0], limit)));
 }
 
 FUNCTION(mixtures) {
@@ -72,7 +36,7 @@ FUNCTION(mixtures) {
         shaped(&call, gammas, count, 0, 0);
     }
     double total = 0;
-    RUN(status = kernels->mixtures(&gmm, x, &post, sums.data, gammas.data, &total));
+    RUN(status = CHOSEN(&kernels)->mixtures(&gmm, x, &post, sums.data, gammas.data, &total));
     DONE(PyFloat_FromDouble(total));
 }
 
@@ -85,7 +49,7 @@ FUNCTION(weighted_rows) {
     shaped(&call, out, post.frames, ROUND_UP(rows.shape[1], 16), 0);
     require(&call, rows.shape[1] % 16 == 0, "rows must be padded to a multiple of 16");
     require(&call, !x.data || (x.rows == post.frames && 2 * x.cols <= rows.shape[1]), "array shapes do not match");
-    RUN(kernels->weighted_rows(rows.data, rows.shape[1], &post, x, out.data));
+    RUN(CHOSEN(&kernels)->weighted_rows(rows.data, rows.shape[1], &post, x, out.data));
     DONE(NONE);
 }
 
@@ -97,7 +61,7 @@ FUNCTION(row_dots) {
     shaped(&call, i, out.shape[0], 0, 0);
     shaped(&call, j, out.shape[0], 0, 0);
     require(&call, a.shape[1] == b.shape[1] && a.shape[1] % 16 == 0, "rows must be padded to the same multiple of 16");
-    RUN(kernels->row_dots(a.data, i.data, b.data, j.data, out.shape[0], a.shape[1], out.data));
+    RUN(CHOSEN(&kernels)->row_dots(a.data, i.data, b.data, j.data, out.shape[0], a.shape[1], out.data));
     DONE(NONE);
 }
 
@@ -109,7 +73,7 @@ FUNCTION(sum_by_id) {
     Sparse post = sparse(&call, p, out.shape[0]);
     require(&call, post.frames == x.rows, "posteriors and frames differ in length");
     require(&call, out.shape[1] == 1 + x.cols || out.shape[1] == 1 + 2 * x.cols, "array shapes do not match");
-    RUN(status = kernels->sum_by_id(x, &post, out.data, out.shape[1]));
+    RUN(status = CHOSEN(&kernels)->sum_by_id(x, &post, out.data, out.shape[1]));
     DONE(NONE);
 }
 
@@ -120,7 +84,7 @@ FUNCTION(log_likelihoods) {
     Mixtures gmm = model(&call, g, x.cols);
     Array out = array(&call, o[1], 'f', 2, WRITE);
     shaped(&call, out, x.rows, gmm.pdfs, 0);
-    RUN(status = kernels->log_likelihoods(&gmm, x, out.data));
+    RUN(status = CHOSEN(&kernels)->log_likelihoods(&gmm, x, out.data));
     DONE(NONE);
 }
 
@@ -133,7 +97,7 @@ FUNCTION(cross) {
     Array out = array(&call, o[2], 'd', 2, WRITE);
     shaped(&call, out, a.cols, x.cols + 1, 0);
     require(&call, a.rows == x.rows, "weights and frames differ in length");
-    RUN(status = kernels->moments(x, a, out.data, NULL));
+    RUN(status = CHOSEN(&kernels)->moments(x, a, out.data, NULL));
     DONE(NONE);
 }
 
@@ -144,7 +108,7 @@ FUNCTION(scatter) {
     Array out = array(&call, o[2], 'd', 3, WRITE);
     shaped(&call, out, w.cols, x.cols + 1, x.cols + 1);
     require(&call, w.rows == x.rows, "weights and frames differ in length");
-    RUN(status = kernels->moments(x, w, NULL, out.data));
+    RUN(status = CHOSEN(&kernels)->moments(x, w, NULL, out.data));
     DONE(NONE);
 }
 
@@ -167,7 +131,7 @@ FUNCTION(gather) {
     if (precisions.data) shaped(&call, precisions, g.x.rows, d, 0), shaped(&call, kept, g.x.rows, d, 0);
     g.directions = directions.data, g.gradient = gradient.data, g.scatters = scatters.data, g.totals = totals.data;
     g.kept_x = kept.data, g.kept_precisions = precisions.data;
-    RUN(status = kernels->gather(&gmm, &post, &g));
+    RUN(status = CHOSEN(&kernels)->gather(&gmm, &post, &g));
     DONE(Py_BuildValue("ddn", g.count, g.score, (Py_ssize_t)g.used));
 }
 
@@ -179,7 +143,7 @@ FUNCTION(curvature) {
     shaped(&call, step, x.cols, x.cols + 1, 0);
     shaped(&call, out, x.cols, x.cols + 1, 0);
     require(&call, b.rows == x.rows && b.cols == x.cols, "weights and frames differ in shape");
-    RUN(status = kernels->curvature(x, b, step.data, out.data));
+    RUN(status = CHOSEN(&kernels)->curvature(x, b, step.data, out.data));
     DONE(NONE);
 }
 
@@ -191,7 +155,7 @@ FUNCTION(log_det) {
     Array a = array(&call, o, 'd', 2, STRIDED);
     shaped(&call, a, a.shape[0], a.shape[0], 0);
     double value = 0;
-    if (call.ok) status = kernels->log_det(a.data, a.shape[0], a.step, &value);
+    if (call.ok) status = CHOSEN(&kernels)->log_det(a.data, a.shape[0], a.step, &value);
     DONE(PyFloat_FromDouble(value));
 }
 
@@ -204,7 +168,7 @@ FUNCTION(invert) {
     idx size = g.shape[1], count = o[1] == Py_None ? g.shape[0] : mix.shape[0];
     shaped(&call, g, o[1] == Py_None ? count : mix.shape[1], size, size);
     shaped(&call, out, count, size, ROUND_UP(size, 8));
-    RUN(status = kernels->invert(g.data, g.shape[0], mix.data, count, size, tolerance, out.data, out.shape[2]));
+    RUN(status = CHOSEN(&kernels)->invert(g.data, g.shape[0], mix.data, count, size, tolerance, out.data, out.shape[2]));
     DONE(PyBool_FromLong(status == 0));
 }
 
@@ -230,7 +194,7 @@ FUNCTION(sweep) {
     Array g = inverses(&call, o[1], 0);
     idx d = g.shape[0];
     double *w = transform(&call, o[0], d, WRITE), *targets = transform(&call, o[2], d, 0);
-    RUN(status = kernels->sweep(w, g.data, g.shape[2], targets, d, beta, sweeps));
+    RUN(status = CHOSEN(&kernels)->sweep(w, g.data, g.shape[2], targets, d, beta, sweeps));
     DONE(PyBool_FromLong(status == 0));
 }
 
@@ -268,7 +232,7 @@ FUNCTION(refine) {
     if (call.ok) {
         back.call = &call, back.thread = PyEval_SaveThread();
         ENTER_MATH;
-        status = kernels->refine(&r, &gain);
+        status = CHOSEN(&kernels)->refine(&r, &gain);
         LEAVE_MATH;
         PyEval_RestoreThread(back.thread);
     }
@@ -284,7 +248,7 @@ FUNCTION(closed_form) {
     shaped(&call, shared, d + 1, d + 1, 0);
     double *w = transform(&call, o[0], d, 0), *gradient = transform(&call, o[1], d, 0);
     double *out = transform(&call, o[4], d, WRITE);
-    RUN(status = kernels->closed_form(w, gradient, shared.data, scales.data, d, beta, tolerance, out, &gain));
+    RUN(status = CHOSEN(&kernels)->closed_form(w, gradient, shared.data, scales.data, d, beta, tolerance, out, &gain));
     DONE(Py_BuildValue("id", status, gain));
 }
 
@@ -303,7 +267,7 @@ FUNCTION(project) {
     shaped(&call, grams, counts.frames, size, 0);
     shaped(&call, quadratic, linear.shape[0], size, 0);
     require(&call, call.ok && counts.offsets[counts.frames] == deviations.rows, "array shapes do not match");
-    RUN(status = kernels->project(&counts, deviations, precisions, basis.data, rank, grams.data, linear.data, quadratic.data));
+    RUN(status = CHOSEN(&kernels)->project(&counts, deviations, precisions, basis.data, rank, grams.data, linear.data, quadratic.data));
     DONE(NONE);
 }
 
@@ -319,7 +283,7 @@ FUNCTION(spread) {
     shaped(&call, left, counts.frames, size, 0);
     shaped(&call, right, counts.frames, deviations.cols, rank);
     require(&call, call.ok && counts.offsets[counts.frames] == deviations.rows, "array shapes do not match");
-    RUN(kernels->spread(&counts, deviations, means.data, rank, squares.data, left.data, right.data));
+    RUN(CHOSEN(&kernels)->spread(&counts, deviations, means.data, rank, squares.data, left.data, right.data));
     DONE(NONE);
 }
 
@@ -330,22 +294,6 @@ FUNCTION(spread) {
 
 /* ---- The module ---- */
 
-static PyObject *py_select(PyObject *self, PyObject *args) {
-    const char *name;
-    const Kernels *found = NULL;
-    if (!PyArg_ParseTuple(args, "s", &name)) return NULL;
-    if (!strcmp(name, "plain")) found = &kernels_plain;
-#ifdef __x86_64__
-    int avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-    if (!strcmp(name, "avx2") && avx2) found = &kernels_avx2;
-    if (!strcmp(name, "avx512") && avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-        __builtin_cpu_supports("avx512vl"))
-        found = &kernels_avx512;
-#endif
-    if (found) kernels = found;
-    return PyBool_FromLong(found != NULL);
-}
-
 /* glibc hands freed arrays back to the system, and each reuse then costs a page fault every 4 kB. */
 static PyObject *py_keep_freed_memory(PyObject *self, PyObject *args) {
 #ifdef __GLIBC__
@@ -355,21 +303,11 @@ static PyObject *py_keep_freed_memory(PyObject *self, PyObject *args) {
     return NONE;
 }
 
-#define METHOD(name) {#name, py_##name, METH_VARARGS, NULL}
-static PyMethodDef methods[] = {
+MODULE(_native, 2,
     METHOD(bounded), METHOD(mixtures), METHOD(weighted_rows), METHOD(row_dots), METHOD(sum_by_id), METHOD(log_likelihoods),
     METHOD(cross), METHOD(scatter), METHOD(gather), METHOD(curvature),
     METHOD(log_det), METHOD(invert), METHOD(sweep), METHOD(refine), METHOD(closed_form),
     METHOD(project), METHOD(spread),
     METHOD(join_matrices), METHOD(measure_posteriors), METHOD(join_posteriors), METHOD(map_posteriors),
     METHOD(cdf_cover), METHOD(cdf_count), METHOD(cdf_quantiles), METHOD(cdf_look_up),
-    METHOD(select), METHOD(keep_freed_memory), {NULL},
-};
-
-static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, "_native", NULL, -1, methods};
-
-PyMODINIT_FUNC PyInit__native(void) {
-    PyObject *created = PyModule_Create(&module);
-    if (created && PyModule_AddIntConstant(created, "INTERFACE", 2)) Py_CLEAR(created); /* see compiled.py */
-    return created;
-}
+    METHOD(keep_freed_memory))
