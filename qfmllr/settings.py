@@ -1,12 +1,17 @@
 """Options declared once, beside their algorithm: a dataclass for Python and flags for programs."""
 
 import math
-from dataclasses import field, fields
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import Field, field, fields
+from numbers import Integral, Real
 from typing import Any, TypeVar
 
 from qfmllr.errors import QfmllrError
 
 T = TypeVar("T")
+
+_running_flags: dict[str, str] | None = None  # by setting name, while a program runs
 
 
 def setting(
@@ -23,9 +28,45 @@ def setting(
     return field(default=default, metadata=about)
 
 
-def flags_of(declared: Any) -> list[str]:
+def flags_of(declared: Field[Any]) -> list[str]:
     names = declared.metadata["flag"].split() or [declared.name.replace("_", "-")]
     return [f"--{name}" for name in names]
+
+
+def option_name(name: str) -> str:
+    """A setting as its user writes it: `min_count` in Python, --fmllr-min-count in a program."""
+    if _running_flags is None:
+        return name
+    return _running_flags.get(name, "--" + name.replace("_", "-"))
+
+
+@contextmanager
+def naming_flags(settings: Iterable[Field[Any]]) -> Iterator[None]:
+    """Within this, `option_name` gives the flags of a program that has these settings."""
+    global _running_flags
+    outer = _running_flags
+    _running_flags = {declared.name: flags_of(declared)[0] for declared in settings}
+    try:
+        yield
+    finally:
+        _running_flags = outer
+
+
+def _unmet_requirement(declared: Field[Any], value: Any) -> str:
+    """What the value ought to be; empty if it is fine."""
+    kind: Any = type(declared.default)
+    choices, low = declared.metadata["choices"], declared.metadata["low"]
+    if choices and not (isinstance(value, kind) and value in choices):
+        return "one of " + ", ".join(choices)
+    if kind is bool and (hasattr(value, "__len__") or value not in (True, False)):
+        return "True or False"
+    if kind is int and not isinstance(value, Integral):
+        return "an integer"
+    if kind is float and (not isinstance(value, Real) or math.isnan(value)):
+        return "a number"
+    if low is not None and not low <= value < math.inf:
+        return f"finite and at least {low}"
+    return ""
 
 
 class Settings:
@@ -33,21 +74,14 @@ class Settings:
 
     def __post_init__(self) -> None:
         for declared in fields(self):  # type: ignore[arg-type]
-            value, about = getattr(self, declared.name), declared.metadata
-            if about["choices"] and value not in about["choices"]:
-                wanted = "one of " + ", ".join(about["choices"])
-            elif isinstance(value, float) and math.isnan(value):
-                wanted = "a number"
-            elif about["low"] is not None and not about["low"] <= value < math.inf:
-                wanted = f"finite and at least {about['low']}"
-            else:
-                continue
-            raise QfmllrError(f"{flags_of(declared)[0]} is {value!r}; it must be {wanted}")
+            value = getattr(self, declared.name)
+            if wanted := _unmet_requirement(declared, value):
+                raise QfmllrError(f"{option_name(declared.name)} is {value!r}; it must be {wanted}")
 
 
-def integers(text: str, flag: str) -> list[int]:
-    """A list as Kaldi writes one in an option, such as 1:2:3."""
+def integers(text: str, name: str) -> list[int]:
+    """The list in the option `name`, as Kaldi writes one, such as 1:2:3."""
     try:
         return [int(part) for part in text.replace(",", ":").split(":") if part.strip()]
     except ValueError:
-        raise QfmllrError(f"{flag} is {text!r}; it must be integers such as 1:2:3") from None
+        raise QfmllrError(f"{name} is {text!r}; it must be integers such as 1:2:3") from None

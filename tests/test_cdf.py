@@ -8,11 +8,11 @@ import pytest
 from qfmllr import kernels
 from qfmllr.adapt.cdf import MapOptions, Matcher, Table, apply_map
 from qfmllr.adapt.cdf_stats import ALL, CdfStats, Frames
-from qfmllr.cli.cdf_files import CDF, CDF_MAP
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import read_object, write_object
 from qfmllr.kernels import cdf as cdf_kernels
 from qfmllr.model.posteriors import Posteriors
+from qfmllr.workflow.cdf_files import CDF, CDF_MAP
 
 DATA = Path(__file__).parent / "data"
 

@@ -14,7 +14,6 @@ from synthetic import BY_SPEAKER, assert_same_tables, load, random_gmm, random_t
 
 import qfmllr
 from qfmllr import write_table
-from qfmllr.cli import main
 from qfmllr.io.files import read_object, write_object
 from qfmllr.io.models import write_model
 from qfmllr.io.objects import INT_LISTS, MATRIX
@@ -25,7 +24,6 @@ from qfmllr.io.writers import TableWriter
 from qfmllr.model.posteriors import GaussPosteriors
 from qfmllr.model.transforms import compose, identity
 from qfmllr.model.transitions import Model
-from qfmllr.settings import flags_of
 
 
 @pytest.fixture
@@ -224,39 +222,6 @@ def test_composition(corpus, run, estimate):
     np.testing.assert_allclose(
         apply(mixed["cy"], x[:, :5]), apply(a, apply(b, x[:, :5])), atol=1e-5
     )
-
-
-def test_plain_parsing_gives_what_click_gives():
-    rng, agreed = np.random.default_rng(0), 0
-    values = [
-        "1",
-        "-2",
-        "0.5",
-        "1e3",
-        " 7",
-        "1_0",
-        "nan",
-        "true",
-        "false",
-        "T",
-        "",
-        "a=b",
-        "\udce9",
-    ]
-    for name in main.program_names():
-        program = main.load_program(name)
-        flags = [flag for declared in program.settings for flag in flags_of(declared)]
-        for _ in range(40):
-            words = [f"{rng.choice(flags)}={rng.choice(values)}" for _ in range(rng.integers(3))]
-            words += map(str, rng.choice(["a", "-", "", "ark:x=y", "-x", "--", flags[0]], 2))
-            rng.shuffle(words)
-            if plain := program.parser.plainly(words):
-                wanted = program.parser.by_click(name, words)
-                assert {k: repr(v) for k, v in plain.items()} == {
-                    k: repr(v) for k, v in wanted.items()
-                }
-                agreed += 1
-    assert agreed > 200
 
 
 def test_kaldis_habits(run, estimate):

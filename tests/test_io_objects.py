@@ -12,7 +12,6 @@ from qfmllr.adapt.fmllr import FmllrOptions
 from qfmllr.adapt.mllr import Mllr, MllrOptions
 from qfmllr.adapt.qfmllr import Qfmllr, QuickOptions
 from qfmllr.adapt.speech import Batch
-from qfmllr.cli.stats import STATS, FeatureStats
 from qfmllr.errors import QfmllrError
 from qfmllr.io import objects
 from qfmllr.io.models import MODEL
@@ -30,6 +29,7 @@ from qfmllr.io.writers import TableWriter
 from qfmllr.model.posteriors import GaussPosteriors
 from qfmllr.model.regtree import ClassTransforms
 from qfmllr.model.transitions import HmmState, Model, TransitionModel
+from qfmllr.workflow.stats import STATS, FeatureStats
 
 
 def gauss_posteriors(rng, size):

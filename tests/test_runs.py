@@ -9,9 +9,9 @@ from synthetic import BY_SPEAKER, assert_same_tables, load, write_corpus
 
 from qfmllr import Posteriors, write_table
 from qfmllr.cli import main
-from qfmllr.cli.job import Job
 from qfmllr.io.packed import PACKED_MATRIX
 from qfmllr.io.readers import TableLookup
+from qfmllr.tables.job import Job
 
 
 @pytest.fixture
@@ -90,9 +90,8 @@ def test_entries_far_apart_do_not_hold_the_buffers(corpus):
             np.testing.assert_array_equal(table.get(key).unpacked(), corpus.feats[key])
 
 
-@pytest.mark.parametrize("small", [False, True])
 @pytest.mark.parametrize("failing", ["reader", "function"])
-def test_threads_give_results_and_errors_in_order_and_then_end(failing, small):
+def test_threads_give_results_and_errors_in_order_and_then_end(failing):
     def items():
         yield from range(20 if failing == "reader" else 10**9)
         raise KeyError(20)
@@ -104,7 +103,7 @@ def test_threads_give_results_and_errors_in_order_and_then_end(failing, small):
 
     got, before = [], set(threading.enumerate())
     with pytest.raises(KeyError, match="20"), Job(num_threads=3) as job:
-        for result in job.map(function, items(), small):
+        for result in job.map(function, items()):
             got.append(result)
     assert got == [-item for item in range(20)]
     for thread in set(threading.enumerate()) - before:

@@ -60,7 +60,7 @@ def _dispatch(words: list[str], alias: str) -> int:
     log.program = alias or words[0]
     gc.freeze()
     gc.enable()
-    return program.run(log.program, words[1:])
+    return program.run(log.program, words[1:], lenient=bool(alias))
 
 
 def run(words: list[str], alias: str = "") -> int:

@@ -1,103 +1,108 @@
-"""Options from words. click has the last word, but importing it takes a tenth of start-up."""
+"""Reads a program's options with click, in Kaldi's spellings and from --config files."""
 
 from collections.abc import Sequence
 from dataclasses import Field
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import click
 
 from qfmllr.errors import QfmllrError
 from qfmllr.settings import flags_of
 
-if TYPE_CHECKING:
-    import click
-
-_TRUTH = {"true": True, "false": False}
+_METAVARS = {bool: "BOOL", int: "N", float: "X", str: "TEXT"}
 
 
-def options_of(settings: Sequence[Field[Any]]) -> "list[click.Option]":
-    import click
-
+def options_of(settings: Sequence[Field[Any]]) -> list[click.Option]:
+    """A click option for each field of some Settings dataclasses."""
     options = []
     for declared in settings:
         about, kind = declared.metadata, type(declared.default)
-        names = {bool: "BOOL", int: "N", float: "X", str: "TEXT"}
-        shown = str(declared.default).lower() if kind is bool else declared.default
+        default = str(declared.default).lower() if kind is bool else declared.default
         options.append(
             click.Option(
                 [*flags_of(declared), declared.name],
                 type=kind,
                 is_flag=False,
                 default=declared.default,
-                metavar=about["metavar"] or "|".join(about["choices"]) or names[kind],
-                help=about["help"] + (f" [{shown}]" if shown != "" else ""),
+                metavar=about["metavar"] or "|".join(about["choices"]) or _METAVARS[kind],
+                help=about["help"] + (f" [{default}]" if default != "" else ""),
             )
         )
     return options
 
 
+def _config_words(path: str) -> list[str]:
+    """The options in a config file: one a line, and # starts a comment."""
+    from qfmllr.io.files import read_lines
+
+    words = []
+    for number, line in enumerate(read_lines(path), 1):
+        option = line.partition("#")[0].strip()
+        if not option:
+            continue
+        if not option.startswith("--"):
+            raise QfmllrError(f"'{path}', line {number}: expected --option=value, found '{option}'")
+        name, equals, value = option.partition("=")
+        words.append(name.strip() + equals + value.strip())
+    return words
+
+
 class Parser:
-    """Values by setting name, with the remaining words under "arguments"."""
+    """The command line of one program."""
 
-    def __init__(self, settings: Sequence[Field[Any]], usage: str, description: str):
-        self._settings, self._usage, self._description = settings, usage, description
-        self._by_flag = {flag: declared for declared in settings for flag in flags_of(declared)}
-
-    def _command(self, name: str) -> "click.Command":
-        import click
-
-        arguments = click.Argument(["arguments"], nargs=-1, metavar=self._usage)
-        return click.Command(
+    def __init__(self, name: str, settings: Sequence[Field[Any]], usage: str, description: str):
+        self._name = name
+        self._boolean_flags = {
+            flag for each in settings if isinstance(each.default, bool) for flag in flags_of(each)
+        }
+        self._command = click.Command(
             name,
-            params=[*options_of(self._settings), arguments],
-            help=self._description,
+            params=[*options_of(settings), click.Argument(["arguments"], nargs=-1, metavar=usage)],
+            help=description,
             options_metavar="[options]",
             add_help_option=False,
         )
 
-    def help(self, name: str) -> str:
-        import click
+    def help(self) -> str:
+        context = click.Context(self._command, info_name=self._name, terminal_width=100)
+        return self._command.get_help(context)
 
-        command = self._command(name)
-        return command.get_help(click.Context(command, info_name=name, terminal_width=100))
-
-    def spelled_out(self, words: list[str]) -> list[str]:
-        """Kaldi's spellings as click's: _ for -, and a bare --flag for --flag=true."""
+    def _in_click_spelling(self, words: list[str]) -> list[str]:
+        """Kaldi also takes _ for -, capitals, and a bare --flag for --flag=true."""
         spelled: list[str] = []
-        for at, word in enumerate(words):
+        for position, word in enumerate(words):
             if word == "--":
-                return spelled + words[at:]
+                return spelled + words[position:]
             if word.startswith("--"):
-                name, equals, value = word.partition("=")
-                name = name.replace("_", "-").lower()
-                is_flag = name in self._by_flag and type(self._by_flag[name].default) is bool
-                word = f"{name}=true" if is_flag and not value else name + equals + value
+                flag, equals, value = word.partition("=")
+                flag = flag.replace("_", "-").lower()
+                if flag in self._boolean_flags and not value:
+                    equals, value = "=", "true"
+                word = flag + equals + value
             spelled.append(word)
         return spelled
 
-    def plainly(self, words: list[str]) -> dict[str, Any] | None:
-        """What `by_click` gives, if every option is a valid --name=value; else None."""
-        values = {declared.name: declared.default for declared in self._settings}
-        arguments = []
-        for word in words:
-            if word == "-" or not word.startswith("-"):
-                arguments.append(word)
-                continue
-            try:
-                flag, text = word.split("=", 1)
-                declared = self._by_flag[flag]
-                kind: Any = type(declared.default)
-                values[declared.name] = _TRUTH[text] if kind is bool else kind(text)
-            except (KeyError, ValueError):
-                return None
-        return {**values, "arguments": tuple(arguments)}
-
-    def by_click(self, name: str, words: list[str], origin: str = "") -> dict[str, Any]:
-        import click
-
+    def _values(self, words: list[str], error_prefix: str = "") -> dict[str, Any]:
         try:
-            return self._command(name).make_context(name, list(words)).params
+            return self._command.make_context(self._name, self._in_click_spelling(words)).params
         except click.ClickException as error:
-            raise QfmllrError(origin + error.format_message()) from None
+            raise QfmllrError(error_prefix + error.format_message()) from None
 
-    def parse(self, name: str, words: list[str], origin: str = "") -> dict[str, Any]:
-        words = self.spelled_out(words)
-        return self.plainly(words) or self.by_click(name, words, origin)
+    def parse(self, words: list[str]) -> dict[str, Any]:
+        """Each setting's value by its name, and the other words under "arguments".
+
+        Every --config file is read, in order, and the command line overrides them all.
+        """
+        values = self._values(words)
+        if not values["config"]:
+            return values
+        paths = [
+            word.removeprefix("--config=")
+            for word in self._in_click_spelling(words)
+            if word.startswith("--config=")
+        ]
+        from_files: list[str] = []
+        for path in filter(None, paths or [values["config"]]):
+            from_files += _config_words(path)
+            self._values(from_files, f"'{path}': ")  # so that an error names the file
+        return self._values(from_files + words)

@@ -10,7 +10,7 @@ from typing import Any
 from qfmllr import log
 from qfmllr.cli.parser import Parser
 from qfmllr.errors import QfmllrError
-from qfmllr.settings import Settings, setting
+from qfmllr.settings import Settings, naming_flags, setting
 
 
 @dataclass(frozen=True)
@@ -25,19 +25,18 @@ class Common(Settings):
     num_threads: int = setting(1, "Threads to work in; the output does not depend on it.", low=1)
 
 
-def _config_words(path: str) -> list[str]:
-    from qfmllr.io.files import read_lines
+def _prepare_kernels() -> None:
+    from qfmllr import kernels
 
-    words = []
-    for number, line in enumerate(read_lines(path), 1):
-        if line := line.partition("#")[0].strip():
-            if not line.startswith("--"):
-                raise QfmllrError(
-                    f"'{path}', line {number}: expected --option=value, found '{line}'"
-                )
-            name, equals, value = line.partition("=")
-            words.append(name.strip() + equals + value.strip())
-    return words
+    if kernels.level == "numpy":
+        log.warning(
+            "running the slower numpy kernels; for the compiled ones, install qfmllr where "
+            "there is a C compiler and leave QFMLLR_KERNELS unset"
+        )
+    else:
+        from qfmllr.kernels.compiled import native
+
+        native.keep_freed_memory()
 
 
 class Program:
@@ -51,14 +50,15 @@ class Program:
         self.description = inspect.cleandoc(function.__doc__ or "")
         self.summary = self.description.partition("\n")[0]
         self.settings = [each for group in (*groups.values(), Common) for each in fields(group)]
-        self.parser = Parser(self.settings, usage, self.description)
 
     def _arguments(self, given: tuple[str, ...]) -> list[Any] | None:
+        """A value for each name in the usage, or None if there are too few words or too many."""
         names = self.usage.split()
         spare = len(given) - sum(not name.startswith("[") for name in names)
         if spare < 0:
             return None
-        rest, arguments = list(given), list[Any]()
+        rest = list(given)
+        arguments: list[Any] = []
         for name in names:
             if name.endswith("..."):
                 arguments.append([rest.pop(0) for _ in range(spare + 1)])
@@ -70,21 +70,16 @@ class Program:
                 arguments.append(rest.pop(0))
         return None if rest else arguments
 
-    def run(self, name: str, words: list[str]) -> int:
+    def run(self, name: str, words: list[str], lenient: bool = False) -> int:
+        """Run under the given name. `lenient` is the job's policy under one of Kaldi's names."""
+        parser = Parser(name, self.settings, self.usage, self.description)
         if "--help" in words or "-h" in words:
-            print(self.parser.help(name))
+            print(parser.help())
             return 0
-        values = self.parser.parse(name, words)
-        if values["config"]:
-            stored: list[str] = []
-            paths = [w[9:] for w in self.parser.spelled_out(words) if w.startswith("--config=")]
-            for path in filter(None, paths or [values["config"]]):
-                stored += _config_words(path)
-                self.parser.parse(name, stored, f"'{path}': ")
-            values = self.parser.parse(name, stored + words)
+        values = parser.parse(words)
         arguments = self._arguments(values["arguments"])
         if arguments is None:
-            print(self.parser.help(name), file=sys.stderr)
+            print(parser.help(), file=sys.stderr)
             raise QfmllrError(
                 f"expected {self.usage or 'no arguments'}, got {len(values['arguments'])} arguments"
             )
@@ -92,17 +87,21 @@ class Program:
         def build(group: type) -> Any:
             return group(**{declared.name: values[declared.name] for declared in fields(group)})
 
-        common, groups = build(Common), {key: build(group) for key, group in self.groups.items()}
-        log.verbosity = common.verbose
-        if not self.usage:  # a program that only prints needs no job, nor the time to load numpy
-            self.function(**groups)
-            return 0
-        if common.print_args:
-            log.to_stderr(log.printable(shlex.join([name, *words])))
-        from qfmllr.cli.job import Job
+        with naming_flags(self.settings):
+            common = build(Common)
+            groups = {key: build(group) for key, group in self.groups.items()}
+            log.verbosity = common.verbose
+            if not self.usage:  # it only prints, so it needs no job, nor the time to load numpy
+                self.function(**groups)
+                return 0
+            if common.print_args:
+                log.to_stderr(log.printable(shlex.join([name, *words])))
+            from qfmllr.tables.job import Job
 
-        with Job(common.binary, common.strict, common.num_threads) as job:
-            self.function(job, *arguments, **groups)
+            _prepare_kernels()
+            with Job(common.binary, common.strict, common.num_threads, lenient) as job:
+                job.show_progress()
+                self.function(job, *arguments, **groups)
         return 0
 
 

@@ -7,8 +7,8 @@ import click
 from qfmllr.cli.main import load_program, program_names
 from qfmllr.cli.parser import options_of
 from qfmllr.cli.program import Common
-from qfmllr.cli.scoring import ScoringOptions
-from qfmllr.cli.speech import SpeechOptions
+from qfmllr.tables.speech import SpeechOptions
+from qfmllr.workflow.scoring import ScoringOptions
 
 _INTRODUCTION = """\
 # Programs

@@ -10,16 +10,16 @@ from qfmllr.adapt.ivector_training import accumulate
 from qfmllr.adapt.mllr import Mllr, MllrOptions, VarianceOptions
 from qfmllr.adapt.qfmllr import Qfmllr, QuickOptions, SubspaceOptions
 from qfmllr.adapt.speech import Variety
-from qfmllr.cli.ivectors import read_extractor, state_key, training_counts
-from qfmllr.cli.job import Job
 from qfmllr.cli.program import program
-from qfmllr.cli.speech import Speaker, Speech, SpeechOptions
-from qfmllr.cli.stats import STATS, FeatureStats
-from qfmllr.cli.trees import TreeOptions
 from qfmllr.errors import QfmllrError
 from qfmllr.io.models import read_model
 from qfmllr.model.gmm import Gmm
 from qfmllr.settings import setting
+from qfmllr.tables.job import Job
+from qfmllr.tables.speech import Speaker, Speech, SpeechOptions
+from qfmllr.workflow.ivectors import read_extractor, state_key, training_counts
+from qfmllr.workflow.regtree import TreeOptions
+from qfmllr.workflow.stats import STATS, FeatureStats
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,9 @@
-from qfmllr.cli.job import Job
 from qfmllr.cli.program import program
-from qfmllr.cli.scoring import Scoring, ScoringOptions
 from qfmllr.errors import QfmllrError
 from qfmllr.io.models import MODEL, read_model
 from qfmllr.model.class_scorer import as_diagonal_model
+from qfmllr.tables.job import Job
+from qfmllr.workflow.scoring import Scoring, ScoringOptions
 
 
 @program("MODEL-IN KEY MODEL-OUT", scoring=ScoringOptions)

@@ -2,14 +2,14 @@ import os
 from dataclasses import dataclass
 from functools import partial
 
-from qfmllr.cli.features import read_features
-from qfmllr.cli.job import Job
 from qfmllr.cli.program import program
-from qfmllr.cli.recognition import PathReport, read_hmms
-from qfmllr.cli.scoring import Scoring, ScoringOptions
 from qfmllr.io.objects import INT_VECTOR, TOKENS
 from qfmllr.model.transitions import Model
 from qfmllr.settings import Settings, setting
+from qfmllr.tables.features import read_features
+from qfmllr.tables.job import Job
+from qfmllr.workflow.recognition import PathReport, read_hmms
+from qfmllr.workflow.scoring import Scoring, ScoringOptions
 
 
 @dataclass(frozen=True)

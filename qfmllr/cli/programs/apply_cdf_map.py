@@ -4,15 +4,15 @@ from dataclasses import dataclass
 from qfmllr.adapt.cdf import CdfMap, apply_map
 from qfmllr.adapt.cdf_stats import ALL, Frames
 from qfmllr.arrays import Array
-from qfmllr.cli.cdf_files import CDF_MAP
-from qfmllr.cli.cdf_speech import partner, require_dimension
-from qfmllr.cli.features import read_features
-from qfmllr.cli.job import Job
-from qfmllr.cli.keyed import Keyed, open_utt2spk
 from qfmllr.cli.program import program
 from qfmllr.io.objects import MATRIX
 from qfmllr.io.posteriors import POSTERIORS
 from qfmllr.settings import Settings, setting
+from qfmllr.tables.cdf_speech import partner, require_dimension
+from qfmllr.tables.features import read_features
+from qfmllr.tables.job import Job
+from qfmllr.tables.lookup import MappedLookup, open_utt2spk
+from qfmllr.workflow.cdf_files import CDF_MAP
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ def main(job: Job, maps: str, feats_in: str, feats_out: str, options: Options) -
     MAPS is a table by utterance, or with --utt2spk a table by speaker. With --post, a frame becomes
     the mean of its classes' results, weighted by their posteriors.
     """
-    keyed = Keyed[CdfMap](job, maps, CDF_MAP, open_utt2spk(job, options.utt2spk))
+    keyed = MappedLookup[CdfMap](job, maps, CDF_MAP, open_utt2spk(job, options.utt2spk))
     posts = job.lookup(options.post, POSTERIORS) if options.post else None
     utterances, writer = read_features(job, feats_in), job.write(feats_out, MATRIX)
 

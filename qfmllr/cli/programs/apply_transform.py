@@ -4,14 +4,14 @@ import numpy as np
 
 from qfmllr import kernels
 from qfmllr.arrays import Array
-from qfmllr.cli.features import dimension_hint, read_features
-from qfmllr.cli.job import Job
-from qfmllr.cli.keyed import Keyed, open_utt2spk
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.objects import MATRIX
 from qfmllr.model.transforms import apply_transform, log_det
 from qfmllr.settings import Settings, setting
+from qfmllr.tables.features import dimension_hint, read_features
+from qfmllr.tables.job import Job
+from qfmllr.tables.lookup import MappedLookup, open_utt2spk
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ def main(job: Job, trans: str, feats_in: str, feats_out: str, options: Options) 
 
     TRANS is one matrix, or a table by utterance, or with --utt2spk a table by speaker.
     """
-    transforms = Keyed[Array](job, trans, MATRIX, open_utt2spk(job, options.utt2spk))
+    transforms = MappedLookup[Array](job, trans, MATRIX, open_utt2spk(job, options.utt2spk))
     utterances, writer = read_features(job, feats_in), job.write(feats_out, MATRIX)
     frames, total, pseudo = 0, 0.0, False
     previous, dim, fault, volume = None, 0, "", 0.0

@@ -3,8 +3,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from qfmllr.arrays import Array
-from qfmllr.cli.job import Job
-from qfmllr.cli.keyed import Keyed, open_utt2spk
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import read_object
@@ -12,6 +10,8 @@ from qfmllr.io.objects import MATRIX
 from qfmllr.io.specifiers import is_table
 from qfmllr.model.transforms import compose
 from qfmllr.settings import Settings, setting
+from qfmllr.tables.job import Job
+from qfmllr.tables.lookup import MappedLookup, open_utt2spk
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ def main(job: Job, a: str, b: str, c: str, options: Options) -> None:
         job.save(c, MATRIX, product(read_object(a, MATRIX), read_object(b, MATRIX)))
         return
     lead, other = (a, b) if is_table(a) else (b, a)
-    partners = Keyed[Array](job, other, MATRIX, open_utt2spk(job, options.utt2spk))
+    partners = MappedLookup[Array](job, other, MATRIX, open_utt2spk(job, options.utt2spk))
     table, writer = job.read(lead, MATRIX), job.write(c, MATRIX)
     for key, matrix in table:
         if (partner := partners.get(key)) is not None:

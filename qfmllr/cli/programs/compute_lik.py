@@ -3,16 +3,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from qfmllr.arrays import Array
-from qfmllr.cli.features import read_features
-from qfmllr.cli.job import Job
-from qfmllr.cli.labels import LabelOptions, Labels
 from qfmllr.cli.program import program
-from qfmllr.cli.scoring import Scoring, ScoringOptions
 from qfmllr.io.models import read_model
 from qfmllr.io.objects import MATRIX, NUMBER
 from qfmllr.model.gmm import Scorer
 from qfmllr.model.transitions import Model
 from qfmllr.settings import setting
+from qfmllr.tables.features import read_features
+from qfmllr.tables.job import Job
+from qfmllr.tables.labels import LabelOptions, Labels
+from qfmllr.workflow.scoring import Scoring, ScoringOptions
 
 Scored = Iterator[tuple[str, Array, Scorer]]
 

@@ -3,12 +3,12 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from qfmllr.asr.features import MfccOptions, mfcc
-from qfmllr.cli.job import Job
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.objects import LINE, MATRIX, TOKENS
 from qfmllr.io.specifiers import parse_rspecifier
 from qfmllr.settings import Settings, setting
+from qfmllr.tables.job import Job
 
 
 @dataclass(frozen=True)

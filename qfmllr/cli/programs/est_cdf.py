@@ -4,14 +4,14 @@ from itertools import chain
 
 from qfmllr import log
 from qfmllr.adapt.cdf_stats import CdfStats, Frames
-from qfmllr.cli.cdf_files import CDF
-from qfmllr.cli.cdf_speech import CdfSpeech, FrameOptions
-from qfmllr.cli.job import Job
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import put_object
 from qfmllr.io.specifiers import is_table
 from qfmllr.settings import setting
+from qfmllr.tables.cdf_speech import CdfSpeech, FrameOptions
+from qfmllr.tables.job import Job
+from qfmllr.workflow.cdf_files import CDF
 
 
 @dataclass(frozen=True)

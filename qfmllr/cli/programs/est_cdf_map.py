@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from qfmllr import log
 from qfmllr.adapt.cdf import CdfMap, MapOptions, Matcher
 from qfmllr.adapt.cdf_stats import CdfStats
-from qfmllr.cli.cdf_files import CDF, CDF_MAP
-from qfmllr.cli.cdf_speech import CdfSpeech, FrameOptions
-from qfmllr.cli.job import Job
-from qfmllr.cli.keyed import Keyed, open_utt2spk
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
 from qfmllr.settings import setting
+from qfmllr.tables.cdf_speech import CdfSpeech, FrameOptions
+from qfmllr.tables.job import Job
+from qfmllr.tables.lookup import MappedLookup, open_utt2spk
+from qfmllr.workflow.cdf_files import CDF, CDF_MAP
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ def main(job: Job, cdf: str, feats: str, maps: str, options: Options, matching: 
             raise QfmllrError("the reference has no classes; give --post to est-cdf too")
         return Matcher(reference, matching)
 
-    matchers = Keyed(job, cdf, CDF, open_utt2spk(job, options.utt2spk), prepare)
+    matchers = MappedLookup(job, cdf, CDF, open_utt2spk(job, options.utt2spk), prepare)
     speech, writer = CdfSpeech(job, feats, options), job.write(maps, CDF_MAP)
 
     def counted() -> Iterator[tuple[str, Matcher, CdfStats]]:

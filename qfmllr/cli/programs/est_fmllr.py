@@ -1,9 +1,9 @@
 from qfmllr.adapt.fmllr import Fmllr, FmllrOptions
-from qfmllr.cli.estimation import USAGE, Estimation, ModeOptions
-from qfmllr.cli.job import Job
 from qfmllr.cli.program import program
-from qfmllr.cli.speech import SpeechOptions
 from qfmllr.io.models import read_model
+from qfmllr.tables.job import Job
+from qfmllr.tables.speech import SpeechOptions
+from qfmllr.workflow.estimation import USAGE, Estimation, ModeOptions
 
 
 @program(USAGE, fmllr=FmllrOptions, mode=ModeOptions, speech=SpeechOptions)

@@ -1,8 +1,8 @@
 from qfmllr.asr.hmm import mllt
-from qfmllr.cli.job import Job
 from qfmllr.cli.program import program
-from qfmllr.cli.recognition import aligned_utterances, joined, read_hmms
 from qfmllr.io.objects import MATRIX
+from qfmllr.tables.job import Job
+from qfmllr.workflow.recognition import aligned_utterances, joined, read_hmms
 
 
 @program("MODEL FEATS ALI MLLT")

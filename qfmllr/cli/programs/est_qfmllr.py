@@ -1,10 +1,10 @@
 from qfmllr.adapt.fmllr import FmllrOptions
 from qfmllr.adapt.qfmllr import Qfmllr, QuickOptions
-from qfmllr.cli.estimation import USAGE, Estimation, ModeOptions
-from qfmllr.cli.job import Job
 from qfmllr.cli.program import program
-from qfmllr.cli.speech import SpeechOptions
 from qfmllr.io.models import read_model
+from qfmllr.tables.job import Job
+from qfmllr.tables.speech import SpeechOptions
+from qfmllr.workflow.estimation import USAGE, Estimation, ModeOptions
 
 
 @program(USAGE, quick=QuickOptions, fmllr=FmllrOptions, mode=ModeOptions, speech=SpeechOptions)

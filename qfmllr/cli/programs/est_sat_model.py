@@ -2,16 +2,16 @@ import math
 from dataclasses import dataclass
 
 from qfmllr.adapt.sat import View, reestimate, speaker_views
-from qfmllr.cli.job import Job
-from qfmllr.cli.keyed import Keyed
 from qfmllr.cli.program import program
-from qfmllr.cli.speech import Speech, SpeechOptions
-from qfmllr.cli.trees import TreeOptions, fitted
 from qfmllr.errors import QfmllrError
 from qfmllr.io.models import MODEL, read_model
 from qfmllr.io.regtree import transforms_codec
 from qfmllr.io.spool import Spool
 from qfmllr.settings import setting
+from qfmllr.tables.job import Job
+from qfmllr.tables.lookup import MappedLookup
+from qfmllr.tables.speech import Speech, SpeechOptions
+from qfmllr.workflow.regtree import TreeOptions, fitted
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ def main(
     """
     model = read_model(model_in)
     gmm, tree = model.gmm, options.tree_for(model.gmm)
-    table = Keyed(
+    table = MappedLookup(
         job,
         mllr,
         transforms_codec("MLLR"),

@@ -2,13 +2,13 @@ from collections import deque
 from collections.abc import Iterator
 
 from qfmllr.adapt.ivector import CountOptions, Counts, Inference, blocks
-from qfmllr.cli.ivectors import counted, read_extractor
-from qfmllr.cli.job import Job
 from qfmllr.cli.program import program
-from qfmllr.cli.speech import Speech, SpeechOptions
 from qfmllr.io.models import read_model
 from qfmllr.io.objects import VECTOR
 from qfmllr.model.ivector import Totals
+from qfmllr.tables.job import Job
+from qfmllr.tables.speech import Speech, SpeechOptions
+from qfmllr.workflow.ivectors import counted, read_extractor
 
 
 @program("MODEL EXTRACTOR FEATS [POST] IVECTORS", counting=CountOptions, options=SpeechOptions)

@@ -1,12 +1,12 @@
 from itertools import islice
 
 from qfmllr.asr.hmm import flat_start
-from qfmllr.cli.features import read_features
-from qfmllr.cli.job import Job
 from qfmllr.cli.program import program
-from qfmllr.cli.recognition import joined
 from qfmllr.io.models import MODEL
 from qfmllr.model.transitions import Model
+from qfmllr.tables.features import read_features
+from qfmllr.tables.job import Job
+from qfmllr.workflow.recognition import joined
 
 
 @program("LANG-DIR FEATS MODEL")

@@ -1,11 +1,11 @@
 from dataclasses import dataclass
 
 from qfmllr.asr.bigram import kneser_ney_arpa
-from qfmllr.cli.job import Job
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.objects import TOKENS, to_bytes
 from qfmllr.settings import Settings, setting
+from qfmllr.tables.job import Job
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,5 @@
-from qfmllr.cli.job import Job
 from qfmllr.cli.program import program
+from qfmllr.tables.job import Job
 
 
 @program("LEXICON LANG-DIR")

@@ -3,7 +3,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from qfmllr.adapt.clustering import build_tree
-from qfmllr.cli.job import Job
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import read_object
@@ -11,6 +10,7 @@ from qfmllr.io.models import read_model
 from qfmllr.io.objects import VECTOR
 from qfmllr.io.regtree import REGTREE
 from qfmllr.settings import Settings, integers, setting
+from qfmllr.tables.job import Job
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,13 @@ from qfmllr import kernels
 from qfmllr.arrays import Array
 from qfmllr.asr.features import cmvn_stats
 from qfmllr.asr.pipeline import Pipeline
-from qfmllr.cli.features import LARGEST, read_features
-from qfmllr.cli.job import Job
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.objects import DOUBLE_MATRIX, MATRIX, TOKEN
 from qfmllr.io.specifiers import parse_rspecifier
 from qfmllr.settings import Settings, setting
+from qfmllr.tables.features import LARGEST, read_features
+from qfmllr.tables.job import Job
 
 
 @dataclass(frozen=True)

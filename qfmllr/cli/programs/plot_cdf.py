@@ -9,13 +9,13 @@ from qfmllr import log
 from qfmllr.adapt.cdf import MapOptions, Matcher, Table
 from qfmllr.adapt.cdf_stats import ALL, CdfStats
 from qfmllr.arrays import Array
-from qfmllr.cli.cdf_files import CDF
-from qfmllr.cli.job import Job
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import read_object
 from qfmllr.io.specifiers import is_table
 from qfmllr.settings import Settings, setting
+from qfmllr.tables.job import Job
+from qfmllr.workflow.cdf_files import CDF
 
 # Without dates, so that the same input gives the same bytes.
 _METADATA: dict[str, Any] = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}

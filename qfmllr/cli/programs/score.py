@@ -2,11 +2,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qfmllr.cli.job import Job
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.objects import INT_VECTOR, TOKENS
 from qfmllr.settings import Settings, setting
+from qfmllr.tables.job import Job
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,6 @@ import numpy as np
 
 from qfmllr.arrays import Array
 from qfmllr.asr.speakerphone import SpeakerphoneOptions, simulate
-from qfmllr.cli.job import Job
-from qfmllr.cli.keyed import open_utt2spk
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.datadir import make_directory
@@ -17,6 +15,8 @@ from qfmllr.io.objects import LINE, to_bytes
 from qfmllr.io.outputs import Output
 from qfmllr.io.specifiers import parse_rspecifier
 from qfmllr.settings import Settings, setting
+from qfmllr.tables.job import Job
+from qfmllr.tables.lookup import open_utt2spk
 
 
 @dataclass(frozen=True)

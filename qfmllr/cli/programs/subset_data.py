@@ -1,12 +1,12 @@
 from dataclasses import dataclass
 
-from qfmllr.cli.job import Job
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.datadir import DataDir
 from qfmllr.io.objects import LINE
 from qfmllr.io.readers import TableReader
 from qfmllr.settings import Settings, setting
+from qfmllr.tables.job import Job
 
 
 @dataclass(frozen=True)

@@ -3,16 +3,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from qfmllr.cli.ivectors import state_key, state_of
-from qfmllr.cli.job import Job
 from qfmllr.cli.program import program
-from qfmllr.cli.stats import STATS
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import read_object
 from qfmllr.io.objects import to_bytes
 from qfmllr.io.readers import TableLookup, TableReader
 from qfmllr.io.specifiers import is_table, parse_rspecifier
 from qfmllr.settings import Settings, setting
+from qfmllr.tables.job import Job
+from qfmllr.workflow.ivectors import state_key, state_of
+from qfmllr.workflow.stats import STATS
 
 
 @dataclass(frozen=True)

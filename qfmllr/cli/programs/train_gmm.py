@@ -2,15 +2,15 @@ from dataclasses import dataclass
 
 from qfmllr.arrays import Array
 from qfmllr.asr import hmm
-from qfmllr.cli.features import usable
-from qfmllr.cli.job import Job
 from qfmllr.cli.program import program
-from qfmllr.cli.recognition import aligned_utterances, joined, read_hmms
 from qfmllr.errors import QfmllrError
 from qfmllr.io.models import MODEL
 from qfmllr.io.objects import MATRIX
 from qfmllr.model.transitions import Model
 from qfmllr.settings import Settings, setting
+from qfmllr.tables.features import usable
+from qfmllr.tables.job import Job
+from qfmllr.workflow.recognition import aligned_utterances, joined, read_hmms
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,7 @@ from dataclasses import dataclass
 from qfmllr import log
 from qfmllr.adapt.ivector import Block, CountOptions, Counts, blocks
 from qfmllr.adapt.ivector_training import TrainingOptions, grow, train, update
-from qfmllr.cli.ivector_checkpoint import Checkpoint
-from qfmllr.cli.ivectors import read_extractor, read_sums, training_counts
-from qfmllr.cli.job import Job
 from qfmllr.cli.program import program
-from qfmllr.cli.speech import Speech, SpeechOptions
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import put_object, write_object
 from qfmllr.io.inputs import MAX_BYTES
@@ -19,6 +15,10 @@ from qfmllr.io.spool import Spool
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.ivector import Extractor
 from qfmllr.settings import setting
+from qfmllr.tables.job import Job
+from qfmllr.tables.speech import Speech, SpeechOptions
+from qfmllr.workflow.checkpoint import Checkpoint
+from qfmllr.workflow.ivectors import read_extractor, read_sums, training_counts
 
 
 @dataclass(frozen=True)

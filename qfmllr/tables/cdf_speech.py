@@ -7,14 +7,14 @@ from typing import Any
 from qfmllr import kernels
 from qfmllr.adapt.cdf_stats import Frames
 from qfmllr.arrays import Array
-from qfmllr.cli.features import LARGEST, require_distinct, usable
-from qfmllr.cli.job import Job
 from qfmllr.errors import QfmllrError
 from qfmllr.io.objects import MATRIX, TOKENS, VECTOR
 from qfmllr.io.posteriors import POSTERIORS
 from qfmllr.io.readers import TableLookup
 from qfmllr.model.posteriors import Posteriors
 from qfmllr.settings import Settings, setting
+from qfmllr.tables.features import LARGEST, require_distinct, usable
+from qfmllr.tables.job import Job
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from qfmllr.arrays import Array
-from qfmllr.cli.features import read_features
-from qfmllr.cli.job import Job
 from qfmllr.errors import QfmllrError
 from qfmllr.io.models import read_model
 from qfmllr.io.objects import INT_VECTOR, LINE
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.transitions import TransitionModel
+from qfmllr.tables.features import read_features
+from qfmllr.tables.job import Job
 
 
 def read_hmms(name: str) -> tuple[Gmm, TransitionModel]:

@@ -1,40 +1,48 @@
 """One run of a program: its tables, its count of work done and skipped, and its threads."""
 
-import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from typing import Any, TypeVar
 
 import numpy as np
 
-from qfmllr import kernels, log
+from qfmllr import log
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import put_object
 from qfmllr.io.outputs import Output, Staged
 from qfmllr.io.readers import TableLookup, TableReader
 from qfmllr.io.tokens import Codec
 from qfmllr.io.writers import TableWriter
+from qfmllr.progress import Advance, progress_bar
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 
 class Job:
-    """Whatever a program opens through its job ends in the safe order.
+    """Opens a program's tables, counts its work, and ends them all in the safe order.
 
     Inputs are read to their ends first, so a late failure still counts. A program that read a
     table but did nothing fails. Only then do the output files appear, and the totals go to the log.
+
+    Two flags set the policy on doubtful input. `strict` turns every skip into an error. `lenient`
+    is for programs that run under Kaldi's names: they take what Kaldi takes, such as negative
+    weights, where our own names refuse it.
     """
 
-    def __init__(self, binary: bool = True, strict: bool = False, num_threads: int = 1):
-        self.binary, self.strict, self.num_threads = binary, strict, num_threads
+    def __init__(
+        self, binary: bool = True, strict: bool = False, num_threads: int = 1, lenient: bool = False
+    ):
+        self.binary, self.num_threads = binary, num_threads
+        self.strict, self.lenient = strict, lenient
         self.num_done = self.num_skipped = 0
         self._first_skip = ""
         self._inputs: list[TableReader[Any] | TableLookup[Any]] = []
         self._outputs: list[Staged] = []
         self._totals: list[str] = []
         self._cleanup = ExitStack()
-        self._bar: Any = None
+        self._advance: Advance | None = None
+        self._bar = self._cleanup.enter_context(ExitStack())
 
     def read(self, rspecifier: str, codec: Codec[T]) -> TableReader[T]:
         self._inputs.append(table := TableReader(rspecifier, codec))
@@ -62,9 +70,20 @@ class Job:
         put_object(self.output(name), codec, value, self.binary)
 
     def done(self, count: int = 1) -> None:
+        """Count utterances, or other keys, as done."""
         self.num_done += count
-        if self._bar is not None:
-            self._bar.update(count)
+        if self._advance:
+            self._advance(count)
+
+    def show_progress(self, unit: str = "utterances", total: float | None = None) -> None:
+        """On a terminal, let `done` advance a bar. It replaces any earlier bar of this job."""
+        self.hide_progress()
+        self._advance = self._bar.enter_context(progress_bar(unit, total))
+
+    def hide_progress(self) -> None:
+        """Remove the bar, for a program that draws its own."""
+        self._bar.close()
+        self._advance = None
 
     def suspect(self, message: str) -> None:
         """Report input that is probably wrong: a warning, or an error under --strict."""
@@ -85,44 +104,18 @@ class Job:
         """Lines that end the log, once all has gone well."""
         self._totals += lines
 
-    def map(
-        self, function: Callable[[T], R], items: Iterable[T], small: bool = False
-    ) -> Iterator[R]:
-        """`map` over the job's threads, in order. Few results are held, unless they are `small`."""
+    def map(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+        """`map` on the job's threads, in order."""
         if self.num_threads == 1:
-            yield from map(function, items)
-            return
-        from qfmllr.cli.threads import ThreadedMap
+            return map(function, items)
+        from qfmllr.tables.threads import threaded_map
 
-        sys.setswitchinterval(1e-4)  # a thread leaving a kernel should not wait long for a reader
-        results = ThreadedMap(function, items, self.num_threads, small)
-        self._cleanup.callback(results.stop)
-        yield from results
+        return self._cleanup.enter_context(closing(threaded_map(function, items, self.num_threads)))
 
     def __enter__(self) -> "Job":
-        self._cleanup.enter_context(
-            np.errstate(all="ignore")
-        )  # results are checked for NaN instead
-        if kernels.level == "numpy":
-            log.warning(
-                "running the slower numpy kernels; for the compiled ones, install qfmllr where "
-                "there is a C compiler and leave QFMLLR_KERNELS unset"
-            )
-        else:
-            from qfmllr.kernels.compiled import native
-
-            native.keep_freed_memory()
-        if sys.stderr is not None and sys.stderr.isatty() and log.verbosity >= 0:
-            self._show_progress()
+        # Results are checked for NaN where they are used, so numpy's warnings would only be noise.
+        self._cleanup.enter_context(np.errstate(all="ignore"))
         return self
-
-    def _show_progress(self) -> None:
-        from tqdm import tqdm
-
-        bar = tqdm(desc=log.program, unit=" utterances", leave=False, file=sys.stderr)
-        self._bar = self._cleanup.enter_context(bar)
-        log.sink = lambda line: tqdm.write(line, file=sys.stderr)
-        self._cleanup.callback(setattr, log, "sink", log.to_stderr)
 
     def require_work(self) -> None:
         """Read the inputs to their ends, and fail if nothing has been done."""

@@ -5,13 +5,13 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from qfmllr.cli.job import Job
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import read_object
 from qfmllr.io.objects import TOKEN
 from qfmllr.io.readers import TableLookup
 from qfmllr.io.specifiers import is_table
 from qfmllr.io.tokens import Codec
+from qfmllr.tables.job import Job
 
 T = TypeVar("T")
 
@@ -26,7 +26,7 @@ def open_utt2spk(job: Job, rspecifier: str) -> TableLookup[str] | None:
     return job.lookup(rspecifier, TOKEN) if rspecifier else None
 
 
-class Keyed(Generic[T]):
+class MappedLookup(Generic[T]):
     """`name` is a single file, or a table by utterance or (with utt2spk) by speaker.
 
     `prepare` checks or converts each object, once for a run of utterances that share it.

@@ -9,8 +9,6 @@ import numpy as np
 from qfmllr import kernels
 from qfmllr.adapt.speech import Batch
 from qfmllr.arrays import Array, offsets_of
-from qfmllr.cli.features import LARGEST
-from qfmllr.cli.job import Job
 from qfmllr.errors import QfmllrError
 from qfmllr.io.objects import INT_LISTS, INT_VECTOR, VECTOR, Lists
 from qfmllr.io.posteriors import (
@@ -24,6 +22,8 @@ from qfmllr.model.class_scorer import gaussian_scores, softmax_in_runs
 from qfmllr.model.posteriors import GaussPosteriors, Posteriors
 from qfmllr.model.transitions import Model
 from qfmllr.settings import Settings, integers, setting
+from qfmllr.tables.features import LARGEST
+from qfmllr.tables.job import Job
 
 _CODECS: dict[str, Codec[Any]] = {
     "transition": PACKED_POSTERIORS,

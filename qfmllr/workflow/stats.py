@@ -12,13 +12,13 @@ from qfmllr.adapt.mllr import Mllr
 from qfmllr.adapt.mllr_stats import FULL_VARIANCES, MllrStats
 from qfmllr.adapt.qfmllr import Qfmllr
 from qfmllr.arrays import Array
-from qfmllr.cli.cdf_files import CDF
-from qfmllr.cli.job import Job
 from qfmllr.errors import FormatError, QfmllrError
 from qfmllr.io.ivector import STATE_SUMS, STATS_TOKEN
 from qfmllr.io.stats import FMLLR, MLLR, shaped
 from qfmllr.io.tokens import Codec, Decoder, Encoder, as_integers
 from qfmllr.model.ivector import StateSums
+from qfmllr.tables.job import Job
+from qfmllr.workflow.cdf_files import CDF
 
 _NOTHING = np.zeros((0, 0))
 

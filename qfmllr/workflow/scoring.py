@@ -4,9 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from qfmllr.cli.job import Job
-from qfmllr.cli.keyed import Keyed, open_utt2spk
-from qfmllr.cli.trees import TreeOptions, fitted
 from qfmllr.errors import QfmllrError
 from qfmllr.io.objects import VECTOR
 from qfmllr.io.regtree import transforms_codec
@@ -16,6 +13,9 @@ from qfmllr.model.regtree import ClassTransforms
 from qfmllr.model.transforms import TransformedScorer
 from qfmllr.model.transitions import Model
 from qfmllr.settings import setting
+from qfmllr.tables.job import Job
+from qfmllr.tables.lookup import MappedLookup, open_utt2spk
+from qfmllr.workflow.regtree import TreeOptions, fitted
 
 
 @dataclass(frozen=True)
@@ -38,8 +38,8 @@ class Scoring:
         self._gmm = gmm = model.gmm
         self._tree = tree = options.tree_for(gmm)
         utt2spk = open_utt2spk(job, options.utt2spk)
-        self._models: Keyed[Scorer] | None = None
-        self._transforms: Keyed[ClassTransforms] | None = None
+        self._models: MappedLookup[Scorer] | None = None
+        self._transforms: MappedLookup[ClassTransforms] | None = None
         self._latest: tuple[Any, Any, Scorer] = None, None, gmm
         prepare: Callable[[Any], Any]
         if options.mllr:
@@ -48,15 +48,17 @@ class Scoring:
             def prepare(raw: ClassTransforms) -> Scorer:
                 return unconstrained(gmm, tree, fitted(raw, gmm, tree, invertible=False))
 
-            self._models = Keyed(job, options.mllr, transforms_codec("MLLR"), utt2spk, prepare)
+            self._models = MappedLookup(
+                job, options.mllr, transforms_codec("MLLR"), utt2spk, prepare
+            )
         if options.ivectors:
-            from qfmllr.cli.ivectors import ivector_adapter
+            from qfmllr.workflow.ivectors import ivector_adapter
 
             prepare = ivector_adapter(gmm, options.ivector_extractor)
-            self._models = Keyed(job, options.ivectors, VECTOR, utt2spk, prepare)
+            self._models = MappedLookup(job, options.ivectors, VECTOR, utt2spk, prepare)
         if options.transform:
             codec = transforms_codec("FMLLR")
-            self._transforms = Keyed(
+            self._transforms = MappedLookup(
                 job,
                 options.transform,
                 codec,

@@ -9,9 +9,6 @@ import numpy as np
 from qfmllr import log
 from qfmllr.adapt.estimator import Estimate, Estimator, Incremental, adapt
 from qfmllr.arrays import Array
-from qfmllr.cli.job import Job
-from qfmllr.cli.speech import Speaker, Speech, SpeechOptions
-from qfmllr.cli.trees import TreeOptions
 from qfmllr.errors import QfmllrError
 from qfmllr.io.regtree import transforms_codec
 from qfmllr.io.spool import Spool
@@ -19,6 +16,9 @@ from qfmllr.model.regtree import ClassTransforms
 from qfmllr.model.transforms import compose
 from qfmllr.model.transitions import Model
 from qfmllr.settings import setting
+from qfmllr.tables.job import Job
+from qfmllr.tables.speech import Speaker, Speech, SpeechOptions
+from qfmllr.workflow.regtree import TreeOptions
 
 USAGE = "MODEL FEATS [POST] TRANS"
 
@@ -66,7 +66,7 @@ class Estimation:
         return total, entries
 
     def _from_stats(self, stats: str) -> Iterator[tuple[str, Outcome]]:
-        from qfmllr.cli.stats import checked_stats
+        from qfmllr.workflow.stats import checked_stats
 
         def update(entry: tuple[str, Any]) -> tuple[str, Outcome]:
             key, (sums, start) = entry
@@ -84,9 +84,7 @@ class Estimation:
         if not mode.from_stats:
             speech = Speech(job, self.model, feats, post, options, apart=mode.incremental)
             outcomes = (
-                speech.map(self._incrementally)
-                if mode.incremental
-                else speech.map(self._at_once, small=bool(options.spk2utt))
+                speech.map(self._incrementally) if mode.incremental else speech.map(self._at_once)
             )
         elif post is not None or mode.incremental or options != SpeechOptions():
             raise QfmllrError(

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 from qfmllr import kernels
 from qfmllr.arrays import Array
-from qfmllr.cli.job import Job
 from qfmllr.errors import QfmllrError
 from qfmllr.io.objects import MATRIX
+from qfmllr.tables.job import Job
 
 LARGEST = 1e9  # beyond this, products of features overflow float32
 

@@ -7,13 +7,13 @@ from qfmllr import log
 from qfmllr.adapt.ivector import Counts, count
 from qfmllr.adapt.ivector_training import Accumulator
 from qfmllr.arrays import Array
-from qfmllr.cli.job import Job
-from qfmllr.cli.speech import Speech
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import read_object
 from qfmllr.io.ivector import EXTRACTOR, STATE_SUMS
 from qfmllr.model.gmm import Gmm, Scorer
 from qfmllr.model.ivector import Extractor
+from qfmllr.tables.job import Job
+from qfmllr.tables.speech import Speech
 
 _FARTHEST = 100  # root mean square, over all frames and dimensions
 

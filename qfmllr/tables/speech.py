@@ -9,10 +9,6 @@ import numpy as np
 from qfmllr import kernels
 from qfmllr.adapt.speech import Batch, batch_frames, joined, rebatched, stored
 from qfmllr.arrays import Array
-from qfmllr.cli.features import LARGEST, require_distinct, usable
-from qfmllr.cli.job import Job
-from qfmllr.cli.keyed import Keyed
-from qfmllr.cli.labels import Entries, LabelOptions, Labels
 from qfmllr.errors import QfmllrError
 from qfmllr.io.models import read_model
 from qfmllr.io.objects import MATRIX, TOKENS
@@ -21,6 +17,10 @@ from qfmllr.io.spool import Spool
 from qfmllr.model.transforms import apply_transform, checked_affine
 from qfmllr.model.transitions import Model
 from qfmllr.settings import setting
+from qfmllr.tables.features import LARGEST, require_distinct, usable
+from qfmllr.tables.job import Job
+from qfmllr.tables.labels import Entries, LabelOptions, Labels
+from qfmllr.tables.lookup import MappedLookup
 
 R = TypeVar("R")
 
@@ -84,7 +84,7 @@ class Speech:
         self._groups = job.read(options.spk2utt, TOKENS) if options.spk2utt else None
         self._in_order = None if self._groups else job.read(feats, MATRIX)
         self._by_key = job.lookup(feats, PACKED_MATRIX) if self._groups else None
-        self._starts = options.init_transform and Keyed(
+        self._starts = options.init_transform and MappedLookup(
             job, options.init_transform, MATRIX, None, lambda w: checked_affine(w, self._dim)
         )
         self._aligner = read_model(options.align_model).gmm if options.align_model else None
@@ -180,12 +180,12 @@ class Speech:
             elif batch := self._alone(key, value, None):
                 yield Speaker(key, [self._started(key, batch, start)], start)
 
-    def map(self, function: Callable[[Speaker], R], small: bool = False) -> Iterator[tuple[str, R]]:
+    def map(self, function: Callable[[Speaker], R]) -> Iterator[tuple[str, R]]:
         """Each speaker's key with the function's result, in order, on the job's threads."""
         speakers: Iterable[Speaker] = self
         if self._job.num_threads > 1:  # a speaker is read whole, since the threads share the tables
             speakers = (s._replace(utterances=stored(s.utterances, Spool)) for s in self)
-        return self._job.map(lambda speaker: (speaker.key, function(speaker)), speakers, small)
+        return self._job.map(lambda speaker: (speaker.key, function(speaker)), speakers)
 
     def tally(self) -> str:
         job, missing = self._job, self._labels.num_missing

@@ -1,0 +1,1 @@
+"""The one join of features with labels, grouped by speaker; what is skipped, and why."""

@@ -1,0 +1,60 @@
+"""`map` on threads, for functions that spend their time in kernels, free of the GIL."""
+
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_RESULTS_PER_THREAD = 4  # how far the other threads may run ahead of one slow item
+_SWITCH_INTERVAL = 1e-4  # seconds; Python's 5 ms would stall a thread whenever it leaves a kernel
+
+
+def threaded_map(
+    function: Callable[[T], R], items: Iterable[T], num_threads: int
+) -> Generator[R, None, None]:
+    """The function's results in the order of the items. Errors keep that order too.
+
+    The caller's thread reads the items, so they may come from tables. It reads only one more than
+    the threads are working on, which bounds the memory. Close the generator to stop early.
+    """
+    pending: deque[Future[R]] = deque()
+    room = threading.Semaphore(num_threads + 1)
+    float_errors = np.geterr()  # numpy keeps this setting by thread
+
+    def work(item: T) -> R:
+        try:
+            with np.errstate(**float_errors):
+                return function(item)
+        finally:
+            room.release()
+
+    pool, remaining = ThreadPoolExecutor(num_threads), iter(items)
+    usual_interval = sys.getswitchinterval()
+    sys.setswitchinterval(_SWITCH_INTERVAL)
+    try:
+        while True:
+            room.acquire()
+            try:
+                pending.append(pool.submit(work, next(remaining)))
+            except StopIteration:
+                break
+            except Exception:
+                while pending:  # an error in an earlier item comes first
+                    yield pending.popleft().result()
+                raise
+            while pending and (
+                pending[0].done() or len(pending) >= _RESULTS_PER_THREAD * num_threads
+            ):
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+        sys.setswitchinterval(usual_interval)
