@@ -18,6 +18,7 @@ _MARKS = {  # UTF-32 comes first, because its little-endian mark starts like UTF
 _UNMARKED = re.compile(rb"(?P<le>(?:[^\0]\0){2})|(?P<be>(?:\0[^\0]){2})")
 _ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
 _FIELD = re.compile(f"[^{SPACES}]+")
+_ASCII_FIELD = re.compile(r"\S+", re.ASCII)
 # A mark that touches text on both sides starts a file joined to one with no last line ending.
 JOINT = re.compile(rf"{BOM}(?<=[^\s{BOM}]{BOM})(?=[^\s{BOM}])")
 
@@ -55,6 +56,8 @@ def warn_of_joint(name: str) -> None:
 
 def split_fields(line: str) -> list[str]:
     """A line's keys or words, parted by ASCII white space or no-break spaces."""
+    if not is_unicode(line):  # in another encoding, a no-break space's bytes may be a letter
+        return _ASCII_FIELD.findall(line)
     return line.split() if line.isascii() else _FIELD.findall(line)
 
 
