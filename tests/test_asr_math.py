@@ -7,9 +7,9 @@ import pytest
 
 from qfmllr.asr import features, graph, hmm, projection, training
 from qfmllr.asr.bigram import kneser_ney_arpa
+from qfmllr.asr.fst_search import Search, equal_path
 from qfmllr.asr.langdir import read_arpa
 from qfmllr.asr.lexicon import Lexicon
-from qfmllr.asr.search import Search, equal_path
 from qfmllr.io.objects import MATRIX
 from qfmllr.io.readers import TableReader
 

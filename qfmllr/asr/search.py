@@ -1,55 +1,94 @@
-"""The best path through a graph, by kaldi-decoder's beam search."""
+"""The best path through a graph from transition-ids to words: a transcript's, or an HCLG.fst."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import kaldi_decoder
-import kaldifst
 import numpy as np
 
 from qfmllr.arrays import Array
-from qfmllr.asr.graph import Fst
+from qfmllr.errors import QfmllrError
+from qfmllr.kernels import search as kernel
+from qfmllr.model.gmm import Gmm, Scorer
+from qfmllr.model.graph import Graph
+from qfmllr.model.transforms import TransformedScorer, apply_transform, log_det
+from qfmllr.model.transitions import TransitionModel
+
+UNLIMITED = 2**31 - 1
+
+
+class Beam(NamedTuple):
+    """Which tokens a search keeps at each frame."""
+
+    width: float  # those within this cost of the best
+    max_active: int = UNLIMITED  # but no more than this
+    min_active: int = 20  # and no fewer, as in Kaldi, unless that takes eight times the width
 
 
 class Path(NamedTuple):
-    alignment: Array  # a transition-id a frame
-    words: list[int]
+    alignment: Array  # (T,) transition-ids
+    words: Array  # (W,) output labels
+    word_frames: Array  # (W,) the first frame from each label's arc on
     complete: bool  # whether it ends in a final state of the graph
+    graph_cost: float
+    log_likelihood: float  # of the frames, unscaled; a feature transform's Jacobian is included
 
 
-def _read_path(linear: Fst, complete: bool) -> Path:
-    _, alignment, words, _ = kaldifst.get_linear_symbol_sequence(linear)
-    return Path(np.array(alignment, np.int32), words, complete)
+class Scores(NamedTuple):
+    """An utterance as the search takes it."""
+
+    gmm: Gmm | None  # with one, the search scores only the pdfs that its tokens need
+    frames: Array  # (T, d) float32 features for it; without one, (T, pdfs) log-likelihoods
+    log_det: float = 0.0  # adds to every log-likelihood
+
+    @classmethod
+    def of(cls, scorer: Scorer, feats: Array) -> "Scores":
+        """Under a model with any adaptation."""
+        if isinstance(scorer, Gmm):
+            return cls(scorer, scorer.checked(feats))
+        if isinstance(scorer, TransformedScorer):
+            inner = cls.of(scorer.inner, apply_transform(scorer.transform, feats))
+            return inner._replace(log_det=inner.log_det + log_det(scorer.transform))
+        return cls(None, np.ascontiguousarray(scorer.log_likelihoods(feats), np.float32))
 
 
 class Search:
-    """Searches with frames x pdfs log-likelihoods; `pdf_of` maps transition-ids to pdfs."""
+    """Searches one graph, for any number of utterances and from any number of threads."""
 
-    def __init__(self, pdf_of: Array, acoustic_scale: float) -> None:
-        self.columns = np.asarray(pdf_of[1:], np.intp)
-        self.acoustic_scale = np.float32(acoustic_scale)
+    def __init__(
+        self, graph: Graph, transitions: TransitionModel, num_pdfs: int, acoustic_scale: float
+    ):
+        if graph.start < 0:
+            raise QfmllrError("the graph is empty")
+        try:
+            self._network = kernel.network(graph, transitions.pdf_of, num_pdfs)
+        except ValueError:
+            raise QfmllrError(
+                f"the graph was made for another model: it has label {graph.inputs.max()}, "
+                f"and the model has {transitions.num_ids} transition-ids"
+            ) from None
+        self._acoustic_scale = acoustic_scale
 
-    def best_path(
-        self, graph: Fst, loglikes: Array, beam: float, max_active: int = 2**31 - 1
-    ) -> Path | None:
-        """None if no path lasts to the last frame."""
-        if not np.isfinite(loglikes.max(1)).all():
+    def best_path(self, scores: Scores, beam: Beam) -> Path | None:
+        """None if no token lasts to the last frame."""
+        max_active = min(beam.max_active, UNLIMITED)
+        pruning = self._acoustic_scale, beam.width, min(beam.min_active, max_active), max_active
+        model = scores.gmm.arrays if scores.gmm else None
+        alignment = np.empty(len(scores.frames), np.int32)
+        try:
+            found = kernel.best_path(self._network, model, scores.frames, pruning, alignment)
+        except ArithmeticError as error:
+            raise QfmllrError(f"the graph has no best path: {error}") from None
+        if found is None:
             return None
-        max_active = min(max_active, 2**31 - 1)
-        options = kaldi_decoder.FasterDecoderOptions(beam=beam, max_active=max_active)
-        decoder = kaldi_decoder.FasterDecoder(graph, options)
-        scores = np.take(loglikes * self.acoustic_scale, self.columns, axis=1)
-        decoder.decode(kaldi_decoder.DecodableCtc(scores))
-        found, best = decoder.get_best_path()
-        return _read_path(best, decoder.reached_final()) if found else None
+        labels, complete, graph_cost, acoustic_cost = found
+        pairs = np.frombuffer(labels, np.int32)
+        log_likelihood = len(alignment) * scores.log_det - acoustic_cost / self._acoustic_scale
+        return Path(alignment, pairs[::2], pairs[1::2], complete, graph_cost, log_likelihood)
 
-    def complete_path(self, graph: Fst, loglikes: Array, beams: Sequence[float]) -> Path | None:
+    def complete_path(self, scores: Scores, beams: Sequence[Beam]) -> Path | None:
         """The best path under the first of `beams` that lets one reach the graph's end."""
-        paths = (self.best_path(graph, loglikes, beam) for beam in beams)
-        return next((path for path in paths if path and path.complete), None)
-
-
-def equal_path(graph: Fst, num_frames: int) -> Path | None:
-    """A path that shares the frames evenly among its states; None if there are too few."""
-    found, path = kaldifst.equal_align(graph, num_frames, rand_seed=0)
-    return _read_path(path, True) if found else None
+        for beam in beams:
+            path = self.best_path(scores, beam)
+            if path and path.complete:
+                return path
+        return None

@@ -37,10 +37,10 @@ def main(
     LANG-DIR comes from make-lang. For a model that Kaldi trained, give instead the directory of its
     HCLG.fst and words.txt; that graph must be able to produce each transcript.
     """
+    from qfmllr.asr.fst_search import Search, equal_path
     from qfmllr.asr.graph import TranscriptGraphs, constrain
     from qfmllr.asr.langdir import read_graph, read_lang, read_symbols
     from qfmllr.asr.lexicon import RESERVED
-    from qfmllr.asr.search import Search, equal_path
 
     gmm, transitions = read_hmms(model)
     if os.path.exists(f"{lang}/HCLG.fst"):

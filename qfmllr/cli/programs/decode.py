@@ -35,8 +35,8 @@ def main(
     GRAPH-DIR holds HCLG.fst and words.txt. The file TEXT gets each key with its words, and the
     table ALI the best path's transition-ids.
     """
+    from qfmllr.asr.fst_search import Search
     from qfmllr.asr.langdir import read_graph, read_symbols
-    from qfmllr.asr.search import Search
 
     gmm, transitions = read_hmms(model)
     graph = read_graph(f"{graph_dir}/HCLG.fst", transitions)

@@ -1,0 +1,93 @@
+/* The search's loop over frames. Included once for each instruction set; search.py has the algorithm. */
+
+#include "on_demand.h"
+
+/* Pass every token along its emitting arcs, with ready log-likelihoods or, if there are none, `scores`. */
+INLINE void NAME(emit)(Search *search, NAME(Scores) *scores, const float *ready, idx t, float acoustic_scale) {
+    const int32_t *bounds = search->net->bounds;
+    const Arc *arcs = search->net->arcs;
+    Slot *slots = search->slots;
+    int32_t *reached = search->reached;
+    idx count = 0;
+    for (const Token *token = search->tokens, *last = token + search->num_tokens; token < last; token++) {
+        float before = token->cost;
+        for (idx a = bounds[2 * (idx)token->state], end = bounds[2 * (idx)token->state + 1]; a < end; a++) {
+            Arc arc = arcs[a];
+            float score = ready ? ready[arc.pdf] : NAME(score_of)(scores, arc.pdf, t);
+            Arrival old = slots[arc.target].best, new = arrival(before + arc.cost - acoustic_scale * score, a);
+            slots[arc.target].best = MAX(old, new);
+            reached[count] = arc.target;
+            count += !old;
+        }
+    }
+    search->num_reached = count;
+}
+
+/* How many of the costs, which are padded with infinity to whole vectors, are within `limit`. */
+INLINE idx NAME(count_within)(const float *costs, idx count, float limit) {
+    vi within = {0};
+    for (idx i = 0; i < count; i += LANES) within -= VF(costs + i) <= limit;
+    return (idx)NAME(hsum)(__builtin_convertvector(within, vf));
+}
+
+/* The cost beyond which arrivals are dropped. */
+static float NAME(cutoff)(const float *costs, idx count, float best, const Pruning *pruning) {
+    float low = best, high = MIN(best + pruning->beam, FLT_MAX);
+    idx within = NAME(count_within)(costs, count, high);
+    int too_many = within > pruning->max_active;
+    if (!too_many && within >= pruning->min_active) return high;
+    if (!too_many) {
+        low = high;
+        high = MIN(best + WIDEST * pruning->beam, FLT_MAX);
+        if (count <= pruning->min_active) return high;
+    }
+    idx most = too_many ? pruning->max_active : pruning->min_active - 1;
+    for (int halving = 0; halving < HALVINGS; halving++) {
+        float middle = 0.5f * low + 0.5f * high;
+        int over = NAME(count_within)(costs, count, middle) > most;
+        low = over ? low : middle;
+        high = over ? middle : high;
+    }
+    return too_many ? low : high;
+}
+
+/* End frame t: prune the arrivals, follow epsilons, and make the next tokens. */
+static int NAME(end_frame)(Search *search, const Pruning *pruning, idx t, int is_last) {
+    float *costs = search->costs;
+    Arrival top = 0;
+    for (idx i = 0; i < search->num_reached; i++) {
+        Arrival arrived = search->slots[search->reached[i]].best;
+        costs[i] = cost_of(arrived);
+        top = MAX(top, arrived);
+    }
+    VF(costs + search->num_reached) = NAME(splat)(INFINITY);
+    float best = cost_of(top), limit = is_last ? FLT_MAX : NAME(cutoff)(costs, search->num_reached, best, pruning);
+    int status = search->net->epsilons ? follow_epsilons(search, limit) : 0;
+    return status ? status : keep_survivors(search, best, limit, t);
+}
+
+/* The best path for x, which holds features for `gmm` or, if that is NULL, log-likelihoods by pdf. */
+static int NAME(best_path)(const Network *net, const Mixtures *gmm, Matrix x, const Pruning *pruning, Path *path) {
+    Search search;
+    NAME(Scores) scores = {0};
+    int opened = open_search(&search, net) && (!gmm || NAME(open_scores)(&scores, gmm, x));
+    int status = opened ? start_search(&search) : OUT_OF_MEMORY;
+    for (idx t = 0; t < x.rows && !status && search.num_tokens; t++) {
+        if (gmm) {
+            if (t % SPAN == 0) NAME(fill_columns)(&scores, t);
+            NAME(emit)(&search, &scores, NULL, t, pruning->acoustic_scale);
+        } else {
+            NAME(emit)(&search, NULL, x.data + t * x.step, t, pruning->acoustic_scale);
+        }
+        status = NAME(end_frame)(&search, pruning, t, t == x.rows - 1);
+    }
+    if (!status && search.num_tokens) status = trace_back(&search, x.rows, path);
+    close_search(&search);
+    free(scores.columns);
+    return status;
+}
+
+#undef WINDOW
+#undef VECTORS
+#undef SPAN
+#undef STRIDE

@@ -1,0 +1,111 @@
+/* Log-likelihoods of pdfs, computed when the search first asks. Included once for each instruction set.
+ *
+ * A pdf that is needed now is nearly always needed in the next frames too. So it is scored for a
+ * window of frames at once, with the frames across the lanes, and kept until the window has passed.
+ */
+
+#define WINDOW (LANES == 4 ? 8 : 16)
+#define VECTORS (WINDOW / LANES)
+#define SPAN 240 /* frames between refills of the columns; with a window, an odd count of cache lines */
+#define STRIDE (SPAN + 32)
+
+typedef struct {
+    const Mixtures *gmm;
+    Matrix x;
+    float *columns;   /* 2d rows of STRIDE frames: x, then -x^2 / 2 */
+    float *gaussians; /* a window for each Gaussian of the pdf in hand */
+    float *windows;   /* by pdf */
+    int32_t *starts;  /* the first frame of each pdf's window */
+} NAME(Scores);
+
+/* 0 if out of memory. Release scores->columns with free. */
+static int NAME(open_scores)(NAME(Scores) *scores, const Mixtures *gmm, Matrix x) {
+    int32_t most = 0;
+    for (idx pdf = 0; pdf < gmm->pdfs; pdf++) most = MAX(most, gmm->offsets[pdf + 1] - gmm->offsets[pdf]);
+    idx floats = 2 * x.cols * STRIDE + (most + gmm->pdfs) * WINDOW + gmm->pdfs;
+    void *memory;
+    if (posix_memalign(&memory, 64, floats * sizeof(float))) return 0;
+    *scores = (NAME(Scores)){gmm, x, memory};
+    scores->gaussians = scores->columns + 2 * x.cols * STRIDE;
+    scores->windows = scores->gaussians + most * WINDOW;
+    scores->starts = (int32_t *)(scores->windows + gmm->pdfs * WINDOW);
+    for (idx pdf = 0; pdf < gmm->pdfs; pdf++) scores->starts[pdf] = -WINDOW;
+    return 1;
+}
+
+/* Lay out the frames from `first`, a multiple of SPAN. Past the end, the last frame repeats. */
+static void NAME(fill_columns)(NAME(Scores) *scores, idx first) {
+    Matrix x = scores->x;
+    idx count = MIN(SPAN, x.rows - first) + WINDOW;
+    for (idx t = 0; t < count; t += LANES) {
+        const float *frames[LANES];
+        for (int lane = 0; lane < LANES; lane++) frames[lane] = x.data + MIN(first + t + lane, x.rows - 1) * x.step;
+        for (idx j = 0; j < x.cols; j++) {
+            vf values;
+            UNROLL for (int lane = 0; lane < LANES; lane++) values[lane] = frames[lane][j];
+            VF(scores->columns + j * STRIDE + t) = values;
+            VF(scores->columns + (x.cols + j) * STRIDE + t) = -0.5f * values * values;
+        }
+    }
+}
+
+/* The windows of `count` Gaussians, a constant. Each has two sums, to keep the multipliers busy:
+ * one for each of a window's two vectors, or else for its linear and its quadratic terms. */
+INLINE void NAME(score_gaussians)(int count, const float *rows, idx width, const float *constants,
+                                  const float *columns, idx d, float *out) {
+    idx terms = VECTORS * d, other_row = VECTORS == 2 ? 0 : d, other_column = VECTORS == 2 ? LANES : d * STRIDE;
+    vf first[6], second[6];
+    UNROLL for (int m = 0; m < count; m++) {
+        first[m] = NAME(splat)(constants[m]);
+        second[m] = NAME(splat)(VECTORS == 2 ? constants[m] : 0);
+    }
+    for (idx j = 0; j < terms; j++, columns += STRIDE) {
+        vf one = VF(columns), other = VF(columns + other_column);
+        UNROLL for (int m = 0; m < count; m++) {
+            first[m] += rows[m * width + j] * one;
+            second[m] += rows[m * width + j + other_row] * other;
+        }
+    }
+    UNROLL for (int m = 0; m < count; m++) {
+        if (VECTORS == 2) VF(out + m * WINDOW + LANES) = second[m];
+        else first[m] += second[m];
+        VF(out + m * WINDOW) = first[m];
+    }
+}
+
+/* All the Gaussians of a pdf, in equal groups of at most six, which is what the registers hold. */
+INLINE void NAME(score_mixture)(const NAME(Scores) *scores, idx first, idx count, idx t, idx width, idx d) {
+    const float *columns = scores->columns + t % SPAN;
+    float *out = scores->gaussians;
+    for (int groups = (count + 5) / 6, left = count; groups; groups--) {
+        int size = left / groups;
+        const float *rows = scores->gmm->rows + first * width, *constants = scores->gmm->constants + first;
+#define GROUP_OF(n) case n: NAME(score_gaussians)(n, rows, width, constants, columns, d, out); break
+        switch (size) { GROUP_OF(1); GROUP_OF(2); GROUP_OF(3); GROUP_OF(4); GROUP_OF(5); GROUP_OF(6); }
+#undef GROUP_OF
+        first += size, left -= size, out += size * WINDOW;
+    }
+}
+
+/* Start a new window for a pdf at frame t. */
+static __attribute__((noinline)) void NAME(score_window)(NAME(Scores) *scores, idx pdf, idx t) {
+    idx first = scores->gmm->offsets[pdf], count = scores->gmm->offsets[pdf + 1] - first, d = scores->x.cols;
+    /* With the usual sizes as constants, all rows are reached from one register. */
+    if (d == 40) NAME(score_mixture)(scores, first, count, t, 80, 40);
+    else if (d == 39) NAME(score_mixture)(scores, first, count, t, 80, 39);
+    else NAME(score_mixture)(scores, first, count, t, scores->gmm->width, d);
+    UNROLL for (int v = 0; v < VECTORS; v++) {
+        const float *gaussians = scores->gaussians + v * LANES;
+        vf peak = NAME(splat)(-FLT_MAX), mass = {0};
+        for (idx m = 0; m < count; m++) peak = NAME(vmax)(peak, VF(gaussians + m * WINDOW));
+        for (idx m = 0; m < count; m++) mass += NAME(vexp)(VF(gaussians + m * WINDOW) - peak);
+        VF(scores->windows + pdf * WINDOW + v * LANES) = peak + NAME(vlog)(mass);
+    }
+    scores->starts[pdf] = t;
+}
+
+/* The log-likelihood of frame t, which never goes back, once the columns hold it. */
+INLINE float NAME(score_of)(NAME(Scores) *scores, idx pdf, idx t) {
+    if (__builtin_expect(t - scores->starts[pdf] >= WINDOW, 0)) NAME(score_window)(scores, pdf, t);
+    return scores->windows[pdf * WINDOW + t - scores->starts[pdf]];
+}
