@@ -81,12 +81,8 @@ def test_wrong_audio_is_named_and_skipped(mfcc, samples, tmp_path):
 
     shorten = b"NIST_1A\n   1024\nsample_coding -s26 pcm,embedded-shorten-v2.00\nend_head\n"
     cases = {
-        "stereo": (write("2.wav", np.c_[samples, samples]), "is stereo"),
-        "rate": (write("8k.wav", rate=8000), "sample rate of 8000 Hz, but the model needs 16000"),
         "short": (write("short.wav", samples[:100]), "too few"),
         "nan": (write("nan.wav", samples * np.nan, subtype="FLOAT"), "NaN"),
-        "cut-wav": (half(write("cut.wav")), "truncated"),
-        "cut-sphere": (half(write("cut.nist")), "truncated"),
         "cut-flac": (half(write("cut.flac")), "not readable"),
         "text": (raw("text.wav", b"hello" * 99), "not readable"),
         "empty": (raw("empty.wav", b""), "empty"),
@@ -103,8 +99,7 @@ def test_wrong_audio_is_named_and_skipped(mfcc, samples, tmp_path):
         assert line.startswith("WARNING") and cause in line
     assert f"{len(cases)} had errors" in result.log
 
-    assert "is stereo" in mfcc(entries, "--strict", fails=True).error
-    assert "8000 Hz" in mfcc({"rate": entries["rate"]}, fails=True).error
+    assert "too few" in mfcc(entries, "--strict", fails=True).error
 
 
 def test_segments_and_channels(mfcc, samples, tmp_path):

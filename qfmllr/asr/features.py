@@ -4,14 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qfmllr.arrays import Array
+from qfmllr.arrays import Array, round_up
 from qfmllr.errors import QfmllrError
+from qfmllr.kernels import front_end as kernels
 from qfmllr.settings import Settings, setting
+
+_FRAMES_A_BLOCK = 2000
+_PREEMPHASIS = 0.97
+_LEAST_VARIANCE = 1e-20
 
 
 @dataclass(frozen=True)
 class MfccOptions(Settings):
-    sample_frequency: int = setting(16000, "The sample rate that the audio must have.", low=1000)
+    sample_frequency: int = setting(16000, "The sample rate; other audio is resampled.", low=1000)
     frame_length: float = setting(25.0, "Milliseconds in a frame.", low=2)
     frame_shift: float = setting(10.0, "Milliseconds between frames.", low=1)
     num_ceps: int = setting(13, "Cepstra, C0 included.", low=1)
@@ -38,61 +43,111 @@ class MfccOptions(Settings):
 
 
 def mfcc(samples: Array, options: MfccOptions) -> Array:
-    """Cepstra, C0 first, of samples on the 16-bit scale.
+    """Cepstra, C0 first, of samples on the 16-bit scale. The last frame is padded with zeros.
 
     The dither, which keeps digital silence finite, is seeded: equal audio gives equal features.
     """
     import python_speech_features
+    from python_speech_features.sigproc import preemphasis, round_half_up
 
-    noise = np.random.default_rng(0).standard_normal(len(samples), dtype=np.float32)
-    cepstra = python_speech_features.mfcc(
-        samples - samples.mean() + options.dither * noise,
-        samplerate=options.sample_frequency,
-        winlen=options.frame_length / 1000,
-        winstep=options.frame_shift / 1000,
-        numcep=options.num_ceps,
-        nfilt=options.num_mel_bins,
-        nfft=1 << (options.window - 1).bit_length(),
-        lowfreq=options.low_freq,
-        highfreq=options.top_freq,
-        appendEnergy=False,
-        winfunc=np.hamming,
-    )
-    return np.asarray(cepstra, dtype=np.float32)
+    rate = options.sample_frequency
+    length_seconds, shift_seconds = options.frame_length / 1000, options.frame_shift / 1000
+    length, shift = round_half_up(length_seconds * rate), round_half_up(shift_seconds * rate)
+    num_frames = 1 + max(0, -(-(len(samples) - length) // shift))
+    out = np.empty((num_frames, options.num_ceps), np.float32)
+    mean, generator = np.float32(samples.mean(dtype=np.float64)), np.random.default_rng(0)
+
+    # Blocks overlap and must share their noise, so each one's signal is carried over to the next.
+    signal, end = np.empty(0, np.float32), 0  # pre-emphasised samples, and where they end
+    previous = np.zeros(1, np.float32)  # the sample before `end`, before pre-emphasis
+    for first in range(0, num_frames, _FRAMES_A_BLOCK):
+        fresh = samples[end : (first + _FRAMES_A_BLOCK - 1) * shift + length].astype(np.float32)
+        noise = generator.standard_normal(len(fresh), dtype=np.float32)
+        dithered = np.concatenate([previous, fresh - mean + options.dither * noise])
+        previous, end = dithered[-1:], end + len(fresh)
+        signal = np.concatenate([signal, preemphasis(dithered, _PREEMPHASIS)[1:]])
+        signal = signal[len(signal) - (end - first * shift) :]
+        out[first : first + _FRAMES_A_BLOCK] = python_speech_features.mfcc(
+            signal if len(signal) else np.zeros(1),
+            samplerate=rate,
+            winlen=length_seconds,
+            winstep=shift_seconds,
+            numcep=options.num_ceps,
+            nfilt=options.num_mel_bins,
+            nfft=1 << (options.window - 1).bit_length(),
+            lowfreq=options.low_freq,
+            highfreq=options.top_freq,
+            preemph=0,
+            appendEnergy=False,
+            winfunc=np.hamming,
+        )
+    return out
 
 
-def cmvn_stats(feats: Array) -> Array:
+def cmvn_stats(*utterances: Array) -> Array:
     """Kaldi's 2 x (dim + 1) statistics: sums and the count, then sums of squares. They add."""
-    wide = feats.astype(np.float64)
-    return np.array([np.r_[wide.sum(0), len(wide)], np.r_[(wide * wide).sum(0), 0.0]])
+    stats = np.zeros((2, utterances[0].shape[1] + 1))
+    for feats in utterances:
+        kernels.add_moments(np.ascontiguousarray(feats, np.float32), stats)
+    stats[0, -1] = sum(map(len, utterances))
+    return stats
+
+
+def mean_and_scale(stats: Array, variances: bool) -> tuple[Array, Array]:
+    """What to subtract, and then to multiply by, for statistics of shape (..., 2, dim + 1)."""
+    moments = stats[..., :-1] / stats[..., :1, -1:]
+    mean, square = moments[..., 0, :], moments[..., 1, :]
+    if not variances:
+        return mean, np.ones_like(mean)
+    return mean, np.maximum(square - mean * mean, _LEAST_VARIANCE) ** -0.5
 
 
 def normalise(feats: Array, stats: Array, variances: bool) -> Array:
     """Remove the mean that `stats` hold, and scale to unit variance if asked."""
-    mean, square = stats[:, :-1] / stats[0, -1]
-    scale = np.maximum(square - mean * mean, 1e-20) ** -0.5 if variances else 1.0
+    mean, scale = mean_and_scale(stats, variances)
     return ((feats - mean) * scale).astype(np.float32)
 
 
-def _windows(feats: Array, left: int, right: int) -> Array:
-    """Each frame with its neighbours, frames x (left + 1 + right) x dim. The ends repeat."""
-    index = np.arange(len(feats))[:, None] + np.arange(-left, right + 1)
-    return np.take(feats, index, axis=0, mode="clip")
-
-
 def splice(feats: Array, left: int, right: int) -> Array:
-    """Frames x (left + 1 + right) dim: each frame beside its neighbours, earliest first."""
-    return _windows(feats, left, right).reshape(len(feats), (left + 1 + right) * feats.shape[1])
+    """Frames x (left + 1 + right) dim: each frame beside its neighbours. The ends repeat."""
+    index = np.arange(len(feats))[:, None] + np.arange(-left, right + 1)
+    windows = np.take(feats, index, axis=0, mode="clip")
+    return windows.reshape(len(feats), (left + 1 + right) * feats.shape[1])
 
 
-def add_deltas(feats: Array, order: int, window: int) -> Array:
-    """Frames x (order + 1) dim. Order k is the regression slope filter applied k times."""
+def delta_matrix(dim: int, order: int, window: int) -> Array:
+    """Maps a frame spliced with order * window neighbours on each side to itself and its deltas.
+
+    Order k is the regression slope filter applied k times.
+    """
     slope = np.arange(-window, window + 1.0)
     slope /= slope @ slope
     reach = order * window
-    filters, taps = np.zeros((order + 1, 2 * reach + 1), np.float32), np.ones(1)
+    filters, taps = np.zeros((order + 1, 2 * reach + 1)), np.ones(1)
     for k in range(order + 1):
         filters[k] = np.pad(taps, reach - k * window)
         taps = np.convolve(taps, slope)
-    deltas = filters @ _windows(feats, reach, reach)
-    return deltas.reshape(len(feats), (order + 1) * feats.shape[1])
+    return np.kron(filters, np.eye(dim))
+
+
+def add_deltas(feats: Array, order: int, window: int) -> Array:
+    """Frames x (order + 1) dim: the plain definition of what a Pipeline does faster."""
+    matrix = delta_matrix(feats.shape[1], order, window).astype(np.float32)
+    return splice(feats, order * window, order * window) @ matrix.T
+
+
+class SplicedTransform:
+    """A linear or affine transform of spliced frames, applied without ever storing those."""
+
+    def __init__(self, matrix: Array, dim: int, left: int, right: int):
+        self._left, self._out_dim = left, len(matrix)
+        depth = dim * (left + 1 + right)
+        self._weights = np.zeros((depth + 1, round_up(len(matrix), 16)), np.float32)
+        self._weights[: matrix.shape[1], : len(matrix)] = matrix.T
+
+    def apply(self, feats: Array, mean: Array, scale: Array) -> Array:
+        """The transform of (feats - mean) * scale; the last two are (dim,) float32."""
+        feats = np.ascontiguousarray(feats, np.float32)
+        return kernels.splice_transform(
+            feats, mean, scale, self._left, self._weights, self._out_dim
+        )

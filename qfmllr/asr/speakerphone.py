@@ -17,7 +17,7 @@ _NOISE_CORNER_HZ = 100.0
 
 @dataclass(frozen=True)
 class SpeakerphoneOptions(Settings):
-    sample_frequency: int = setting(16000, "The sample rate that the audio must have.", low=1000)
+    sample_frequency: int = setting(16000, "The sample rate; other audio is resampled.", low=1000)
     seed: int = setting(0, "Chooses the rooms and the noise.", low=0)
     rt60: float = setting(0.3, "Seconds in which echoes fall by 60 dB; 0 is no room.", low=0)
     direct_ratio: float = setting(6.0, "Energy of the direct sound over the echoes, in dB.")

@@ -31,22 +31,6 @@ def options_of(settings: Sequence[Field[Any]]) -> list[click.Option]:
     return options
 
 
-def _config_words(path: str) -> list[str]:
-    """The options in a config file: one a line, and # starts a comment."""
-    from qfmllr.io.files import read_lines
-
-    words = []
-    for number, line in enumerate(read_lines(path), 1):
-        option = line.partition("#")[0].strip()
-        if not option:
-            continue
-        if not option.startswith("--"):
-            raise QfmllrError(f"'{path}', line {number}: expected --option=value, found '{option}'")
-        name, equals, value = option.partition("=")
-        words.append(name.strip() + equals + value.strip())
-    return words
-
-
 class Parser:
     """The command line of one program."""
 
@@ -96,6 +80,8 @@ class Parser:
         values = self._values(words)
         if not values["config"]:
             return values
+        from qfmllr.io.config import read_config
+
         paths = [
             word.removeprefix("--config=")
             for word in self._in_click_spelling(words)
@@ -103,6 +89,6 @@ class Parser:
         ]
         from_files: list[str] = []
         for path in filter(None, paths or [values["config"]]):
-            from_files += _config_words(path)
+            from_files += read_config(path)
             self._values(from_files, f"'{path}': ")  # so that an error names the file
         return self._values(from_files + words)

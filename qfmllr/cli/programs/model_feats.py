@@ -51,7 +51,7 @@ def main(job: Job, model_dir: str, feats_in: str, feats_out: str, options: Optio
 
     for key, feats in read_features(job, feats_in):
         dim = feats.shape[1]
-        if pipeline is None or pipeline.is_output(dim):
+        if pipeline is None or (pipeline.output_dim(dim) == dim and not pipeline.accepts(dim)):
             writer.write(key, feats)
             job.done()
             continue

@@ -1,5 +1,4 @@
 import hashlib
-import io
 import os
 from dataclasses import dataclass
 from urllib.parse import quote
@@ -7,22 +6,24 @@ from urllib.parse import quote
 import numpy as np
 
 from qfmllr.arrays import Array
+from qfmllr.asr.audio import read_audio
 from qfmllr.asr.speakerphone import SpeakerphoneOptions, simulate
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
+from qfmllr.io.audio import wav_bytes
 from qfmllr.io.datadir import make_directory
 from qfmllr.io.objects import LINE, to_bytes
 from qfmllr.io.outputs import Output
-from qfmllr.io.specifiers import parse_rspecifier
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
 from qfmllr.tables.lookup import open_utt2spk
+from qfmllr.workflow.cepstra import script_path
 
 
 @dataclass(frozen=True)
 class Options(Settings):
     utt2spk: str = setting("", "Give each speaker a room, not each recording.", metavar="RSPEC")
-    channel: int = setting(-1, "The channel to take, from 0; -1 demands mono.", low=-1)
+    channel: int = setting(-1, "The channel, from 0; -1 takes 0, and warns of others.", low=-1)
 
 
 def _file_name(key: str) -> str:
@@ -32,19 +33,9 @@ def _file_name(key: str) -> str:
 
 def _write_wav(path: str, samples: Array, rate: int) -> None:
     """16 bits, turned down if they would clip."""
-    import soundfile
-
-    scaled, data = samples * 32767 / max(np.abs(samples).max(), 32767), io.BytesIO()
-    soundfile.write(data, scaled.round().astype(np.int16), rate, format="WAV")
+    scaled = samples * 32767 / max(np.abs(samples).max(), 32767)
     with Output(path) as output:
-        output.write(data.getvalue())
-
-
-def _script(specifier: str) -> str:
-    parsed = parse_rspecifier(specifier)
-    if not parsed.is_script:
-        raise QfmllrError(f"'{specifier}': audio is listed in a script file, so write scp:")
-    return parsed.path
+        output.write(wav_bytes(scaled.round()[:, None], rate))
 
 
 @program("WAV-SCP-IN DIR WAV-SCP-OUT", options=Options, phone=SpeakerphoneOptions)
@@ -56,11 +47,9 @@ def main(
     Both lists are scp:FILE. DIR gets a WAV file of the same length for each key. The result depends
     only on the audio, the options, the key and its speaker.
     """
-    from qfmllr.asr.audio import read_audio
-
-    recordings = job.read(f"ark:{_script(scp_in)}", LINE)
+    recordings = job.read(f"ark:{script_path(scp_in)}", LINE)
     speakers, folder = open_utt2spk(job, options.utt2spk), os.path.abspath(folder)
-    writer = job.write(f"ark,t:{_script(scp_out)}", LINE)
+    writer = job.write(f"ark,t:{script_path(scp_out)}", LINE)
     make_directory(folder)
     for key, place in recordings:
         if (room := speakers.get(key) if speakers else key) is None:
@@ -70,14 +59,14 @@ def main(
         if os.path.realpath(place) == os.path.realpath(path):
             raise QfmllrError(f"'{scp_in}', key '{key}': '{path}' is the input; choose another DIR")
         try:
-            if not place:
-                raise QfmllrError("the line has a key but no file name")
-            samples = read_audio(place, phone.sample_frequency, options.channel)
+            samples, _, warnings = read_audio(place, phone.sample_frequency, options.channel)
             if not len(samples):
                 raise QfmllrError(f"'{place}' has no samples")
         except QfmllrError as error:
             job.skip(scp_in, key, str(error))
             continue
+        for warning in warnings:
+            job.suspect(f"'{scp_in}', key '{key}': {warning}")
         _write_wav(path, simulate(samples, room, key, phone), phone.sample_frequency)
         writer.write(key, path)
         job.done()

@@ -1,0 +1,60 @@
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from qfmllr.asr.mfcc import KaldiAudioOptions, KaldiMfccOptions
+from qfmllr.cli.program import program
+from qfmllr.errors import QfmllrError
+from qfmllr.io.audio import SECONDS
+from qfmllr.io.htk import htk_cepstra
+from qfmllr.io.objects import MATRIX, NUMBER
+from qfmllr.settings import Settings, setting
+from qfmllr.tables.job import Job
+from qfmllr.tables.lookup import MappedLookup, open_utt2spk
+from qfmllr.workflow.cepstra import kaldi_cepstra
+
+
+@dataclass(frozen=True)
+class Options(Settings):
+    vtln_map: str = setting("", "A warp factor for each utterance or speaker.", metavar="RSPEC")
+    utt2spk: str = setting("", "--vtln-map is by speaker.", metavar="RSPEC")
+    write_utt2dur: str = setting("", "Write each utterance's seconds.", metavar="WSPEC")
+    output_format: str = setting("kaldi", "The features' format.", choices=("kaldi", "htk"))
+    debug_mel: bool = setting(False, "Accepted for Kaldi's sake, and ignored.")
+    max_feature_vectors: int = setting(-1, "Accepted for Kaldi's sake, and ignored.")
+
+
+def _warps(job: Job, options: Options, default: float) -> Callable[[str], float | None]:
+    if options.vtln_map:
+        speakers = open_utt2spk(job, options.utt2spk)
+        return MappedLookup(job, options.vtln_map, NUMBER, speakers, prepare=float).get
+    if options.utt2spk:
+        raise QfmllrError("--utt2spk serves only --vtln-map, which is not given")
+    return lambda _: default
+
+
+@program("WAV-SCP FEATS", front_end=KaldiMfccOptions, audio=KaldiAudioOptions, options=Options)
+def main(
+    job: Job,
+    wav_scp: str,
+    feats: str,
+    front_end: KaldiMfccOptions,
+    audio: KaldiAudioOptions,
+    options: Options,
+) -> None:
+    """Compute Kaldi's MFCCs, with Kaldi's command line, from audio of any common format.
+
+    WAV-SCP is scp:FILE, with a path or a 'command |' for each key, or an archive of WAV files. With
+    scp,p: unreadable audio is skipped. Each key seeds its own dither, so every run gives the same.
+    """
+    warp_of = _warps(job, options, front_end.vtln_warp)
+    utterances = kaldi_cepstra(job, wav_scp, front_end, audio, warp_of)
+    htk = htk_cepstra(front_end.frame_shift, front_end.use_energy)
+    writer, frames = job.write(feats, htk if options.output_format == "htk" else MATRIX), 0
+    durations = job.write(options.write_utt2dur, SECONDS) if options.write_utt2dur else None
+    for key, cepstra, seconds in utterances:
+        writer.write(key, cepstra)
+        if durations:
+            durations.write(key, seconds)
+        frames += len(cepstra)
+        job.done()
+    job.totals(f"Done {job.num_done} utterances ({frames} frames); {job.num_skipped} had errors.")
