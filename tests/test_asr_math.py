@@ -8,10 +8,10 @@ import pytest
 from qfmllr.asr import features, graph, hmm, projection, training
 from qfmllr.asr.bigram import kneser_ney_arpa
 from qfmllr.asr.fst_search import Search, equal_path
-from qfmllr.asr.langdir import read_arpa
-from qfmllr.asr.lexicon import Lexicon
+from qfmllr.io.grammar import read_arpa
 from qfmllr.io.objects import MATRIX
 from qfmllr.io.readers import TableReader
+from qfmllr.model.lexicon import Lexicon
 
 
 def first_matrix(path):

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from qfmllr.asr import features, hmm
-from qfmllr.asr.langdir import write_lang
-from qfmllr.asr.lexicon import Lexicon
 from qfmllr.io.files import write_object
+from qfmllr.io.lang import write_lang
 from qfmllr.io.models import write_model
 from qfmllr.io.objects import DOUBLE_MATRIX, MATRIX
 from qfmllr.io.readers import TableReader
 from qfmllr.io.writers import TableWriter
+from qfmllr.model.lexicon import Lexicon
 from qfmllr.model.transitions import Model
 
 

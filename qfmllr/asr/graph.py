@@ -2,22 +2,22 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
-from math import log
+from math import inf, log
 from typing import Any
 
 import kaldifst
 
-from qfmllr.asr.lexicon import BACKOFF, SILENCE, Lexicon
+from qfmllr.asr.hmm_tables import SELF_LOOP_SCALE
+from qfmllr.model.lexicon import BACKOFF, SILENCE, Lexicon, LexiconOptions
 from qfmllr.model.transitions import TransitionModel
 
 Fst = Any  # kaldifst has no type information
-SELF_LOOP_SCALE = 0.1  # Kaldi's: durations count about as much as the scaled acoustics do
 
 
-def _compile(arcs: Iterable[tuple[int, int, int, int, float]], final: int) -> Fst:
+def _compile(arcs: Iterable[tuple[int, int, int, int, float]], finals: Iterable[int] = (0,)) -> Fst:
     """From (source, target, input, output, cost); the first arc leaves the start state."""
     lines = [" ".join(map(str, arc)) for arc in arcs]
-    return kaldifst.compile("\n".join([*lines, str(final), ""]))
+    return kaldifst.compile("\n".join([*lines, *map(str, finals), ""]))
 
 
 def hmm_fst(model: TransitionModel, markers: Iterable[int] = ()) -> Fst:
@@ -43,7 +43,7 @@ def hmm_fst(model: TransitionModel, markers: Iterable[int] = ()) -> Fst:
             arcs.append((t, t, loop, 0, cost[loop]))
         if target[t] == len(model.topology[phone[t]]) - 1:
             arcs.append((t, 0, 0, 0, 0.0))
-    fst = _compile(sorted(arcs), final=0)
+    fst = _compile(sorted(arcs))
     kaldifst.arcsort(fst, sort_type="olabel")
     return fst
 
@@ -56,7 +56,7 @@ def lexicon_fst(lexicon: Lexicon, marked: bool = False) -> tuple[Fst, range]:
     """
     start, between, pause, half = 0, 1, 2, log(2)
     silence, first_marker = lexicon.phones[SILENCE], len(lexicon.phones)
-    spellings = [tuple(lexicon.phones[p] for p in phones) for _, phones in lexicon.entries]
+    spellings = [tuple(lexicon.phones[p] for p in entry.phones) for entry in lexicon.entries]
     prefixes = {phones[:n] for phones in spellings for n in range(len(phones))}
     repeats, used = Counter([*spellings, (silence,)]), Counter[tuple[int, ...]]()
 
@@ -66,24 +66,35 @@ def lexicon_fst(lexicon: Lexicon, marked: bool = False) -> tuple[Fst, range]:
         used[phones] += 1
         return (*phones, first_marker + used[phones])
 
+    # Words start from a state of their own after silence only if it changes some word's cost.
+    corrected = any(entry.after_silence != entry.after_speech for entry in lexicon.entries)
+    after_pause = pause + 1 if corrected else between
+    hubs = sorted({between, after_pause})
     arcs = [(start, between, 0, 0, half), (start, pause, 0, 0, half)]
-    states = pause + 1
+    states = max(pause, after_pause) + 1
 
     def add_path(
-        source: int, phones: tuple[int, ...], word: int, ends: list[tuple[int, float]]
+        sources: dict[int, float], phones: tuple[int, ...], word: int, ends: dict[int, float]
     ) -> None:
+        """From any of some states to any of some others, each with its cost."""
         nonlocal states
         for phone in phones[:-1]:
-            arcs.append((source, states, phone, word, 0.0))
-            source, word, states = states, 0, states + 1
-        arcs.extend((source, end, phones[-1], word, cost) for end, cost in ends)
+            arcs.extend((source, states, phone, word, cost) for source, cost in sources.items())
+            sources, word, states = {states: 0.0}, 0, states + 1
+        for source, cost in sources.items():
+            arcs.extend((source, end, phones[-1], word, cost + ends[end]) for end in ends)
 
-    add_path(pause, mark((silence,)), 0, [(between, 0.0)])
-    for (word, _), phones in zip(lexicon.entries, spellings, strict=True):
-        add_path(between, mark(phones), lexicon.words[word], [(between, half), (pause, half)])
+    add_path({pause: 0.0}, mark((silence,)), 0, {after_pause: 0.0})
+    options = LexiconOptions()
+    for entry, phones in zip(lexicon.entries, spellings, strict=True):
+        after_speech, after_silence, going_on, pausing = options.costs(entry)
+        sources = {between: after_speech, after_pause: after_silence}
+        add_path(
+            sources, mark(phones), lexicon.words[entry.word], {between: going_on, pause: pausing}
+        )
     if marked:
-        arcs.append((between, between, first_marker, lexicon.words[BACKOFF], 0.0))
-    fst = _compile(arcs, final=between)
+        arcs += [(hub, hub, first_marker, lexicon.words[BACKOFF], 0.0) for hub in hubs]
+    fst = _compile((arc for arc in arcs if arc[4] < inf), hubs)
     kaldifst.arcsort(fst, sort_type="olabel")
     return fst, range(first_marker, first_marker + marked + max(used.values(), default=0))
 
@@ -100,7 +111,7 @@ def decoding_graph(model: TransitionModel, lexicon: Lexicon, grammar: Fst) -> Fs
     kaldifst.minimize_encoded(hlg)
     keep = [(0, 0, t, t, 0.0) for t in range(1, model.num_ids + 1)]
     erase = [(0, 0, 0, model.num_ids + marker, 0.0) for marker in markers]
-    return kaldifst.compose(_compile(keep + erase, final=0), hlg)
+    return kaldifst.compose(_compile(keep + erase), hlg)
 
 
 def constrain(graph: Fst, words: Sequence[int]) -> Fst:
@@ -116,7 +127,7 @@ class TranscriptGraphs:
         self._silence = lexicon.phones[SILENCE]
         self._first = {
             lexicon.words[word]: [lexicon.phones[phone] for phone in phones]
-            for word, phones in reversed(lexicon.entries)
+            for word, phones, *_ in reversed(lexicon.entries)
         }
 
     def free(self, words: Sequence[int]) -> Fst:

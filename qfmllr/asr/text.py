@@ -5,14 +5,17 @@ import unicodedata
 
 SENTENCE_MARKS = frozenset({"<s>", "</s>"})
 APOSTROPHE, HYPHEN = "'", "-"
+APOSTROPHES = "'`\u2018\u2019\u02bc\u00b4\uff07"
+HYPHENS = "-\u2010\u2011\ufe63\uff0d"
 
-# Typographic apostrophes and hyphens become plain ones. Soft hyphens, byte-order marks, joiners
-# and marks of direction are not seen by whoever types them, so they are dropped.
-_PLAIN = str.maketrans(
-    dict.fromkeys("\u2018\u2019\u02bc\u00b4`\uff07", APOSTROPHE)
-    | dict.fromkeys("\u2010\u2011\ufe63\uff0d", HYPHEN)
-    | dict.fromkeys("\u00ad\ufeff\u200c\u200d\u200e\u200f\u2060\u202a\u202b\u202c\u202d\u202e", "")
+# Soft hyphens, byte-order marks, joiners and marks of direction are not seen by whoever types them.
+_UNSEEN = "\u00ad\ufeff\u200c\u200d\u200e\u200f\u2060\u202a\u202b\u202c\u202d\u202e"
+_PLAIN = (
+    dict.fromkeys(APOSTROPHES[1:], APOSTROPHE)
+    | dict.fromkeys(HYPHENS[1:], HYPHEN)
+    | dict.fromkeys(_UNSEEN, "")
 )
+_HYPHENS = re.compile(f"[{HYPHENS}]+")
 _SPACE = re.compile(r"[\s\u200b]+")
 _SENTENCE_MARK = re.compile(r"</?s>", re.IGNORECASE)
 _TAG = re.compile(r"(<[^<>]+>|\[[^\[\]]+\]|\{[^{}]+\})")  # <unk>, [noise], {laugh}
@@ -23,7 +26,9 @@ def fold(word: str) -> str:
     """One form for all spellings that differ only in case, Unicode form or typography."""
     if word.isascii():
         return word.lower().replace("`", APOSTROPHE)
-    folded = unicodedata.normalize("NFKC", word.translate(_PLAIN)).casefold()
+    for typographic, plain in _PLAIN.items():
+        word = word.replace(typographic, plain)
+    folded = unicodedata.normalize("NFKC", word).casefold()
     return unicodedata.normalize("NFKC", folded.replace("i\u0307", "i"))  # Turkish dotted capital
 
 
@@ -35,11 +40,29 @@ def tokens(text: str) -> list[str]:
 def _separates(token: str, at: int) -> bool:
     """Whether a character is punctuation that ends a word. In 3.5 and 1,000 it is not."""
     character = token[at]
-    if character.translate(_PLAIN) in (APOSTROPHE, HYPHEN) or character in _SPOKEN_SIGNS:
+    if character in APOSTROPHES + HYPHENS + _SPOKEN_SIGNS:
         return False
     if character in ".,:" and token[at - 1 : at].isdigit() and token[at + 1 : at + 2].isdigit():
         return False
     return unicodedata.category(character).startswith("P")
+
+
+def is_tag(token: str) -> bool:
+    return bool(_TAG.fullmatch(token))
+
+
+def unwrapped(token: str) -> list[str]:
+    """A token, and what is left as the punctuation around it comes off: (U.S.), U.S.) U.S. U.S"""
+    inside = [at for at, c in enumerate(token) if not unicodedata.category(c).startswith("P")]
+    if not inside:
+        return [token]
+    starts = dict.fromkeys([0, max(inside[0] - 1, 0), inside[0]])
+    ends = dict.fromkeys([len(token), min(inside[-1] + 2, len(token)), inside[-1] + 1])
+    return [token[start:end] for start in starts for end in ends]
+
+
+def split_at_hyphens(piece: str) -> list[str]:
+    return [part for part in _HYPHENS.split(piece) if part]
 
 
 def split_at_punctuation(token: str) -> list[str]:
@@ -48,7 +71,7 @@ def split_at_punctuation(token: str) -> list[str]:
         return [token]
     pieces = []
     for part in _TAG.split(token):
-        if _TAG.fullmatch(part):
+        if is_tag(part):
             pieces.append(part)
         else:
             spaced = "".join(" " if _separates(part, at) else c for at, c in enumerate(part))
@@ -64,7 +87,7 @@ def normalize(text: str) -> list[str]:
     words = []
     for token in tokens(text):
         for piece in map(fold, split_at_punctuation(token)):
-            if _TAG.fullmatch(piece):
+            if is_tag(piece):
                 words.append(piece)
             else:
                 words += [part.strip(APOSTROPHE) for part in piece.replace(HYPHEN, " ").split()]

@@ -107,8 +107,8 @@ def write_object(name: str, codec: Codec[T], value: T, binary: bool = True) -> N
         put_object(output, codec, value, binary)
 
 
-def read_text(name: str) -> str:
-    """The text of a file or a pipe, as `decode_text` gives it."""
+def read_bytes(name: str) -> bytes:
+    """All of a file or a pipe."""
     try:
         with Input(name) as source:
             refuse_foreign(source)
@@ -117,7 +117,12 @@ def read_text(name: str) -> str:
                 chunks.append(source.take(len(source.data) - source.at))
     except FormatError as error:
         raise QfmllrError(f"'{name}': {error}") from None
-    return decode_text(b"".join(chunks), name)
+    return b"".join(chunks)
+
+
+def read_text(name: str) -> str:
+    """The text of a file or a pipe, as `decode_text` gives it."""
+    return decode_text(read_bytes(name), name)
 
 
 def read_lines(name: str) -> list[str]:

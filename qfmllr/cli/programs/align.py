@@ -39,8 +39,9 @@ def main(
     """
     from qfmllr.asr.fst_search import Search, equal_path
     from qfmllr.asr.graph import TranscriptGraphs, constrain
-    from qfmllr.asr.langdir import read_graph, read_lang, read_symbols
-    from qfmllr.asr.lexicon import RESERVED
+    from qfmllr.asr.langdir import read_graph
+    from qfmllr.io.lang import read_lang, read_symbols
+    from qfmllr.model.lexicon import RESERVED
 
     gmm, transitions = read_hmms(model)
     if os.path.exists(f"{lang}/HCLG.fst"):

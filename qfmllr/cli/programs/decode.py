@@ -36,7 +36,8 @@ def main(
     table ALI the best path's transition-ids.
     """
     from qfmllr.asr.fst_search import Search
-    from qfmllr.asr.langdir import read_graph, read_symbols
+    from qfmllr.asr.langdir import read_graph
+    from qfmllr.io.lang import read_symbols
 
     gmm, transitions = read_hmms(model)
     graph = read_graph(f"{graph_dir}/HCLG.fst", transitions)

@@ -12,7 +12,7 @@ from qfmllr.workflow.recognition import joined
 @program("LANG-DIR FEATS MODEL")
 def main(job: Job, lang: str, feats: str, model: str) -> None:
     """Make a flat model: three states a phone, all with the Gaussian of the first utterances."""
-    from qfmllr.asr.langdir import read_lang
+    from qfmllr.io.lang import read_lang
 
     num_phones = len(read_lang(lang).phones) - 1
     first = [frames for _, frames in islice(read_features(job, feats), 100)]

@@ -19,7 +19,7 @@ def main(job: Job, lang: str, text: str, arpa: str, options: Options) -> None:
 
     Each line of TEXT is a key and its words.
     """
-    from qfmllr.asr.langdir import read_lang
+    from qfmllr.io.lang import read_lang
 
     def read(path: str) -> list[tuple[str, ...]]:
         return [tuple(words) for _, words in job.read(f"ark:{path}", TOKENS)] if path else []

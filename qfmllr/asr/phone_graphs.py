@@ -1,0 +1,215 @@
+"""The phone graph of a transcript: its pronunciations, with optional silence around each word.
+
+It comes from the L.fst of Kaldi's data/lang, or from a lexicon. Either way the first phone of word
+i puts out the label i + 1, and an optional silence puts out PAUSE.
+"""
+
+import math
+import os
+import struct
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import accumulate
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from qfmllr.arrays import Triple
+from qfmllr.errors import QfmllrError
+from qfmllr.io.files import read_text
+from qfmllr.io.fst import read_fst
+from qfmllr.io.lang import read_numbers, symbol_number
+from qfmllr.io.lexicon import SAMPLE, LexiconFile
+from qfmllr.io.word_lines import WordLines
+from qfmllr.kernels import transcript as kernel
+from qfmllr.kernels.twins.transcript import PAUSE, SORTED_FROM
+from qfmllr.model.graph import Graph
+from qfmllr.model.lexicon import UNKNOWN_WORDS, LexiconOptions, Pronunciation, cost_of, phone_key
+
+_ARC = struct.Struct("=iifi")
+_COUNTED_WHOLE = 20_000  # lines; in a longer lexicon only the words that were needed are checked
+
+
+class PhoneGraphs(Protocol):
+    lines: WordLines  # their first words are the vocabulary
+    stand_in: str | None  # what unknown words become
+
+    def has(self, word: str) -> bool: ...
+
+    def graph(self, words: Sequence[str | None]) -> Triple:
+        """Each word is one that it has, or None for the stand-in."""
+
+    def warnings(self) -> Iterator[str]: ...
+
+
+def _sort_by_output(graph: Graph) -> None:
+    """In place, where the kernel searches by halves. Kaldi's L.fst is sorted already."""
+    for state in np.flatnonzero(np.diff(graph.offsets) >= SORTED_FROM):
+        arcs = graph.arcs[graph.offsets[state] : graph.offsets[state + 1]]
+        if (arcs[1:, 1] < arcs[:-1, 1]).any():
+            arcs[:] = arcs[np.argsort(arcs[:, 1], kind="stable")]
+
+
+class LangGraphs:
+    """Composes with L.fst, the only place where data/lang keeps its probabilities."""
+
+    def __init__(self, path: str):
+        self._path = path
+        self.lines = WordLines(read_text(f"{path}/words.txt"))
+        self._numbers: dict[str | None, int] = {}
+        lexicon = read_fst(f"{path}/L.fst")
+        if lexicon.start < 0:
+            raise QfmllrError(f"'{path}/L.fst' is empty")
+        _sort_by_output(lexicon)
+        self._start, self._lexicon = lexicon.start, (lexicon.offsets, lexicon.arcs, lexicon.finals)
+
+        self._silence = -1  # where the start is final, L.fst was made with no optional silence
+        optional = f"{path}/phones/optional_silence.int"
+        if lexicon.finals[lexicon.start] == np.inf:
+            numbers = read_numbers(optional) if os.path.exists(optional) else []
+            self._silence = numbers[0] if numbers else 1
+
+        named = read_text(f"{path}/oov.txt").split() if os.path.exists(f"{path}/oov.txt") else []
+        self.stand_in = next(filter(self.has, [*named, *UNKNOWN_WORDS]), None)
+        if self.stand_in:
+            self._numbers[None] = self._numbers[self.stand_in]
+
+    def has(self, word: str) -> bool:
+        if word not in self._numbers:
+            if not (lines := self.lines.find(word).get(word)):
+                return False
+            fields = self.lines.fields(lines[0])
+            self._numbers[word] = symbol_number(fields, f"{self._path}/words.txt", lines[0] + 1)
+        return self._numbers[word] > 0
+
+    def graph(self, words: Sequence[str | None]) -> Triple:
+        numbers = np.array([self._numbers[word] for word in words], np.int32)
+        graph = kernel.compose(self._lexicon, self._start, numbers, self._silence)
+        if graph[2].min() == np.inf:
+            labels = graph[1][:, 1]
+            reached = int(labels[labels != PAUSE].max(initial=0))
+            what = f"'{words[reached] or self.stand_in}'" if reached < len(words) else "these words"
+            raise QfmllrError(f"'{self._path}/L.fst' has no pronunciation for {what}")
+        return graph
+
+    def warnings(self) -> Iterator[str]:
+        return iter(())
+
+
+class _Piece(NamedTuple):
+    """A word's part of a phone graph. It is entered at state 0 after speech, and 1 after silence.
+
+    The same two states of the next piece come right after its own, so pieces are laid end to end.
+    """
+
+    sizes: list[int]  # the number of arcs of each state
+    arcs: bytes  # targets count from the piece's first state, and the word's label is 1
+
+    @classmethod
+    def of(cls, states: list[list[tuple[int, int, float, int]]]) -> "_Piece":
+        packed = [_ARC.pack(*arc) for arcs in states for arc in arcs]
+        return cls([len(arcs) for arcs in states], b"".join(packed))
+
+
+class LexiconGraphs:
+    """Builds what L.fst would give, from only those lines of a lexicon that are needed."""
+
+    def __init__(self, file: LexiconFile, phones: Mapping[str, int], options: LexiconOptions):
+        self.lines, self._file, self._options = file.lines, file, options
+        self._exact, self._by_key = phones, {phone_key(name): n for name, n in phones.items()}
+        self._pieces: dict[str | None, _Piece | None] = {}
+        self._skipped: set[Pronunciation] = set()
+        self._check_sample()
+
+        if not (silence := self._phone(options.silence_phone)):
+            raise QfmllrError(f"the model has no phone '{options.silence_phone}' for silence")
+        self._silence, pause = silence, options.initial_silence_probability
+        self._opening = _Piece.of(
+            [[(0, 0, cost_of(1 - pause), 1), (silence, PAUSE, cost_of(pause), 2)]]
+        )
+        corrections = options.final_non_silence_correction, options.final_silence_correction
+        self._finals = [cost_of(correction) for correction in corrections]
+
+        self.stand_in = next(filter(self.has, UNKNOWN_WORDS), None)
+        if self.stand_in:
+            self._pieces[None] = self._pieces[self.stand_in]
+        elif self._numbers((options.unknown_phone,)):
+            self.stand_in = options.unknown_phone
+            self._pieces[None] = self._piece([Pronunciation("", (options.unknown_phone,))])
+
+    def _phone(self, name: str, position: str = "") -> int:
+        """The number of a phone at a position in a word, if the model has positions; else 0."""
+        if number := self._exact.get(name + position) or self._exact.get(name):
+            return number
+        return self._by_key.get(phone_key(name + position)) or self._by_key.get(phone_key(name), 0)
+
+    def _numbers(self, phones: tuple[str, ...]) -> tuple[int, ...] | None:
+        positions = ["_S"] if len(phones) == 1 else ["_B", *["_I"] * (len(phones) - 2), "_E"]
+        numbers = tuple(map(self._phone, phones, positions))
+        return numbers if all(numbers) else None
+
+    def _lacking(self, entries: Sequence[Pronunciation]) -> str:
+        counts = Counter(p for entry in entries for p in entry.phones if not self._numbers((p,)))
+        commonest = sorted(counts, key=lambda phone: (-counts[phone], phone))[:5]
+        return ", ".join(f"'{phone[:20]}'" for phone in commonest)
+
+    def _check_sample(self) -> None:
+        entries = self._file.entries(self.lines.sample(SAMPLE)) or list(self._file)
+        if not entries:
+            raise QfmllrError(f"'{self._file.path}' has no words")
+        unusable = [entry for entry in entries if not self._numbers(entry.phones)]
+        if 2 * len(unusable) > len(entries):
+            own = dict.fromkeys(name.split("_")[0] for name in self._exact)
+            raise QfmllrError(
+                f"'{self._file.path}' is not for this model: {len(unusable)} of the {len(entries)} "
+                f"entries looked at have phones that it lacks, such as {self._lacking(unusable)}; "
+                f"the model's are {' '.join(list(own)[:12])} ..."
+            )
+
+    def _piece(self, entries: list[Pronunciation]) -> _Piece | None:
+        usable: dict[tuple[int, ...], Pronunciation] = {}
+        for entry in entries:
+            if numbers := self._numbers(entry.phones):
+                usable.setdefault(numbers, entry)
+            else:
+                self._skipped.add(entry)
+        if not usable:
+            return None
+        end = 2 + sum(map(len, usable))
+        states: list[list[tuple[int, int, float, int]]] = [[], []]
+        for (first, *others), entry in usable.items():
+            after_speech, after_silence, going_on, pausing = self._options.costs(entry)
+            states[0].append((first, 1, after_speech, len(states)))
+            states[1].append((first, 1, after_silence, len(states)))
+            for phone in others:
+                states.append([(phone, 0, 0.0, len(states) + 1)])
+            states.append([(0, 0, going_on, end), (self._silence, PAUSE, pausing, end + 1)])
+        return _Piece.of(states)
+
+    def has(self, word: str) -> bool:
+        if word not in self._pieces:
+            self._pieces[word] = self._piece(self._file.pronunciations(word))
+        return self._pieces[word] is not None
+
+    def graph(self, words: Sequence[str | None]) -> Triple:
+        pieces = [self._opening, *filter(None, map(self._pieces.__getitem__, words))]
+        sizes = [size for piece in pieces for size in piece.sizes]
+        offsets = np.array([0, *accumulate([*sizes, 0, 0])], np.int32)
+        arcs = np.frombuffer(bytearray().join(piece.arcs for piece in pieces), np.int32)
+        arcs = arcs.reshape(-1, 4)
+        piece_of = np.arange(len(pieces)).repeat([len(p.arcs) // _ARC.size for p in pieces])
+        arcs[:, 3] += np.array([0, *accumulate(len(p.sizes) for p in pieces)], np.int32)[piece_of]
+        np.copyto(arcs[:, 1], piece_of, "unsafe", where=arcs[:, 1] == 1)
+        finals = np.full(len(sizes) + 2, math.inf, np.float32)
+        finals[-2:] = self._finals
+        return offsets, arcs, finals
+
+    def warnings(self) -> Iterator[str]:
+        skipped, which = list(self._skipped), "entries for the transcripts' words"
+        if len(self.lines) <= _COUNTED_WHOLE:
+            skipped, which = [e for e in self._file if not self._numbers(e.phones)], "entries"
+        if skipped:
+            yield (
+                f"'{self._file.path}': {len(skipped)} {which} were skipped, because they have "
+                f"phones that the model lacks, such as {self._lacking(skipped)}"
+            )

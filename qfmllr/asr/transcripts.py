@@ -1,0 +1,146 @@
+"""The graph of a transcript, as from Kaldi's compile-train-graphs with transition probabilities."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+
+from qfmllr.arrays import Triple
+from qfmllr.asr.hmm_tables import SELF_LOOP_SCALE, TRANSITION_SCALE, hmm_tables
+from qfmllr.asr.phone_graphs import LangGraphs, LexiconGraphs, PhoneGraphs
+from qfmllr.asr.words import Word, WordMatcher, WordTally
+from qfmllr.errors import QfmllrError
+from qfmllr.io.lang import open_own_lexicon, read_symbols
+from qfmllr.io.lexicon import LexiconFile, options_beside
+from qfmllr.kernels import transcript as kernel
+from qfmllr.kernels.twins.transcript import EPSILON_CYCLE
+from qfmllr.model.graph import Graph
+from qfmllr.model.lexicon import SILENCE, LexiconOptions
+from qfmllr.model.transitions import TransitionModel
+from qfmllr.model.tree import Tree
+
+_DISAMBIGUATION = re.compile(r"#([0-9]+|nonterm.*)")
+
+
+def _real_phones(table: Mapping[str, int], model: TransitionModel, name: str) -> dict[str, int]:
+    """A table without its epsilon and disambiguation symbols. The rest must be the model's."""
+    phones = {
+        phone: number
+        for phone, number in table.items()
+        if number in model.topology or (number and not _DISAMBIGUATION.fullmatch(phone))
+    }
+    count = sum(not _DISAMBIGUATION.fullmatch(phone) for phone in phones)
+    if count != len(model.topology):
+        raise QfmllrError(f"{name} has {count} phones, but the model has {len(model.topology)}")
+    if set(phones.values()) != set(model.topology):
+        raise QfmllrError(f"{name} does not number its phones as the model does")
+    return phones
+
+
+class TranscriptGraphs:
+    """Turns transcripts into graphs from transition-ids to words. Threads may share it.
+
+    A graph has no epsilon inputs. The first frame of word i puts out the label i + 1, and that of
+    an optional silence puts out PAUSE. Without a tree, the model must be context-independent.
+    """
+
+    def __init__(
+        self,
+        model: TransitionModel,
+        tree: Tree | None,
+        source: PhoneGraphs,
+        phones: Mapping[str, int],
+        transition_scale: float = TRANSITION_SCALE,
+        self_loop_scale: float = SELF_LOOP_SCALE,
+    ):
+        self.phone_names = {number: phone for phone, number in phones.items()}
+        self.stand_in = source.stand_in  # what unknown words become; without one they are errors
+        self._source, self._matcher = source, WordMatcher(source.lines, source.has)
+        self._tree = tree or Tree.without_context(model)
+        self._hmms = hmm_tables(model, transition_scale, self_loop_scale)
+        self._check_tree(model)
+
+    @classmethod
+    def from_lang(
+        cls,
+        model: TransitionModel,
+        tree: Tree | None,
+        path: str,
+        model_phones: Mapping[str, int] | None = None,
+        transition_scale: float = TRANSITION_SCALE,
+        self_loop_scale: float = SELF_LOOP_SCALE,
+    ) -> "TranscriptGraphs":
+        """From Kaldi's data/lang or make-lang's. `model_phones` is the model's own phones.txt."""
+        is_kaldis = os.path.exists(f"{path}/L.fst")
+        if not is_kaldis and not os.path.exists(f"{path}/lexicon.txt"):
+            raise QfmllrError(f"'{path}' is no language directory: it has no L.fst or lexicon.txt")
+        phones = _real_phones(read_symbols(f"{path}/phones.txt"), model, f"'{path}'")
+        if model_phones is not None:
+            for phone, number in _real_phones(
+                model_phones, model, "the model's phones.txt"
+            ).items():
+                if phones.get(phone) != number:
+                    raise QfmllrError(
+                        f"'{path}/phones.txt' differs from the model's, "
+                        f"in which phone {number} is '{phone}'"
+                    )
+        source: PhoneGraphs
+        if is_kaldis:
+            source = LangGraphs(path)
+        else:
+            options = LexiconOptions(silence_phone=SILENCE)
+            source = LexiconGraphs(open_own_lexicon(path), phones, options)
+        return cls(model, tree, source, phones, transition_scale, self_loop_scale)
+
+    @classmethod
+    def from_lexicon(
+        cls,
+        model: TransitionModel,
+        tree: Tree | None,
+        path: str,
+        model_phones: Mapping[str, int],
+        options: LexiconOptions | None = None,
+        transition_scale: float = TRANSITION_SCALE,
+        self_loop_scale: float = SELF_LOOP_SCALE,
+    ) -> "TranscriptGraphs":
+        """From a lexicon file. Its phones get word positions if `model_phones` have them."""
+        phones = _real_phones(model_phones, model, "the model's table of phones")
+        file = LexiconFile(path, {re.sub("_[BIES]$", "", phone) for phone in phones})
+        source = LexiconGraphs(file, phones, options or options_beside(path))
+        return cls(model, tree, source, phones, transition_scale, self_loop_scale)
+
+    def _check_tree(self, model: TransitionModel) -> None:
+        """Another model's tree soon gives a pdf that the phone does not have, so try each phone."""
+        if (own := self._tree.num_pdfs) != (needed := int(model.tuples[:, 2:].max()) + 1):
+            raise QfmllrError(f"the tree has {own} pdfs, but the model has {needed}")
+        phones = sorted(model.topology)
+        phones += phones[::-1] + phones[::7] + phones[::11]
+        arcs = [(at, at + 1, phone, 0, 0.0) for at, phone in enumerate(phones)]
+        self._expand(Graph.from_arcs(arcs, {len(phones): 0.0})[1:])
+
+    def _expand(self, phones: Triple) -> Graph:
+        made = kernel.expand(phones, self._tree, self._hmms)
+        if not isinstance(made, int):
+            return Graph(0, *made)
+        if made == EPSILON_CYCLE:
+            raise QfmllrError("L.fst has a cycle of epsilons with a negative cost")
+        if made not in self.phone_names:
+            raise QfmllrError(f"L.fst has phone {made}, which the model lacks")
+        raise QfmllrError(
+            f"the tree is not this model's: it gives the phone '{self.phone_names[made]}' "
+            "a pdf that the model does not have for it"
+        )
+
+    def words(self, transcript: str) -> list[Word]:
+        """The words of a transcript as it was typed."""
+        return self._matcher.words(transcript)
+
+    def graph(self, words: Sequence[Word]) -> Graph:
+        """The graph of what `words` gave. An error concerns this transcript alone."""
+        entries = [word.entry for word in words]
+        if self.stand_in is None and None in entries:
+            raise QfmllrError(f"the lexicon lacks the word '{words[entries.index(None)].typed}'")
+        return self._expand(self._source.graph(entries))
+
+    def warnings(self, tally: WordTally) -> list[str]:
+        """Lines for the log about unknown words, and about entries that were skipped."""
+        return [*self._source.warnings(), *tally.warnings(self.stand_in)]
