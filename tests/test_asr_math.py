@@ -7,7 +7,8 @@ import pytest
 
 from qfmllr.asr import features, graph, hmm, projection, training
 from qfmllr.asr.bigram import kneser_ney_arpa
-from qfmllr.asr.fst_search import Search, equal_path
+from qfmllr.asr.openfst import FlatStart, as_graph, constrain, equal_alignment
+from qfmllr.asr.search import Beam, Scores, Search
 from qfmllr.io.grammar import read_arpa
 from qfmllr.io.objects import MATRIX
 from qfmllr.io.readers import TableReader
@@ -138,13 +139,14 @@ def test_graphs_find_a_planted_path(words, phones, tmp_path):
     loglikes = 50 * (np.eye(gmm.num_pdfs, dtype="f")[pdfs] - 1)
     (tmp_path / "lm").write_text(kneser_ney_arpa(SENTENCES, ENTRIES))
     hclg = graph.decoding_graph(model, lexicon, read_arpa(f"{tmp_path}/lm", lexicon.words))
-    transcripts, search = graph.TranscriptGraphs(model, lexicon), Search(model.pdf_of, 1.0)
+    scores = Scores(None, loglikes)
 
-    for fst in (hclg, graph.constrain(hclg, labels), transcripts.free(labels)):
-        path = search.best_path(fst, loglikes, beam=20)
-        assert path.complete and path.words == labels
+    for paths in (as_graph(hclg), as_graph(constrain(hclg, labels))):
+        path = Search(paths, model, gmm.num_pdfs, 1.0).best_path(scores, Beam(20))
+        assert path.complete and path.words.tolist() == labels
         np.testing.assert_array_equal(model.pdf_of[path.alignment], pdfs)
         assert (~model.is_self_loop[path.alignment]).sum() == len(states)
-    assert search.complete_path(transcripts.free(labels), loglikes[:4], [10, 1000]) is None
-    assert np.ptp(np.unique(equal_path(transcripts.plain(labels), 300).alignment)) > 0
-    assert equal_path(transcripts.plain(labels), 5) is None
+    flat_start = FlatStart(model, lexicon).fst(words.split())
+    durations = np.bincount(model.pdf_of[equal_alignment(flat_start, 300)])
+    assert durations.sum() == 300 and set(np.flatnonzero(durations)) == {0, 1, 2, *states}
+    assert equal_alignment(flat_start, 5) is None

@@ -264,7 +264,7 @@ def test_a_ubm_on_kaldis_files(reference, run, tmp_path):
 
 def test_word_error_rate_against_dimension(reference, tmp_path):
     """Two AN4 speakers serve as both sets, so this checks the step and claims nothing of WER."""
-    pytest.importorskip("kaldi_decoder")
+    pytest.importorskip("kaldifst")
     an4, data = reference / "an4", tmp_path / "data"
     data.mkdir()
     feats = dict(list(read_table(f"ark:{an4}/feats.ark", MATRIX).items())[8:18])

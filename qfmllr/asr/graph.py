@@ -1,7 +1,7 @@
 """Graphs from transition-ids to words: H (HMMs), L (lexicon) and G (grammar), by kaldifst."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from math import inf, log
 from typing import Any
 
@@ -112,30 +112,3 @@ def decoding_graph(model: TransitionModel, lexicon: Lexicon, grammar: Fst) -> Fs
     keep = [(0, 0, t, t, 0.0) for t in range(1, model.num_ids + 1)]
     erase = [(0, 0, 0, model.num_ids + marker, 0.0) for marker in markers]
     return kaldifst.compose(_compile(keep + erase), hlg)
-
-
-def constrain(graph: Fst, words: Sequence[int]) -> Fst:
-    """The paths of `graph`, which need not be sorted, that put out exactly `words`."""
-    return kaldifst.compose(graph, kaldifst.make_linear_acceptor(words), match_side="right")
-
-
-class TranscriptGraphs:
-    """Makes the graph of one transcript from a lexicon."""
-
-    def __init__(self, model: TransitionModel, lexicon: Lexicon):
-        self._hmms, (self._words, _) = hmm_fst(model), lexicon_fst(lexicon)
-        self._silence = lexicon.phones[SILENCE]
-        self._first = {
-            lexicon.words[word]: [lexicon.phones[phone] for phone in phones]
-            for word, phones, *_ in reversed(lexicon.entries)
-        }
-
-    def free(self, words: Sequence[int]) -> Fst:
-        """Any pronunciations, with or without pauses."""
-        spoken = kaldifst.compose(self._words, kaldifst.make_linear_acceptor(words))
-        return kaldifst.compose(self._hmms, spoken)
-
-    def plain(self, words: Sequence[int]) -> Fst:
-        """First pronunciations between two silences, for a flat start."""
-        phones = [self._silence, *(p for word in words for p in self._first[word]), self._silence]
-        return kaldifst.compose(self._hmms, kaldifst.make_linear_acceptor(phones))

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from qfmllr.arrays import Array
+from qfmllr.asr.search import Path
 from qfmllr.errors import QfmllrError
 from qfmllr.io.models import read_model
 from qfmllr.io.objects import INT_VECTOR, LINE
@@ -52,17 +53,16 @@ def joined(job: Job, utterances: list[tuple[Array, ...]]) -> list[Array]:
 class PathReport:
     """Counts the paths that a search found, with their acoustic log-likelihoods."""
 
-    def __init__(self, job: Job, transitions: TransitionModel, loglikes_file: str):
-        self._job, self._pdf_of = job, transitions.pdf_of
+    def __init__(self, job: Job, loglikes_file: str):
+        self._job = job
         self._table = job.write(f"ark,t:{loglikes_file}", LINE) if loglikes_file else None
         self._frames, self._total = 0, 0.0
 
-    def add(self, key: str, loglikes: Array, alignment: Array) -> None:
-        on_path = loglikes[np.arange(len(alignment)), self._pdf_of[alignment]]
-        total = float(on_path.sum(dtype=np.float64))
-        self._frames, self._total = self._frames + len(alignment), self._total + total
+    def add(self, key: str, path: Path) -> None:
+        self._frames += len(path.alignment)
+        self._total += path.log_likelihood
         if self._table:
-            self._table.write(key, f"{len(alignment)} {total:.3f}")
+            self._table.write(key, f"{len(path.alignment)} {path.log_likelihood:.3f}")
         self._job.done()
 
     def finish(self) -> None:

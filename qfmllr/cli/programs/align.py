@@ -1,13 +1,19 @@
-import os
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
+from qfmllr import log
+from qfmllr.arrays import Array
+from qfmllr.asr.search import Beam, Path
+from qfmllr.asr.words import Word, WordTally
 from qfmllr.cli.program import program
+from qfmllr.errors import QfmllrError
 from qfmllr.io.objects import INT_VECTOR, TOKENS
+from qfmllr.model.gmm import Scorer
 from qfmllr.model.transitions import Model
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.features import read_features
 from qfmllr.tables.job import Job
+from qfmllr.workflow.alignment import BestPaths, EqualPaths, open_graph_source
 from qfmllr.workflow.recognition import PathReport, read_hmms
 from qfmllr.workflow.scoring import Scoring, ScoringOptions
 
@@ -34,44 +40,46 @@ def main(
 ) -> None:
     """Align speech to the transcripts in the file TEXT, as transition-ids, under any adaptation.
 
-    LANG-DIR comes from make-lang. For a model that Kaldi trained, give instead the directory of its
-    HCLG.fst and words.txt; that graph must be able to produce each transcript.
+    LANG-DIR comes from make-lang, or is Kaldi's data/lang if the model's tree lies beside it. It
+    may also be the directory of an HCLG.fst and words.txt, which must be able to produce each
+    transcript. Transcripts may be typed, with capitals and punctuation.
     """
-    from qfmllr.asr.fst_search import Search, equal_path
-    from qfmllr.asr.graph import TranscriptGraphs, constrain
-    from qfmllr.asr.langdir import read_graph
-    from qfmllr.io.lang import read_lang, read_symbols
-    from qfmllr.model.lexicon import RESERVED
-
     gmm, transitions = read_hmms(model)
-    if os.path.exists(f"{lang}/HCLG.fst"):
-        graph_of = partial(constrain, read_graph(f"{lang}/HCLG.fst", transitions))
+    aligner: BestPaths | EqualPaths
+    if options.equal:
+        aligner = EqualPaths(lang, transitions)
     else:
-        graphs = TranscriptGraphs(transitions, read_lang(lang, transitions))
-        graph_of = partial(graphs.plain if options.equal else graphs.free)
-    numbers = {w: n for w, n in read_symbols(f"{lang}/words.txt").items() if w not in RESERVED}
-    unknown = numbers.get("<UNK>", numbers.get("<unk>", 0))
+        source = open_graph_source(lang, model, transitions)
+        beams = [Beam(options.beam), Beam(options.retry_beam)]
+        aligner = BestPaths(source, gmm, transitions, options.acoustic_scale, beams)
     scoring = Scoring(job, Model(gmm, transitions), adaptation)
-    search = Search(transitions.pdf_of, options.acoustic_scale)
     transcripts, alignments = job.lookup(f"ark:{text}", TOKENS), job.write(ali, INT_VECTOR)
-    report = PathReport(job, transitions, options.loglikes)
+    report, tally = PathReport(job, options.loglikes), WordTally()
 
-    for key, frames in read_features(job, feats, gmm.dim):
-        if (words := transcripts.get(key)) is None:
-            job.skip(text, key, "the utterance has no transcript")
-        elif not all(labels := [numbers.get(word, unknown) for word in words]):
-            job.skip(text, key, f"'{lang}/words.txt' lacks the word '{words[labels.index(0)]}'")
-        elif not (graph := graph_of(labels)).num_states:
-            job.skip(text, key, f"the graph in '{lang}' cannot produce these words")
-        elif (scorer := scoring.scorer(key)) is not None:
-            loglikes = scorer.log_likelihoods(frames)
-            if options.equal:
-                path = equal_path(graph, len(frames))
-            else:
-                path = search.complete_path(graph, loglikes, (options.beam, options.retry_beam))
-            if path is None:
-                job.skip(text, key, f"the {len(words)} words do not fit the {len(frames)} frames")
-            else:
-                alignments.write(key, path.alignment)
-                report.add(key, loglikes, path.alignment)
+    def utterances() -> Iterator[tuple[str, list[Word], Scorer, Array]]:
+        for key, frames in read_features(job, feats, gmm.dim):
+            if (typed := transcripts.get(key)) is None:
+                job.skip(text, key, "the utterance has no transcript")
+            elif (scorer := scoring.scorer(key)) is not None:
+                tally.add(words := aligner.source.words(" ".join(typed)))
+                yield key, words, scorer, frames
+
+    def align(utterance: tuple[str, list[Word], Scorer, Array]) -> tuple[str, Path | str]:
+        """The path, or why there is none."""
+        key, words, scorer, frames = utterance
+        try:
+            path = aligner.path(words, scorer, frames)
+        except QfmllrError as error:
+            return key, str(error)
+        return key, path or f"the {len(words)} words do not fit the {len(frames)} frames"
+
+    for key, outcome in job.map(align, utterances()):
+        if isinstance(outcome, str):
+            job.skip(text, key, outcome)
+        else:
+            alignments.write(key, outcome.alignment)
+            report.add(key, outcome)
+    for line in aligner.source.warnings(tally):
+        log.warning(f"'{text}': {line}")
+    job.totals(*tally.notes())
     report.finish()

@@ -1,12 +1,15 @@
 from dataclasses import dataclass
 
+from qfmllr.arrays import Array
+from qfmllr.asr.search import Beam, Path, Scores, Search
 from qfmllr.cli.program import program
-from qfmllr.errors import QfmllrError
 from qfmllr.io.objects import INT_VECTOR, TOKENS
+from qfmllr.model.gmm import Scorer
 from qfmllr.model.transitions import Model
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.features import read_features
 from qfmllr.tables.job import Job
+from qfmllr.workflow.decoding_graph import read_decoding_graph
 from qfmllr.workflow.recognition import PathReport, read_hmms
 from qfmllr.workflow.scoring import Scoring, ScoringOptions
 
@@ -35,31 +38,31 @@ def main(
     GRAPH-DIR holds HCLG.fst and words.txt. The file TEXT gets each key with its words, and the
     table ALI the best path's transition-ids.
     """
-    from qfmllr.asr.fst_search import Search
-    from qfmllr.asr.langdir import read_graph
-    from qfmllr.io.lang import read_symbols
-
     gmm, transitions = read_hmms(model)
-    graph = read_graph(f"{graph_dir}/HCLG.fst", transitions)
-    words = {number: word for word, number in read_symbols(f"{graph_dir}/words.txt").items()}
+    graph, words = read_decoding_graph(graph_dir, transitions)
+    search = Search(graph, transitions, gmm.num_pdfs, options.acoustic_scale)
+    beam = Beam(options.beam, options.max_active)
     scoring = Scoring(job, Model(gmm, transitions), adaptation)
-    search = Search(transitions.pdf_of, options.acoustic_scale)
     hypotheses, alignments = job.write(f"ark,t:{text}", TOKENS), ali and job.write(ali, INT_VECTOR)
-    report, partial = PathReport(job, transitions, options.loglikes), 0
+    report, partial = PathReport(job, options.loglikes), 0
 
-    for key, frames in read_features(job, feats, gmm.dim):
-        if (scorer := scoring.scorer(key)) is None:
-            continue
-        loglikes = scorer.log_likelihoods(frames)
-        if (path := search.best_path(graph, loglikes, options.beam, options.max_active)) is None:
+    def decode(utterance: tuple[str, Scorer, Array]) -> tuple[str, Path | None]:
+        key, scorer, frames = utterance
+        return key, search.best_path(Scores.of(scorer, frames), beam)
+
+    utterances = (
+        (key, scorer, frames)
+        for key, frames in read_features(job, feats, gmm.dim)
+        if (scorer := scoring.scorer(key)) is not None
+    )
+    for key, path in job.map(decode, utterances):
+        if path is None:
             job.skip(feats, key, "no path through the graph fits the utterance")
             continue
-        if unknown := [number for number in path.words if number not in words]:
-            raise QfmllrError(f"'{graph_dir}/words.txt' lacks word {unknown[0]} of HCLG.fst")
-        hypotheses.write(key, [words[number] for number in path.words])
+        hypotheses.write(key, [words[number] for number in path.words.tolist()])
         if alignments:
             alignments.write(key, path.alignment)
-        report.add(key, loglikes, path.alignment)
+        report.add(key, path)
         partial += not path.complete
     if partial:
         job.totals(f"{partial} best paths end inside a word; a wider search may complete them.")
