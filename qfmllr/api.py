@@ -14,7 +14,7 @@ import numpy as np
 from qfmllr.adapt.estimator import Estimate, Estimator, Incremental, adapt
 from qfmllr.adapt.fmllr import Fmllr, FmllrOptions
 from qfmllr.adapt.mllr import Mllr, MllrOptions
-from qfmllr.adapt.mllr_means import full_covariance_mllr as full_covariance_mllr
+from qfmllr.adapt.mllr.means import full_covariance_mllr as full_covariance_mllr
 from qfmllr.adapt.qfmllr import Qfmllr, QuickOptions
 from qfmllr.adapt.speech import Batch, rebatched
 from qfmllr.arrays import Array
@@ -93,7 +93,7 @@ def _batch(model: Model | Gmm, feats: Array, post: Labels) -> Batch:
     return Batch(feats, post.mapped(pdf_of))
 
 
-def _estimator(model: Model | Gmm, kind: str, options: dict[str, Any]) -> Estimator[Any]:
+def _estimator(model: Model | Gmm, kind: str, options: dict[str, Any]) -> Estimator[Any, Any]:
     gmm = _as_model(model).gmm
     if kind == "fmllr":
         return Fmllr(gmm, FmllrOptions(**options))
@@ -107,7 +107,7 @@ def _estimator(model: Model | Gmm, kind: str, options: dict[str, Any]) -> Estima
     return Mllr(gmm, MllrOptions(**options))
 
 
-def _matrix(estimate: Estimate) -> Array:
+def _matrix(estimate: Estimate[Any]) -> Array:
     for warning in estimate.warnings:
         warnings.warn(warning, stacklevel=4)
     return estimate.transforms.matrices[0].astype(np.float32)

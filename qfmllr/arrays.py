@@ -44,3 +44,8 @@ def runs(starts: Array, sizes: Array) -> Array:
     steps: Array = np.repeat((starts - offsets[:-1]).astype(np.int32, copy=False), sizes)
     steps += np.arange(len(steps), dtype=np.int32)
     return steps
+
+
+def stacked_matvec(stack: Array, vectors: Array) -> Array:
+    """stack[i] @ vectors[i] for each i. The stack's rows may be padded, as the kernels pad them."""
+    return (stack[:, :, : vectors.shape[1]] @ vectors[:, :, None])[:, :, 0]

@@ -1,5 +1,8 @@
 """The package's exceptions."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class QfmllrError(Exception):
     """Something is wrong with the input; the message says what, for the user to read."""
@@ -11,3 +14,12 @@ class FormatError(QfmllrError):
 
 class NoUpdate(QfmllrError):
     """The statistics cannot support an update, so the starting transform stays."""
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Start the message of any QfmllrError from within with the file, key or argument at fault."""
+    try:
+        yield
+    except QfmllrError as error:
+        raise QfmllrError(f"{place}: {error}") from None

@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 
 from qfmllr import kernels
-from qfmllr.adapt.cdf import MapOptions, Matcher, Table, apply_map
-from qfmllr.adapt.cdf_stats import ALL, CdfStats, Frames
+from qfmllr.adapt.cdf import Frames, MapOptions, Matcher, accumulate
 from qfmllr.errors import QfmllrError
+from qfmllr.io.cdf import CDF, CDF_MAP
 from qfmllr.io.files import read_object, write_object
 from qfmllr.kernels import cdf as cdf_kernels
+from qfmllr.model.cdf_map import Table
+from qfmllr.model.cdf_stats import ALL, CdfStats
 from qfmllr.model.posteriors import Posteriors
-from qfmllr.workflow.cdf_files import CDF, CDF_MAP
 
 DATA = Path(__file__).parent / "data"
 
@@ -32,7 +33,7 @@ def distorted(x):
 
 
 def counted(x, weights=None, post=None, bins=10_000):
-    return CdfStats(x.shape[1], bins).accumulate([Frames(x, weights, post)])
+    return accumulate([Frames(x, weights, post)], x.shape[1], bins)
 
 
 def estimate(reference, data, **options):
@@ -54,7 +55,7 @@ def assert_same(a, b):
 def assert_monotone(tables, *around):
     probes = np.concatenate([*around, tables[ALL].source.T, [[-1e9] * 3, [1e9] * 3]])
     for nearest in False, True:
-        mapped = apply_map(tables, np.sort(probes, axis=0), nearest=nearest)
+        mapped = tables.apply(np.sort(probes, axis=0), nearest=nearest)
         assert np.isfinite(mapped).all() and (np.diff(mapped, axis=0) >= 0).all()
 
 
@@ -62,14 +63,14 @@ def assert_monotone(tables, *around):
 def test_a_monotone_distortion_is_undone_on_other_data(nearest):
     tables, warnings = estimate(speech(0), distorted(speech(1)))
     assert not warnings and tables[ALL].source.shape == (3, 1000)
-    assert error(apply_map(tables, distorted(speech(2)), nearest=nearest), speech(2)) < 0.02
+    assert error(tables.apply(distorted(speech(2)), nearest=nearest), speech(2)) < 0.02
 
 
 def test_matched_data_maps_to_itself():
     for frames in 600, 30_000:
         x = speech(0, frames)
-        np.testing.assert_allclose(apply_map(estimate(x, x)[0], 3 * x), 3 * x, 1e-6, 1e-6)
-    assert error(apply_map(estimate(speech(0), speech(1))[0], speech(1)), speech(1)) < 0.02
+        np.testing.assert_allclose(estimate(x, x)[0].apply(3 * x), 3 * x, 1e-6, 1e-6)
+    assert error(estimate(speech(0), speech(1))[0].apply(speech(1)), speech(1)) < 0.02
 
 
 @pytest.mark.parametrize("frames", [700, 20_000])
@@ -77,7 +78,7 @@ def test_the_output_has_the_reference_distribution(frames):
     from scipy.stats import ks_2samp
 
     data = np.random.default_rng(1).laplace(5, 9, (frames, 3)).astype(np.float32)
-    mapped = apply_map(estimate(speech(0), data)[0], data)
+    mapped = estimate(speech(0), data)[0].apply(data)
     assert ks_2samp(mapped, speech(0)).statistic.max() < 0.002 + 1.5 / frames
 
 
@@ -91,7 +92,7 @@ def test_nearest_is_the_papers_look_up():
 def test_values_outside_the_table_follow_an_affine_distortion():
     x, far = speech(0), np.array([[-1e4] * 3, [1e4] * 3], np.float32)
     tables = estimate(x, 4 * x + 1)[0]
-    np.testing.assert_allclose(apply_map(tables, 4 * far + 1), far, 2e-3)
+    np.testing.assert_allclose(tables.apply(4 * far + 1), far, 2e-3)
     steep = Table(*np.zeros((2, 1, 1), np.float32), np.float32([1e38]))
     assert np.isfinite(steep.look_up(far[:, :1])).all()
 
@@ -106,7 +107,7 @@ def test_counts_do_not_depend_on_order_or_jobs(bins):
         summed, streamed = CdfStats(3, bins), CdfStats(3, bins)
         for n in rng.permutation(len(parts)):
             summed += counted(parts[n], bins=bins)
-            streamed.accumulate([Frames(parts[n])])
+            streamed.histogram(ALL).accumulate(parts[n])
         assert_same(summed, whole)
         assert_same(streamed, whole)
 
@@ -134,7 +135,7 @@ def test_less_data_moves_the_map_less():
         tables, warnings = estimate(reference, data)
         assert bool(warnings) == (frames < 500)
         assert_monotone(tables, data)
-        moved.append((data - apply_map(tables, data)).mean() / 50)
+        moved.append((data - tables.apply(data)).mean() / 50)
     np.testing.assert_allclose(moved, [0, 0.02, 0.2, 0.5, 1], atol=0.005)
 
 
@@ -145,7 +146,7 @@ def test_a_constant_dimension_stays_as_it_is(side):
     tables, [warning] = estimate(*both)
     assert ["the reference", "the data"][side] in warning and warning.endswith("dimension 1")
     for nearest in False, True:
-        mapped = apply_map(tables, speech(2) + 5, nearest=nearest)
+        mapped = tables.apply(speech(2) + 5, nearest=nearest)
         np.testing.assert_allclose(mapped[:, 1], speech(2)[:, 1] + 5, 1e-6)
         assert error(mapped[:, ::2], speech(2)[:, ::2]) < 0.05
 
@@ -155,7 +156,7 @@ def test_a_tie_at_an_extreme_goes_to_the_middle_of_its_ranks(end):
     data = speech(1)
     data[:2400, 0] = 10 * end
     wanted = np.quantile(speech(0)[:, 0], 0.5 + 0.46 * end)
-    assert apply_map(estimate(speech(0), data)[0], data)[0, 0] == pytest.approx(wanted, abs=0.02)
+    assert estimate(speech(0), data)[0].apply(data)[0, 0] == pytest.approx(wanted, abs=0.02)
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -186,18 +187,13 @@ def test_each_class_has_its_own_distortion_undone():
     data = np.where(labels[:, None] > 0, distorted(clean), 2 * distorted(clean) + 3)
     tables, warnings = Matcher(counted(speech(0), post=post)).estimate(counted(data, post=post))
     assert not warnings and set(tables) == {ALL, 0, 5}
-    assert (
-        error(apply_map(tables, data, post), clean)
-        < 0.03
-        < 0.3
-        < error(apply_map(tables, data), clean)
-    )
+    assert error(tables.apply(data, post), clean) < 0.03 < 0.3 < error(tables.apply(data), clean)
 
     # Shared between two classes; no posteriors; an unknown class.
     soft = Posteriors(np.int32([0, 2, 2, 3]), np.int32([0, 5, 9]), np.float32([0.1, 0.3, 1]))
     own = {name: table.look_up(data[:3]) for name, table in tables.items()}
     wanted = [0.25 * own[0][0] + 0.75 * own[5][0], *own[ALL][1:]]
-    np.testing.assert_allclose(apply_map(tables, data[:3], soft), wanted, 1e-5)
+    np.testing.assert_allclose(tables.apply(data[:3], soft), wanted, 1e-5)
 
 
 def test_a_rare_class_leans_on_the_map_of_all_frames():
@@ -205,7 +201,7 @@ def test_a_rare_class_leans_on_the_map_of_all_frames():
     data = speech(1) + 50
     tables, [warning] = Matcher(counted(speech(0), post=post)).estimate(counted(data, post=post))
     assert "class 1;" in warning
-    assert np.abs(apply_map(tables, data, post) - apply_map(tables, data))[:5].max() < 0.05
+    assert np.abs(tables.apply(data, post) - tables.apply(data))[:5].max() < 0.05
 
 
 @pytest.mark.skipif(kernels.level == "numpy", reason="the kernels are not compiled")
@@ -218,7 +214,7 @@ def test_the_kernels_agree_with_their_twins(frames, bins, monkeypatch):
         stats = counted(x, weights, bins=bins) + counted(-3 * x, bins=bins)
         tables = Matcher(counted(speech(1))).estimate(stats)[0]
         probes = np.concatenate([x, -9 * x])
-        return stats, [*tables[ALL], *(apply_map(tables, probes, None, n) for n in (False, True))]
+        return stats, [*tables[ALL], *(tables.apply(probes, None, n) for n in (False, True))]
 
     compiled = results()
     for name in "cover", "count", "quantiles", "look_up":
@@ -236,7 +232,7 @@ def test_the_samples_of_version_1_still_read(form):
     post = Posteriors.from_alignment(np.arange(8) % 2)
     assert_same(read_object(f"{DATA}/cdf_stats.{form}", CDF), counted(x, post=post, bins=1000))
     tables = read_object(f"{DATA}/cdf_map.{form}", CDF_MAP)
-    np.testing.assert_allclose(apply_map(tables, 2 * x, post), x, atol=1e-5)
+    np.testing.assert_allclose(tables.apply(2 * x, post), x, atol=1e-5)
 
 
 @pytest.mark.parametrize("form", ["bin", "txt"])
@@ -257,5 +253,5 @@ def test_a_damaged_file_is_an_error_or_usable(name, codec, form, tmp_path):
             except QfmllrError:
                 continue
             tables = Matcher(value + value).estimate(value)[0] if codec is CDF else value
-            mapped = apply_map(tables, probes)
+            mapped = tables.apply(probes)
         assert np.isfinite(mapped).all() and (mapped[1:] >= mapped[:-1]).all()

@@ -19,9 +19,10 @@ from qfmllr.io.models import write_model
 from qfmllr.io.objects import INT_LISTS, MATRIX
 from qfmllr.io.posteriors import GAUSS_POSTERIORS
 from qfmllr.io.readers import TableReader
-from qfmllr.io.regtree import transforms_codec
+from qfmllr.io.transforms import transforms_codec
 from qfmllr.io.writers import TableWriter
 from qfmllr.model.posteriors import GaussPosteriors
+from qfmllr.model.results import FeatureTransforms, ModelTransforms
 from qfmllr.model.transforms import compose, identity
 from qfmllr.model.transitions import Model
 
@@ -141,14 +142,19 @@ def test_split_and_summed_statistics_equal_one_pass(corpus, run, kind, shared, u
     run(f"est-{kind}", "--from-stats", *shared, *update, "final.mdl", "ark:stats", "ark:two")
     run(f"est-{kind}", *shared, *update, BY_SPEAKER[0], *speech, "ark:one")
     one, two = (
-        dict(TableReader(f"ark:{name}", transforms_codec(kind.upper().lstrip("Q"))))
+        dict(
+            TableReader(
+                f"ark:{name}",
+                transforms_codec(ModelTransforms if kind == "mllr" else FeatureTransforms),
+            )
+        )
         for name in ("one", "two")
     )
     assert list(one) == list(two) == list(corpus.groups)
     for key, want in one.items():
         assert np.abs(want.matrices - identity(5)).max() > 0.05
         np.testing.assert_allclose(two[key].matrices, want.matrices, atol=1e-4)
-        if want.variance != "none":
+        if kind == "mllr" and want.variance != "none":
             np.testing.assert_allclose(
                 two[key].variance_matrices, want.variance_matrices, atol=1e-4
             )

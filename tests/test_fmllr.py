@@ -6,7 +6,7 @@ from synthetic import draw, numerical_gradient, random_gmm, random_transform
 
 import qfmllr
 from qfmllr.adapt.fmllr import Fmllr, FmllrOptions
-from qfmllr.adapt.fmllr_stats import expected_stats
+from qfmllr.adapt.fmllr.prior import expected_stats
 from qfmllr.adapt.speech import Batch, rebatched
 from qfmllr.adapt.structure import blocks_of, free_entries
 from qfmllr.model.transforms import identity, log_det

@@ -23,13 +23,14 @@ from qfmllr.io.posteriors import (
     POSTERIORS,
 )
 from qfmllr.io.readers import TableReader
-from qfmllr.io.regtree import REGTREE, transforms_codec
+from qfmllr.io.regtree import REGTREE
+from qfmllr.io.stats import STATS
 from qfmllr.io.tokens import Encoder
+from qfmllr.io.transforms import transforms_codec
 from qfmllr.io.writers import TableWriter
 from qfmllr.model.posteriors import GaussPosteriors
-from qfmllr.model.regtree import ClassTransforms
+from qfmllr.model.results import ModelTransforms
 from qfmllr.model.transitions import HmmState, Model, TransitionModel
-from qfmllr.workflow.stats import STATS, FeatureStats
 
 
 def gauss_posteriors(rng, size):
@@ -52,12 +53,12 @@ def statistics(rng, size):
         else Mllr(gmm, MllrOptions("efficient-full"))
     )
     sums = estimator.accumulate([Batch(*draw(rng, gmm, 9))], estimator.start())
-    return FeatureStats(sums, rng.random((2, 3))) if size % 2 else sums
+    return sums.after(rng.random((2, 3))) if size % 2 else sums
 
 
 def class_transforms(rng, size):
     matrices = rng.random((2, 2, 3), np.float32)
-    return ClassTransforms(
+    return ModelTransforms(
         matrices, np.array([1, 0, 1]), *(("diag", matrices[:, :, 1:]) if size % 2 else ())
     )
 
@@ -88,7 +89,7 @@ EXACT = {
         REGTREE,
         lambda rng, n: build_tree(random_gmm(rng, 2, (2, 3)), n + 1, np.ones(2), np.zeros(0)),
     ),
-    "transforms": (transforms_codec("MLLR"), class_transforms),
+    "transforms": (transforms_codec(ModelTransforms), class_transforms),
     "statistics": (STATS, statistics),
 }
 LOSSY = {name: (getattr(objects, name), matrix) for name in ("CM", "CM2", "CM3")}

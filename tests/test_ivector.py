@@ -7,15 +7,12 @@ from scipy.stats import multivariate_normal
 from synthetic import draw, random_gmm, random_posteriors
 
 from qfmllr import kernels
-from qfmllr.adapt.ivector import Block, Inference, blocks, count
-from qfmllr.adapt.ivector_training import (
-    START_LENGTH,
-    TrainingOptions,
-    accumulate,
-    grow,
-    train,
-    update,
-)
+from qfmllr.adapt import ivector
+from qfmllr.adapt.ivector import TrainingOptions
+from qfmllr.adapt.ivector.accumulation import Block, blocks
+from qfmllr.adapt.ivector.estimator import Inference
+from qfmllr.adapt.ivector.growth import START_LENGTH, grow
+from qfmllr.adapt.ivector.training import accumulate, train, update
 from qfmllr.adapt.speech import Batch
 from qfmllr.kernels import twins
 from qfmllr.model.ivector import Extractor
@@ -33,7 +30,7 @@ def speak(rng, gmm, extractor, utterances, frames):
 
 
 def blocks_of(gmm, speech):
-    return list(blocks(gmm, (count(gmm, [batch], 0) for batch in speech)))
+    return list(blocks(gmm, (ivector.accumulate(gmm, [batch], 0) for batch in speech)))
 
 
 def dense_counts(gmm, batch):
@@ -181,10 +178,12 @@ def test_counts_are_sparse_and_do_not_depend_on_the_batches():
     rng = np.random.default_rng(8)
     gmm = random_gmm(rng, 10, sizes=[8] * 300)
     feats, post = draw(rng, gmm, 60)
-    pruned, whole = (count(gmm, [Batch(feats, post)], least) for least in (0.001, 0))
-    parts = count(gmm, [Batch(feats[a:b], post.cut(a, b)) for a, b in [(0, 25), (25, 60)]], 0)
+    pruned, whole = (ivector.accumulate(gmm, [Batch(feats, post)], least) for least in (0.001, 0))
+    parts = ivector.accumulate(
+        gmm, [Batch(feats[a:b], post.cut(a, b)) for a, b in [(0, 25), (25, 60)]], 0
+    )
     assert len(pruned.gaussians) < 90 and pruned.occupancies.sum() == pytest.approx(60, abs=0.05)
-    for a, b in zip(whole, parts, strict=True):
+    for a, b in zip(vars(whole).values(), vars(parts).values(), strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-5, atol=1e-6)
 
 
@@ -195,7 +194,9 @@ def test_the_kernels_equal_their_twins(level, dim, rank):
     rng, size = np.random.default_rng(rank), rank * (rank + 1) // 2
     gmm = random_gmm(rng, dim)
     truth = planted(rng, gmm, rank)
-    block = Block.of(gmm, [count(gmm, [batch]) for batch in speak(rng, gmm, truth, 7, 20)])
+    block = Block.of(
+        gmm, [ivector.accumulate(gmm, [batch]) for batch in speak(rng, gmm, truth, 7, 20)]
+    )
     grams, squares = rng.standard_normal((90, size), np.float32), rng.normal(size=(7, size))
     means, results = rng.normal(size=(7, rank)), []
     try:

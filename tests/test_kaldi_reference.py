@@ -13,7 +13,9 @@ from qfmllr import read_model, read_table, write_table
 from qfmllr.io.files import read_object, write_object
 from qfmllr.io.models import write_model
 from qfmllr.io.readers import TableReader
-from qfmllr.io.regtree import REGTREE, transforms_codec
+from qfmllr.io.regtree import REGTREE
+from qfmllr.io.transforms import transforms_codec
+from qfmllr.model.results import FeatureTransforms, ModelTransforms
 
 SPEECH = ("sat.mdl", "ark:feats.ark", "ark:post.ark")
 
@@ -94,8 +96,9 @@ def test_the_quick_defaults_reach_99_percent_of_the_exact_gain(an4, run, tmp_pat
 )
 def test_regression_tree_transforms(an4, run, tmp_path, kind, words):
     run(*words, "--regtree=regtree", "--spk2utt=ark:spk2utt", *SPEECH, f"ark:{tmp_path}/ours")
+    codec = transforms_codec(ModelTransforms if kind == "MLLR" else FeatureTransforms)
     ours, kaldis = (
-        dict(TableReader(f"ark:{path}", transforms_codec(kind)))
+        dict(TableReader(f"ark:{path}", codec))
         for path in (tmp_path / "ours", f"../expected/regtree-{kind.lower()}.ark")
     )
     assert list(ours) == list(kaldis)

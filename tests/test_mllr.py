@@ -1,5 +1,7 @@
 """Mean and variance transforms and principal components, against dense textbook computations."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.special import logsumexp
@@ -11,8 +13,8 @@ import qfmllr
 from qfmllr.adapt.mllr import Mllr, MllrOptions
 from qfmllr.adapt.speech import Batch, log_likelihood
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.mllr_scorer import unconstrained
-from qfmllr.model.regtree import VARIANCE_TYPES, ClassTransforms, RegressionTree
+from qfmllr.model.regtree import RegressionTree
+from qfmllr.model.results import VARIANCE_TYPES, ModelTransforms
 from qfmllr.model.transforms import identity
 
 
@@ -59,7 +61,7 @@ def estimate(gmm, feats, post, **options):
 
 
 def likelihood(gmm, feats, post, transforms):
-    scorer = unconstrained(gmm, RegressionTree.single(gmm), transforms)
+    scorer = transforms.scorer(gmm, RegressionTree.single(gmm))
     return log_likelihood(gmm, scorer, [Batch(feats, post)])
 
 
@@ -100,7 +102,7 @@ def test_the_means_are_optimal_under_the_current_variance_transform(kind):
     estimator, h = Mllr(gmm, MllrOptions(variance=kind)), planted_variance(kind)
     stats = estimator.accumulate([Batch(feats, post)], estimator.start())
     w = estimator.update(
-        stats, estimator.start()._replace(variance_matrices=h[None])
+        stats, replace(estimator.start(), variance_matrices=h[None])
     ).transforms.matrices[0]
     function = auxiliary(*data)
     assert np.abs(numerical_gradient(lambda w: function(w, kind, h), w)).max() < 1e-5
@@ -117,7 +119,7 @@ def test_a_planted_variance_transform_is_recovered(kind):
 @pytest.mark.parametrize("kind", VARIANCE_TYPES)
 def test_inequality_15_and_likelihood_never_falls(kind):
     data = speaker(kind=kind, h=planted_variance(kind))
-    stages = [ClassTransforms.unit(DIM, 1), estimate(*data).transforms]
+    stages = [ModelTransforms.identity(DIM, 1), estimate(*data).transforms]
     for rounds in (1, 2, 3):
         options = MllrOptions(variance=kind, num_em_iters=rounds)
         stages.append(Mllr(data[0], options).estimate([Batch(*data[1:])]).transforms)
@@ -134,7 +136,7 @@ def test_likelihoods_equal_dense_gaussians(kind):
         planted_variance(kind) * np.array([[[1]], [[2]]]),
     )
     tree = RegressionTree(np.array([2, 2, 2]), rng.integers(2, size=gmm.num_gaussians), gmm.sizes)
-    scorer = unconstrained(gmm, tree, ClassTransforms(ws, np.arange(2), kind, hs))
+    scorer = ModelTransforms(ws, np.arange(2), kind, hs).scorer(gmm, tree)
     dense = [
         multivariate_normal.logpdf(
             feats, ws[c] @ np.r_[gmm.means[m], 1], covariances(kind, gmm, hs[c])[m]

@@ -1,5 +1,7 @@
 """Quick fMLLR against exact fMLLR and the paper's equations."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from synthetic import draw, numerical_gradient, random_gmm, random_transform
@@ -7,12 +9,13 @@ from test_fmllr import DIM, auxiliary, speaker
 
 import qfmllr
 from qfmllr import kernels
-from qfmllr.adapt.fmllr import ClassStats, Fmllr, FmllrOptions
-from qfmllr.adapt.fmllr_update import SINGULAR, update_rows
+from qfmllr.adapt.fmllr import Fmllr, FmllrOptions
+from qfmllr.adapt.fmllr.update import SINGULAR, update_rows
 from qfmllr.adapt.qfmllr import Qfmllr, QuickOptions
+from qfmllr.adapt.qfmllr.subspace import precision_subspace
 from qfmllr.adapt.speech import Batch
 from qfmllr.adapt.structure import blocks_of
-from qfmllr.adapt.subspace import precision_subspace
+from qfmllr.model.fmllr_stats import ClassStats
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.transforms import identity
 
@@ -136,7 +139,7 @@ def test_a_row_whose_g_is_indefinite_or_nearly_so_falls_back_to_rank_one(left):
 def test_the_gradient_is_exact_at_any_rank():
     gmm, feats, post = speaker()
     exact, quick = Fmllr(gmm, FmllrOptions()), Qfmllr(gmm, FmllrOptions(), QuickOptions(rank=1))
-    point = exact.start()._replace(matrices=random_transform(np.random.default_rng(5), DIM)[None])
+    point = replace(exact.start(), matrices=random_transform(np.random.default_rng(5), DIM)[None])
     (want,), (got,) = (
         estimator.accumulate([Batch(feats, post)], point) for estimator in (exact, quick)
     )

@@ -1,15 +1,17 @@
 """Speaker adaptive training with unconstrained transforms."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from synthetic import numerical_gradient, random_transform
 from test_fmllr import DIM
 from test_mllr import likelihood, planted_variance, speaker
 
-from qfmllr.adapt.sat import reestimate, speaker_views
+from qfmllr.adapt.mllr.sat import accumulate, reestimate
 from qfmllr.adapt.speech import Batch
-from qfmllr.model.mllr_scorer import unconstrained
-from qfmllr.model.regtree import ClassTransforms, RegressionTree
+from qfmllr.model.regtree import RegressionTree
+from qfmllr.model.results import ModelTransforms
 
 
 def training_set(kind, frames):
@@ -19,8 +21,8 @@ def training_set(kind, frames):
         w = random_transform(np.random.default_rng(seed), DIM, 0.2)
         h = None if kind == "none" else planted_variance(kind) * (0.8 + 0.2 * seed)
         truth, feats, post = speaker(frames + seed, w, kind, h)
-        transforms = ClassTransforms.single(w)._replace(
-            variance=kind, variance_matrices=h if h is None else h[None]
+        transforms = replace(
+            ModelTransforms.single(w), variance=kind, variance_matrices=h if h is None else h[None]
         )
         speakers.append((feats, post, transforms))
     noise = 0.3 * np.random.default_rng(9).normal(size=truth.means.shape)
@@ -29,7 +31,7 @@ def training_set(kind, frames):
 
 def train(gmm, speakers):
     tree = RegressionTree.single(gmm)
-    views = [v for x, post, t in speakers for v in speaker_views(gmm, tree, t, [Batch(x, post)])[0]]
+    views = [v for x, post, t in speakers for v in accumulate(gmm, tree, t, [Batch(x, post)])[0]]
     return reestimate(gmm, views, 0, 1e-6)
 
 
@@ -48,7 +50,7 @@ def test_likelihood_rises_and_the_planted_model_is_recovered(kind):
 def test_the_gradient_vanishes_in_the_means_and_then_in_the_variances():
     _, gmm, speakers = training_set("efficient-full", 600)
     new, tree = train(gmm, speakers), RegressionTree.single(gmm)
-    shares = [unconstrained(gmm, tree, t).posteriors(x, post)[0] for x, post, t in speakers]
+    shares = [t.scorer(gmm, tree).posteriors(x, post)[0] for x, post, t in speakers]
 
     def auxiliary(mean, variance):
         """The terms of (36) that hold Gaussian 0, with the bias subtracted as (35) implies."""

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from qfmllr.io.readers import TableReader
-from qfmllr.io.regtree import transforms_codec
+from qfmllr.io.transforms import transforms_codec
+from qfmllr.model.results import FeatureTransforms, ModelTransforms
 
 SAMPLES = Path(__file__).parent / "data/transforms-v1"
 
@@ -29,14 +30,15 @@ def test_stored_statistics_give_the_stored_transforms(
 ):
     words = "--from-stats", *options.split(), "final.mdl", f"ark:{method}-stats.{form}"
     run(f"est-{method}", *words, f"ark:{tmp_path}/out", cwd=SAMPLES)
-    kind = method.upper().lstrip("Q")
+    kind = ModelTransforms if method == "mllr" else FeatureTransforms
     got, want = (
         transforms(tmp_path / "out", kind),
         transforms(SAMPLES / expected.format(form), kind),
     )
     np.testing.assert_allclose(got.matrices, want.matrices, atol=1e-4)
-    assert (got.variance, got.class_of.tolist()) == (want.variance, want.class_of.tolist())
+    assert got.class_of.tolist() == want.class_of.tolist()
     if method == "mllr":
+        assert got.variance == want.variance
         np.testing.assert_allclose(got.variance_matrices, want.variance_matrices, atol=1e-4)
 
 

@@ -309,11 +309,11 @@ def cdf(page: Section) -> list[Claim]:
 
 def _eigenvalue_shares(page: Section) -> np.ndarray:
     """The running share of the eigenvalues that --eigenvectors=model works with."""
-    from qfmllr.adapt.mllr_means import Spread, principal_components
+    from qfmllr.adapt.mllr.components import ModelSpread, principal_components
     from qfmllr.io.models import read_model
 
     gmm = read_model(str(page.run.folder / "model/final.mdl")).gmm
-    spread = Spread.of(gmm, np.arange(gmm.num_gaussians))
+    spread = ModelSpread.of(gmm, np.arange(gmm.num_gaussians))
     values = principal_components(spread.scatters, spread.deviations, shared=True)[0][0]
     return np.cumsum(values) / values.sum()
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import timing
 
-from qfmllr.adapt.ivector import count
+from qfmllr.adapt.ivector import accumulate
 from qfmllr.adapt.speech import Batch
 from qfmllr.arrays import offsets_of
 from qfmllr.io.models import write_model
@@ -51,7 +51,7 @@ def make_workload(folder: Path, utterances: int) -> None:
             features.write(f"u{number:07d}", feats)
             posteriors.write(f"u{number:07d}", post)
             if number < 100:
-                touched.append(len(count(gmm, [Batch(feats, post)]).gaussians))
+                touched.append(len(accumulate(gmm, [Batch(feats, post)]).gaussians))
     lines = (folder / "feats.scp").read_bytes().splitlines(keepends=True)
     (folder / "few.scp").write_bytes(b"".join(lines[: utterances // 4]))
     print(f"An utterance touches {np.mean(touched):.0f} Gaussians.\n")

@@ -21,7 +21,8 @@ from timing import in_turns, measure, ours, processor, speed_up, table, typical
 
 from qfmllr import kernels, read_model, read_table
 from qfmllr.io.readers import TableReader
-from qfmllr.io.regtree import transforms_codec
+from qfmllr.io.transforms import transforms_codec
+from qfmllr.model.results import ModelTransforms
 
 KALDI = os.environ.get("KALDI_ROOT", "")
 SPEECH = "--spk2utt=ark:spk2utt final.mdl ark:feats.ark ark:post.ark"
@@ -32,7 +33,7 @@ TOLERANCE = 1e-3  # of an entry's size, or absolute for entries below 1
 
 def same(first: str, second: str) -> str:
     """Tables of matrices, or of regression-tree transforms, must agree entry by entry."""
-    worst, codec = 0.0, transforms_codec("MLLR")
+    worst, codec = 0.0, transforms_codec(ModelTransforms)
     with TableReader(f"ark:{first}", codec) as got, TableReader(f"ark:{second}", codec) as want:
         for (key, a), (other, b) in zip(got, want, strict=True):
             if key != other or a.matrices.shape != b.matrices.shape:

@@ -1,6 +1,7 @@
 """Building a regression class tree: Gaussians that lie close in acoustic space share a class."""
 
 import heapq
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,19 @@ from qfmllr.model.regtree import RegressionTree
 _ROUNDS = 10  # of reassignment, for each split
 
 
+class _Fit(NamedTuple):
+    """Some Gaussians taken as one."""
+
+    mean: Array
+    variance: Array
+    log_likelihood: float  # of the members under that one, less a constant
+
+
+class _Split(NamedTuple):
+    gain: float  # in log-likelihood
+    halves: tuple[Array, Array]
+
+
 class _Points:
     """Each Gaussian's occupancy (M,) and moments [E x, E x^2], (M, 2d)."""
 
@@ -18,34 +32,40 @@ class _Points:
         self.weights = np.maximum(occupancies[gmm.pdf_of] * gmm.weights.astype(np.float64), 1e-10)
         self.moments = np.hstack([gmm.means, gmm.means**2 + gmm.variances])
 
-    def merged(self, members: Array) -> tuple[Array, Array, float]:
-        """The mean and variance of the members taken as one Gaussian, and its log-likelihood."""
+    def merged(self, members: Array) -> _Fit:
         weights = self.weights[members]
         mean, square = np.split(weights @ self.moments[members] / weights.sum(), 2)
         variance = np.maximum(square - mean**2, 1e-12 * square)
-        return mean, variance, -0.5 * weights.sum() * np.log(variance).sum()
+        return _Fit(mean, variance, -0.5 * weights.sum() * np.log(variance).sum())
 
-    def split(self, members: Array) -> tuple[float, Array, Array] | None:
-        """The likelihood gained and two halves: cut across the main axis, then reassigned."""
-        mean, variance, before = self.merged(members)
-        moments = self.moments[members]
-        offsets = moments[:, : len(mean)] - mean
-        offsets /= np.sqrt(
-            variance - np.average(offsets**2, 0, self.weights[members]) + 1e-12 * variance
-        )
-        axis = np.linalg.eigh((offsets.T * self.weights[members]) @ offsets)[1][:, -1]
-        side, best = offsets @ (axis * np.sign(axis[np.argmax(np.abs(axis))])) > 0, None
+    def _sides_of_main_axis(self, members: Array, whole: _Fit) -> Array:
+        """A mask that cuts the means across their main axis, in units of the Gaussians' widths."""
+        weights = self.weights[members]
+        offsets = self.moments[members, : len(whole.mean)] - whole.mean
+        within = whole.variance - np.average(offsets**2, 0, weights)
+        offsets /= np.sqrt(within + 1e-12 * whole.variance)
+        axis = np.linalg.eigh((offsets.T * weights) @ offsets)[1][:, -1]
+        axis = axis * np.sign(axis[np.argmax(np.abs(axis))])  # LAPACK's choice of sign may vary
+        return offsets @ axis > 0
+
+    def _costs(self, members: Array, fit: _Fit) -> Array:
+        """Minus twice each member's expected log-likelihood under a fit, less a constant."""
+        mean, variance, _ = fit
+        constant = np.sum(mean * mean / variance + np.log(variance))
+        return self.moments[members] @ np.r_[-2 * mean / variance, 1 / variance] + constant
+
+    def split(self, members: Array) -> _Split | None:
+        """Two halves, by 2-means from a cut across the main axis; None if all are alike."""
+        whole, best = self.merged(members), None
+        side = self._sides_of_main_axis(members, whole)
         for _ in range(_ROUNDS):
             if side.all() or not side.any():
                 break
             halves = members[~side], members[side]
-            fits = [self.merged(half) for half in halves]
-            best = fits[0][2] + fits[1][2] - before, *halves
-            costs = [
-                moments @ np.r_[-2 * m / v, 1 / v] + np.sum(m * m / v + np.log(v))
-                for m, v, _ in fits
-            ]
-            side, earlier = costs[1] < costs[0], side
+            left, right = self.merged(halves[0]), self.merged(halves[1])
+            gain = left.log_likelihood + right.log_likelihood - whole.log_likelihood
+            best = _Split(gain, halves)
+            earlier, side = side, self._costs(members, right) < self._costs(members, left)
             if np.array_equal(side, earlier):
                 break
         return best
@@ -57,11 +77,11 @@ def build_tree(
     """Split top down, always the leaf that gains most. Silence gets a leaf under the root."""
     points, silent = _Points(gmm, occupancies), np.isin(gmm.pdf_of, silence_pdfs)
     members, parents = [np.arange(gmm.num_gaussians)], [0]  # by node, in order of creation
-    candidates: list[tuple[float, int, Array, Array]] = []
+    candidates: list[tuple[float, int, Array, Array]] = []  # a heap of leaves, best split first
 
     def add(parent: int, chosen: Array, may_split: bool = True) -> None:
         if may_split and (split := points.split(chosen)):
-            heapq.heappush(candidates, (-split[0], len(members), split[1], split[2]))
+            heapq.heappush(candidates, (-split.gain, len(members), *split.halves))
         members.append(chosen)
         parents.append(parent)
 
@@ -69,8 +89,8 @@ def build_tree(
         add(0, np.flatnonzero(silent), may_split=False)
         add(0, np.flatnonzero(~silent))
     elif split := points.split(members[0]):
-        candidates.append((-split[0], 0, split[1], split[2]))
-    while candidates and (len(members) + 1) // 2 < max_leaves:
+        candidates.append((-split.gain, 0, *split.halves))
+    while candidates and (len(members) + 1) // 2 < max_leaves:  # n leaves make 2n - 1 nodes
         _, node, *halves = heapq.heappop(candidates)
         for half in halves:
             add(node, half)

@@ -3,12 +3,44 @@
 import numpy as np
 
 from qfmllr import kernels
-from qfmllr.errors import FormatError
+from qfmllr.errors import FormatError, QfmllrError
+from qfmllr.io.inputs import MAX_BYTES
 from qfmllr.io.tokens import Codec, Decoder, Encoder
+from qfmllr.model.gmm import Gmm
 from qfmllr.model.ivector import Extractor, Iteration, StateSums, Totals
+from qfmllr.settings import option_name
 
 STATS_TOKEN = "<EigenvoiceStats>"
 MAX_DIM = 2000  # of the subspace
+
+
+def check_storable(gmm: Gmm, ivector_dim: int) -> None:
+    """Refuse, before any training, a basis whose file could not be read back."""
+    most = min(MAX_DIM, MAX_BYTES // (4 * gmm.num_gaussians * gmm.dim))
+    if ivector_dim > most:
+        raise QfmllrError(
+            f"{option_name('ivector_dim')} is {ivector_dim}, but the limit for this model is {most}"
+        )
+
+
+def state_key(state: int) -> str:
+    """A state's key in a table of statistics. The keys sort as the states do."""
+    return f"{state:06d}"
+
+
+def state_of(table: str, key: str) -> int:
+    if not (key.isascii() and key.isdigit() and len(key) < 10 and key == state_key(int(key))):
+        raise QfmllrError(
+            f"'{table}', key '{key}': expected the number of a state, as acc-stats --type=ivector "
+            "writes it"
+        )
+    return int(key)
+
+
+def history_table(extractor: Extractor) -> bytes:
+    """Each iteration's figures, with tabs between them, under a heading."""
+    rows = [b"%d\t%d\t%.6f\t%.6f\n" % (n, *step) for n, step in enumerate(extractor.history, 1)]
+    return b"".join([b"iteration\tdim\tloglike\tgain\n", *rows])
 
 
 def _open(source: Decoder, token: str, kind: str) -> None:

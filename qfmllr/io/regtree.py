@@ -1,14 +1,11 @@
-"""Kaldi's regression trees, and transforms in all their forms: plain, by class, with variances."""
+"""Regression class trees, as gmm-make-regtree writes them."""
 
 import numpy as np
 
 from qfmllr.arrays import offsets_of
 from qfmllr.errors import FormatError
 from qfmllr.io.tokens import Codec, Decoder, Encoder
-from qfmllr.model.regtree import VARIANCE_TYPES, ClassTransforms, RegressionTree
-from qfmllr.model.transforms import identity
-
-_VARIANCE_VERSION = 1
+from qfmllr.model.regtree import RegressionTree
 
 
 def _read_tree(source: Decoder) -> RegressionTree:
@@ -65,87 +62,3 @@ def _write_tree(out: Encoder, tree: RegressionTree) -> None:
 
 
 REGTREE = Codec("regression trees", _read_tree, _write_tree)
-
-
-def _read_classes(source: Decoder, kind: str) -> ClassTransforms:
-    """What follows <MLLRXFORM> or <FMLLRXFORM>."""
-    source.expect("<NUMXFORMS>")
-    count = source.count("transforms")
-    source.expect("<DIMENSION>")
-    dim = source.integer()
-    matrices = []
-    for _ in range(count):
-        source.expect("<XFORM>")
-        matrices.append(source.matrix(np.float64))
-    source.expect("<BCLASS2XFORMS>")
-    class_of = source.index_vector()
-    source.expect(f"</{kind}XFORM>")
-    if not matrices or any(matrix.shape != (dim, dim + 1) for matrix in matrices):
-        raise FormatError(f"the transforms are missing, or are not all {dim} x {dim + 1}")
-    if not len(class_of) or class_of.max() >= count:
-        raise FormatError(f"the base classes do not all use one of the {count} transforms")
-    if class_of.min() < 0:  # Kaldi's mark for a class that is left alone
-        matrices.append(identity(dim))
-    return ClassTransforms(np.array(matrices), np.where(class_of < 0, count, class_of))
-
-
-def _write_classes(out: Encoder, transforms: ClassTransforms, kind: str) -> None:
-    out.token(f"<{kind}XFORM>", "<NUMXFORMS>")
-    out.integer(len(transforms.matrices))
-    out.token("<DIMENSION>")
-    out.integer(transforms.matrices.shape[1])
-    for matrix in transforms.matrices:
-        out.token("<XFORM>")
-        out.matrix(matrix)
-    out.token("<BCLASS2XFORMS>")
-    out.index_vector(transforms.class_of)
-    out.token(f"</{kind}XFORM>")
-
-
-def _read_with_variances(source: Decoder) -> ClassTransforms:
-    source.version(_VARIANCE_VERSION)
-    source.expect("<MLLRXFORM>")
-    means = _read_classes(source, "MLLR")
-    source.expect("<VarianceType>")
-    variance, dim = source.expect(*VARIANCE_TYPES), means.matrices.shape[1]
-    matrices = [source.matrix(np.float64) for _ in means.matrices]
-    source.expect("</QfmllrMllr>")
-    if any(matrix.shape != (dim, dim) for matrix in matrices):
-        raise FormatError(f"the variance transforms are not all {dim} x {dim}")
-    return means._replace(variance=variance, variance_matrices=np.array(matrices))
-
-
-def transforms_codec(kind: str, by_class: bool = False) -> Codec[ClassTransforms]:
-    """For FMLLR or MLLR transforms. It reads any form of that kind, and writes the plainest.
-
-    `by_class` asks for Kaldi's regression-tree form even where one matrix would do.
-    """
-
-    def read(source: Decoder) -> ClassTransforms:
-        if not source.next_is(b"<"):
-            return ClassTransforms.single(source.matrix(np.float64))
-        token = source.expect("<FMLLRXFORM>", "<MLLRXFORM>", "<QfmllrMllr>")
-        if (token == "<FMLLRXFORM>") != (kind == "FMLLR"):
-            found, flag = ("model", "--mllr") if kind == "FMLLR" else ("feature", "--transform")
-            raise FormatError(f"these are {found} transforms, which go with {flag}")
-        return (
-            _read_with_variances(source) if token == "<QfmllrMllr>" else _read_classes(source, kind)
-        )
-
-    def write(out: Encoder, transforms: ClassTransforms) -> None:
-        if transforms.variance_matrices is not None:
-            out.token("<QfmllrMllr>")
-            out.version(_VARIANCE_VERSION)
-            _write_classes(out, transforms, kind)
-            out.token("<VarianceType>", transforms.variance)
-            for matrix in transforms.variance_matrices:
-                out.matrix(matrix)
-            out.token("</QfmllrMllr>")
-            out.newline()
-        elif by_class or len(transforms.class_of) > 1:
-            _write_classes(out, transforms, kind)
-            out.newline()
-        else:
-            out.matrix(transforms.matrices[0])
-
-    return Codec("transforms", read, write)

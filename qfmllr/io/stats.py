@@ -1,12 +1,20 @@
 """Statistics as table entries. Each kind has its own opening token and version."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qfmllr.arrays import Array
 from qfmllr.errors import FormatError
-from qfmllr.io.tokens import Decoder, Encoder
+from qfmllr.io.cdf import CDF
+from qfmllr.io.ivector import STATE_SUMS, STATS_TOKEN
+from qfmllr.io.tokens import Codec, Decoder, Encoder, as_integers
+from qfmllr.model.cdf_stats import CdfStats
+from qfmllr.model.fmllr_stats import ClassStats, FmllrStats, QuickStats
+from qfmllr.model.ivector import StateSums
+from qfmllr.model.mllr_stats import MllrStats
+
+_ABSENT = np.zeros((0, 0))  # a field that does not apply
 
 Fields = dict[str, Array]
 
@@ -38,14 +46,109 @@ class Layout(NamedTuple):
         out.newline()
 
 
-FMLLR = Layout(
+_FMLLR = Layout(
     "<FmllrStats>", 1, ("Start", "Counts", "Points", "Gradients", "Scatters", "Basis", "Precisions")
 )
-MLLR = Layout("<MllrStats>", 1, ("Sizes", "Gaussians", "Sums", "Scatters"))
+_MLLR = Layout("<MllrStats>", 1, ("Sizes", "Gaussians", "Sums", "Scatters"))
 
 
-def shaped(fields: Fields, name: str, *shape: int) -> Array:
+def _shaped(fields: Fields, name: str, *shape: int) -> Array:
     """A field in the shape that the others imply."""
     if min(shape) < 0 or fields[name].size != int(np.prod(shape, dtype=object)):
         raise FormatError(f"the <{name}> of the statistics has the wrong size")
     return fields[name].reshape(shape)
+
+
+def _write_fmllr(out: Encoder, stats: ClassStats) -> None:
+    quick = [part for part in stats if isinstance(part, QuickStats)]
+    rows, columns = np.tril_indices(stats[0].dim + 1)
+    fields = {
+        "Start": _ABSENT if stats.start is None else stats.start,
+        "Counts": np.array([[part.count for part in stats]]),
+        "Points": np.concatenate([part.point for part in stats]),
+        "Gradients": np.concatenate([part.gradient for part in stats]),
+        "Scatters": np.concatenate([part.scatters[:, rows, columns] for part in stats]),
+        "Basis": quick[0].basis if quick else _ABSENT,
+        "Precisions": np.array([part.precisions for part in quick]) if quick else _ABSENT,
+    }
+    _FMLLR.write(out, fields)
+
+
+def _symmetric(triangles: Array, size: int) -> Array:
+    """(..., size, size) symmetric matrices, from their lower triangles."""
+    matrices = np.empty((*triangles.shape[:-1], size, size))
+    rows, columns = np.tril_indices(size)
+    matrices[..., rows, columns] = matrices[..., columns, rows] = triangles
+    return matrices
+
+
+def _read_fmllr(source: Decoder) -> ClassStats:
+    fields = _FMLLR.read(source)
+    counts = fields["Counts"].ravel()
+    num_bases, d = len(counts), fields["Points"].shape[1] - 1
+    if d < 1 or not num_bases:
+        raise FormatError("the statistics are empty")
+    points = _shaped(fields, "Points", num_bases, d, d + 1)
+    gradients = _shaped(fields, "Gradients", num_bases, d, d + 1)
+    rank = fields["Basis"].shape[1] if fields["Basis"].size else 0
+    triangles = _shaped(fields, "Scatters", num_bases, rank or d, (d + 1) * (d + 2) // 2)
+    sums = list(zip(counts, points, gradients, _symmetric(triangles, d + 1), strict=True))
+    parts: list[FmllrStats]
+    if rank:
+        basis = _shaped(fields, "Basis", d, rank)
+        precisions = _shaped(fields, "Precisions", num_bases, d)
+        parts = [QuickStats(*sums[base], basis, precisions[base]) for base in range(num_bases)]
+    else:
+        parts = [FmllrStats(*own) for own in sums]
+    start = _shaped(fields, "Start", d, d + 1) if fields["Start"].size else None
+    if start is not None and not np.isfinite(start).all():
+        raise FormatError("the starting transform holds NaN or infinity")
+    return ClassStats(tuple(parts), start)
+
+
+def _write_mllr(out: Encoder, stats: MllrStats) -> None:
+    scatters = stats.scatters
+    num_bases, num_axes = (0, 0) if scatters is None else (len(scatters), scatters.ndim - 1)
+    fields = {
+        "Sizes": np.array([[stats.num_gaussians, stats.dim, num_bases, num_axes]]),
+        "Gaussians": stats.gaussians[None],
+        "Sums": stats.sums,
+        "Scatters": _ABSENT if scatters is None else scatters.reshape(-1, stats.dim),
+    }
+    _MLLR.write(out, fields)
+
+
+def _read_mllr(source: Decoder) -> MllrStats:
+    fields = _MLLR.read(source)
+    num_gaussians, d, num_bases, num_axes = as_integers(_shaped(fields, "Sizes", 4)).tolist()
+    gaussians = as_integers(fields["Gaussians"].ravel())
+    ascend_within_model = np.all(np.diff(np.r_[-1, gaussians, num_gaussians]) > 0)
+    if d < 1 or num_axes not in (0, 2, 3) or not ascend_within_model:
+        raise FormatError("the statistics have impossible sizes or Gaussians")
+    scatters = _shaped(fields, "Scatters", num_bases, *[d] * num_axes) if num_axes else None
+    sums = _shaped(fields, "Sums", len(gaussians), 1 + 2 * d)
+    return MllrStats(num_gaussians, gaussians, sums, scatters)
+
+
+# By opening token: the type of the statistics, which add with +, and how they are stored.
+KINDS: dict[str, tuple[type, Codec[Any]]] = {
+    _FMLLR.token: (ClassStats, Codec("fMLLR statistics", _read_fmllr, _write_fmllr)),
+    _MLLR.token: (MllrStats, Codec("MLLR statistics", _read_mllr, _write_mllr)),
+    STATS_TOKEN: (StateSums, STATE_SUMS),
+    "<CdfStats>": (CdfStats, CDF),
+}
+
+
+def _read_any(source: Decoder) -> Any:
+    for token, (_, codec) in KINDS.items():
+        if source.next_is(token.encode()):
+            return codec.read(source)
+    source.expect(*KINDS)  # it fails, and says what was found instead
+
+
+def _write_any(out: Encoder, stats: Any) -> None:
+    codec = next(codec for kind, codec in KINDS.values() if isinstance(stats, kind))
+    codec.write(out, stats)
+
+
+STATS: Codec[Any] = Codec("statistics", _read_any, _write_any)

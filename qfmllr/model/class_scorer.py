@@ -9,7 +9,6 @@ from qfmllr import kernels
 from qfmllr.arrays import Array, aligned, offsets_of, padded_rows
 from qfmllr.model.gmm import Gmm, Scorer
 from qfmllr.model.posteriors import Posteriors
-from qfmllr.model.regtree import ClassTransforms, RegressionTree
 from qfmllr.model.transforms import TransformedScorer, apply_transform, identity, log_det
 
 
@@ -89,12 +88,13 @@ class ClassScorer:
         return shares_from_scores(self.gmm, post, (offsets, gaussians), scores)
 
 
-def constrained(gmm: Gmm, tree: RegressionTree, transforms: ClassTransforms) -> Scorer:
-    """The model under a speaker's feature transforms."""
-    if len(transforms.matrices) > 1:
-        return ClassScorer(gmm, transforms.class_of[tree.base_of], transforms.matrices)
-    (matrix,) = transforms.matrices
-    return gmm if np.array_equal(matrix, identity(gmm.dim)) else TransformedScorer(gmm, matrix)
+def scorer_by_class(gmm: Gmm, base_of: Array, class_of: Array, matrices: Array) -> Scorer:
+    """A scorer in which Gaussian m sees the frames through matrices[class_of[base_of[m]]]."""
+    if len(matrices) > 1:
+        return ClassScorer(gmm, class_of[base_of], matrices)
+    if np.array_equal(matrices[0], identity(gmm.dim)):
+        return gmm
+    return TransformedScorer(gmm, matrices[0])
 
 
 def as_diagonal_model(scorer: Scorer) -> Gmm | None:

@@ -6,10 +6,9 @@ import numpy as np
 
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
-from qfmllr.model.class_scorer import constrained, shares_from_scores
+from qfmllr.model.class_scorer import scorer_by_class, shares_from_scores
 from qfmllr.model.gmm import Gmm, Scorer
 from qfmllr.model.posteriors import Posteriors
-from qfmllr.model.regtree import ClassTransforms, RegressionTree
 from qfmllr.model.transforms import identity
 
 
@@ -62,10 +61,8 @@ class NormalizedScorer:
 
     def posteriors(self, feats: Array, post: Posteriors) -> tuple[Posteriors, float]:
         offsets, gaussians = self._gmm.gaussians_of(post)
-        frames, scores = (
-            np.repeat(np.arange(len(feats)), np.diff(offsets)),
-            self._at_mean[gaussians],
-        )
+        frames = np.repeat(np.arange(len(feats)), np.diff(offsets))
+        scores = self._at_mean[gaussians]
         for index, inverse in enumerate(self._inverses):
             entries = np.flatnonzero(self._class_of[gaussians] == index)
             chosen = gaussians[entries]
@@ -74,32 +71,39 @@ class NormalizedScorer:
         return shares_from_scores(self._gmm, post, (offsets, gaussians), scores)
 
 
-def _check(kind: str, matrices: Array) -> None:
-    if np.isfinite(matrices).all():
-        if kind == "efficient-full" and np.all(np.linalg.slogdet(matrices)[0] != 0):
-            return
-        if kind != "efficient-full" and np.linalg.eigvalsh(matrices).min() > 0:
-            return
-    raise QfmllrError("a variance transform is singular, not positive, or holds NaN")
+def _check_variance_matrices(kind: str, matrices: Array) -> None:
+    if not np.isfinite(matrices).all():
+        valid = False
+    elif kind == "efficient-full":
+        valid = bool(np.all(np.linalg.slogdet(matrices)[0] != 0))
+    else:
+        valid = np.linalg.eigvalsh(matrices).min() > 0
+    if not valid:
+        raise QfmllrError("a variance transform is singular, not positive, or holds NaN")
 
 
-def unconstrained(gmm: Gmm, tree: RegressionTree, transforms: ClassTransforms) -> Scorer:
-    """A Gmm again, unless there is a full variance transform."""
-    kind, hs, ws = transforms.variance, transforms.variance_matrices, transforms.matrices
-    if hs is not None and np.all(hs == np.eye(gmm.dim)):
-        hs = None
-    if hs is None and np.all(ws == identity(gmm.dim)):
-        return gmm
-    class_of = transforms.class_of[tree.base_of]
-    if hs is None:
-        return gmm.with_means(moved_means(gmm.means, class_of, ws))
-    _check(kind, hs)
-    if kind == "efficient-full":  # (22): the frames and the means both go through H^-1
-        inverses = np.linalg.inv(hs)
-        inner = gmm.with_means(moved_means(gmm.means, class_of, inverses @ ws))
-        views = np.pad(inverses, ((0, 0), (0, 0), (0, 1)))
-        return constrained(inner, tree, ClassTransforms(views, transforms.class_of))
-    means = moved_means(gmm.means, class_of, ws)
-    if kind == "diag":
-        return gmm.with_means(means, gmm.variances * np.diagonal(hs, axis1=1, axis2=2)[class_of])
-    return NormalizedScorer(gmm.with_means(means), class_of, hs)
+def mllr_scorer(
+    gmm: Gmm,
+    base_of: Array,
+    class_of_base: Array,
+    mean_matrices: Array,
+    variance: str,
+    variance_matrices: Array | None,
+) -> Scorer:
+    """The model with each class's means through its [A b], and its variances through its H."""
+    class_of = class_of_base[base_of]
+    if variance_matrices is None or np.all(variance_matrices == np.eye(gmm.dim)):
+        if np.all(mean_matrices == identity(gmm.dim)):
+            return gmm
+        return gmm.with_means(moved_means(gmm.means, class_of, mean_matrices))
+    _check_variance_matrices(variance, variance_matrices)
+    if variance == "efficient-full":  # Gales's (22): the frames and the means both go through H^-1
+        inverses = np.linalg.inv(variance_matrices)
+        inner = gmm.with_means(moved_means(gmm.means, class_of, inverses @ mean_matrices))
+        without_bias = np.pad(inverses, ((0, 0), (0, 0), (0, 1)))
+        return scorer_by_class(inner, base_of, class_of_base, without_bias)
+    means = moved_means(gmm.means, class_of, mean_matrices)
+    if variance == "diag":
+        scales = np.diagonal(variance_matrices, axis1=1, axis2=2)
+        return gmm.with_means(means, gmm.variances * scales[class_of])
+    return NormalizedScorer(gmm.with_means(means), class_of, variance_matrices)

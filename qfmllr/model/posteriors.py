@@ -1,6 +1,6 @@
 """Per-frame posteriors as flat arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -48,6 +48,14 @@ class Posteriors(NamedTuple):
     def frames(self) -> Array:
         """(E,) the frame of each entry."""
         return np.repeat(np.arange(self.num_frames, dtype=np.int32), np.diff(self.offsets))
+
+    def by_id(self) -> Iterator[tuple[int, Array, Array]]:
+        """Each id that occurs, ascending, with the frames that have it and its weights in them."""
+        order = np.argsort(self.ids, kind="stable")
+        frames, weights = self.frames()[order], self.weights[order]
+        ids, starts, sizes = np.unique(self.ids[order], return_index=True, return_counts=True)
+        for label, start, end in zip(ids.tolist(), starts, starts + sizes, strict=True):
+            yield label, frames[start:end], weights[start:end]
 
     def cut(self, start: int, stop: int) -> "Posteriors":
         """Frames start to stop."""

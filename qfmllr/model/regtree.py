@@ -1,4 +1,4 @@
-"""Regression class trees, and transforms that differ by class."""
+"""Regression class trees, which say what Gaussians share a transform."""
 
 from typing import NamedTuple
 
@@ -7,9 +7,6 @@ import numpy as np
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.transforms import identity
-
-VARIANCE_TYPES = ("diag", "normalized-full", "efficient-full")
 
 
 class RegressionClass(NamedTuple):
@@ -41,7 +38,8 @@ class RegressionTree(NamedTuple):
                 f"the tree has {len(self.base_of)} Gaussians in {len(self.sizes)} pdfs, "
                 f"but the model has {gmm.num_gaussians} in {gmm.num_pdfs}"
             )
-        for pdf in np.flatnonzero(self.sizes != gmm.sizes)[:1]:
+        if not np.array_equal(self.sizes, gmm.sizes):
+            pdf = np.argmax(self.sizes != gmm.sizes)
             raise QfmllrError(
                 f"pdf {pdf} has {self.sizes[pdf]} Gaussians in the tree, "
                 f"but {gmm.sizes[pdf]} in the model"
@@ -65,35 +63,3 @@ class RegressionTree(NamedTuple):
             if node != root:
                 below[parent] += below[node]
         return chosen
-
-
-class ClassTransforms(NamedTuple):
-    """A speaker's transforms. A global transform is one class with one base class."""
-
-    matrices: Array  # (classes, d, d + 1)
-    class_of: Array  # (B,) the class of each base class
-    variance: str = "none"  # for MLLR: none, diag, normalized-full or efficient-full
-    variance_matrices: Array | None = None  # (classes, d, d): Gales's H
-
-    @classmethod
-    def single(cls, matrix: Array, num_bases: int = 1) -> "ClassTransforms":
-        return cls(matrix[None], np.zeros(num_bases, np.int32))
-
-    @classmethod
-    def unit(cls, dim: int, num_bases: int) -> "ClassTransforms":
-        return cls.single(identity(dim), num_bases)
-
-    @classmethod
-    def of(cls, classes: list[RegressionClass], matrices: list[Array]) -> "ClassTransforms":
-        class_of = np.zeros(sum(len(chosen.users) for chosen in classes), np.int32)
-        for index, chosen in enumerate(classes):
-            class_of[chosen.users] = index
-        return cls(np.array(matrices), class_of)
-
-    def of_base(self, base: int) -> Array:
-        return self.matrices[self.class_of[base]]
-
-    def variance_of_base(self, base: int) -> Array:
-        if self.variance_matrices is None:
-            return np.eye(self.matrices.shape[1])
-        return self.variance_matrices[self.class_of[base]]

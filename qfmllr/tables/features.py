@@ -8,15 +8,23 @@ from qfmllr.errors import QfmllrError
 from qfmllr.io.objects import MATRIX
 from qfmllr.tables.job import Job
 
-LARGEST = 1e9  # beyond this, products of features overflow float32
+LARGEST = 1e9  # beyond this, products of features or weights overflow float32
 
 
 def dimension_hint(found: int, wanted: int) -> str:
+    """The likeliest cause of features that have the wrong dimension."""
     if wanted in (2 * found, 3 * found):
         return "are the deltas missing?"
     if found > wanted:
         return "is the LDA transform (final.mat) missing, or were deltas added twice?"
     return "are deltas, or splicing and the LDA transform (final.mat), missing?"
+
+
+def feature_fault(feats: Array) -> str:
+    """Why the values of these features cannot be used; empty if they can."""
+    if kernels.bounded(feats, LARGEST):
+        return ""
+    return f"the features hold NaN, infinity or a value beyond {LARGEST:g}"
 
 
 def usable(job: Job, table: str, key: str, feats: Array, dim: int | None = None) -> bool:
@@ -29,14 +37,14 @@ def usable(job: Job, table: str, key: str, feats: Array, dim: int | None = None)
             f"'{table}', key '{key}': the features have dimension {feats.shape[1]}, but "
             f"{dim} is needed; {dimension_hint(feats.shape[1], dim)}"
         )
-    if not kernels.bounded(feats, LARGEST):
-        job.skip(table, key, f"the features hold NaN, infinity or a value beyond {LARGEST:g}")
+    if fault := feature_fault(feats):
+        job.skip(table, key, fault)
         return False
     return True
 
 
 def require_distinct(spk2utt: str, speaker: str, keys: list[str]) -> None:
-    """An utterance listed twice for a speaker would be counted twice."""
+    """Refuse a speaker who lists an utterance twice, since it would be counted twice."""
     if len(set(keys)) < len(keys):
         twice = next(key for key in keys if keys.count(key) > 1)
         raise QfmllrError(f"'{spk2utt}', key '{speaker}': duplicate utterance '{twice}'")

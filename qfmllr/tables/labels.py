@@ -1,29 +1,46 @@
-"""An utterance's posteriors, from whichever kind of table holds them, checked against the model."""
+"""The tables that label utterances: posteriors or alignments, weights, and Gaussian selections.
 
+Each class looks an utterance up, puts it to the rules in join.py, and counts it as skipped if they
+refuse it. They differ only in what they make of the result.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from qfmllr import kernels
 from qfmllr.adapt.speech import Batch
-from qfmllr.arrays import Array, offsets_of
+from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
-from qfmllr.io.objects import INT_LISTS, INT_VECTOR, VECTOR, Lists
+from qfmllr.io.objects import INT_LISTS, INT_VECTOR, VECTOR
 from qfmllr.io.posteriors import (
     PACKED_GAUSS_POSTERIORS,
     PACKED_POSTERIORS,
     PackedPosteriors,
     join_packed,
 )
+from qfmllr.io.readers import TableLookup
 from qfmllr.io.tokens import Codec
-from qfmllr.model.class_scorer import gaussian_scores, softmax_in_runs
-from qfmllr.model.posteriors import GaussPosteriors, Posteriors
-from qfmllr.model.transitions import Model
-from qfmllr.settings import Settings, integers, setting
-from qfmllr.tables.features import LARGEST
+from qfmllr.model.posteriors import Posteriors
+from qfmllr.model.transitions import Model, TransitionModel
+from qfmllr.settings import Settings, integers, option_name, setting
 from qfmllr.tables.job import Job
+from qfmllr.tables.join import (
+    NOUNS,
+    POST_TYPES,
+    BatchMaker,
+    ForeignLabels,
+    Labels,
+    Unusable,
+    check_classes,
+    check_ids,
+    check_labels,
+    num_frames_of,
+)
+
+T = TypeVar("T")
 
 _CODECS: dict[str, Codec[Any]] = {
     "transition": PACKED_POSTERIORS,
@@ -31,14 +48,90 @@ _CODECS: dict[str, Codec[Any]] = {
     "gauss": PACKED_GAUSS_POSTERIORS,
     "ali": INT_VECTOR,
 }
-_UTTERANCES_TO_JUDGE = 10
+_UTTERANCES_TO_TRACE = 10  # through the model's HMMs, to see if they are from another model
+
+
+class LabelTables(ABC, Generic[T]):
+    """Joins features with the named tables, to make a T. An empty name means no such table."""
+
+    _foreign_hint = "is it from another model?"
+
+    def __init__(self, job: Job, post: str, post_type: str, weights: str = "", gselect: str = ""):
+        self._job = job
+        self._allow_negative = False
+        self.num_without_post = 0
+        self._tables: dict[str, TableLookup[Any]] = {}  # by the name of their part of Labels
+        if post:
+            self._tables["post"] = job.lookup(post, _CODECS[post_type])
+        if weights:
+            self._tables["weights"] = job.lookup(weights, VECTOR)
+        if gselect:
+            self._tables["gselect"] = job.lookup(gselect, INT_LISTS)
+
+    @abstractmethod
+    def _convert(self, key: str, feats: Array, labels: Labels) -> T:
+        """The result, from checked labels. It may raise Unusable or ForeignLabels."""
+
+    def look_up(self, key: str) -> Labels:
+        """An utterance's entries as the tables hold them: unchecked, and perhaps still packed."""
+        return Labels(**{part: table.get(key) for part, table in self._tables.items()})
+
+    def join(self, key: str, feats: Array, labels: Labels | None = None) -> T | None:
+        """The labelled utterance, or None once it has been counted as skipped."""
+        labels = labels or self.look_up(key)
+        if isinstance(labels.post, PackedPosteriors):
+            labels = labels._replace(post=labels.post.unpacked())
+        try:
+            self._require_entries(labels)
+            check_labels(labels, len(feats), self._allow_negative)
+            return self._convert(key, feats, labels)
+        except Unusable as fault:
+            self._job.skip(self._tables[fault.part].name, key, str(fault))
+            return None
+        except ForeignLabels as fault:
+            raise QfmllrError(self._foreign_message(key, str(fault))) from None
+
+    def join_run(self, feats: Array, lengths: list[int], each: Sequence[Labels]) -> T | None:
+        """Several utterances in one step, from their features laid end to end.
+
+        If anything is wrong or unusual, the result is None and nothing is reported. The caller then
+        gives them to `join` one at a time, which says what is wrong with which.
+        """
+        parts = {}
+        for part in self._tables:
+            values = [getattr(labels, part) for labels in each]
+            if all(isinstance(value, PackedPosteriors) for value in values):
+                concatenate: Any = join_packed
+            elif all(isinstance(value, np.ndarray) and value.ndim == 1 for value in values):
+                concatenate = np.concatenate
+            else:
+                return None
+            if [num_frames_of(value) for value in values] != lengths:
+                return None
+            parts[part] = concatenate(values)
+        try:
+            check_labels(labels := Labels(**parts), len(feats), self._allow_negative)
+            return self._convert("", feats, labels)
+        except (Unusable, ForeignLabels):
+            return None
+
+    def _require_entries(self, labels: Labels) -> None:
+        for part in self._tables:
+            if getattr(labels, part) is None:
+                if part == "post":
+                    self.num_without_post += 1
+                raise Unusable(part, f"there are no {NOUNS[part]} for the utterance")
+
+    def _foreign_message(self, key: str, cause: str) -> str:
+        table = self._tables.get("post") or self._tables["gselect"]
+        return f"'{table.name}', key '{key}': {cause}; {self._foreign_hint}"
 
 
 @dataclass(frozen=True)
 class LabelOptions(Settings):
     """What the posteriors are, and how they are weighted."""
 
-    post_type: str = setting("transition", "What POST holds.", choices=tuple(_CODECS))
+    post_type: str = setting("transition", "What POST holds.", choices=POST_TYPES)
     silence_phones: str = setting("", "Phones that --silence-weight applies to.", metavar="1:2:3")
     silence_weight: float = setting(0.0, "Scale on the posteriors of --silence-phones.", low=0)
     weights: str = setting("", "A weight for each frame.", metavar="RSPEC")
@@ -47,201 +140,77 @@ class LabelOptions(Settings):
     )
 
 
-class Entries(NamedTuple):
-    """What the tables hold for an utterance; None if it is missing, or there is no such table."""
+class ModelLabels(LabelTables[Batch]):
+    """Posteriors by a model's pdfs or Gaussians: what the estimators take."""
 
-    post: Any = None
-    weights: Any = None
-    gselect: Any = None
-
-
-def _length_hint(found: int, frames: int) -> str:
-    factor = round(frames / found) if found else 0
-    if factor in (2, 3, 4) and abs(found - frames / factor) <= 1:
-        return f"; that looks like frame subsampling by {factor}, so align with a GMM system"
-    return ""
-
-
-def _weighted(batch: Batch, weights: Array) -> Batch:
-    return batch._replace(post=batch.post.scaled(weights[batch.post.frames()]))
-
-
-def _joined_vectors(vectors: Sequence[Array | None], lengths: list[int]) -> Array | None:
-    """None unless each is there, with its length."""
-    found = [vector for vector in vectors if vector is not None]
-    return np.concatenate(found) if list(map(len, found)) == lengths else None
-
-
-class Labels:
-    """Joins features with posteriors by pdf or, for Gaussian-level input, by Gaussian."""
+    _foreign_hint = "is it from another model, or is --post-type wrong?"
 
     def __init__(self, job: Job, model: Model, post: str | None, options: LabelOptions):
-        gmm, transitions = model
+        self._transitions = transitions = model.transitions
+        post_type = None if post is None else options.post_type
         if post is None and transitions:
             raise QfmllrError("POST is missing; it may be left out only if MODEL is a single GMM")
-        by_transition = post is not None and options.post_type in ("transition", "ali")
-        if not transitions and (by_transition or options.silence_phones):
+        if post == "":
+            raise QfmllrError("POST is an empty word; write a table, such as 'ark:post.ark'")
+        if not transitions and (post_type in ("transition", "ali") or options.silence_phones):
             raise QfmllrError(
                 "MODEL is a single GMM, which has no transitions or phones: "
                 "leave out POST and --silence-phones, or give a final.mdl"
             )
         if options.gselect and post is not None:
             raise QfmllrError("--gselect is for a single GMM without POST")
-        self._job, self._gmm, self._kind = job, gmm, options.post_type
-        self._transitions = transitions if by_transition else None
-        self._post = None if post is None else job.lookup(post, _CODECS[self._kind])
-        self._weights = job.lookup(options.weights, VECTOR) if options.weights else None
-        self._gselect = job.lookup(options.gselect, INT_LISTS) if options.gselect else None
-        self._pdf_of = np.arange(gmm.num_pdfs, dtype=np.int32)
-        if self._transitions:
-            self._pdf_of = np.append(np.int32(-1), self._transitions.pdf_of[1:])  # no id is 0
-        self._scales: Array | None = None  # by id, as the table has them
-        self._moves = np.zeros(2, int)  # seen, impossible
-        self._judging = _UTTERANCES_TO_JUDGE if self._transitions else 0
-        self.num_missing = 0
-        if transitions and options.silence_phones:
-            phones = integers(options.silence_phones, "--silence-phones")
-            silent = np.isin(self._pdf_of, transitions.pdfs_of_phones(phones))
-            silent = np.isin(transitions.phone_of, phones) if by_transition else silent
-            self._scales = np.where(silent, options.silence_weight, 1).astype(np.float32)
+        super().__init__(job, post or "", options.post_type, options.weights, options.gselect)
+        self._allow_negative = job.lenient
+        silence_phones = integers(options.silence_phones, option_name("silence_phones"))
+        self._maker = BatchMaker(model, post_type, silence_phones, options.silence_weight)
+        self._left_to_trace = _UTTERANCES_TO_TRACE if self._maker.by_transition else 0
+        self._moves = self._impossible_moves = 0
 
-    def look_up(self, key: str) -> Entries:
-        post, weights, gselect = self._post, self._weights, self._gselect
-        return Entries(
-            post and post.get(key), weights and weights.get(key), gselect and gselect.get(key)
-        )
+    def _convert(self, key: str, feats: Array, labels: Labels) -> Batch:
+        batch = self._maker.batch(feats, labels)
+        if self._left_to_trace:
+            self._trace(key, labels.post)
+        return batch
 
-    def _checked(self, table: Any, key: str, value: Any, frames: int, what: str) -> Any:
-        if value is None:
-            self.num_missing += table is self._post
-            self._job.skip(table.name, key, f"there are no {what} for the utterance")
-            return None
-        if isinstance(value, PackedPosteriors):
-            value = value.unpacked()
-        sparse = hasattr(value, "num_frames")
-        length = value.num_frames if sparse else len(value)
-        if length != frames:
-            cause = f"the {what} have {length} frames but the features have {frames}"
-            self._job.skip(table.name, key, cause + _length_hint(length, frames))
-            return None
-        weights = value.weights if sparse else value if table is self._weights else None
-        if weights is not None and not kernels.bounded(weights, LARGEST):
-            self._job.skip(table.name, key, f"the {what} hold NaN or infinity")
-            return None
-        return value
+    def join_run(self, feats: Array, lengths: list[int], each: Sequence[Labels]) -> Batch | None:
+        return None if self._left_to_trace else super().join_run(feats, lengths, each)
 
-    def _foreign(self, key: str, cause: str) -> str:
-        name = self._post.name if self._post else self._gselect and self._gselect.name
-        return f"'{name}', key '{key}': {cause}; is it from another model, or is --post-type wrong?"
-
-    def _check_ids(self, key: str, ids: Array, first: int, end: int, what: str) -> None:
-        if len(ids) and (ids.min() < first or ids.max() >= end):
-            bad = ids.max() if ids.max() >= end else ids.min()
-            cause = f"it has {what} {bad}, but the model has only {first} to {end - 1}"
-            raise QfmllrError(self._foreign(key, cause))
-
-    def _check_moves(self, key: str, post: Posteriors) -> None:
-        """Another model's ids may all be in range, but they do not follow this model's HMMs."""
+    def _trace(self, key: str, post: Posteriors | Array) -> None:
+        """Another model's transition-ids may all be in range, but they do not follow these HMMs."""
         assert self._transitions
-        self._moves += self._transitions.count_moves(post)
-        seen, impossible = self._moves
-        self._judging -= 1
-        if seen >= 25 and impossible > 0.3 * seen:
-            self._judging = 0
-            cause = f"{impossible} of {seen} changes of state are impossible in the model's HMMs"
-            self._job.suspect(self._foreign(key, cause))
-
-    def _by_pdf(self, key: str, post: Posteriors) -> Posteriors:
-        try:
-            by_pdf = post.mapped(self._pdf_of, self._scales)
-        except ValueError:
-            what, first = ("transition-id", 1) if self._transitions else ("pdf", 0)
-            self._check_ids(key, post.ids, first, len(self._pdf_of), what)
-            raise
-        if self._judging:
-            self._check_moves(key, post)
-        return by_pdf
-
-    def _by_gaussian(self, key: str, post: GaussPosteriors) -> Posteriors:
-        gmm = self._gmm
-        self._check_ids(key, post.pdfs, 0, gmm.num_pdfs, "pdf")
-        for entry in np.flatnonzero(gmm.sizes[post.pdfs] != post.sizes)[:1]:
-            pdf = post.pdfs[entry]
+        if not isinstance(post, Posteriors):
+            post = Posteriors.from_alignment(post)
+        moves, impossible = self._transitions.count_moves(post)
+        self._moves += moves
+        self._impossible_moves += impossible
+        self._left_to_trace -= 1
+        if self._moves >= 25 and self._impossible_moves > 0.3 * self._moves:
+            self._left_to_trace = 0
             cause = (
-                f"pdf {pdf} has {post.sizes[entry]} Gaussians, but {gmm.sizes[pdf]} in the model"
+                f"{self._impossible_moves} of {self._moves} changes of state are impossible in "
+                "the model's HMMs"
             )
-            raise QfmllrError(self._foreign(key, cause))
-        shares = Posteriors(*gmm.gaussians_of(Posteriors(*post[:2], post.weights)), post.weights)
-        return (
-            shares if self._scales is None else shares.scaled(self._scales[gmm.pdf_of[shares.ids]])
-        )
+            self._job.suspect(self._foreign_message(key, cause))
 
-    def _selected(self, key: str, feats: Array, lists: Lists) -> Posteriors:
-        """Posteriors within each frame's selection of Gaussians."""
-        if isinstance(lists, list):
-            sizes, ids = np.array([len(chosen) for chosen in lists]), np.concatenate(lists)
-        else:
-            sizes, ids = np.full(len(lists), lists.shape[1]), lists.ravel()
-        self._check_ids(key, ids, 0, self._gmm.num_gaussians, "Gaussian")
-        offsets, frames = offsets_of(sizes), np.arange(len(feats), dtype=np.int32).repeat(sizes)
-        scores, used = gaussian_scores(self._gmm, feats, frames, ids), sizes > 0
-        shares, _ = softmax_in_runs(np.maximum(scores, -1e30), sizes[used], np.float32(1))
-        return Posteriors(offsets, ids, shares)
 
-    def _labelled(self, key: str, feats: Array, post: Any) -> Batch:
-        if self._post is None:
-            return Batch(feats, Posteriors.from_alignment(np.zeros(len(feats), np.int32)))
-        if self._kind == "gauss":
-            return Batch(feats, self._by_gaussian(key, post), True)
-        post = Posteriors.from_alignment(post) if self._kind == "ali" else post
-        return Batch(feats, self._by_pdf(key, post))
+class ClassLabels(LabelTables[tuple[Array, Labels]]):
+    """Weights, and posteriors of classes that belong to no model: what CDF matching takes."""
 
-    def join(self, key: str, feats: Array, entries: Entries | None = None) -> Batch | None:
-        """The utterance with its posteriors, or None once it has been counted as skipped."""
-        frames, (post, weights, lists) = len(feats), entries or self.look_up(key)
-        if self._gselect:
-            if self._checked(self._gselect, key, lists, frames, "selections") is None:
-                return None
-            batch = Batch(feats, self._selected(key, feats, lists), True)
-        elif (
-            self._post
-            and (post := self._checked(self._post, key, post, frames, "posteriors")) is None
-        ):
-            return None
-        else:
-            batch = self._labelled(key, feats, post)
-        if not self._weights:
-            return batch
-        if self._checked(self._weights, key, weights, frames, "weights") is None:
-            return None
-        return _weighted(batch, weights)
+    def __init__(self, job: Job, post: str, weights: str = ""):
+        super().__init__(job, post, "pdf", weights)
 
-    def join_run(
-        self, feats: Array, lengths: list[int], entries: Sequence[Entries]
-    ) -> Batch | None:
-        """Several utterances at once, from their joined features.
+    def _convert(self, key: str, feats: Array, labels: Labels) -> tuple[Array, Labels]:
+        check_classes(labels.post)
+        return feats, labels
 
-        If anything is unusual the result is None, and `join` will say what, of which utterance.
-        """
-        if self._judging or self._gselect:
-            return None
-        posts, weights, _ = zip(*entries, strict=True)
-        post = None
-        if self._post and self._kind == "ali":
-            if (post := _joined_vectors(posts, lengths)) is None:
-                return None
-        elif self._post:
-            if [isinstance(p, PackedPosteriors) and p.num_frames for p in posts] != lengths:
-                return None
-            if not kernels.bounded((post := join_packed(list(posts))).weights, LARGEST):
-                return None
-        try:
-            batch = self._labelled("", feats, post)
-        except QfmllrError:
-            return None
-        if not self._weights:
-            return batch
-        factors = _joined_vectors(weights, lengths)
-        if factors is None or not kernels.bounded(factors, LARGEST):
-            return None
-        return _weighted(batch, factors)
+
+class Alignments(LabelTables[Array]):
+    """A transition-id for each frame: what the recogniser's training takes."""
+
+    def __init__(self, job: Job, transitions: TransitionModel, ali: str):
+        super().__init__(job, ali, "ali")
+        self._num_ids = transitions.num_ids
+
+    def _convert(self, key: str, feats: Array, labels: Labels) -> Array:
+        check_ids(labels.post, 1, self._num_ids, "transition-id")
+        return labels.post

@@ -1,11 +1,12 @@
 """Finding what belongs to an utterance: one object for all, one an utterance, or one a speaker."""
 
 from collections.abc import Callable
+from dataclasses import is_dataclass
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from qfmllr.errors import QfmllrError
+from qfmllr.errors import located
 from qfmllr.io.files import read_object
 from qfmllr.io.objects import TOKEN
 from qfmllr.io.readers import TableLookup
@@ -17,8 +18,9 @@ T = TypeVar("T")
 
 
 def _holds_nan(value: Any) -> bool:
-    if isinstance(value, tuple):
-        return any(map(_holds_nan, value))
+    """Whether an array, or any array in a dataclass of them, holds NaN or infinity."""
+    if is_dataclass(value):
+        return any(map(_holds_nan, vars(value).values()))
     return isinstance(value, np.ndarray) and not np.isfinite(value).all()
 
 
@@ -27,8 +29,9 @@ def open_utt2spk(job: Job, rspecifier: str) -> TableLookup[str] | None:
 
 
 class MappedLookup(Generic[T]):
-    """`name` is a single file, or a table by utterance or (with utt2spk) by speaker.
+    """Finds an utterance's object, as Kaldi's RandomAccessTableReaderMapped does.
 
+    `name` is a single file that serves all, or a table by utterance or (with utt2spk) by speaker.
     `prepare` checks or converts each object, once for a run of utterances that share it.
     """
 
@@ -43,37 +46,37 @@ class MappedLookup(Generic[T]):
         self.name = name
         self._job, self._utt2spk, self._prepare = job, utt2spk, prepare
         self._table = job.lookup(name, codec) if is_table(name) else None
-        self._raw: Any = None if self._table else read_object(name, codec)
-        self._ready: T | None = None if self._table else self._prepared(f"'{name}'")
+        self._latest: Any = None  # the latest object, as it was read
+        self._prepared: T | None = None
+        if self._table is None:
+            self._hold(read_object(name, codec), f"'{name}'")
 
-    def _prepared(self, place: str) -> T:
-        try:
-            return self._prepare(self._raw)
-        except QfmllrError as error:
-            raise QfmllrError(f"{place}: {error}") from None
+    def _hold(self, value: Any, place: str) -> None:
+        with located(place):
+            self._latest, self._prepared = value, self._prepare(value)
 
     def get(self, utterance: str) -> T | None:
         """The utterance's object; if it is missing or holds NaN, the utterance is skipped."""
         if self._table is None:
-            return self._ready
-        key: str | None = utterance
-        if self._utt2spk and (key := self._utt2spk.get(utterance)) is None:
-            self._job.skip(self._utt2spk.name, utterance, "the utterance has no speaker")
-        if key is None:
+            return self._prepared
+        key = utterance
+        if self._utt2spk:
+            if (speaker := self._utt2spk.get(utterance)) is None:
+                self._job.skip(self._utt2spk.name, utterance, "the utterance has no speaker")
+                return None
+            key = speaker
+        value = self._table.get(key)
+        if value is None:
+            self._job.skip(self.name, key, self._why_absent(self._table, utterance))
             return None
-        raw = self._table.get(key)
-        if raw is None:
-            self._job.skip(self.name, key, self._absence(self._table, utterance))
-            return None
-        if raw is not self._raw:
-            if _holds_nan(raw):
+        if value is not self._latest:
+            if _holds_nan(value):
                 self._job.skip(self.name, key, "the entry holds NaN or infinity")
                 return None
-            self._raw = raw
-            self._ready = self._prepared(f"'{self.name}', key '{key}'")
-        return self._ready
+            self._hold(value, f"'{self.name}', key '{key}'")
+        return self._prepared
 
-    def _absence(self, table: TableLookup[Any], utterance: str) -> str:
+    def _why_absent(self, table: TableLookup[Any], utterance: str) -> str:
         if not self._utt2spk:
             return "there is no such entry; a table by speaker needs --utt2spk"
         if table.knows(utterance):

@@ -8,7 +8,7 @@ from qfmllr.arrays import Array
 from qfmllr.asr.search import Path
 from qfmllr.errors import QfmllrError
 from qfmllr.io.models import read_model
-from qfmllr.io.objects import INT_VECTOR, LINE
+from qfmllr.io.objects import LINE
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.transitions import TransitionModel
 from qfmllr.tables.features import read_features
@@ -26,20 +26,14 @@ def aligned_utterances(
     job: Job, feats: str, ali: str, transitions: TransitionModel, dim: int | None
 ) -> Iterator[tuple[str, Array, Array]]:
     """Each key with its features and transition-ids. Without `dim`, the first utterance sets it."""
-    alignments = job.lookup(ali, INT_VECTOR)
+    from qfmllr.tables.labels import Alignments
+
+    alignments = Alignments(job, transitions, ali)
     for key, frames in read_features(job, feats, dim):
-        if frames.shape[1] != (dim := dim or frames.shape[1]):
+        dim = dim or frames.shape[1]
+        if frames.shape[1] != dim:
             raise QfmllrError(f"'{feats}', key '{key}': dimension {frames.shape[1]} follows {dim}")
-        if (ids := alignments.get(key)) is None:
-            job.skip(ali, key, "the utterance has no alignment")
-        elif len(ids) != len(frames):
-            job.skip(ali, key, f"the alignment has {len(ids)} frames, the features {len(frames)}")
-        elif ids.min() < 1 or ids.max() > transitions.num_ids:
-            raise QfmllrError(
-                f"'{ali}', key '{key}': the model's transition-ids are 1 to {transitions.num_ids}, "
-                f"not {ids.min()} to {ids.max()}; is the alignment from another model?"
-            )
-        else:
+        if (ids := alignments.join(key, frames)) is not None:
             yield key, frames, ids
 
 

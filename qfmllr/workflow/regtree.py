@@ -1,16 +1,21 @@
-"""The --regtree option, and the check that trees, transforms and models fit together."""
+"""The --regtree option, and tables of transforms that must fit that tree and the model."""
 
 from dataclasses import dataclass
+from typing import TypeVar
 
-import numpy as np
-
-from qfmllr.errors import QfmllrError
+from qfmllr.errors import located
 from qfmllr.io.files import read_object
+from qfmllr.io.readers import TableLookup
 from qfmllr.io.regtree import REGTREE
+from qfmllr.io.transforms import transforms_codec
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.regtree import ClassTransforms, RegressionTree
-from qfmllr.model.transforms import checked_affine
+from qfmllr.model.regtree import RegressionTree
+from qfmllr.model.results import ClassTransforms
 from qfmllr.settings import Settings, setting
+from qfmllr.tables.job import Job
+from qfmllr.tables.lookup import MappedLookup
+
+T = TypeVar("T", bound=ClassTransforms)
 
 
 @dataclass(frozen=True)
@@ -23,23 +28,18 @@ class TreeOptions(Settings):
         if not self.regtree:
             return RegressionTree.single(gmm)
         tree = read_object(self.regtree, REGTREE)
-        try:
+        with located(f"'{self.regtree}'"):
             return tree.check(gmm)
-        except QfmllrError as error:
-            raise QfmllrError(f"'{self.regtree}': {error}") from None
 
 
-def fitted(
-    transforms: ClassTransforms, gmm: Gmm, tree: RegressionTree, invertible: bool
-) -> ClassTransforms:
-    """Transforms as read from a file, checked and made affine."""
-    matrices = np.array([checked_affine(w, gmm.dim, invertible) for w in transforms.matrices])
-    bases = len(transforms.class_of)
-    if len(matrices) == 1 and 1 in (bases, tree.num_bases):
-        return transforms._replace(matrices=matrices, class_of=np.zeros(tree.num_bases, np.int32))
-    if bases != tree.num_bases:
-        hint = "; is --regtree missing?" if tree.num_bases == 1 else ""
-        raise QfmllrError(
-            f"the transforms are for {bases} base classes, but the tree has {tree.num_bases}{hint}"
-        )
-    return transforms._replace(matrices=matrices)
+def open_transforms(
+    job: Job,
+    name: str,
+    kind: type[T],
+    gmm: Gmm,
+    tree: RegressionTree,
+    utt2spk: TableLookup[str] | None = None,
+) -> MappedLookup[T]:
+    """A file or table of FeatureTransforms or ModelTransforms, each checked as it is read."""
+    codec = transforms_codec(kind)
+    return MappedLookup(job, name, codec, utt2spk, lambda transforms: transforms.fitted(gmm, tree))

@@ -1,25 +1,25 @@
 """The options by which any adaptation plugs into likelihoods, for compute-lik and the decoder."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 from qfmllr.errors import QfmllrError
 from qfmllr.io.objects import VECTOR
-from qfmllr.io.regtree import transforms_codec
-from qfmllr.model.class_scorer import constrained
+from qfmllr.io.transforms import transforms_codec
 from qfmllr.model.gmm import Gmm, Scorer
-from qfmllr.model.regtree import ClassTransforms
+from qfmllr.model.results import FeatureTransforms, ModelTransforms
 from qfmllr.model.transforms import TransformedScorer
 from qfmllr.model.transitions import Model
 from qfmllr.settings import setting
 from qfmllr.tables.job import Job
 from qfmllr.tables.lookup import MappedLookup, open_utt2spk
-from qfmllr.workflow.regtree import TreeOptions, fitted
+from qfmllr.workflow.regtree import TreeOptions, open_transforms
 
 
 @dataclass(frozen=True)
 class ScoringOptions(TreeOptions):
+    """The adaptations to apply."""
+
     utt2spk: str = setting("", "Look adaptations up by speaker.", metavar="RSPEC")
     transform: str = setting("", "Feature transforms; the Jacobian is included.", metavar="RSPEC")
     mllr: str = setting("", "Transforms of the means and variances.", metavar="RSPEC")
@@ -39,47 +39,41 @@ class Scoring:
         self._tree = tree = options.tree_for(gmm)
         utt2spk = open_utt2spk(job, options.utt2spk)
         self._models: MappedLookup[Scorer] | None = None
-        self._transforms: MappedLookup[ClassTransforms] | None = None
-        self._latest: tuple[Any, Any, Scorer] = None, None, gmm
-        prepare: Callable[[Any], Any]
+        self._transforms: MappedLookup[FeatureTransforms] | None = None
+        self._latest: tuple[Scorer, FeatureTransforms, Scorer] | None = None
         if options.mllr:
-            from qfmllr.model.mllr_scorer import unconstrained
-
-            def prepare(raw: ClassTransforms) -> Scorer:
-                return unconstrained(gmm, tree, fitted(raw, gmm, tree, invertible=False))
-
             self._models = MappedLookup(
-                job, options.mllr, transforms_codec("MLLR"), utt2spk, prepare
+                job,
+                options.mllr,
+                transforms_codec(ModelTransforms),
+                utt2spk,
+                lambda transforms: transforms.fitted(gmm, tree).scorer(gmm, tree),
             )
         if options.ivectors:
-            from qfmllr.workflow.ivectors import ivector_adapter
+            from qfmllr.workflow.ivectors import read_extractor
 
-            prepare = ivector_adapter(gmm, options.ivector_extractor)
-            self._models = MappedLookup(job, options.ivectors, VECTOR, utt2spk, prepare)
+            adapted = partial(read_extractor(options.ivector_extractor, gmm).adapted, gmm)
+            self._models = MappedLookup(job, options.ivectors, VECTOR, utt2spk, adapted)
         if options.transform:
-            codec = transforms_codec("FMLLR")
-            self._transforms = MappedLookup(
-                job,
-                options.transform,
-                codec,
-                utt2spk,
-                lambda raw: fitted(raw, gmm, tree, invertible=True),
+            self._transforms = open_transforms(
+                job, options.transform, FeatureTransforms, gmm, tree, utt2spk
             )
 
     def scorer(self, utterance: str) -> Scorer | None:
         """None if an adaptation is missing; the utterance has then been counted as skipped."""
-        inner = self._models.get(utterance) if self._models else self._gmm
-        if inner is None or not self._transforms:
-            return inner
+        model = self._models.get(utterance) if self._models else self._gmm
+        if model is None or not self._transforms:
+            return model
         if (transforms := self._transforms.get(utterance)) is None:
             return None
-        if self._latest[0] is not inner or self._latest[1] is not transforms:
-            self._latest = inner, transforms, self._through(inner, transforms)
+        # A speaker's utterances get the very same objects, and then share one scorer.
+        if not (self._latest and self._latest[0] is model and self._latest[1] is transforms):
+            self._latest = model, transforms, self._transformed(model, transforms)
         return self._latest[2]
 
-    def _through(self, inner: Scorer, transforms: ClassTransforms) -> Scorer:
+    def _transformed(self, model: Scorer, transforms: FeatureTransforms) -> Scorer:
         if len(transforms.matrices) == 1:
-            return TransformedScorer(inner, transforms.matrices[0])
-        if not isinstance(inner, Gmm):
+            return TransformedScorer(model, transforms.matrices[0])
+        if not isinstance(model, Gmm):
             raise QfmllrError("feature transforms by class need a model that is still diagonal")
-        return constrained(inner, self._tree, transforms)
+        return transforms.scorer(model, self._tree)

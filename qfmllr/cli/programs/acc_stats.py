@@ -1,25 +1,23 @@
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from qfmllr import log
 from qfmllr.adapt.estimator import Estimator
 from qfmllr.adapt.fmllr import Fmllr, FmllrOptions
-from qfmllr.adapt.ivector import CountOptions, blocks
-from qfmllr.adapt.ivector_training import accumulate
+from qfmllr.adapt.ivector import CountOptions
 from qfmllr.adapt.mllr import Mllr, MllrOptions, VarianceOptions
 from qfmllr.adapt.qfmllr import Qfmllr, QuickOptions, SubspaceOptions
-from qfmllr.adapt.speech import Variety
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.models import read_model
+from qfmllr.io.stats import STATS
 from qfmllr.model.gmm import Gmm
 from qfmllr.settings import setting
 from qfmllr.tables.job import Job
-from qfmllr.tables.speech import Speaker, Speech, SpeechOptions
-from qfmllr.workflow.ivectors import read_extractor, state_key, training_counts
+from qfmllr.tables.speech import Speech, SpeechOptions
+from qfmllr.workflow.estimation import speaker_stats
+from qfmllr.workflow.ivector_training import state_stats, training_counts
+from qfmllr.workflow.ivectors import read_extractor
 from qfmllr.workflow.regtree import TreeOptions
-from qfmllr.workflow.stats import STATS, FeatureStats
 
 
 @dataclass(frozen=True)
@@ -28,37 +26,13 @@ class Options(TreeOptions, VarianceOptions, SubspaceOptions, CountOptions):
     ivector_extractor: str = setting("", "The current basis.", metavar="FILE")
 
 
-def _estimator(gmm: Gmm, options: Options) -> Estimator[Any]:
+def _estimator(gmm: Gmm, options: Options) -> Estimator[Any, Any]:
     tree = options.tree_for(gmm)
     if options.type == "mllr":
         return Mllr(gmm, MllrOptions(variance=options.variance), tree)
     if options.type == "qfmllr":
         return Qfmllr(gmm, FmllrOptions(), QuickOptions(options.rank, options.safe), tree)
     return Fmllr(gmm, FmllrOptions(), tree)
-
-
-def _by_state(
-    job: Job, gmm: Gmm, feats: str, speech: Speech, options: Options
-) -> Iterator[tuple[str, Any]]:
-    extractor = read_extractor(options.ivector_extractor, gmm)
-    counts = training_counts(job, feats, speech, gmm, options.min_post)
-    sums = accumulate(gmm, extractor, blocks(gmm, counts))
-    return ((state_key(state), part) for state, part in enumerate(sums.by_state()))
-
-
-def _by_speaker(gmm: Gmm, speech: Speech, options: Options) -> Iterator[tuple[str, Any]]:
-    estimator = _estimator(gmm, options)
-
-    def gather(speaker: Speaker) -> Any:
-        variety = Variety(gmm.dim)
-        batches = variety.watch(speaker.batches(estimator.large_batches))
-        sums = estimator.accumulate(batches, estimator.start())
-        if fault := variety.fault():
-            log.warning(f"For {speech.unit} {speaker.key}, writing empty statistics: {fault}")
-            sums = estimator.accumulate([], estimator.start())
-        return FeatureStats(sums, speaker.start) if isinstance(estimator, Fmllr) else sums
-
-    return speech.map(gather)
 
 
 @program("MODEL FEATS [POST] STATS", options=Options, speech_options=SpeechOptions)
@@ -85,9 +59,11 @@ def main(
     model = read_model(model_in)
     speech, writer = Speech(job, model, feats, post, speech_options), job.write(stats, STATS)
     if options.type == "ivector":
-        entries = _by_state(job, model.gmm, feats, speech, options)
+        extractor = read_extractor(options.ivector_extractor, model.gmm)
+        counts = training_counts(job, speech, model.gmm, options.min_post)
+        entries = state_stats(model.gmm, extractor, counts)
     else:
-        entries = _by_speaker(model.gmm, speech, options)
+        entries = speaker_stats(_estimator(model.gmm, options), speech)
     for key, sums in entries:
         writer.write(key, sums)
     job.totals(speech.tally())

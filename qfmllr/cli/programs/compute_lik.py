@@ -1,7 +1,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
+from qfmllr.adapt.speech import Batch
 from qfmllr.arrays import Array
 from qfmllr.cli.program import program
 from qfmllr.io.models import read_model
@@ -11,7 +11,7 @@ from qfmllr.model.transitions import Model
 from qfmllr.settings import setting
 from qfmllr.tables.features import read_features
 from qfmllr.tables.job import Job
-from qfmllr.tables.labels import LabelOptions, Labels
+from qfmllr.tables.labels import LabelOptions, ModelLabels
 from qfmllr.workflow.scoring import Scoring, ScoringOptions
 
 Scored = Iterator[tuple[str, Array, Scorer]]
@@ -24,21 +24,30 @@ class Options(LabelOptions):
 
 def _write_matrices(job: Job, utterances: Scored, out: str) -> None:
     writer = job.write(out, MATRIX)
-    for key, scores in job.map(lambda u: (u[0], u[2].log_likelihoods(u[1])), utterances):
+
+    def score(utterance: tuple[str, Array, Scorer]) -> tuple[str, Array]:
+        key, feats, scorer = utterance
+        return key, scorer.log_likelihoods(feats)
+
+    for key, scores in job.map(score, utterances):
         writer.write(key, scores)
         job.done()
 
 
 def _write_totals(job: Job, model: Model, utterances: Scored, out: str, options: Options) -> None:
-    labels, writer = Labels(job, model, options.post, options), job.write(out, NUMBER)
+    labels, writer = ModelLabels(job, model, options.post, options), job.write(out, NUMBER)
 
-    def score(item: tuple[str, Any, Scorer]) -> tuple[str, float, float]:
-        key, batch, scorer = item
+    def labelled() -> Iterator[tuple[str, Batch, Scorer]]:
+        for key, feats, scorer in utterances:
+            if batch := labels.join(key, feats):
+                yield key, batch, scorer
+
+    def score(utterance: tuple[str, Batch, Scorer]) -> tuple[str, float, float]:
+        key, batch, scorer = utterance
         return key, batch.score(model.gmm, scorer), batch.post.total()
 
-    joined = ((key, labels.join(key, feats), scorer) for key, feats, scorer in utterances)
     total = frames = 0.0
-    for key, likelihood, count in job.map(score, (item for item in joined if item[1])):
+    for key, likelihood, count in job.map(score, labelled()):
         writer.write(key, likelihood)
         job.done()
         total, frames = total + likelihood, frames + count
@@ -58,7 +67,11 @@ def main(
     """
     model = read_model(model_in)
     adapted, table = Scoring(job, model, scoring), read_features(job, feats, model.gmm.dim)
-    utterances = ((k, x, scorer) for k, x in table if (scorer := adapted.scorer(k)) is not None)
+    utterances = (
+        (key, frames, scorer)
+        for key, frames in table
+        if (scorer := adapted.scorer(key)) is not None
+    )
     if options.post:
         _write_totals(job, model, utterances, out, options)
     else:

@@ -1,17 +1,11 @@
-from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import chain
 
-from qfmllr import log
-from qfmllr.adapt.cdf_stats import CdfStats, Frames
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
-from qfmllr.io.files import put_object
 from qfmllr.io.specifiers import is_table
 from qfmllr.settings import setting
-from qfmllr.tables.cdf_speech import CdfSpeech, FrameOptions
 from qfmllr.tables.job import Job
-from qfmllr.workflow.cdf_files import CDF
+from qfmllr.workflow.cdf import FrameOptions, count_references
 
 
 @dataclass(frozen=True)
@@ -28,32 +22,4 @@ def main(job: Job, feats: str, cdf: str, options: Options) -> None:
     """
     if options.spk2utt and not is_table(cdf):
         raise QfmllrError(f"with --spk2utt the output is a table: write 'ark:{cdf}'")
-    speech, dim, total = CdfSpeech(job, feats, options), 0, 0.0
-
-    def count(whose: str, utterances: Iterable[tuple[str, Frames]]) -> CdfStats | None:
-        nonlocal dim, total
-        rest = iter(utterances)
-        if (first := next(rest, None)) is None:
-            return None
-        dim = dim or first[1].feats.shape[1]
-        frames = speech.used(chain([first], rest), dim, "earlier utterances have")
-        stats = CdfStats(dim, options.num_bins).accumulate(frames)
-        if not stats.count:
-            log.warning(f"For {whose}, all weights are zero; maps onto this will be the identity")
-        total += stats.count
-        return stats
-
-    if is_table(cdf):
-        writer = job.write(cdf, CDF)
-        for key, utterances in speech:
-            if stats := count(f"{speech.unit} {key}", utterances):
-                writer.write(key, stats)
-            else:
-                job.suspect(f"'{options.spk2utt}', key '{key}': no utterance is left to count")
-    else:
-        output = job.output(cdf)
-        if stats := count(f"'{feats}'", (pair for _, own in speech for pair in own)):
-            put_object(output, CDF, stats, job.binary)
-    job.totals(
-        f"Done {job.num_done} utterances ({total:.9g} frames); {job.num_skipped} had errors."
-    )
+    count_references(job, feats, cdf, options, options.num_bins)

@@ -3,7 +3,7 @@ from qfmllr.cli.program import program
 from qfmllr.io.models import read_model
 from qfmllr.tables.job import Job
 from qfmllr.tables.speech import SpeechOptions
-from qfmllr.workflow.estimation import USAGE, Estimation, ModeOptions
+from qfmllr.workflow.estimation import USAGE, ModeOptions, estimate_transforms
 
 
 @program(USAGE, mllr=MllrOptions, mode=ModeOptions, speech=SpeechOptions)
@@ -25,4 +25,4 @@ def main(
     """
     model = read_model(model_in)
     estimator = Mllr(model.gmm, mllr, mode.tree_for(model.gmm))
-    Estimation(job, model, estimator, "MLLR").run(feats, post, trans, mode, speech)
+    estimate_transforms(job, model, estimator, feats, post, trans, mode, speech)

@@ -4,7 +4,7 @@ from qfmllr.cli.program import program
 from qfmllr.io.models import read_model
 from qfmllr.tables.job import Job
 from qfmllr.tables.speech import SpeechOptions
-from qfmllr.workflow.estimation import USAGE, Estimation, ModeOptions
+from qfmllr.workflow.estimation import USAGE, ModeOptions, estimate_transforms
 
 
 @program(USAGE, quick=QuickOptions, fmllr=FmllrOptions, mode=ModeOptions, speech=SpeechOptions)
@@ -26,4 +26,4 @@ def main(
     """
     model = read_model(model_in)
     estimator = Qfmllr(model.gmm, fmllr, quick, mode.tree_for(model.gmm))
-    Estimation(job, model, estimator, "fMLLR").run(feats, post, trans, mode, speech)
+    estimate_transforms(job, model, estimator, feats, post, trans, mode, speech)

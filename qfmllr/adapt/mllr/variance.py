@@ -7,16 +7,17 @@ efficient-full:            covariance = H (old covariance) H'.
 import numpy as np
 
 from qfmllr import kernels
-from qfmllr.adapt.fmllr_update import SINGULAR
-from qfmllr.adapt.mllr_stats import Observed, weighted_scatter
+from qfmllr.adapt.fmllr.update import SINGULAR
+from qfmllr.adapt.mllr.accumulation import PooledStats, weighted_scatter
 from qfmllr.adapt.structure import Block
 from qfmllr.arrays import Array
 from qfmllr.errors import NoUpdate
 
-_COLLAPSED = 1e-4  # no speaker varies this little; frames that all sit on their means do
+# A variance below this share of the model's comes from no speaker, but from frames on the means.
+_COLLAPSED = 1e-4
 
 
-def residual_scatter(kind: str, seen: Observed, w: Array) -> Array:
+def residual_scatter(kind: str, seen: PooledStats, w: Array) -> Array:
     """Second moments of x about the transformed means.
 
     For efficient-full, the (d, d, d) G_i of (21). Otherwise the (d, d) numerator of (17), in
@@ -44,9 +45,10 @@ def objective(kind: str, scatter: Array, count: float, h: Array) -> float:
 
 
 def _checked_inverses(stack: Array, count: float) -> Array:
+    """The inverses of some scatters; NoUpdate if the frames hardly vary in some direction."""
     inverses = kernels.invert(stack, 10 * SINGULAR)
-    own = np.einsum("iii->i", stack[:, :-1, :-1]) if len(stack) > 1 else np.diag(stack[0])
-    if inverses is None or own.min() < _COLLAPSED * count:
+    squares = np.einsum("iii->i", stack[:, :-1, :-1]) if len(stack) > 1 else np.diag(stack[0])
+    if inverses is None or squares.min() < _COLLAPSED * count:
         raise NoUpdate("the variance statistics are singular (too few distinct frames)")
     return inverses
 

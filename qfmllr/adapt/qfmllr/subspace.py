@@ -27,13 +27,20 @@ def precision_subspace(gmm: Gmm, rank: int, safe: bool = False) -> Subspace:
     for m in pieces:  # (7) and (8), up to a constant factor
         scaled = precisions[m] * (np.sqrt(weights[m]) / (precisions[m] @ s))[:, None] * s
         scatter += scaled.T @ scaled
-    directions = np.linalg.eigh(scatter)[1][:, ::-1][:, :rank]
+    _, eigenvectors = np.linalg.eigh(scatter)
+    directions = eigenvectors[:, ::-1][:, :rank]
     directions *= np.where(directions.sum(axis=0) < 0, -1, 1)  # makes the first one positive
     projection, basis = directions.T * s, directions / s[:, None]  # (9)
-    if not safe:
-        return Subspace(np.ascontiguousarray(projection, np.float32), basis, None)
+    safe_rows = _safe_coordinates(precisions, projection, basis, pieces) if safe else None
+    return Subspace(np.ascontiguousarray(projection, np.float32), basis, safe_rows)
+
+
+def _safe_coordinates(
+    precisions: Array, projection: Array, basis: Array, pieces: list[slice]
+) -> Array:
+    """Section 3.2: add the least of the first direction that covers every true precision."""
     coordinates = precisions @ projection.T
-    for m in pieces:  # add the least of the first direction that covers every true precision
+    for m in pieces:
         shortfall = (precisions[m] - coordinates[m] @ basis.T) / basis[:, 0]
         coordinates[m, 0] += np.maximum(shortfall.max(axis=1), 0)
-    return Subspace(np.ascontiguousarray(projection, np.float32), basis, padded_rows(coordinates))
+    return padded_rows(coordinates)

@@ -1,4 +1,4 @@
-"""Statistics for MLLR, kept by Gaussian (Gales, section 3.2), so a frame costs O(d)."""
+"""From frames to MLLR's statistics, and from those to the terms of a class's update."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -8,52 +8,12 @@ import numpy as np
 from qfmllr import kernels
 from qfmllr.adapt.speech import Batch
 from qfmllr.arrays import Array
-from qfmllr.errors import QfmllrError
 from qfmllr.model.gmm import Gmm, Scorer
+from qfmllr.model.mllr_stats import FULL_VARIANCES, MllrStats
 from qfmllr.model.posteriors import Posteriors
 from qfmllr.model.regtree import RegressionTree
 
-FULL_VARIANCES = ("normalized-full", "efficient-full")
-NEGLIGIBLE = 1e-7  # of a frame
-
-
-@dataclass
-class MllrStats:
-    """A full variance transform needs second moments too, which are kept by base class:
-
-    normalized-full, (B, d, d):     sum of gamma z z', with z = (x - mean) / deviation;
-    efficient-full, (B, d, d, d):   for each row i, the sum of gamma x x' / variance[i].
-    """
-
-    num_gaussians: int  # in the model
-    gaussians: Array  # (S,) those that the speech touched, ascending
-    sums: Array  # (S, 1 + 2d): sums of gamma [1, x, x^2]
-    scatters: Array | None = None
-
-    @property
-    def dim(self) -> int:
-        return self.sums.shape[1] // 2
-
-    @property
-    def variance(self) -> str:
-        """The fullest variance transform that these statistics support."""
-        return "diag" if self.scatters is None else FULL_VARIANCES[self.scatters.ndim - 3]
-
-    def describe(self) -> str:
-        classes = (
-            "" if self.scatters is None else f" ({self.variance}, {len(self.scatters)} classes)"
-        )
-        return f"for {self.num_gaussians} Gaussians of dimension {self.dim}{classes}"
-
-    def __add__(self, other: "MllrStats") -> "MllrStats":
-        if self.describe() != other.describe():
-            raise QfmllrError(f"the statistics are {self.describe()} and {other.describe()}")
-        gaussians = np.union1d(self.gaussians, other.gaussians)
-        sums = np.zeros((len(gaussians), self.sums.shape[1]))
-        sums[np.searchsorted(gaussians, self.gaussians)] = self.sums
-        sums[np.searchsorted(gaussians, other.gaussians)] += other.sums
-        scatters = None if self.scatters is None else self.scatters + other.scatters
-        return MllrStats(self.num_gaussians, gaussians, sums, scatters)
+NEGLIGIBLE = 1e-7  # a posterior below this is dropped
 
 
 def _add_normalized(gmm: Gmm, feats: Array, shares: Posteriors, out: Array) -> None:
@@ -71,54 +31,58 @@ def _add_efficient(gmm: Gmm, feats: Array, shares: Posteriors, out: Array) -> No
 def accumulate(
     gmm: Gmm, scorer: Scorer, batches: Iterable[Batch], tree: RegressionTree, variance: str
 ) -> MllrStats:
-    """Statistics, with Gaussian posteriors from `scorer`."""
-    d, scatters = gmm.dim, None
+    """Statistics, with Gaussian posteriors from `scorer`, for the given variance transform."""
+    d = gmm.dim
     sums = np.zeros((gmm.num_gaussians, 1 + 2 * d))  # pages that nothing touches cost nothing
     touched = np.zeros(gmm.num_gaussians, bool)
-    efficient = variance == "efficient-full"
-    if variance in FULL_VARIANCES:
-        scatters = np.zeros((tree.num_bases, *[d] * (2 + efficient)))
+    scatters: Array | None = None
+    if variance == "normalized-full":
+        scatters, add_scatter = np.zeros((tree.num_bases, d, d)), _add_normalized
+    elif variance == "efficient-full":
+        scatters, add_scatter = np.zeros((tree.num_bases, d, d, d)), _add_efficient
     for batch in batches:
-        shares = batch.shares(scorer)[0]
+        shares, _ = batch.shares(scorer)
         shares = shares.scaled(np.abs(shares.weights) > NEGLIGIBLE)
         kernels.sum_by_id(batch.feats, shares, sums)
         touched[shares.ids[shares.weights != 0]] = True
         if scatters is not None:
             bases = np.where(shares.weights != 0, tree.base_of[shares.ids], -1)
-            for base, out in enumerate(scatters):
-                frames, own = shares.only(bases == base)
-                (_add_efficient if efficient else _add_normalized)(
-                    gmm, batch.feats[frames], own, out
-                )
+            for base, scatter in enumerate(scatters):
+                frames, own_shares = shares.only(bases == base)
+                add_scatter(gmm, batch.feats[frames], own_shares, scatter)
     gaussians = np.flatnonzero(touched)
     return MllrStats(gmm.num_gaussians, gaussians, sums[gaussians], scatters)
 
 
 @dataclass
-class Observed:
-    """The statistics of some base classes, beside their Gaussians' parameters."""
+class PooledStats:
+    """The statistics of one regression class, beside the parameters of its S seen Gaussians."""
 
     counts: Array  # (S,)
     firsts: Array  # (S, d) sums of gamma x
     seconds: Array  # (S, d) sums of gamma x^2
     means: Array  # (S, d)
     precisions: Array  # (S, d)
-    scatter: Array | None  # MllrStats.scatters, summed over the classes
+    scatter: Array | None  # MllrStats.scatters, summed over the base classes
 
     @classmethod
-    def of(cls, gmm: Gmm, stats: MllrStats, tree: RegressionTree, bases: list[int]) -> "Observed":
+    def of(
+        cls, gmm: Gmm, stats: MllrStats, tree: RegressionTree, bases: list[int]
+    ) -> "PooledStats":
         keep = np.isin(tree.base_of[stats.gaussians], bases) & (stats.sums[:, 0] != 0)
         rows, sums, d = gmm.rows[stats.gaussians[keep]], stats.sums[keep], gmm.dim
         precisions = rows[:, d : 2 * d].astype(np.float64)
-        scatter = None if stats.scatters is None else stats.scatters[bases].sum(axis=0)
         return cls(
-            sums[:, 0],
-            sums[:, 1 : 1 + d],
-            sums[:, 1 + d :],
-            rows[:, :d] / precisions,
-            precisions,
-            scatter,
+            counts=sums[:, 0],
+            firsts=sums[:, 1 : 1 + d],
+            seconds=sums[:, 1 + d :],
+            means=rows[:, :d] / precisions,
+            precisions=precisions,
+            scatter=None if stats.scatters is None else stats.scatters[bases].sum(axis=0),
         )
+
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.firsts.sum() + self.seconds.sum() + self.count))
 
     @property
     def count(self) -> float:

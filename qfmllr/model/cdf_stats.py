@@ -6,38 +6,16 @@ When the range grows, whole bins merge. So the counts do not depend on the order
 on how they were shared among jobs.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.kernels import cdf as kernels
-from qfmllr.model.posteriors import Posteriors
 
 ALL = -1  # the class that every frame belongs to
 MAX_BINS = 1 << 27  # of all dimensions together
-_BLOCK_VALUES = 1 << 19  # frames are counted in blocks, to spread the cost of merging bins
-
-
-class Frames(NamedTuple):
-    """An utterance. Weights and posteriors are not negative."""
-
-    feats: Array  # (T, d) float32
-    weights: Array | None = None  # (T,) float32
-    post: Posteriors | None = None  # ids are classes
-
-
-def by_class(post: Posteriors) -> Iterator[tuple[int, Array, Array]]:
-    """Each class that occurs, with its frames and their posteriors."""
-    order = np.argsort(post.ids, kind="stable")
-    frames, weights = post.frames()[order], post.weights[order]
-    classes, starts = np.unique(post.ids[order], return_index=True)
-    ends = [*starts[1:], len(order)]
-    for name, start, end in zip(classes.tolist(), starts, ends, strict=False):
-        yield name, frames[start:end], weights[start:end]
 
 
 class Histogram:
@@ -129,31 +107,9 @@ class CdfStats:
             self.classes[name] = Histogram(self.dim, self.num_bins)
         return self.classes[name]
 
-    def accumulate(self, utterances: Iterable[Frames]) -> "CdfStats":
-        """Count a stream of utterances, which all have weights or none, and posteriors likewise."""
-        block, size = [], 0
-        for utterance in utterances:
-            block.append(utterance)
-            size += utterance.feats.size
-            if size >= _BLOCK_VALUES:
-                self._count(block)
-                block, size = [], 0
-        if block:
-            self._count(block)
-        return self
-
-    def _count(self, block: Sequence[Frames]) -> None:
-        feats = np.concatenate([part.feats for part in block]) if block[1:] else block[0].feats
-        given = [part.weights for part in block if part.weights is not None]
-        weights = np.concatenate(given) if given else None
-        self.classes[ALL].accumulate(feats, weights)
-        if posts := [part.post for part in block if part.post is not None]:
-            for name, frames, shares in by_class(Posteriors.concatenate(posts)):
-                shares = shares if weights is None else shares * weights[frames]
-                if shares.any():
-                    self.histogram(name).accumulate(feats[frames], shares)
-
     def __add__(self, other: "CdfStats") -> "CdfStats":
+        if not isinstance(other, CdfStats):
+            raise QfmllrError("the statistics are of different types")
         if (self.dim, self.num_bins) != (other.dim, other.num_bins):
             raise QfmllrError(
                 f"histograms of {other.dim} dimensions and {other.num_bins} bins cannot be added "

@@ -1,52 +1,49 @@
 """Maximising fMLLR's auxiliary function: Gales, section 2.2 and appendix B.
 
-Each function starts from the transform w = [A b], (d, d + 1), at which the function's quadratic
+Each update starts from the transform w = [A b], (d, d + 1), at which the function's quadratic
 part has the gradient d_i = k_i - G_i w_i. g is the (d, d + 1, d + 1) stack of G_i.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from qfmllr import kernels
-from qfmllr.adapt.structure import Block, times
-from qfmllr.arrays import Array, round_up
+from qfmllr.adapt.estimator import ClassUpdate
+from qfmllr.adapt.fmllr.options import FmllrOptions
+from qfmllr.adapt.structure import Block, free_entries
+from qfmllr.arrays import Array, stacked_matvec
 from qfmllr.errors import NoUpdate
+from qfmllr.model.fmllr_stats import FmllrStats
+from qfmllr.settings import option_name
 
 # A Cholesky pivot below this share of its diagonal entry is rounding noise of float32 products.
 SINGULAR = 2e-6
 
 
+class Objective(NamedTuple):
+    """What one class's update maximises. Both parts are described from its current transform."""
+
+    data: FmllrStats
+    prior: FmllrStats | None
+
+    def total(self, g: Array) -> FmllrStats:
+        """The data's statistics, with these matrices as their G_i, plus the prior's."""
+        stats = FmllrStats(self.data.count, self.data.point, self.data.gradient, g)
+        return stats + self.prior if self.prior else stats
+
+
 def singular() -> NoUpdate:
     return NoUpdate(
         "the statistics are singular (too few distinct frames, or a constant dimension); "
-        "--prior-count mends that"
+        f"{option_name('prior_count')} mends that"
     )
 
 
-def indefinite_rows(g: Array, blocks: list[Block]) -> list[int]:
-    """The rows whose G_i, within its block, is not safely positive definite."""
-    rows = []
-    for block in blocks:
-        if kernels.invert(stack := block.of_stack(g), SINGULAR) is None:
-            weak = [kernels.invert(one[None], SINGULAR) is None for one in stack]
-            rows += (block.rows.start + np.flatnonzero(weak)).tolist()
-    return rows
-
-
-def _inverted(g: Array, mix: Array | None = None) -> Array:
+def inverted(g: Array, mix: Array | None = None) -> Array:
+    """The inverse of each g[i] or, with `mix`, of each mix[i] @ g. The rows are padded."""
     if (inverses := kernels.invert(g, SINGULAR, mix)) is None:
         raise singular()
-    return inverses
-
-
-def row_inverses(g: Array, blocks: list[Block], mix: Array | None = None) -> Array:
-    """Each G_i^-1 within its block, and zero outside it. With `mix`, G_i is mix[i] @ g."""
-    if len(blocks) == 1:
-        return _inverted(g, mix)
-    g = g if mix is None else np.tensordot(mix, g, 1)
-    inverses = np.zeros((len(g), len(g) + 1, round_up(len(g) + 1, 8)))
-    for block in blocks:
-        rows, columns = np.r_[block.rows], np.r_[block.columns]
-        inverses[np.ix_(rows, columns, columns)] = _inverted(block.of_stack(g))[..., : len(columns)]
     return inverses
 
 
@@ -56,13 +53,14 @@ def update_rows(
     """The direct method over rows, (27) and appendix B.1, within each block of A."""
     new = w.copy()
     for block in blocks:
-        start, inverses = block.of_matrix(w), _inverted(block.of_stack(g))
-        targets = start + times(inverses, block.of_matrix(gradient))  # G_i^-1 k_i
+        start, inverses = block.of_matrix(w), inverted(block.of_stack(g))
+        targets = start + stacked_matvec(inverses, block.of_matrix(gradient))  # G_i^-1 k_i
         new[block.rows, block.columns] = kernels.sweep(start, inverses, targets, beta, sweeps)
     return new
 
 
 def update_offset(w: Array, gradient: Array, g: Array) -> Array:
+    """With A fixed the function is quadratic in b, so one Newton step reaches its maximum."""
     if not np.all(g[:, -1, -1] > 0):
         raise singular()
     return np.column_stack([w[:, :-1], w[:, -1] + gradient[:, -1] / g[:, -1, -1]])
@@ -104,3 +102,18 @@ def update_elements(
                 w[i, j] += t
                 gradient[i] -= t * g[i, j]
     return w
+
+
+def maximise(stats: FmllrStats, options: FmllrOptions, blocks: list[Block]) -> ClassUpdate:
+    """The best transform of the form that the options ask for, from whole G_i."""
+    w, gradient, g, beta = stats.point, stats.gradient, stats.scatters, stats.count
+    if options.update_type == "offset":
+        transform = update_offset(w, gradient, g)
+    elif options.update_type == "diag":
+        transform = update_diagonal(w, gradient, g, beta)
+    elif options.elementwise:
+        free = free_entries(options.update_type, blocks, stats.dim)
+        transform = update_elements(w, gradient, g, beta, free, options.num_iters)
+    else:
+        transform = update_rows(w, gradient, g, beta, blocks, options.num_iters)
+    return ClassUpdate(transform, stats.gain(transform))

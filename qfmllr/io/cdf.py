@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from qfmllr.adapt.cdf import CdfMap, Table
-from qfmllr.adapt.cdf_stats import ALL, CdfStats, Histogram
 from qfmllr.errors import FormatError, QfmllrError
 from qfmllr.io.tokens import Codec, Decoder, Encoder
+from qfmllr.model.cdf_map import CdfMap, Table
+from qfmllr.model.cdf_stats import ALL, CdfStats, Histogram
 
 _OPENINGS = {
     "<CdfStats>": "the histograms that est-cdf writes",
@@ -39,6 +39,7 @@ def _read_classes(source: Decoder, closing: str) -> Iterator[int]:
 
 
 def _write_classes(out: Encoder, names: Iterable[int], closing: str) -> Iterator[int]:
+    """Write each <Class>, and yield it so that the caller writes its fields; then close."""
     for name in sorted(names):
         out.newline()
         out.token("<Class>")
@@ -71,13 +72,20 @@ def _read_histogram(source: Decoder, histogram: Histogram) -> None:
         raise FormatError("a histogram has impossible sizes or values; the file is corrupt")
     histogram.cover(extremes)
     histogram.count, histogram.bins, histogram.counts = count, bins, counts
-    (first, width), starts = histogram.grid, size * np.arange(dim)
-    ends = np.searchsorted(bins, starts + (np.floor(extremes[1] / width) - first).astype(int) + 1)
-    sums = np.diff(np.append(0, counts.cumsum())[ends], prepend=0)
-    if (ends != np.searchsorted(bins, starts + size)).any() or (
-        abs(sums - count) > 1e-6 * count
-    ).any():
+    if not _is_consistent(histogram):
         raise FormatError("a histogram does not fit its count and extremes; the file is corrupt")
+
+
+def _is_consistent(histogram: Histogram) -> bool:
+    """Whether, in each dimension, no bin lies past the greatest value, and the counts add up."""
+    bins, size, (first_edges, widths) = histogram.bins, histogram.size, histogram.grid
+    first_bins = size * np.arange(histogram.dim)
+    last_bins = first_bins + (np.floor(histogram.extremes[1] / widths) - first_edges).astype(int)
+    ends = np.searchsorted(bins, last_bins + 1)
+    if (ends != np.searchsorted(bins, first_bins + size)).any():
+        return False
+    sums = np.diff(np.append(0, histogram.counts.cumsum())[ends], prepend=0)
+    return not (abs(sums - histogram.count) > 1e-6 * histogram.count).any()
 
 
 def _read_stats(source: Decoder) -> CdfStats:
@@ -133,7 +141,7 @@ def _read_table(source: Decoder) -> Table:
 def _read_map(source: Decoder) -> CdfMap:
     _open(source, "<CdfMap>")
     source.version(1)
-    tables = {name: _read_table(source) for name in _read_classes(source, "</CdfMap>")}
+    tables = CdfMap((name, _read_table(source)) for name in _read_classes(source, "</CdfMap>"))
     if len({len(table.slopes) for table in tables.values()}) > 1:
         raise FormatError("the classes of a map differ in dimension; the file is corrupt")
     return tables

@@ -1,41 +1,29 @@
-"""Training the eigenvoice basis: equation (8), and the growth of the subspace."""
+"""Training the eigenvoice basis: EM with equation (8) of Bacchiani's paper as the M step."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from qfmllr import kernels
-from qfmllr.adapt.ivector import Block, Expectations, Inference, Triangle, chunks, inverses
+from qfmllr.adapt.ivector.accumulation import Block
+from qfmllr.adapt.ivector.estimator import Expectations, Inference, Triangle, chunks, inverses
+from qfmllr.adapt.ivector.growth import grow
+from qfmllr.adapt.ivector.options import TrainingOptions
 from qfmllr.arrays import Array, offsets_of
 from qfmllr.errors import QfmllrError
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.ivector import Extractor, Iteration, StateSums, Totals
-from qfmllr.settings import Settings, setting
-
-START_LENGTH = 0.3  # of a new direction at each Gaussian, in standard deviations
-_NO_SOLUTION = "the statistics have no finite solution; check the features, or raise --prior-count"
+from qfmllr.settings import option_name
 
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]  # map, perhaps in threads
 
 
-@dataclass(frozen=True)
-class TrainingOptions(Settings):
-    ivector_dim: int = setting(32, "The dimension of the subspace.", low=1)
-    dim_step: int = setting(4, "Dimensions that each stage adds.", low=1)
-    num_iters: int = setting(4, "EM iterations in each stage.", low=1)
-    prior_count: float = setting(
-        30.0,
-        "Frames of evidence that a Gaussian moves with its state; 0 is the paper's update.",
-        low=0,
+def _no_solution() -> QfmllrError:
+    return QfmllrError(
+        "the statistics have no finite solution; check the features, or raise "
+        + option_name("prior_count")
     )
-    seed: int = setting(0, "Seeds the new directions.", low=0, flag="seed srand")
-
-    def schedule(self, start: int = 0) -> list[int]:
-        """The dimension in each iteration, for a basis that already has `start`."""
-        dims = [*range(start + self.dim_step, self.ivector_dim, self.dim_step), self.ivector_dim]
-        return [dim for dim in dims for _ in range(self.num_iters)]
 
 
 class Accumulator:
@@ -66,7 +54,7 @@ class Accumulator:
             yield StateSums(checksum, self.totals, members, self.left[first + members], right)
 
     def set_state(self, state: int, sums: StateSums) -> None:
-        """Take back one of those pieces."""
+        """Set one state's sums, from a piece that `by_state` gave or a sum of such pieces."""
         if len(sums.members):
             widths = sums.left.shape[1], sums.right.shape[1]
             if widths != (self._triangle.size, self.right[0].size) or (
@@ -92,7 +80,7 @@ def accumulate(
 def _solve(left: Array, right: Array, prior: float) -> Array:
     """(n, d, R) blocks V, from V (left + prior I) = right."""
     if (inverse := inverses(left + prior * np.eye(left.shape[1]))) is None:
-        raise QfmllrError(_NO_SOLUTION)
+        raise _no_solution()
     return right @ inverse
 
 
@@ -139,50 +127,12 @@ def update(
                 rows = at.start + np.flatnonzero(seen[at])
                 new[rows] = _solve(triangle.unpack(left[rows]), right[rows], 0)
         if not kernels.bounded(new, 1e18):
-            raise QfmllrError(_NO_SOLUTION)
+            raise _no_solution()
 
     list(mapper(solve, range(gmm.num_pdfs)))
     likelihood = (totals.unadapted + totals.gain) / totals.frames
     step = Iteration(extractor.dim, likelihood, totals.gain / totals.frames)
     return Extractor(basis, extractor.sizes, (*extractor.history, step))
-
-
-def _orthogonal(known: Array, directions: Array) -> Array:
-    """(n, d, j) unit vectors from as many directions, at right angles to the (n, d, k) known."""
-    q, r = np.linalg.qr(np.concatenate([known, directions], axis=2))
-    signs = np.where(np.diagonal(r, axis1=1, axis2=2) < 0, -1, 1)
-    return (q * signs[:, None, :])[:, :, known.shape[2] :]
-
-
-def _permuted(known: Array, count: int, rng: np.random.Generator) -> Array:
-    """(n, d, count) unit vectors: known ones, in a random order, with their elements permuted.
-
-    Order alone would not do: with one state it repeats a column, and EM never parts two copies.
-    The signs are random for the same reason, since a small d has few permutations.
-    """
-    n, _, have = known.shape
-    order = rng.permuted(np.tile(np.arange(max(have, count)) % have, (n, 1)), axis=1)
-    new = rng.permuted(np.take_along_axis(known, order[:, None, :count], axis=2), axis=1)
-    new *= rng.choice([-1.0, 1.0], (n, 1, count))
-    return new / np.maximum(np.linalg.norm(new, axis=1, keepdims=True), 1e-30)
-
-
-def grow(gmm: Gmm, extractor: Extractor, rank: int, seed: int) -> Extractor:
-    """Add columns up to `rank`. Lengths and angles are in units of each Gaussian's deviations."""
-    have, rng = extractor.dim, np.random.default_rng([seed, rank])
-    free = max(have, min(rank, gmm.dim))  # a block has room for only d orthogonal columns
-    directions = rng.normal(size=(gmm.num_pdfs, gmm.dim, free - have))
-    basis = np.empty((gmm.num_gaussians, gmm.dim, rank), np.float32)
-    basis[:, :, :have] = extractor.basis
-    for at in chunks(gmm.num_gaussians, gmm.dim * rank):
-        scales = np.sqrt(gmm.precisions[at, :, None], dtype=np.float64)
-        white = extractor.basis[at] * scales
-        if free > have:
-            white = np.dstack([white, _orthogonal(white, directions[gmm.pdf_of[at]])])
-        if rank > free:
-            white = np.dstack([white, _permuted(white, rank - free, rng)])
-        basis[at, :, have:] = START_LENGTH * white[:, :, have:] / scales
-    return extractor._replace(basis=basis)
 
 
 def train(

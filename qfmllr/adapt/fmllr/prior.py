@@ -1,0 +1,46 @@
+"""A prior toward the identity, in the form of frames that the model itself would emit."""
+
+import numpy as np
+
+from qfmllr import kernels
+from qfmllr.arrays import Array
+from qfmllr.model.fmllr_stats import FmllrStats
+from qfmllr.model.gmm import Gmm
+from qfmllr.model.regtree import RegressionTree
+from qfmllr.model.transforms import identity
+
+_PIECE = 8192  # Gaussians at a time, so that a large model needs no large temporaries
+
+
+def expected_stats(gmm: Gmm, gaussians: Array, count: float) -> FmllrStats:
+    """What `count` frames drawn from some of the model's Gaussians would give, on average.
+
+    Their optimum is the identity, so adding them is a prior that pulls a transform toward it.
+    """
+    d = gmm.dim
+    scatters, diagonal = np.zeros((d, d + 1, d + 1)), np.arange(d)
+    shares = gmm.weights[gaussians] * np.float32(count / gmm.weights[gaussians].sum())
+    for at in range(0, len(gaussians), _PIECE):
+        chosen = gaussians[at : at + _PIECE]
+        variances = 1 / gmm.precisions[chosen]
+        weighted = shares[at : at + _PIECE, None] * gmm.precisions[chosen]
+        kernels.scatter(gmm.scaled_means[chosen] * variances, weighted, scatters)
+        scatters[:, diagonal, diagonal] += weighted.T @ variances
+    # At the optimum, this gradient cancels that of the log determinant.
+    return FmllrStats(count, identity(d), -count * identity(d), scatters)
+
+
+class CountPrior:
+    """`count` such frames for each regression class, made once and kept."""
+
+    def __init__(self, gmm: Gmm, tree: RegressionTree, count: float):
+        self._gmm, self._tree, self._count = gmm, tree, count
+        self._by_bases: dict[tuple[int, ...], FmllrStats] = {}
+
+    def stats(self, bases: list[int], point: Array) -> FmllrStats:
+        """The prior of the class that pools these base classes, described from a point."""
+        key = tuple(bases)
+        if key not in self._by_bases:
+            gaussians = np.flatnonzero(np.isin(self._tree.base_of, bases))
+            self._by_bases[key] = expected_stats(self._gmm, gaussians, self._count)
+        return self._by_bases[key].moved(point)

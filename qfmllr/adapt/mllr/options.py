@@ -1,0 +1,76 @@
+"""The options of MLLR."""
+
+from dataclasses import dataclass
+
+from qfmllr.adapt.structure import BLOCKS_HELP, UPDATE_TYPES
+from qfmllr.errors import QfmllrError
+from qfmllr.model.results import VARIANCE_TYPES
+from qfmllr.settings import Settings, option_name, setting
+
+KALDI_MIN_COUNT = 1000.0
+
+
+@dataclass(frozen=True)
+class VarianceOptions(Settings):
+    """What MLLR's statistics depend on."""
+
+    variance: str = setting("none", "The variance transform.", choices=("none", *VARIANCE_TYPES))
+
+
+@dataclass(frozen=True)
+class MllrOptions(VarianceOptions):
+    """The form of the transforms, and how the mean transform is regularised."""
+
+    method: str = setting(
+        "ml", "Plain, principal component, or weighted.", choices=("ml", "pc", "wpc")
+    )
+    update_type: str = setting(
+        "full",
+        "The form of A; block also makes a full variance transform block-diagonal.",
+        choices=UPDATE_TYPES,
+        flag="update-type mllr-update-type",
+    )
+    blocks: str = setting("3", BLOCKS_HELP, metavar="SIZES")
+    min_count: float = setting(
+        -1.0,
+        "Frames needed for a transform. Negative means 1000, except that the global transform "
+        "needs only its components' share of that with pc, and none with wpc.",
+        flag="min-count mllr-min-count",
+    )
+    num_em_iters: int = setting(1, "Rounds of accumulation and update.", low=1)
+    num_iters: int = setting(40, "Sweeps of --elementwise and of efficient-full.", low=0)
+    elementwise: bool = setting(False, "Update an entry at a time, inverting no G (Gales 14).")
+    num_components: int = setting(15, "For pc: how many components to keep.", low=1)
+    wpc_k: float = setting(1000.0, "For wpc: k in the weights lambda / (lambda + k).", low=0)
+    eigenvectors: str = setting(
+        "speaker",
+        "For pc and wpc: whose components; the paper has model.",
+        choices=("speaker", "model"),
+    )
+    shrink_toward: str = setting(
+        "identity",
+        "For pc and wpc: where A goes without evidence; the paper has zero.",
+        choices=("identity", "zero"),
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.method != "ml" and (self.elementwise or self.update_type not in ("full", "block")):
+            raise QfmllrError(
+                f"{option_name('method')}={self.method} needs a full or block A, and no "
+                f"{option_name('elementwise')}"
+            )
+
+    @property
+    def class_threshold(self) -> float:
+        """The frames that a node of the regression tree needs for a transform of its own."""
+        return self.min_count if self.min_count >= 0 else KALDI_MIN_COUNT
+
+    def least_count(self, dim: int) -> float:
+        """The frames that any transform needs. By default, regularised means need fewer."""
+        if self.min_count < 0 and self.variance == "none":
+            if self.method == "pc":
+                return self.class_threshold * min(1, self.num_components / dim)
+            if self.method == "wpc" and self.wpc_k:
+                return 0.0
+        return self.class_threshold
