@@ -5,6 +5,8 @@ import unicodedata
 import pytest
 
 from qfmllr.asr.text import normalize
+from qfmllr.asr.words import WordMatcher, WordTally
+from qfmllr.io.word_lines import WordLines
 
 
 @pytest.mark.parametrize(
@@ -23,3 +25,44 @@ from qfmllr.asr.text import normalize
 def test_normalize(typed, words):
     assert normalize(typed) == words.split()
     assert normalize(words) == words.split()
+
+
+VOCABULARY = "NINE us US U.S. a a. it's dog 's l' homme well known x-ray 'em <unk> [noise] <s> #0"
+VOCABULARY += " De\u0301ja\u0300 Привет o\u2019clock 10\u00a0000"
+
+
+def matched(typed):
+    words = VOCABULARY.split(" ")
+    return WordMatcher(WordLines("\n".join(words)), words.__contains__).words(typed)
+
+
+@pytest.mark.parametrize(
+    ("typed", "expected"),
+    [
+        ("<s> Nine,\u00a0nine. </s>", "Nine=NINE nine=NINE"),
+        ("US us Us (u.s.), a. a!", "US=US us=us Us=us u.s.=U.S. a.=a. a=a"),
+        ("It\u2019s \u2018dog\u2019s\u2019 'em", "It\u2019s=it's dog=dog \u2019s='s 'em='em"),
+        ("L'homme l'ami", "L'=l' homme=homme l'=l' ami=None"),
+        ("X\u2011ray well-known\u2014dog", "X\u2011ray=x-ray well=well known=known dog=dog"),
+        ("well-fed ill-fed -- 'cat'", "well=well fed=None ill-fed=None cat=None"),
+        (
+            "<UNK> [Noise]. [a-dog] [dog barks]",
+            "<UNK>=<unk> [Noise]=[noise] [a-dog]=None [dog_barks]=None",
+        ),
+        ("déjà ПРИВЕТ o'clock", "déjà=De\u0301ja\u0300 ПРИВЕТ=Привет o'clock=o\u2019clock"),
+        ("10\u00a0000 #0 a,a", "10\u00a0000=10\u00a0000 #0=None a=a a=a"),
+    ],
+)
+def test_typed_words_find_their_entries(typed, expected):
+    assert " ".join(f"{word.typed}={word.entry}" for word in matched(typed)) == expected
+
+
+def test_the_tally_names_the_commonest_and_the_cause():
+    tally = WordTally()
+    tally.add(matched("NINE dog"))
+    assert [*tally.notes(), *tally.warnings("<unk>")] == []
+    tally.add(matched("dog, Nine 42 cat cat."))
+    ((note,), (warning,)) = tally.notes(), tally.warnings("<unk>")
+    assert "2 of 7 words" in note and "case and punctuation" in note and "'Nine' for 'NINE'" in note
+    assert "3 of 7 words (2 distinct)" in warning and "'cat' (2), '42' (1)" in warning
+    assert "write numbers out" in warning

@@ -43,6 +43,8 @@ def _moves(states: tuple[HmmState, ...]) -> tuple[list[tuple[int, ...]], list[li
     """One topology's part of `Hmms.moves` and `Hmms.follows`."""
     moves, destinations = list[tuple[int, ...]](), [0]
     for state, (forward_class, loop_class, arcs) in enumerate(states):
+        if forward_class >= 0 > loop_class:
+            raise QfmllrError("the model's topology has a state with no pdf for its self-loop")
         targets = [to for to, _ in arcs]
         loop = targets.index(state) if state in targets else -1
         for index, to in enumerate(targets):

@@ -61,6 +61,7 @@ class LangGraphs:
         if lexicon.start < 0:
             raise QfmllrError(f"'{path}/L.fst' is empty")
         _sort_by_output(lexicon)
+        self._check_words(lexicon)
         self._start, self._lexicon = lexicon.start, (lexicon.offsets, lexicon.arcs, lexicon.finals)
 
         self._silence = -1  # where the start is final, L.fst was made with no optional silence
@@ -73,6 +74,11 @@ class LangGraphs:
         self.stand_in = next(filter(self.has, [*named, *UNKNOWN_WORDS]), None)
         if self.stand_in:
             self._numbers[None] = self._numbers[self.stand_in]
+
+    def _check_words(self, lexicon: Graph) -> None:
+        """Words are numbered from 0 without gaps, so none can be past the end of their table."""
+        if (highest := int(lexicon.outputs.max(initial=0))) >= len(self.lines):
+            raise QfmllrError(f"'{self._path}/L.fst' has word {highest}, which words.txt lacks")
 
     def has(self, word: str) -> bool:
         if word not in self._numbers:

@@ -68,7 +68,10 @@ class WordLines:
     def _first_words(self) -> tuple[Array, Array]:
         """Where each line starts, and where the first space after that is."""
         spaces = np.flatnonzero(self._bytes <= ord(" "))
-        breaks = np.flatnonzero(self._bytes[spaces] == ord("\n"))[:-1]
+        kinds = self._bytes[spaces]
+        if (controls := (kinds < ord("\t")) | ((kinds > ord("\r")) & (kinds != ord(" ")))).any():
+            spaces, kinds = spaces[~controls], kinds[~controls]
+        breaks = np.flatnonzero(kinds == ord("\n"))[:-1]
         return spaces[breaks] + 1, spaces[breaks + 1]
 
     def _before_variants(self, starts: Array, ends: Array) -> Array:
@@ -86,9 +89,10 @@ class WordLines:
         return len(self._starts)
 
     def fields(self, line: int) -> list[str]:
+        """Only ASCII white space separates them."""
         start = self._starts[line]
-        data = self._data[start : self._data.index(b"\n", start)]
-        return data.decode().split() if data.isascii() else list(map(to_text, data.split()))
+        fields = self._data[start : self._data.index(b"\n", start)].split()
+        return to_text(b" ".join(fields)).split(" ") if fields else []
 
     def sample(self, count: int) -> range:
         """About that many lines, evenly spread; all of them if there are fewer."""

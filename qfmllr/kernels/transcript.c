@@ -25,7 +25,7 @@ typedef struct { int32_t phone, state, loop_pdf, first_id; } Tuple;
 typedef struct { Array topology_of, moves, follows, pdf_offsets, tuples, costs; } Hmms;
 
 static idx checked(Pool *pool, idx index, idx limit) {
-    if (index < 0 || index >= limit) fail(pool, BAD_INDEX);
+    if ((size_t)index >= (size_t)limit) fail(pool, BAD_INDEX);
     return index;
 }
 
@@ -137,14 +137,16 @@ static void remove_epsilons(Pool *pool, const Graph *phones, NewGraph *steps) {
 
 /* ---- The HMM of a phone in its window ---- */
 
-static int32_t find_pdf(Pool *pool, const Tree *tree, const int32_t *window, int32_t pdf_class) {
+enum { ANY_CLASS = -1 };
+
+/* The leaf below node `index`, or NOWHERE. With ANY_CLASS, stop at the first question about it. */
+static idx descend(Pool *pool, const Tree *tree, idx index, const int32_t *window, int32_t pdf_class) {
     const int32_t *children = tree->children.data;
     const uint8_t *questions = tree->questions.data;
-    idx num_values = tree->questions.shape[1], index = 0;
-    checked(pool, pdf_class, INT32_MAX);
-    for (;;) {
+    idx num_values = tree->questions.shape[1];
+    while (index != NOWHERE) {
         Node node = ((const Node *)tree->nodes.data)[checked(pool, index, tree->nodes.shape[0])];
-        if (node.kind == LEAF) return node.first;
+        if (node.kind == LEAF || (node.key == PDF_CLASS && pdf_class == ANY_CLASS)) break;
         idx value = node.key == PDF_CLASS ? pdf_class : window[checked(pool, node.key, tree->width)], branch = value;
         if (node.kind == SPLIT) {
             idx question = checked(pool, node.last, tree->questions.shape[0]);
@@ -153,16 +155,21 @@ static int32_t find_pdf(Pool *pool, const Tree *tree, const int32_t *window, int
             return NOWHERE;
         }
         idx child = children[checked(pool, node.first + branch, tree->children.shape[0])];
-        if (child == NOWHERE) return NOWHERE;
-        if (child <= index) fail(pool, BAD_INDEX);
+        if (child != NOWHERE && child <= index) fail(pool, BAD_INDEX);
         index = child;
     }
+    return index;
+}
+
+static int32_t find_pdf(Pool *pool, const Tree *tree, idx top, const int32_t *window, int32_t pdf_class) {
+    idx leaf = descend(pool, tree, top, window, checked(pool, pdf_class, INT32_MAX));
+    return leaf == NOWHERE ? NOWHERE : ((const Node *)tree->nodes.data)[leaf].first;
 }
 
 /* The first transition-id of the HMM state that `move` leaves. */
-static idx find_first_id(Pool *pool, const Tree *tree, const Hmms *hmms, const int32_t *window, Move move) {
-    int32_t phone = window[tree->central], forward = find_pdf(pool, tree, window, move.forward_class);
-    int32_t loop = move.loop_class == move.forward_class ? forward : find_pdf(pool, tree, window, move.loop_class);
+static idx find_first_id(Pool *pool, const Tree *tree, const Hmms *hmms, idx top, const int32_t *window, Move move) {
+    int32_t phone = window[tree->central], forward = find_pdf(pool, tree, top, window, move.forward_class);
+    int32_t loop = move.loop_class == move.forward_class ? forward : find_pdf(pool, tree, top, window, move.loop_class);
     if (forward < 0 || forward >= hmms->pdf_offsets.shape[0] - 1) fail(pool, phone);
     const int32_t *offsets = hmms->pdf_offsets.data;
     for (idx row = offsets[forward]; row < offsets[forward + 1]; row++) {
@@ -179,11 +186,12 @@ static void find_hmm(Pool *pool, const Tree *tree, const Hmms *hmms, const int32
     if (phone >= hmms->topology_of.shape[0] || topology_of[phone] < 0) fail(pool, phone);
     idx topology = checked(pool, topology_of[phone], hmms->moves.shape[0]), most = hmms->moves.shape[1];
     const Move *moves = (const Move *)hmms->moves.data + topology * most;
+    idx top = descend(pool, tree, 0, window, ANY_CLASS); /* all of the phone's states come this far */
     idx first = 0, num_ids = hmms->costs.shape[0];
     hmm->size = 0;
     APPEND(pool, *hmm, topology);
     for (idx m = 0; m < most && moves[m].state >= 0; m++) {
-        if (m == 0 || moves[m].state != moves[m - 1].state) first = find_first_id(pool, tree, hmms, window, moves[m]);
+        if (m == 0 || moves[m].state != moves[m - 1].state) first = find_first_id(pool, tree, hmms, top, window, moves[m]);
         APPEND(pool, *hmm, checked(pool, first + moves[m].index, num_ids));
         APPEND(pool, *hmm, moves[m].loop_index < 0 ? 0 : checked(pool, first + moves[m].loop_index, num_ids));
     }
