@@ -16,6 +16,7 @@ from qfmllr.io.grammar import write_graph
 from qfmllr.io.lang import read_lang, write_lang
 from qfmllr.io.lexicon import LexiconFile, read_lexicon
 from qfmllr.io.word_lines import WordLines
+from qfmllr.kernels import lines as kernel
 from qfmllr.model.lexicon import Lexicon, Pronunciation
 
 CMUDICT = ";;; a comment\nGO  G OW\n#HASH  HH\nREPEAT  R IH\nREPEAT(2)  R IY # another\n(2) T UW\n"
@@ -129,13 +130,28 @@ def test_real_dictionaries():
 def test_the_index_finds_what_reading_every_line_does():
     rng = np.random.default_rng(0)
     words = ["".join(rng.choice(list("aAé@`"), rng.integers(1, 20))) for _ in range(1500)]
-    lines = WordLines("".join(f"{w}{'(12)' * (n % 2)} x\n" for n, w in enumerate(words)), True)
+    text = "\n".join(f"{word}{'(12) x' * (n % 2)}" for n, word in enumerate(words))
+    lines = WordLines(text.encode(), variants=True)
     expected = {}
     for number, word in enumerate(words):
         expected.setdefault(word.encode().lower(), {}).setdefault(word, []).append(number)
     assert all(lines.find(word) == expected[word.encode().lower()] for word in words)
     assert lines.find("") == lines.find("b") == {}
-    assert {word for word in words if "é" in word} <= set(lines.foreign_words().split())
+    assert [word for word in words if "é" in word] == lines.foreign_words().split()
+
+
+@pytest.mark.parametrize("variants", [False, True])
+def test_the_index_equals_its_twin(variants):
+    rng = np.random.default_rng(0)
+    parts = [b"A", b"z", b"(", b"(1", b"2", b")", b"3)", b" ", b"\t", b"\n", b"\n", b"\xe9", b"\1"]
+    for _ in range(int(os.environ.get("QFMLLR_FUZZ_CASES", 100))):
+        text = b"".join(parts[at] for at in rng.integers(len(parts), size=rng.integers(99)))
+        results = []
+        for index in (kernel.index_lines, kernel.index_lines_twin):
+            lines, heads = np.empty((text.count(b"\n") + 1, 4), np.int32), np.empty(8, np.int32)
+            index(text, variants, lines, heads)
+            results.append((lines.tolist(), heads.tolist()))
+        assert results[0] == results[1]
 
 
 def test_damaged_lexicons_give_errors_or_entries(tmp_path):

@@ -33,7 +33,7 @@ VOCABULARY += " De\u0301ja\u0300 Привет o\u2019clock 10\u00a0000"
 
 def matched(typed):
     words = VOCABULARY.split(" ")
-    return WordMatcher(WordLines("\n".join(words)), words.__contains__).words(typed)
+    return WordMatcher(WordLines("\n".join(words).encode()), words.__contains__).words(typed)
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,7 @@ import numpy as np
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.io import lang
-from qfmllr.io.files import read_text
-from qfmllr.io.word_lines import WordLines
+from qfmllr.io.word_lines import WordLines, read_utf8
 from qfmllr.kernels.twins.transcript import PAUSE
 from qfmllr.model.lexicon import SILENCE
 from qfmllr.model.transitions import TransitionModel
@@ -69,7 +68,7 @@ def transcript_intervals(labels: Array, frames: Array, num_frames: int) -> Inter
 
 def _kaldi_pronunciations(path: str) -> Pronunciations:
     """A line of align_lexicon.int is a word, the same again, and its phones."""
-    lines = WordLines(read_text(path))
+    lines = WordLines(read_utf8(path))
 
     def pronunciations(word: int) -> list[list[int]]:
         try:

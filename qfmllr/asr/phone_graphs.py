@@ -9,6 +9,7 @@ import os
 import struct
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
 from itertools import accumulate
 from typing import NamedTuple, Protocol
 
@@ -20,7 +21,7 @@ from qfmllr.io.files import read_text
 from qfmllr.io.fst import read_fst
 from qfmllr.io.lang import read_numbers, symbol_number
 from qfmllr.io.lexicon import SAMPLE, LexiconFile
-from qfmllr.io.word_lines import WordLines
+from qfmllr.io.word_lines import WordLines, read_utf8
 from qfmllr.kernels import transcript as kernel
 from qfmllr.kernels.twins.transcript import PAUSE, SORTED_FROM
 from qfmllr.model.graph import Graph
@@ -55,7 +56,7 @@ class LangGraphs:
 
     def __init__(self, path: str):
         self._path = path
-        self.lines = WordLines(read_text(f"{path}/words.txt"))
+        self.lines = WordLines(read_utf8(f"{path}/words.txt"))
         self._numbers: dict[str | None, int] = {}
         lexicon = read_fst(f"{path}/L.fst")
         if lexicon.start < 0:
@@ -125,6 +126,7 @@ class LexiconGraphs:
         self._exact, self._by_key = phones, {phone_key(name): n for name, n in phones.items()}
         self._pieces: dict[str | None, _Piece | None] = {}
         self._skipped: set[Pronunciation] = set()
+        self._phone = cache(self._find_phone)
         self._check_sample()
 
         if not (silence := self._phone(options.silence_phone)):
@@ -143,7 +145,7 @@ class LexiconGraphs:
             self.stand_in = options.unknown_phone
             self._pieces[None] = self._piece([Pronunciation("", (options.unknown_phone,))])
 
-    def _phone(self, name: str, position: str = "") -> int:
+    def _find_phone(self, name: str, position: str = "") -> int:
         """The number of a phone at a position in a word, if the model has positions; else 0."""
         if number := self._exact.get(name + position) or self._exact.get(name):
             return number

@@ -112,6 +112,8 @@ def read_bytes(name: str) -> bytes:
     try:
         with Input(name) as source:
             refuse_foreign(source)
+            if source.size is not None:
+                source.more(source.size)  # in one piece, which saves copying a large file
             chunks = []
             while source.peek(1):
                 chunks.append(source.take(len(source.data) - source.at))

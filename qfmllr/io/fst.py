@@ -12,6 +12,7 @@ from qfmllr.kernels import fst as kernel
 from qfmllr.model.graph import Graph
 
 _MAGIC = struct.pack("<i", 2125659606)
+_VECTOR = b"\6\0\0\0vector"
 _HEADER = struct.Struct("<iiQqqq")  # version, flags, properties, start, states, arcs
 _INPUT_SYMBOLS, _OUTPUT_SYMBOLS, _ALIGNED = 1, 2, 4  # the flags
 _EXPANDED_AND_MUTABLE = 3  # the properties of every vector FST
@@ -107,7 +108,7 @@ def _read(decoder: Decoder) -> Graph:
 def _write(out: Encoder, graph: Graph) -> None:
     """As a vector FST, which has no text form here and no mark of binary before it."""
     out.parts.clear()
-    out.raw(_MAGIC + b"\6\0\0\0vector" + b"\x08\0\0\0standard")
+    out.raw(_MAGIC + _VECTOR + b"\x08\0\0\0standard")
     out.raw(_HEADER.pack(2, 0, _EXPANDED_AND_MUTABLE, graph.start, graph.num_states, 0))
     sizes = np.diff(graph.offsets)
     states = np.column_stack([graph.finals.view(np.int32), sizes, np.zeros_like(sizes)])
@@ -122,6 +123,9 @@ def read_fst(name: str) -> Graph:
     """One FST, from a file or a pipe."""
     try:
         with Input(name) as source:
-            return _read(Decoder(source))
+            decoder = Decoder(source)
+            if source.size is not None and source.peek(14) == _MAGIC + _VECTOR:
+                source.more(source.size)  # in one piece, which saves copying a large file
+            return _read(decoder)
     except FormatError as error:
         raise QfmllrError(f"'{name}': {error}") from None

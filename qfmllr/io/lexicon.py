@@ -10,13 +10,16 @@ from collections.abc import Collection, Iterator
 from itertools import takewhile
 
 from qfmllr.errors import QfmllrError
-from qfmllr.io.files import read_lines, read_text
-from qfmllr.io.word_lines import WordLines, without_variant
+from qfmllr.io.files import read_lines
+from qfmllr.io.objects import to_text
+from qfmllr.io.text import is_unicode
+from qfmllr.io.word_lines import WordLines, read_utf8
 from qfmllr.model.lexicon import MFA_FLOOR, Lexicon, LexiconOptions, Pronunciation, spelled_alike
 
 SAMPLE = 300  # lines that are looked at when a lexicon is opened
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _COMMENTS = (";;", "##")
+_NO_BREAK_SPACE = "\u00a0".encode()
 
 
 def _leading_numbers(fields: list[str]) -> list[float]:
@@ -52,10 +55,10 @@ class LexiconFile:
 
     def __init__(self, path: str, phones: Collection[str] = (), columns: int | None = None):
         self.path, self._phones, self._literal = path, phones, columns is not None
-        text = read_text(path)
-        if not self._literal:
-            text = text.replace("\u00a0", " ")
-        self.lines = WordLines(text, variants=not self._literal)
+        data = read_utf8(path)
+        if not self._literal and _NO_BREAK_SPACE in data and is_unicode(to_text(data)):
+            data = data.replace(_NO_BREAK_SPACE, b" ")
+        self.lines = WordLines(data, variants=not self._literal)
         self._columns = columns  # None where every leading number is a probability
         if not self._literal and (not phones or any(map(_NUMBER.fullmatch, phones))):
             numbers = self.lines.sample(10 * SAMPLE) if phones else range(len(self.lines))
@@ -88,11 +91,10 @@ class LexiconFile:
         """None for a comment or an empty line."""
         if not (fields := self._fields(line)):
             return None
-        word, *rest = fields
-        count = 0
+        word, rest, count = self.lines.word(line), fields[1:], 0
         while count < len(rest) and self._is_probability(rest[count], count):
             count += 1
-        word, phones = word if self._literal else without_variant(word), tuple(rest[count:])
+        phones = tuple(rest[count:])
         if not phones or "<eps>" in phones or count > 4:
             raise self._bad(line, f"'{word}' must be followed by up to four numbers, then phones")
         if not count:
