@@ -11,10 +11,9 @@ from qfmllr.asr.search import Beam, Path, Scores, Search
 from qfmllr.asr.transcripts import TranscriptGraphs
 from qfmllr.asr.words import Word, WordMatcher, WordTally
 from qfmllr.errors import QfmllrError
-from qfmllr.io.files import read_text
 from qfmllr.io.lang import read_lang, read_symbols
 from qfmllr.io.tree import read_tree
-from qfmllr.io.word_lines import WordLines
+from qfmllr.io.word_lines import WordLines, read_utf8
 from qfmllr.model.gmm import Gmm, Scorer
 from qfmllr.model.graph import Graph
 from qfmllr.model.lexicon import RESERVED, UNKNOWN_WORDS
@@ -40,7 +39,7 @@ class Vocabulary:
         symbols = read_symbols(self._table)
         self.numbers = {word: number for word, number in symbols.items() if word not in RESERVED}
         self._stand_in = next((word for word in UNKNOWN_WORDS if word in self.numbers), None)
-        self.words = WordMatcher(WordLines(read_text(self._table)), self.numbers.__contains__).words
+        self.words = WordMatcher(WordLines(read_utf8(self._table)), self.numbers.__contains__).words
 
     def entries(self, words: Sequence[Word]) -> list[str]:
         entries = []
