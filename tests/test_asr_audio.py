@@ -4,8 +4,10 @@ import shlex
 
 import numpy as np
 import pytest
+import python_speech_features
 import soundfile
 
+from qfmllr.asr import features
 from qfmllr.io.objects import MATRIX
 from qfmllr.io.readers import TableReader
 
@@ -76,14 +78,13 @@ def test_wrong_audio_is_named_and_skipped(mfcc, samples, tmp_path):
         (tmp_path / name).write_bytes(data)
         return tmp_path / name
 
-    def half(path):
-        return raw(path.name, path.read_bytes()[: path.stat().st_size // 2])
-
     shorten = b"NIST_1A\n   1024\nsample_coding -s26 pcm,embedded-shorten-v2.00\nend_head\n"
     cases = {
         "short": (write("short.wav", samples[:100]), "too few"),
         "nan": (write("nan.wav", samples * np.nan, subtype="FLOAT"), "NaN"),
-        "cut-flac": (half(write("cut.flac")), "not readable"),
+        "cut-flac": (raw("cut.flac", write("whole.flac").read_bytes()[:200]), "not readable"),
+        "cut-header": (raw("cut.wav", write("whole.wav").read_bytes()[:30]), "cut short"),
+        "m4a": (raw("memo.m4a", b"\0\0\0\x1cftypM4A " * 9), "ffmpeg"),
         "text": (raw("text.wav", b"hello" * 99), "not readable"),
         "empty": (raw("empty.wav", b""), "empty"),
         "shorten": (raw("s.sph", shorten.ljust(2000)), "sph2pipe"),
@@ -111,3 +112,51 @@ def test_segments_and_channels(mfcc, samples, tmp_path):
     assert list(result.feats) == ["a", "b"]
     assert all((matrix == expected).all() for matrix in result.feats.values())
     assert result.log.count("WARNING") == 3
+
+
+def test_the_fifth_field_and_any_order_read_each_recording_once(mfcc, samples, tmp_path):
+    soundfile.write(tmp_path / "two.wav", np.c_[samples[::-1], samples], RATE)
+    soundfile.write(tmp_path / "end.wav", samples[RATE // 2 :], RATE)
+    expected = mfcc({"end": tmp_path / "end.wav"}).feats["end"]
+    entries = {r: f"echo {r} >>{tmp_path}/reads; cat {tmp_path}/two.wav |" for r in "pqr"}
+    lines = [f"{r}{channel} {r} 0.5 1.0 {channel}" for channel in "10B2" for r in "pqr"]
+    (tmp_path / "segments").write_text("\n".join(lines))
+    result = mfcc(entries, f"--segments={tmp_path}/segments", "--num-threads=2")
+    assert list(result.feats) == [line.split()[0] for line in lines[:9]]
+    for key, matrix in result.feats.items():
+        assert (matrix == expected).all() == (key[1] != "0")
+    assert result.log.count("WARNING") == result.log.count("has no channel 2") == 3
+    assert sorted((tmp_path / "reads").read_text().split()) == ["p", "q", "r"]
+
+
+def test_stereo_is_a_warning_and_other_rates_are_resampled(mfcc, samples, tmp_path):
+    soundfile.write(tmp_path / "two.wav", np.c_[samples, 0 * samples], RATE)
+    soundfile.write(tmp_path / "one.wav", samples, RATE)
+    soundfile.write(tmp_path / "cd.wav", np.resize(samples, 44100), 44100)
+    soundfile.write(tmp_path / "phone.wav", samples[:8000], 8000)
+    entries = {name: tmp_path / f"{name}.wav" for name in ("two", "one", "cd", "phone")}
+    result = mfcc(entries)
+    assert [len(matrix) for matrix in result.feats.values()] == [99] * 4
+    assert (result.feats["two"] == result.feats["one"]).all()
+    stereo, narrow = [line for line in result.log.splitlines() if line.startswith("WARNING")]
+    assert "key 'two'" in stereo and "channel 0 is used" in stereo
+    assert "key 'phone'" in narrow and "nothing above 4000 Hz" in narrow
+    assert "is stereo" in mfcc(entries, "--strict", fails=True).error
+
+
+@pytest.mark.parametrize("size", [400, 7 * 160 + 240, 7 * 160 + 241, 5000])
+@pytest.mark.parametrize("shift", [10.0, 12.53, 40.0])
+def test_our_cepstra_do_not_depend_on_their_blocks(samples, monkeypatch, size, shift):
+    monkeypatch.setattr(features, "_FRAMES_A_BLOCK", 7)
+    wave = (samples[:size] * 32768).astype(np.float32)
+    noise = np.random.default_rng(0).standard_normal(size, dtype=np.float32)
+    whole = python_speech_features.mfcc(
+        wave - wave.mean() + noise,
+        winstep=shift / 1000,
+        nfilt=23,
+        lowfreq=20,
+        appendEnergy=False,
+        winfunc=np.hamming,
+    )
+    found = features.mfcc(wave.astype(np.int16), features.MfccOptions(frame_shift=shift))
+    np.testing.assert_allclose(found, whole, atol=1e-5)

@@ -11,7 +11,8 @@ import numpy as np
 
 from qfmllr.arrays import Array
 from qfmllr.errors import FormatError, QfmllrError
-from qfmllr.io.audio import Sound, open_sound, shown_location, to_int16
+from qfmllr.io.audio import open_sound, shown_location
+from qfmllr.io.sound import Sound, Wave, to_int16
 
 _MAX_OVERSHOOT = 0.5  # seconds by which a segment may outlast its recording
 _MOST_UPSAMPLING = 16  # a header that asks for more is corrupt
@@ -93,6 +94,8 @@ def _read_channels(sound: Sound, rate: float, channels: Iterable[int]) -> dict[i
     """The samples of those channels that the sound has, in one pass. -1 stands for 0."""
     if sound.rate * _MOST_UPSAMPLING < rate:
         raise FormatError(f"claims a sample rate of {sound.rate} Hz; its header is corrupt")
+    if isinstance(sound, Wave) and (sound.rate, sound.channels) == (rate, 1):
+        return dict.fromkeys((-1, 0), sound.samples[:, 0])
     wanted = {channel for channel in channels if channel < sound.channels}
     tracks = {max(channel, 0): _Track(sound, rate) for channel in wanted}
     for block in sound.blocks():

@@ -2,6 +2,7 @@
 
 import zlib
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -65,12 +66,12 @@ class KaldiMfccOptions(Settings):
         if self.preemphasis_coefficient > 1:
             raise QfmllrError("--preemphasis-coefficient cannot exceed 1")
 
-    @property
+    @cached_property
     def length(self) -> int:
         """Samples in a frame."""
         return _samples_in(self.frame_length, self.sample_frequency)
 
-    @property
+    @cached_property
     def shift(self) -> int:
         """Samples between frames."""
         return _samples_in(self.frame_shift, self.sample_frequency)
@@ -210,7 +211,7 @@ class KaldiMfcc:
         if samples.ndim != 1:
             raise QfmllrError(f"the samples have the shape {samples.shape}; give one channel")
         dtype = np.int16 if samples.dtype == np.int16 else np.float32
-        if samples.dtype != dtype or not samples.flags.carray:
+        if samples.dtype != dtype or not (samples.flags.c_contiguous and samples.flags.aligned):
             samples = np.require(samples, dtype, ["C_CONTIGUOUS", "ALIGNED"])
         # Multiplying spreads neighbouring seeds, as the kernel adds the frame's number to this.
         spread_seed = int(seed) * 0x85EBCA6B % 2**32

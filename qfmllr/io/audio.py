@@ -1,82 +1,47 @@
-"""Audio formats. 16-bit PCM WAV is read here, and the others by libsndfile, always in blocks.
+"""Audio formats. 16-bit PCM WAV is read here, and the others by libsndfile, both in blocks.
 
 The content decides the format, never the name. A location is what wav.scp holds: a file, a
 'command |', or ARCHIVE:OFFSET.
 """
 
-import contextlib
 import os
-import re
+import stat
 import struct
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from contextlib import closing, contextmanager
 
 import numpy as np
 
 from qfmllr.arrays import Array
 from qfmllr.errors import FormatError, QfmllrError
 from qfmllr.io.inputs import Input, split_offset
+from qfmllr.io.sound import BLOCK_BYTES, Sound, Wave
 from qfmllr.io.tokens import Codec, Decoder, Encoder
+from qfmllr.io.wav import WavHeader, parse_header, wav_bytes
 
-_BLOCK_BYTES = 1 << 20
-_DECODED_FRAMES = 1 << 16  # asked of libsndfile at a time
-_LONGEST_HEADER = 1 << 24
-_PCM, _EXTENSIBLE = 1, 0xFFFE
-_CHUNK = struct.Struct("<4sI")
-_FORMAT = struct.Struct("<HHI4xHH")
-_FINER_THAN_16_BITS = ("PCM_24", "PCM_32", "FLOAT", "DOUBLE")
-_UNKNOWN_FRAMES = 1 << 48  # libsndfile reports more than this for a stream with no length
+_SMALL_FILE = 1 << 22  # bytes
+_LONG_TAIL = 4096  # bytes after the samples that cannot be mere padding
+
+
+def _is_plain_path(location: str) -> bool:
+    if location in ("", "-") or location.rstrip().endswith("|"):
+        return False
+    return ":" not in location or split_offset(location)[1] is None
 
 
 def file_location(path: "str | os.PathLike[str]") -> str:
     """The location of a plain file, even if its name looks like a command or an archive's entry."""
     path = os.fspath(path)
-    is_plain = path not in ("", "-") and not path.rstrip().endswith("|")
-    return path if is_plain and split_offset(path)[1] is None else f"{path}:0"
+    return path if _is_plain_path(path) else f"{path}:0"
 
 
 def shown_location(location: str) -> str:
     return location.removesuffix(":0")
 
 
-class WavHeader(NamedTuple):
-    is_pcm16: bool
-    rate: int
-    channels: int
-    frame_bytes: int
-    size: int  # of the header
-    data_bytes: int | None  # None where the writer could not go back to fill it in
-
-
-def _peek_wav_header(source: Input, embedded: bool) -> WavHeader | None:
-    """None unless a WAV header comes next. Only in an archive is an empty one taken at its word."""
-    start = source.peek(12)
-    if start[:4] != b"RIFF" or start[8:] != b"WAVE":
-        return None
-    at, layout = 12, None
-    while at < _LONGEST_HEADER and len(head := source.peek(at + 8)) == at + 8:
-        name, size = _CHUNK.unpack_from(head, at)
-        at += 8
-        if name == b"fmt " and len(body := source.peek(at + min(size, 26))[at:]) >= _FORMAT.size:
-            coding, channels, rate, frame_bytes, bits = _FORMAT.unpack_from(body)
-            if coding == _EXTENSIBLE:
-                coding = int.from_bytes(body[24:26], "little")
-            if not (channels and rate):
-                raise FormatError("has a WAV header with no channels or no sample rate")
-            is_pcm16 = (coding, bits) == (_PCM, 16)
-            layout = is_pcm16, rate, channels, 2 * channels if is_pcm16 else frame_bytes
-        elif name == b"data" and layout:
-            # Programs that write to a stream put 0 here, or nearly 2^31, or nearly 2^32.
-            is_placeholder = 0x7FFF0000 <= size <= 0x80000000 or size >= 0xFFFF0000
-            is_streamed = is_placeholder or (size == 0 and not embedded)
-            return WavHeader(*layout, at, None if is_streamed else size)
-        at += size + size % 2
-    raise FormatError("has a WAV header that is cut short or corrupt")
-
-
 def _byte_blocks(source: Input, limit: int | None, unit: int = 1) -> Iterator[Array]:
     """Up to `limit` bytes, or to the end, in blocks of whole units."""
-    block_bytes = max(unit, _BLOCK_BYTES // unit * unit)
+    block_bytes = max(unit, BLOCK_BYTES // unit * unit)
     remaining = 1 << 62 if limit is None else limit
     while wanted := min(block_bytes, remaining) // unit * unit:
         if source.size is not None:  # a file is read straight into the array
@@ -89,45 +54,9 @@ def _byte_blocks(source: Input, limit: int | None, unit: int = 1) -> Iterator[Ar
         remaining -= size
 
 
-class Sound:
-    """Audio that is being read. `blocks` gives (frames, channels) arrays on the 16-bit scale.
-
-    They are int16, or float32 where `is_fine`. After the last, `warnings` is complete.
-    """
-
-    rate: int
-    channels: int
-    frames: int | None  # as far as the header and the file's size tell
-    is_fine = False  # the samples have more than 16 bits
-    warnings: list[str]
-
-    def blocks(self) -> Iterator[Array]:
-        raise NotImplementedError
-
-    def _check_length(self, found: int, promised: int | None) -> None:
-        if promised is not None and found < promised:
-            self.warnings.append(
-                f"is truncated: it has {found / self.rate:.2f} s "
-                f"of the {promised / self.rate:.2f} s that its header promises"
-            )
-
-
-class Wave(Sound):
-    """Audio that is wholly in memory, as an archive's entries are."""
-
-    def __init__(self, samples: Array, rate: int, warnings: list[str]):
-        self.samples, self.rate, self.warnings = samples, rate, warnings
-        self.frames, self.channels = samples.shape
-        self.is_fine = samples.dtype != np.int16
-
-    def blocks(self) -> Iterator[Array]:
-        step = _BLOCK_BYTES // 2
-        return (self.samples[at : at + step] for at in range(0, len(self.samples), step))
-
-
 class _Pcm16(Sound):
-    def __init__(self, source: Input, header: WavHeader):
-        self._source, self._header = source, header
+    def __init__(self, source: Input, header: WavHeader, embedded: bool):
+        self._source, self._header, self._embedded = source, header, embedded
         self.rate, self.channels, self.warnings = header.rate, header.channels, []
         source.take(header.size)
         data_bytes = header.data_bytes
@@ -142,6 +71,40 @@ class _Pcm16(Sound):
             found += len(block) // frame_bytes
             yield block.view("<i2").reshape(-1, self.channels)
         self._check_length(found, None if data_bytes is None else data_bytes // frame_bytes)
+        if not self._embedded and _is_more_audio(self._source.peek(_LONG_TAIL)):
+            self.warnings.append(
+                f"goes on after the {found / self.rate:.2f} s that its header gives, and the rest "
+                "was not read; the header is wrong, or several files were joined"
+            )
+
+
+def _is_more_audio(tail: bytes) -> bool:
+    """Whether what follows a WAV file's samples is other than a chunk of notes, or padding."""
+    if len(tail) < _LONG_TAIL or not any(tail):
+        return False
+    return tail.startswith(b"RIFF") or not tail[:3].isalnum()
+
+
+def _small_wav(path: str) -> Wave | None:
+    """The usual case, in one read: a short, whole, 16-bit WAV file. None for anything else."""
+    try:
+        status = os.stat(path)
+        if not stat.S_ISREG(status.st_mode) or status.st_size > _SMALL_FILE:
+            return None
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            data = os.read(descriptor, status.st_size)
+        finally:
+            os.close(descriptor)
+    except (OSError, ValueError):
+        return None
+    header = parse_header(lambda size: data[:size])
+    if not (header and header.is_pcm16 and header.data_bytes):
+        return None
+    if not 0 <= len(data) - header.size - header.data_bytes < _LONG_TAIL:
+        return None
+    shape = header.data_bytes // header.frame_bytes, header.channels
+    return Wave(np.ndarray(shape, "<i2", data, header.size), header.rate)
 
 
 def _refuse_known(head: bytes) -> None:
@@ -159,10 +122,7 @@ def _refuse_known(head: bytes) -> None:
 
 
 def _copy_to_file(source: Input, header: WavHeader | None) -> int:
-    """A descriptor of a temporary copy, for libsndfile needs to seek.
-
-    It could read from memory, but by calling back into Python, which loses a Ctrl-C.
-    """
+    """A descriptor of a temporary copy, for libsndfile needs to seek."""
     import tempfile
 
     try:
@@ -171,7 +131,7 @@ def _copy_to_file(source: Input, header: WavHeader | None) -> int:
                 file.write(source.take(header.size))
             for block in _byte_blocks(source, header.data_bytes if header else None):
                 file.write(block.data)
-            if header:  # it may have been written to a stream: fill in the true sizes
+            if header and header.data_bytes is None:  # fill in the sizes that a stream lacks
                 end = min(file.tell(), 0xFFFFFFFF)
                 for at in (4, header.size - 4):
                     file.seek(at)
@@ -185,99 +145,41 @@ def _copy_to_file(source: Input, header: WavHeader | None) -> int:
         ) from None
 
 
-def _open_with_libsndfile(descriptor: int) -> Any:
-    """It takes over the descriptor."""
+def _sound_in(source: Input, embedded: bool) -> Sound:
+    header = parse_header(source.peek, embedded)
+    if header and header.is_pcm16:
+        return _Pcm16(source, header, embedded)
+    _refuse_known(source.peek(1024))
     try:
-        import soundfile
+        from qfmllr.io.sndfile import DecodedSound
     except OSError as error:
-        os.close(descriptor)
         raise FormatError(f"needs libsndfile, which did not load: {error}") from None
 
-    class Sequential(soundfile.SoundFile):  # type: ignore[misc]
-        def seekable(self) -> bool:
-            """Otherwise soundfile seeks after each read, which fails in FLAC of unknown length."""
-            return False
-
-    try:
-        return Sequential(descriptor)
-    except soundfile.LibsndfileError as error:
-        cause = error.error_string.rstrip(".")
-        raise FormatError(f"is not readable WAV, FLAC, SPHERE, MP3 or Ogg ({cause})") from None
-
-
-def to_int16(samples: Array) -> Array:
-    """Round float32 samples on the 16-bit scale, in place, and clip them as a converter would."""
-    np.rint(samples, out=samples)
-    return np.clip(samples, -32768, 32767, out=samples).astype(np.int16)
-
-
-class _Decoded(Sound):
-    def __init__(self, source: Input, header: WavHeader | None, is_whole_file: bool):
-        head = source.peek(1024)
-        _refuse_known(head)
-        if is_whole_file and (header is None or header.data_bytes is not None):
-            descriptor = os.open(source.path, os.O_RDONLY)
-        else:
-            descriptor = _copy_to_file(source, header)
-        self._file = file = _open_with_libsndfile(descriptor)
-        self.rate, self.channels, self.warnings = file.samplerate, file.channels, []
-        self.frames = file.frames if file.frames < _UNKNOWN_FRAMES else None
-        self.is_fine = file.subtype in _FINER_THAN_16_BITS
-        # libsndfile reports only what is left of a cut WAV or SPHERE file, and guesses for MP3.
-        self._promised = None if file.format == "MP3" else self.frames
-        if header and header.data_bytes and header.frame_bytes:
-            self._promised = header.data_bytes // header.frame_bytes
-        elif file.format == "NIST" and (count := re.search(rb"sample_count -i (\d{1,18})", head)):
-            self._promised = int(count[1]) // self.channels  # some writers count every channel
-
-    def blocks(self) -> Iterator[Array]:
-        import soundfile
-
-        found = 0
-        while True:
-            try:
-                block = self._file.read(_DECODED_FRAMES, "float32", always_2d=True)
-            except soundfile.LibsndfileError as error:
-                cause = error.error_string.removeprefix("Error : ").rstrip(".")
-                if not found:
-                    raise FormatError(f"is not readable: it is cut or corrupt ({cause})") from None
-                self.warnings.append(
-                    f"is cut or corrupt; it was read up to {found / self.rate:.2f} s ({cause})"
-                )
-                return
-            if not len(block):
-                break
-            if not np.abs(block).max() < 1e6:
-                raise FormatError("has samples that are NaN, infinite or far beyond full scale")
-            found += len(block)
-            block *= 32768
-            yield block if self.is_fine else to_int16(block)
-        self._check_length(found, self._promised)
-
-    def close(self) -> None:
-        self._file.close()
-
-
-@contextlib.contextmanager
-def _sound_in(source: Input, embedded: bool, is_whole_file: bool) -> Iterator[Sound]:
-    header = _peek_wav_header(source, embedded)
-    if header and header.is_pcm16:
-        yield _Pcm16(source, header)
+    is_streamed = header is not None and header.data_bytes is None
+    if source.size is None or embedded or is_streamed:
+        descriptor = _copy_to_file(source, header)
     else:
-        with contextlib.closing(_Decoded(source, header, is_whole_file)) as sound:
-            yield sound
+        descriptor = os.open(source.path, os.O_RDONLY)
+    try:
+        return DecodedSound(descriptor, header)
+    finally:
+        os.close(descriptor)
 
 
-@contextlib.contextmanager
-def open_sound(location: str) -> Iterator[Sound]:
-    """A FormatError raised inside, by the caller too, comes out with the location before it."""
+@contextmanager
+def open_sound(location: str, to_read: bool = True) -> Iterator[Sound]:
+    """A FormatError raised inside, by the caller too, comes out with the location before it.
+
+    Unless the samples are `to_read`, even a small file is not read beyond its start.
+    """
     if not location:
         raise QfmllrError("the line has a key but no file name")
     try:
-        with Input(location) as source:
-            embedded = source.tell() > 0
-            with _sound_in(source, embedded, source.size is not None and not embedded) as sound:
-                yield sound
+        if to_read and _is_plain_path(location) and (wave := _small_wav(location)):
+            yield wave
+            return
+        with Input(location) as source, closing(_sound_in(source, source.tell() > 0)) as sound:
+            yield sound
     except FormatError as error:
         raise QfmllrError(f"'{shown_location(location)}' {error}") from None
 
@@ -286,7 +188,7 @@ def header_duration(location: str) -> float | None:
     """Seconds of audio, without reading it. None for a command, or if the header does not say."""
     if location == "-" or location.rstrip().endswith("|"):
         return None
-    with open_sound(location) as sound:
+    with open_sound(location, to_read=False) as sound:
         return None if sound.frames is None else sound.frames / sound.rate
 
 
@@ -296,21 +198,13 @@ def _read_wave(decoder: Decoder) -> Wave:
     if decoder.binary or not start.startswith(b"RIFF"):
         raise FormatError("expected WAV audio; a list of files is read with scp:")
     end = source.tell() + 8 + int.from_bytes(start[4:], "little")
-    with _sound_in(source, embedded=True, is_whole_file=False) as sound:
+    with closing(_sound_in(source, embedded=True)) as sound:
         blocks = [np.empty((0, sound.channels), np.int16), *sound.blocks()]
     if sound.warnings:
         raise source.truncated()
     for _ in _byte_blocks(source, max(0, end - source.tell())):  # chunks that follow the samples
         pass
-    return Wave(np.concatenate(blocks), sound.rate, [])
-
-
-def wav_bytes(samples: Array, rate: int) -> bytes:
-    """A WAV file of (frames, channels) int16 samples."""
-    data, channels = samples.astype("<i2").tobytes(), samples.shape[1]
-    layout = struct.pack("<HHIIHH", _PCM, channels, rate, 2 * channels * rate, 2 * channels, 16)
-    chunks = _CHUNK.pack(b"fmt ", len(layout)) + layout + _CHUNK.pack(b"data", len(data))
-    return _CHUNK.pack(b"RIFF", 4 + len(chunks) + len(data)) + b"WAVE" + chunks + data
+    return Wave(np.concatenate(blocks), sound.rate)
 
 
 def _write_wave(out: Encoder, wave: Wave) -> None:

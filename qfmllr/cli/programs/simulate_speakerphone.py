@@ -10,10 +10,10 @@ from qfmllr.asr.audio import read_audio
 from qfmllr.asr.speakerphone import SpeakerphoneOptions, simulate
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
-from qfmllr.io.audio import wav_bytes
 from qfmllr.io.datadir import make_directory
 from qfmllr.io.objects import LINE, to_bytes
 from qfmllr.io.outputs import Output
+from qfmllr.io.wav import wav_bytes
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
 from qfmllr.tables.lookup import open_utt2spk
