@@ -43,8 +43,8 @@ def test_cmudict(saved):
     assert spelled(LexiconFile(saved("a x # y"), phones={"x", "#", "y"})) == ["a x # y"]
 
 
-def test_probabilities_and_silences(saved, tmp_path, run):
-    run("make-lang", saved(WEIGHTED), lang := tmp_path / "lang")
+def test_probabilities_and_silences(saved, tmp_path):
+    write_lang(str(lang := tmp_path / "lang"), read_lexicon(saved(WEIGHTED)))
     assert read_lang(str(lang)).entries == [
         Pronunciation("!SIL", ("SIL",), 1, 0.5),
         Pronunciation("<unk>", ("SPN",), 1, 0.5),

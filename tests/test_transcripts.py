@@ -302,14 +302,14 @@ def test_mfas_settings(tmp_path):
 
 def test_unusable_entries_and_unknown_words_are_counted(tmp_path):
     system, path = small.random_system(3, 1, "chain"), tmp_path / "dict"
-    path.write_text("a a\na q\nb b\nc c\ncc c c\nquiz q z\n")
+    path.write_text("a a\na q\nb b\nc c\ncc c c\nquiz q z\nmute\n")
     tree = parse_tree(system.tree, "tree")
     graphs = TranscriptGraphs.from_lexicon(system.model, tree, str(path), small.PHONES)
     (tally := WordTally()).add(words := graphs.words("a quiz"))
     path_found, _ = best_path(graphs.graph(words), random_scores(system.model, 2))
     assert system.model.phone_of[path_found.alignment].tolist() == [3, 2]
     skipped, unknown = graphs.warnings(tally)
-    assert "2 entries were skipped" in skipped and "'q', 'z'" in skipped
+    assert "3 entries were skipped" in skipped and "'q', 'z'" in skipped and "line 7" in skipped
     assert "1 of 2 words" in unknown and "became spn" in unknown
 
     phones = {name.replace("spn", "d"): number for name, number in small.PHONES.items()}
@@ -332,7 +332,14 @@ def test_what_is_not_the_models_is_refused(tmp_path):
         ("differs from the model's", from_lang, model, tree, lang, swapped),
         ("5 phones, but the model has 2", from_lang, hmm.flat_start(2, np.eye(2))[1], None, lang),
         ("no language directory", from_lang, model, tree, str(tmp_path)),
-        ("not for this model.*'A0'", from_lexicon, model, tree, f"{tmp_path}/stressed", swapped),
+        (
+            "no lexicon for this model.*'A0'",
+            from_lexicon,
+            model,
+            tree,
+            f"{tmp_path}/stressed",
+            swapped,
+        ),
         ("has no words", from_lexicon, model, tree, f"{tmp_path}/empty", swapped),
         ("does not number", from_lexicon, model, tree, "", small.PHONES | {"a": 9}),
     ]:

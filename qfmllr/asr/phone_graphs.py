@@ -4,11 +4,10 @@ It comes from the L.fst of Kaldi's data/lang, or from a lexicon. Either way the 
 i puts out the label i + 1, and an optional silence puts out PAUSE.
 """
 
-import math
 import os
 import struct
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache
 from itertools import accumulate
 from typing import NamedTuple, Protocol
@@ -121,12 +120,15 @@ class _Piece(NamedTuple):
 class LexiconGraphs:
     """Builds what L.fst would give, from only those lines of a lexicon that are needed."""
 
-    def __init__(self, file: LexiconFile, phones: Mapping[str, int], options: LexiconOptions):
+    def __init__(
+        self, file: LexiconFile, phones: Mapping[str, int], options: LexiconOptions, positions: bool
+    ):
+        """With `positions`, a phone takes the suffix of its place in the word: _B, _I, _E or _S."""
         self.lines, self._file, self._options = file.lines, file, options
         self._exact, self._by_key = phones, {phone_key(name): n for name, n in phones.items()}
+        self._positions, self._phone = positions, cache(self._find_phone)
         self._pieces: dict[str | None, _Piece | None] = {}
-        self._skipped: set[Pronunciation] = set()
-        self._phone = cache(self._find_phone)
+        self._skipped: set[int] = set()  # lines
         self._check_sample()
 
         if not (silence := self._phone(options.silence_phone)):
@@ -141,48 +143,69 @@ class LexiconGraphs:
         self.stand_in = next(filter(self.has, UNKNOWN_WORDS), None)
         if self.stand_in:
             self._pieces[None] = self._pieces[self.stand_in]
-        elif self._numbers((options.unknown_phone,)):
+        elif numbers := self._numbers((options.unknown_phone,)):
             self.stand_in = options.unknown_phone
-            self._pieces[None] = self._piece([Pronunciation("", (options.unknown_phone,))])
+            self._pieces[None] = self._piece({numbers: Pronunciation("", ())})
 
     def _find_phone(self, name: str, position: str = "") -> int:
-        """The number of a phone at a position in a word, if the model has positions; else 0."""
-        if number := self._exact.get(name + position) or self._exact.get(name):
-            return number
-        return self._by_key.get(phone_key(name + position)) or self._by_key.get(phone_key(name), 0)
+        """The number of a phone at a position in a word; 0 if the model lacks it."""
+        for spelling in (name + position, name) if self._positions else (name,):
+            if number := self._exact.get(spelling) or self._by_key.get(phone_key(spelling)):
+                return number
+        return 0
 
     def _numbers(self, phones: tuple[str, ...]) -> tuple[int, ...] | None:
         positions = ["_S"] if len(phones) == 1 else ["_B", *["_I"] * (len(phones) - 2), "_E"]
         numbers = tuple(map(self._phone, phones, positions))
         return numbers if all(numbers) else None
 
-    def _lacking(self, entries: Sequence[Pronunciation]) -> str:
-        counts = Counter(p for entry in entries for p in entry.phones if not self._numbers((p,)))
-        commonest = sorted(counts, key=lambda phone: (-counts[phone], phone))[:5]
-        return ", ".join(f"'{phone[:20]}'" for phone in commonest)
+    def _read(self, lines: Iterable[int]) -> tuple[dict[tuple[int, ...], Pronunciation], list[int]]:
+        """The first entry for each string of phones, and the lines that are of no use."""
+        usable: dict[tuple[int, ...], Pronunciation] = {}
+        useless = []
+        for line in lines:
+            try:
+                entry = self._file.entry(line)
+            except QfmllrError:
+                useless.append(line)
+                continue
+            if entry and (numbers := self._numbers(entry.phones)):
+                usable.setdefault(numbers, entry)
+            elif entry:
+                useless.append(line)
+        return usable, useless
+
+    def _causes(self, useless: Iterable[int]) -> str:
+        lacking, foreign, malformed = Counter[str](), 0, []
+        for line in sorted(useless):
+            try:
+                (entry,) = self._file.entries([line])
+            except QfmllrError as error:
+                malformed.append(error)
+                continue
+            foreign += 1
+            lacking.update(phone for phone in entry.phones if not self._numbers((phone,)))
+        causes = []
+        if foreign:
+            names = ", ".join(f"'{phone[:20]}'" for phone, _ in lacking.most_common(5))
+            causes.append(f"{foreign} have phones that the model lacks, such as {names}")
+        if malformed:
+            causes.append(f"{len(malformed)} cannot be read, such as {malformed[0]}")
+        return "; ".join(causes)
 
     def _check_sample(self) -> None:
-        entries = self._file.entries(self.lines.sample(SAMPLE)) or list(self._file)
-        if not entries:
+        lines = [line for line in self.lines.sample(SAMPLE) if self._file.has_entry(line)]
+        if not lines:
             raise QfmllrError(f"'{self._file.path}' has no words")
-        unusable = [entry for entry in entries if not self._numbers(entry.phones)]
-        if 2 * len(unusable) > len(entries):
+        _, useless = self._read(lines)
+        if 2 * len(useless) > len(lines):
             own = dict.fromkeys(name.split("_")[0] for name in self._exact)
             raise QfmllrError(
-                f"'{self._file.path}' is not for this model: {len(unusable)} of the {len(entries)} "
-                f"entries looked at have phones that it lacks, such as {self._lacking(unusable)}; "
-                f"the model's are {' '.join(list(own)[:12])} ..."
+                f"'{self._file.path}' is no lexicon for this model: of {len(lines)} entries looked "
+                f"at, {self._causes(useless)}. The model has {' '.join(list(own)[:12])} ..."
             )
 
-    def _piece(self, entries: list[Pronunciation]) -> _Piece | None:
-        usable: dict[tuple[int, ...], Pronunciation] = {}
-        for entry in entries:
-            if numbers := self._numbers(entry.phones):
-                usable.setdefault(numbers, entry)
-            else:
-                self._skipped.add(entry)
-        if not usable:
-            return None
+    def _piece(self, usable: Mapping[tuple[int, ...], Pronunciation]) -> _Piece:
         end = 2 + sum(map(len, usable))
         states: list[list[tuple[int, int, float, int]]] = [[], []]
         for (first, *others), entry in usable.items():
@@ -196,7 +219,9 @@ class LexiconGraphs:
 
     def has(self, word: str) -> bool:
         if word not in self._pieces:
-            self._pieces[word] = self._piece(self._file.pronunciations(word))
+            usable, useless = self._read(self.lines.find(word).get(word, ()))
+            self._skipped.update(useless)
+            self._pieces[word] = self._piece(usable) if usable else None
         return self._pieces[word] is not None
 
     def graph(self, words: Sequence[str | None]) -> Triple:
@@ -208,16 +233,14 @@ class LexiconGraphs:
         piece_of = np.arange(len(pieces)).repeat([len(p.arcs) // _ARC.size for p in pieces])
         arcs[:, 3] += np.array([0, *accumulate(len(p.sizes) for p in pieces)], np.int32)[piece_of]
         np.copyto(arcs[:, 1], piece_of, "unsafe", where=arcs[:, 1] == 1)
-        finals = np.full(len(sizes) + 2, math.inf, np.float32)
+        finals = np.full(len(sizes) + 2, np.inf, np.float32)
         finals[-2:] = self._finals
         return offsets, arcs, finals
 
     def warnings(self) -> Iterator[str]:
         skipped, which = list(self._skipped), "entries for the transcripts' words"
         if len(self.lines) <= _COUNTED_WHOLE:
-            skipped, which = [e for e in self._file if not self._numbers(e.phones)], "entries"
+            skipped, which = self._read(range(len(self.lines)))[1], "entries"
         if skipped:
-            yield (
-                f"'{self._file.path}': {len(skipped)} {which} were skipped, because they have "
-                f"phones that the model lacks, such as {self._lacking(skipped)}"
-            )
+            path = self._file.path
+            yield f"{len(skipped)} {which} were skipped in '{path}': {self._causes(skipped)}"

@@ -88,7 +88,7 @@ class TranscriptGraphs:
             source = LangGraphs(path)
         else:
             options = LexiconOptions(silence_phone=SILENCE)
-            source = LexiconGraphs(open_own_lexicon(path), phones, options)
+            source = LexiconGraphs(open_own_lexicon(path), phones, options, positions=False)
         return cls(model, tree, source, phones, transition_scale, self_loop_scale)
 
     @classmethod
@@ -104,8 +104,10 @@ class TranscriptGraphs:
     ) -> "TranscriptGraphs":
         """From a lexicon file. Its phones get word positions if `model_phones` have them."""
         phones = _real_phones(model_phones, model, "the model's table of phones")
-        file = LexiconFile(path, {re.sub("_[BIES]$", "", phone) for phone in phones})
-        source = LexiconGraphs(file, phones, options or options_beside(path))
+        stems = {phone[:-2] for phone in phones if phone.endswith("_B")}
+        positions = any({f"{stem}_E", f"{stem}_S"} <= phones.keys() for stem in stems)
+        file = LexiconFile(path, phones.keys() | stems)
+        source = LexiconGraphs(file, phones, options or options_beside(path), positions)
         return cls(model, tree, source, phones, transition_scale, self_loop_scale)
 
     def _check_tree(self, model: TransitionModel) -> None:

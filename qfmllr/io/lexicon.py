@@ -78,6 +78,9 @@ class LexiconFile:
                 return fields[:at]
         return fields
 
+    def has_entry(self, line: int) -> bool:
+        return bool(self._fields(line))
+
     def _is_probability(self, field: str, column: int) -> bool:
         if self._literal:
             return column < (self._columns or 0)

@@ -41,7 +41,8 @@ def read_utf8(name: str) -> bytes:
 class WordLines:
     """Lines count from 0. With `variants`, a line that starts with WORD(2) belongs to WORD."""
 
-    def __init__(self, data: bytes, variants: bool = False):
+    def __init__(self, text: bytes | str, variants: bool = False):
+        data = to_bytes(text) if isinstance(text, str) else text
         self._data, count = data, data.count(b"\n") + 1
         self._lines = np.empty((count, 4), np.int32)
         heads = np.empty(1 << count.bit_length(), np.int32)
@@ -64,9 +65,10 @@ class WordLines:
         fields = self._data[start : end if end >= 0 else None].split()
         return to_text(b" ".join(fields)).split(" ") if fields else []
 
-    def sample(self, count: int) -> range:
-        """About that many lines, evenly spread; all of them if there are fewer."""
-        return range(0, len(self), max(len(self) // count, 1))
+    def sample(self, count: int) -> list[int]:
+        """About that many lines that are not empty, evenly spread; all if there are fewer."""
+        filled = np.flatnonzero(self._lines[:, END] > self._lines[:, START])
+        return list(filled[:: max(len(filled) // count, 1)].tolist())
 
     def find(self, word: str) -> dict[str, list[int]]:
         """The lines of each word that is this one but for the case of ASCII letters."""
