@@ -2,8 +2,8 @@
 
 The measure is the shortfall: by how much a frame's log-likelihood falls below what the model
 expects of its own data, for each dimension. docs/front-end.md has the values found. Noise, other
-corpora and other languages stay below 0.7. Features without mean removal reach 1 to 2, and
-cepstra or filterbanks in the place of LDA's output 25 and more. A front end that differs only a
+corpora and other languages stay at or below 0.5. Features without mean removal reach 1 to 2, and
+cepstra or filterbanks in the place of LDA's output over 20. A front end that differs only a
 little, as in --use-energy, cannot be told from a change of speaker.
 """
 
