@@ -1,42 +1,51 @@
 from dataclasses import dataclass
 
 from qfmllr.asr.bigram import kneser_ney_arpa
+from qfmllr.asr.words import WordMatcher, WordTally
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
-from qfmllr.io.objects import TOKENS, to_bytes
+from qfmllr.io.lang import read_lang
+from qfmllr.io.objects import to_bytes
+from qfmllr.io.word_lines import WordLines
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
+from qfmllr.workflow.sentences import read_sentences, spelling
+
+_KEYS = {"auto": None, "true": True, "false": False}
 
 
 @dataclass(frozen=True)
 class Options(Settings):
     exclude: str = setting("", "Leave out every sentence that this text has.", metavar="FILE")
+    keys: str = setting("auto", "Whether each line of TEXT starts with a key.", choices=(*_KEYS,))
 
 
 @program("LANG-DIR TEXT ARPA", options=Options)
 def main(job: Job, lang: str, text: str, arpa: str, options: Options) -> None:
     """Estimate a Kneser-Ney bigram over the lexicon's words, as an ARPA file.
 
-    Each line of TEXT is a key and its words.
+    Each line of TEXT is a sentence, after a key unless most lines start with a word of the lexicon.
+    Words are found in the lexicon as align finds them, whatever their case and punctuation.
     """
-    from qfmllr.io.lang import read_lang
+    vocabulary = read_lang(lang).vocabulary
+    matcher = WordMatcher(WordLines("\n".join(vocabulary)), set(vocabulary).__contains__)
+    sentences = read_sentences(text, matcher, _KEYS[options.keys])
+    barred = set(map(spelling, read_sentences(options.exclude, matcher) if options.exclude else []))
+    kept = [sentence for sentence in sentences if spelling(sentence) not in barred]
 
-    def read(path: str) -> list[tuple[str, ...]]:
-        return [tuple(words) for _, words in job.read(f"ark:{path}", TOKENS)] if path else []
-
-    vocabulary, sentences, barred = (
-        read_lang(lang).vocabulary,
-        read(text),
-        set(read(options.exclude)),
-    )
-    kept = [sentence for sentence in sentences if sentence not in barred]
-    seen = {word for sentence in kept for word in sentence}
-    if seen.isdisjoint(vocabulary):
+    tally = WordTally()
+    for sentence in kept:
+        tally.add(sentence)
+    if tally.total == (unknown := tally.unknown.total()):
         raise QfmllrError(f"nothing was done: '{text}' leaves no word of '{lang}/lexicon.txt'")
-    if unknown := sorted(seen.difference(vocabulary)):
+    if unknown:
+        commonest = ", ".join(f"'{word}' ({count})" for word, count in tally.unknown.most_common(5))
         job.suspect(
-            f"'{text}': {len(unknown)} words are not in the lexicon, such as '{unknown[0]}'"
+            f"'{text}': {unknown} of {tally.total} words are not in the lexicon, so their pairs "
+            f"are left out; the commonest: {commonest}"
         )
-    job.output(arpa).write(to_bytes(kneser_ney_arpa(kept, vocabulary)))
+    job.output(arpa).write(to_bytes(kneser_ney_arpa(map(spelling, kept), vocabulary)))
     job.done(len(kept))
-    job.totals(f"Used {len(kept)} sentences; excluded {len(sentences) - len(kept)}.")
+    job.totals(
+        *tally.notes(), f"Used {len(kept)} sentences; excluded {len(sentences) - len(kept)}."
+    )
