@@ -21,6 +21,7 @@ from qfmllr.tables.job import Job
 from qfmllr.tables.join import Labels
 from qfmllr.tables.labels import ClassLabels
 from qfmllr.tables.lookup import MappedLookup, open_utt2spk
+from qfmllr.tables.speaker_means import centering_shifts
 from qfmllr.tables.speakers import Run, Speakers
 
 Labelled = tuple[Array, Labels]
@@ -59,8 +60,26 @@ def _tally(job: Job, num_frames: float) -> str:
     return f"{done}; {job.num_skipped} had errors."
 
 
-def count_references(job: Job, feats: str, out: str, options: FrameOptions, num_bins: int) -> None:
-    """Write histograms: one file for all the features, or a table by speaker or utterance."""
+def _centered(
+    job: Job, feats: str, runs: Iterable[Run[Labelled]], utt2spk: str, weights: str
+) -> Iterator[Run[Labelled]]:
+    """The utterances, with each speaker's mean moved to that of all."""
+    shifts = centering_shifts(job, feats, utt2spk, weights)
+    for key, utterances in runs:
+        if (shift := shifts.get(key)) is None:
+            job.skip(utt2spk, key, "the utterance has no speaker")
+            job.done(-1)  # reading it had counted it as done
+        else:
+            yield key, [(frames + shift, labels) for frames, labels in utterances]
+
+
+def count_references(
+    job: Job, feats: str, out: str, options: FrameOptions, num_bins: int, utt2spk: str = ""
+) -> None:
+    """Write histograms: one file for all the features, or a table by speaker or utterance.
+
+    With `utt2spk`, the speakers of one file are pooled without the differences of their means.
+    """
     speakers, dim, num_frames = options.speakers(job, feats), 0, 0.0
 
     def count(whose: str, runs: Iterable[Run[Labelled]]) -> CdfStats | None:
@@ -87,7 +106,10 @@ def count_references(job: Job, feats: str, out: str, options: FrameOptions, num_
                 job.suspect(f"'{options.spk2utt}', key '{key}': no utterance is left to count")
     else:
         output = job.output(out)
+        all_runs: Iterable[Run[Labelled]]
         all_runs = chain.from_iterable(runs for _, _, runs in speakers.groups())
+        if utt2spk:
+            all_runs = _centered(job, feats, all_runs, utt2spk, options.weights)
         if stats := count(f"'{feats}'", all_runs):
             put_object(output, CDF, stats, job.binary)
     job.totals(_tally(job, num_frames))
