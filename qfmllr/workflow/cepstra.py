@@ -68,11 +68,16 @@ def _in_order(segments: list[Segment], recordings: Iterator[list[Cepstra]]) -> I
         yield waiting.pop(segment.utterance)
 
 
-def own_cepstra(
-    job: Job, wav_scp: str, segments_path: str, channel: int, options: MfccOptions
+def _of_segments(
+    job: Job,
+    wav_scp: str,
+    segments_path: str,
+    channel: int,
+    rate: float,
+    compute: Callable[[str, Array], Array | None],
 ) -> Iterator[tuple[str, Array, float]]:
-    """Each utterance's key, cepstra and seconds, in the order of the segments or the script."""
-    script, rate = script_path(wav_scp), options.sample_frequency
+    """`compute(key, samples)` gives an utterance's cepstra, or None if it is too short."""
+    script = script_path(wav_scp)
     locations = dict(job.read(f"ark:{script}", LINE))
     if segments_path:
         segments = _listed_segments(job, segments_path, script, locations)
@@ -83,16 +88,40 @@ def own_cepstra(
         recording = read_segments(locations[own[0].recording], own, rate, channel)
         results = [Cepstra(key, failure=cause) for key, cause in recording.failures.items()]
         for key, samples in recording.samples.items():
-            if len(samples) < options.window:
+            if (feats := compute(key, samples)) is None:
                 failure = f"{len(samples)} samples are too few for one frame"
                 results.append(Cepstra(key, failure=failure))
             else:
-                results.append(Cepstra(key, mfcc(samples, options), seconds=len(samples) / rate))
+                results.append(Cepstra(key, feats, seconds=len(samples) / rate))
         results[0] = results[0]._replace(warnings=recording.warnings)
         return results
 
     recordings = job.map(of_recording, by_recording(segments).values())
     return _usable(job, wav_scp, _in_order(segments, recordings))
+
+
+def own_cepstra(
+    job: Job, wav_scp: str, segments_path: str, channel: int, options: MfccOptions
+) -> Iterator[tuple[str, Array, float]]:
+    """Each utterance's key, cepstra and seconds, in the order of the segments or the script."""
+
+    def compute(_key: str, samples: Array) -> Array | None:
+        return mfcc(samples, options) if len(samples) >= options.window else None
+
+    return _of_segments(job, wav_scp, segments_path, channel, options.sample_frequency, compute)
+
+
+def kaldi_segment_cepstra(
+    job: Job, wav_scp: str, segments_path: str, channel: int, options: KaldiMfccOptions
+) -> Iterator[tuple[str, Array, float]]:
+    """As `own_cepstra`, with Kaldi's front end."""
+    front_end = KaldiMfcc(options)
+
+    def compute(key: str, samples: Array) -> Array | None:
+        feats = front_end.compute(samples, dither_seed(key))
+        return feats if len(feats) else None
+
+    return _of_segments(job, wav_scp, segments_path, channel, options.sample_frequency, compute)
 
 
 def _refusal(sound: Sound, rate: float, audio: KaldiAudioOptions) -> str:

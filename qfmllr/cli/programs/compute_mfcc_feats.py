@@ -10,11 +10,14 @@ from qfmllr.io.objects import MATRIX, NUMBER
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
 from qfmllr.tables.lookup import MappedLookup, open_utt2spk
-from qfmllr.workflow.cepstra import kaldi_cepstra
+from qfmllr.workflow.cepstra import kaldi_cepstra, kaldi_segment_cepstra
 
 
 @dataclass(frozen=True)
 class Options(Settings):
+    segments: str = setting(
+        "", "Cut these from the audio, of any rate, as extract-segments would.", metavar="FILE"
+    )
     vtln_map: str = setting("", "A warp factor for each utterance or speaker.", metavar="RSPEC")
     utt2spk: str = setting("", "--vtln-map is by speaker.", metavar="RSPEC")
     write_utt2dur: str = setting("", "Write each utterance's seconds.", metavar="WSPEC")
@@ -47,7 +50,12 @@ def main(
     scp,p: unreadable audio is skipped. Each key seeds its own dither, so every run gives the same.
     """
     warp_of = _warps(job, options, front_end.vtln_warp)
-    utterances = kaldi_cepstra(job, wav_scp, front_end, audio, warp_of)
+    if not options.segments:
+        utterances = kaldi_cepstra(job, wav_scp, front_end, audio, warp_of)
+    elif options.vtln_map:
+        raise QfmllrError("--segments cannot be used with --vtln-map")
+    else:
+        utterances = kaldi_segment_cepstra(job, wav_scp, options.segments, audio.channel, front_end)
     htk = htk_cepstra(front_end.frame_shift, front_end.use_energy)
     writer, frames = job.write(feats, htk if options.output_format == "htk" else MATRIX), 0
     durations = job.write(options.write_utt2dur, SECONDS) if options.write_utt2dur else None
