@@ -196,3 +196,82 @@ def test_stopping_the_runner_cancels_its_jobs(slurm, tmp_path):
     assert runner.returncode == -signal.SIGTERM
     wait_for(slurm.idle, "the jobs to be cancelled")
     assert len(list(tmp_path.glob("*.log"))) == 1
+
+
+# A task that outlasts the runner's first questions to squeue, and its wait for a late status file.
+LONG_TASK = ["echo", "JOB", ">>", "starts", ";", "sleep", 7]
+
+
+def hiding_defaults():
+    return [
+        *("SQUEUE_ACCOUNT=other", "SQUEUE_QOS=other", "SQUEUE_USERS=nobody", "SQUEUE_STATES=S"),
+        *("SQUEUE_PARTITION=other", "SCANCEL_ACCOUNT=other", "SCANCEL_STATE=PENDING"),
+    ]
+
+
+def two_clusters(folder):
+    """A PATH on which the real Slurm is the cluster 'far', and the local one has no jobs.
+
+    Slurm's own --clusters needs an accounting database, so these stand-ins route the commands.
+    """
+    folder.mkdir()
+    for name in "sbatch", "squeue", "scancel", "scontrol":
+        far = {
+            "sbatch": '"$real" "$@" | sed "s/$/;far/"',
+            "squeue": 'echo CLUSTER: far; "$real" "$@"',
+        }
+        (folder / name).write_text(
+            f"""#!/bin/bash
+            set -o pipefail
+            real='{shutil.which(name, path=SEARCH)}' rest=()
+            for word; do [ "$word" = --clusters=far ] || rest+=("$word"); done
+            [ ${{#rest[@]}} -lt $# ] || exit 0
+            set -- "${{rest[@]}}"
+            {far.get(name, '"$real" "$@"')}\n"""
+        )
+        (folder / name).chmod(0o755)
+    return f"PATH={folder}:{SEARCH}"
+
+
+@pytest.fixture
+def awkward_runners(tmp_path):
+    """Two ways of starting the runner in which a plain squeue does not show its jobs."""
+    return {
+        "defaults": ["env", *hiding_defaults(), RUNNER],
+        "far": ["env", two_clusters(tmp_path / "bin"), RUNNER, "--clusters", "far"],
+    }
+
+
+def test_running_jobs_are_not_taken_for_killed(slurm, tmp_path, awkward_runners):
+    runners = []
+    with ExitStack() as cleanup:
+        for name, runner in awkward_runners.items():
+            (tmp_path / name).mkdir()
+            runners.append(slurm.start(*runner, "JOB=1", "log", *LONG_TASK, cwd=tmp_path / name))
+            cleanup.callback(stop, runners[-1])
+        for name, runner in zip(awkward_runners, runners, strict=True):
+            log = runner.communicate(timeout=100)[1]
+            assert runner.returncode == 0 and "again" not in log, log
+            assert (tmp_path / name / "starts").read_text() == "1\n"
+
+
+@pytest.mark.parametrize("way", ["defaults", "far"])
+def test_stopping_a_step_cancels_its_jobs_wherever_they_are(slurm, tmp_path, awkward_runners, way):
+    step = f'. "{STEPS}/common.sh"; "$@"; true'
+    line = ["touch", "started", ";", "sleep", 300]
+    process = slurm.start(
+        "bash", "-c", step, "-", *awkward_runners[way], "log", *line, cwd=tmp_path
+    )
+    try:
+        wait_for((tmp_path / "started").exists, "a task")
+    finally:
+        stop(process)
+    assert process.returncode == -signal.SIGTERM
+    wait_for(slurm.idle, "the job to be cancelled")
+
+
+def test_gridengines_options_are_not_taken_for_the_log(slurm, tmp_path):
+    options = ["-l", "mem_free=1G", "-p", "all", "-V", "-tc", 1]
+    done = slurm.run(RUNNER, *options, "JOB=1", "JOB.log", "echo", "=JOB", cwd=tmp_path)
+    assert done.returncode == 0 and "ignoring -l mem_free=1G" in done.stderr, done.stderr
+    assert "\n=1\n" in (tmp_path / "1.log").read_text()

@@ -17,7 +17,7 @@ except Exception as error:
     sys.exit(str(error))'
 remedy="Get a copy another way (github.com/cmusphinx/an4) and give run.sh --corpus DIR."
 mkdir -p "$dir"
-trap 'rm -f "$dir/an4.tar.gz"' EXIT
+trap 'stop_jobs; rm -f "$dir/an4.tar.gz"' EXIT
 say "downloading $url"
 reason=$(python3 -c "$fetch" "$url" 2>&1 >"$dir/an4.tar.gz") ||
   die "cannot download AN4 from $url: $reason. $remedy"

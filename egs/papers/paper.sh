@@ -51,7 +51,7 @@ start_paper() {
 
   mkdir -p "$dir"
   rm -f "$dir/systems.txt" # it marks a finished run
-  trap 'record_time "$dir/times.txt"' EXIT
+  trap 'stop_jobs; record_time "$dir/times.txt"' EXIT
   if at_stage 0; then
     rm -rf "$am"
     mkdir "$am"
@@ -136,7 +136,7 @@ finish_paper() {
   done
   cp "$1/utt2spk" "$dir/utt2spk"
   printf '%s\n' "${notes[@]}" >"$dir/notes.tsv"
-  trap - EXIT
+  trap stop_jobs EXIT
   record_time "$dir/times.txt"
   printf '%s\n' "${systems[@]}" >"$dir/systems.txt"
   if $report; then write_report "$out"; fi

@@ -12,8 +12,6 @@
 adapt_data='' per_utterance=false lookup=linear
 parse_options 3+ "$@"
 src=${args[0]} data=${args[1]} dir=${args[2]}
-[[ $per_utterance =~ ^(true|false)$ ]] ||
-  die "--per-utterance takes true or false, not '$per_utterance'"
 [[ $per_utterance == false || -z $adapt_data ]] || die "--per-utterance cannot use --adapt-data"
 adapt_data=$(absolute "${adapt_data:-$data}")
 reference=$src/cdf
@@ -38,11 +36,11 @@ for option in "${extra[@]}"; do
   if [[ $option == --post=* ]]; then application+=("$option"); fi
 done
 split_data "$data" "$dir"
-run "$dir/log/copy.log" qfmllr subset-data "$data" "$dir"
-rm -f "$dir/feats.scp" "$dir/cmvn.scp" # the means have changed
+rm -f "$dir/feats.scp"
 run "$dir/log/apply.JOB.log" qfmllr apply-cdf-map --lookup="$lookup" "${application[@]}" \
   "ark:$dir/maps.ark" "scp:$dir/split/JOB/feats.scp" \
-  "ark,scp:$dir/matched.JOB.ark,$dir/feats.JOB.scp"
-gather "$dir/feats.scp"
+  "ark,scp:$dir/matched.JOB.ark,$dir/split/feats.JOB.scp"
+write_data "$data"
 rm -r "$dir/split"
 say "the matched cepstra are in $dir/feats.scp"
+check_losses "$data" --kept="$dir/feats.scp" "$dir"/log/apply.*.log

@@ -22,5 +22,6 @@ run "$dir/log/align.JOB.log" "${feats[@]}" '|' \
   qfmllr align --utt2spk="ark:$dir/split/JOB/utt2spk" --loglikes="$dir/loglikes.JOB.txt" \
   "${extra[@]}" "$model" "$graph" ark:- "$text" "ark:$dir/ali.JOB.ark"
 gather "$dir/ali.ark"
-gather "$dir/loglikes.txt"
+gather_loglikes "$dir"
 rm -r "$dir/split"
+check_losses "$data" --kept="$dir/loglikes.txt" "$dir"/log/align.*.log

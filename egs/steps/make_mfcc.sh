@@ -1,28 +1,42 @@
 #!/usr/bin/env bash
 # Usage: make_mfcc.sh [options] DATA OUT-DATA
 # Copies a data directory (wav.scp, utt2spk, and segments and text if any) and adds static cepstra
-# as feats.scp. OUT-DATA may be DATA itself.
+# as feats.scp. The copy lists only the utterances that have some. OUT-DATA may be DATA itself, whose
+# own tables are then left whole.
 #   --mfcc-config FILE  options of compute-mfcc [conf/mfcc.conf]
+#   --kaldi BOOL        Kaldi's cepstra, by compute-mfcc-feats; needs --mfcc-config [false]
 
 # shellcheck source=egs/steps/common.sh
 . "$(dirname "$0")/common.sh"
-mfcc_config=$root/conf/mfcc.conf
+mfcc_config='' kaldi=false
 parse_options 2 "$@"
 data=${args[0]} dir=${args[1]}
+program=(compute-mfcc) record=$dir/mfcc.conf
+if $kaldi; then
+  [ -n "$mfcc_config" ] || die "--kaldi needs the --mfcc-config that the model was trained with"
+  program=(compute-mfcc-feats --config="$root/conf/mfcc_kaldi.conf") record=$dir/conf/mfcc.conf
+fi
+mfcc_config=$(absolute "${mfcc_config:-$root/conf/mfcc.conf}")
 require "$data/wav.scp" "$data/utt2spk" "$mfcc_config"
 
 split_data "$data" "$dir"
+cat "$mfcc_config" >"$dir/split/mfcc.conf" # the original may be among the files to be replaced
 segments=()
 if [ -f "$data/segments" ]; then segments=(--segments="$dir/split/JOB/segments"); fi
-if [ ! "$data" -ef "$dir" ]; then
-  run "$dir/log/copy.log" qfmllr subset-data "$data" "$dir"
-fi
 if [[ ! $data -ef $dir || -f $dir/mfcc.1.ark ]]; then
   rm -f "$dir/feats.scp" # it lists other features, or archives that are about to be replaced
 fi
-run "$dir/log/mfcc.JOB.log" qfmllr compute-mfcc --config="$mfcc_config" "${segments[@]}" \
-  "scp:$dir/split/JOB/wav.scp" "ark,scp:$dir/mfcc.JOB.ark,$dir/feats.JOB.scp"
-gather "$dir/feats.scp"
-[ "$mfcc_config" -ef "$dir/mfcc.conf" ] || cat "$mfcc_config" >"$dir/mfcc.conf"
-rm -rf "$dir/split" "$dir/cmvn.scp" "$dir/adapted"
+run "$dir/log/mfcc.JOB.log" qfmllr "${program[@]}" --config="$mfcc_config" "${segments[@]}" \
+  "scp,p:$dir/split/JOB/wav.scp" "ark,scp:$dir/mfcc.JOB.ark,$dir/split/feats.JOB.scp"
+if [ "$data" -ef "$dir" ]; then
+  gather "$dir/split/feats.scp"
+  mv "$dir/split/feats.scp" "$dir/feats.scp"
+else
+  write_data "$data"
+fi
+rm -f "$dir"/{cmvn.scp,adapted,utt2logdet,utt2num_frames,mfcc.conf} # they were of other features
+mkdir -p "${record%/*}"
+mv "$dir/split/mfcc.conf" "$record"
+rm -r "$dir/split"
 say "$dir/feats.scp has $(grep -c . "$dir/feats.scp") utterances"
+check_losses "$data" --from-audio --kept="$dir/feats.scp" "$dir"/log/mfcc.*.log

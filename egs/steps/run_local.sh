@@ -2,30 +2,19 @@
 # Usage: run_local.sh [--max-jobs-run N] [JOB=1:N] LOG COMMAND...
 # Runs jobs on this machine, one a core, with the interface of Kaldi's run.pl: the words of COMMAND
 # make a line for bash, and JOB in it and in LOG's name becomes the job's number. After a failure no
-# new job starts. Options meant for a queue, such as --mem 2G, are ignored.
+# new job starts. Options meant for a queue, such as --mem 2G or -l mem_free=1G, are ignored.
 
 set -eo pipefail
-parallel=$(nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)
-name='' first=1 last=1
-while [ $# -gt 2 ]; do
-  if [[ $1 =~ ^([A-Za-z_][A-Za-z0-9_]*)=([0-9]+)(:([0-9]+))?$ ]]; then
-    name=${BASH_REMATCH[1]} first=${BASH_REMATCH[2]} last=${BASH_REMATCH[4]:-${BASH_REMATCH[2]}}
-    shift
-  elif [[ $1 == --* ]]; then
-    if [ "$1" = --max-jobs-run ]; then parallel=$2; fi
-    shift 2
-  else
-    break
-  fi
-done
-if [[ $# -lt 2 || $first -gt $last || ($first -lt $last && $1 != *"$name"*) ]]; then
-  sed -n '2,/^$/s/^# \{0,1\}//p' "$0" >&2
-  exit 1
-fi
+# shellcheck source=egs/steps/runner.sh
+. "$(dirname "$0")/runner.sh"
+# shellcheck source=egs/steps/signals.sh
+. "$(dirname "$0")/signals.sh"
+take_option() { :; }
+parse_runner_arguments "$@"
+parallel=${max_jobs_run:-$(nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)}
 
-log=$1 line=''
-shift
-for word in "$@"; do
+line=''
+for word in "${command[@]}"; do
   if [[ $word != *[[:space:]]* ]]; then
     line+="$word "
   elif [[ $word == *\"* ]]; then
@@ -50,6 +39,6 @@ one_job() {
   return 255
 }
 
-seq "$first" "$last" |
-  xargs -n 1 -P "$parallel" bash -c "$(declare -f one_job); one_job \"\$@\"" job \
-    "$name" "$log" "$line" 3>&2 2>/dev/null || exit 1
+# No pipe feeds xargs, since stop_jobs sees only the first command of one.
+xargs -n 1 -P "$parallel" bash -c "$(declare -f one_job); one_job \"\$@\"" job \
+  "$name" "$log" "$line" <<<"$(seq "$first" "$last")" 3>&2 2>/dev/null || exit 1

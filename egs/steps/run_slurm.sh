@@ -8,48 +8,38 @@
 #   --num-threads N   processors for each task [1]
 #   --gpu N           GPUs for each task [0]
 #   --NAME VALUE      any other option of sbatch: --mem 2G, --time 60, --partition short ...
+#   -p NAME, -A NAME  the partition and the account; other short options are GridEngine's, and ignored
 
 set -eo pipefail
+# shellcheck source=egs/steps/runner.sh
+. "$(dirname "$0")/runner.sh"
 say() { printf 'run_slurm.sh: %s\n' "$*" >&2; }
-die() {
-  printf 'ERROR (run_slurm.sh) %s\n' "$*" >&2
-  exit 1
-}
-usage() { sed -n '2,/^$/s/^# \{0,1\}//p' "$0"; }
 
-retries=2 throttle='' name='' first=1 last=1 options=()
-case $1 in -h | --help) usage && exit 0 ;; esac
-while [ $# -gt 2 ]; do
-  if [[ $1 =~ ^([A-Za-z_][A-Za-z0-9_]*)=([0-9]+)(:([0-9]+))?$ ]]; then
-    name=${BASH_REMATCH[1]} first=$((10#${BASH_REMATCH[2]}))
-    last=$((10#${BASH_REMATCH[4]:-$first}))
-    shift
-    continue
-  fi
+retries=2 options=() asked_clusters=${SBATCH_CLUSTERS:-$SLURM_CLUSTERS}
+take_option() {
+  case $1 in --retries | --num-threads | --gpu) require_number "$1" "$2" ;; esac
   case $1 in
-    --*=*) option=${1%%=*} value=${1#*=} && shift ;;
-    --*) option=$1 value=$2 && shift 2 ;;
-    *) break ;;
-  esac
-  option=${option//_/-}
-  if [[ $option =~ ^--(retries|max-jobs-run|num-threads|gpu)$ && ! $value =~ ^(0|[1-9][0-9]*)$ ]]; then
-    die "$option takes a whole number, not '$value'"
-  fi
-  case $option in
-    --retries) retries=$value ;;
-    --max-jobs-run) throttle=%$value options+=(--dependency=singleton) ;; # arrays go one by one
-    --num-threads) options+=("--cpus-per-task=$value") ;;
-    --gpu) [ "$value" = 0 ] || options+=("--gres=gpu:$value") ;;
+    --retries) retries=$2 ;;
+    --num-threads) options+=("--cpus-per-task=$2") ;;
+    --gpu) [ "$2" = 0 ] || options+=("--gres=gpu:$2") ;;
     --config) die "--config is not read; give the options of sbatch themselves, such as --mem 2G" ;;
-    *) options+=("$option=$value") ;;
+    --cluster | --clusters) asked_clusters=$2 options+=("--clusters=$2") ;;
+    --*) options+=("$1=$2") ;;
+    -p | -A) options+=("$1" "$2") ;;
+    *) say "ignoring $1 $2, as run.pl does; sbatch's options have long names, such as --mem 2G" ;;
   esac
-done
-if [[ $# -lt 2 || $first -gt $last || ($first -lt $last && $1 != *"$name"*) ]]; then
-  usage >&2
-  exit 1
-fi
+}
+parse_runner_arguments "$@"
+if [ -n "$max_jobs_run" ]; then options+=(--dependency=singleton); fi # arrays go one by one
 command -v sbatch >/dev/null || die "sbatch is not on PATH; without Slurm, use run_local.sh"
-log=$1 command=("${@:2}") local_runner=$(cd "$(dirname "$0")" && pwd)/run_local.sh
+local_runner=$(cd "$(dirname "$0")" && pwd)/run_local.sh
+
+# slurm CLUSTER PROGRAM ARGUMENT...: asks that cluster, or the local one if CLUSTER is empty. The
+# user's defaults for squeue and scancel are dropped, since they could hide our jobs.
+slurm() (
+  unset "${!SQUEUE_@}" "${!SCANCEL_@}" SLURM_CLUSTERS
+  exec "$2" ${1:+"--clusters=$1"} "${@:3}"
+)
 
 # log_of TASK: the name that run_local.sh gives the task's log.
 log_of() {
@@ -68,9 +58,18 @@ queue=$(dirname -- "$(log_of "$first")")
 queue=$(mkdir -p -- "$queue" && cd -- "$queue" && mktemp -d "$PWD/slurm.XXXXXXXX") ||
   die "cannot write beside $log"
 label=${log##*/}
-label=${label//[^A-Za-z0-9_.-]/_}.${queue##*.} submitted=()
+label=${label//[^A-Za-z0-9_.-]/_}.${queue##*.}
+used_clusters=() # those that took an array; an empty name is the local one
 
-cancel() { [ ${#submitted[@]} -eq 0 ] || scancel --quiet "${submitted[@]}" || true; }
+# Jobs are cancelled by their unique name, which covers one that sbatch has not yet told us of.
+cancel() {
+  local cluster asked
+  trap '' INT TERM HUP
+  IFS=, read -ra asked <<<"$asked_clusters"
+  while read -r cluster; do
+    slurm "$cluster" scancel --quiet --name="$label" </dev/null || true
+  done < <(printf '%s\n' "${used_clusters[@]}" "${asked[@]}" | sort -u)
+}
 trap cancel EXIT
 for signal in INT TERM HUP; do
   # shellcheck disable=SC2064
@@ -91,12 +90,20 @@ submit() {
     printf '\ncode=$?\necho $code >"$status.part" && mv "$status.part" "$status"\nexit $code\n'
   } >"$script"
   id=$(sbatch --parsable --export=ALL --no-requeue --output="$output" "${options[@]}" \
-    --job-name="$label" --array="0-$(($# - 1))$throttle" "$script") ||
+    --job-name="$label" --array="0-$(($# - 1))${max_jobs_run:+%$max_jobs_run}" "$script") ||
     die "sbatch refused the jobs for $log; see its message above"
-  submitted+=("${id%%;*}")
+  if [[ $id == *\;* ]]; then used_clusters+=("${id##*;}"); else used_clusters+=(''); fi
 }
 
-# await TRY: until every task has left its status, or Slurm has none of them left. Files are cheap
+# unfinished: the states of our jobs that may yet run or write. Fails if any cluster does not answer.
+unfinished() {
+  local cluster over='BOOT_FAIL|CANCELLED|COMPLETED|DEADLINE|FAILED|NODE_FAIL|OUT_OF_MEMORY'
+  printf '%s\n' "${used_clusters[@]}" | sort -u | while read -r cluster; do
+    slurm "$cluster" squeue --noheader --all --states=all --name="$label" --format=%T || exit
+  done | awk -v over="^($over|PREEMPTED|TIMEOUT|CLUSTER:)\$" 'NF && $1 !~ over'
+}
+
+# await TRY: until every task has left its status, or Slurm says that all are over. Files are cheap
 # to look at; the controller is asked less and less often, and may be away for ten minutes.
 await() {
   local at=0 pause=1 ask=$((SECONDS + 1)) answered=$SECONDS left gone=''
@@ -107,8 +114,7 @@ await() {
       [ $SECONDS -lt $((gone + 3)) ] || return 0
       touch "$queue/wake" && rm "$queue/wake" # makes NFS list the directory afresh
     elif [ $SECONDS -ge $ask ]; then
-      if left=$(env -u SQUEUE_STATES -u SQUEUE_PARTITION \
-        squeue --noheader --all --name="$label" --format=%i 2>"$queue/squeue.err"); then
+      if left=$(unfinished 2>"$queue/squeue.err"); then
         answered=$SECONDS
         [ -n "$left" ] || gone=$SECONDS
       elif [ $SECONDS -gt $((answered + 600)) ]; then
@@ -120,7 +126,9 @@ await() {
   done
 }
 
-most=$(scontrol show config 2>/dev/null | awk '$1 == "MaxArraySize" { print $3 }') || true
+# The longest array that the first cluster asked for takes.
+most=$(slurm "${asked_clusters%%,*}" scontrol show config 2>/dev/null |
+  awk '$1 == "MaxArraySize" { print $3 }') || true
 [[ $most =~ ^[1-9][0-9]*$ ]] || most=1000
 tasks=()
 for ((task = first; task <= last; task++)); do tasks+=("$task"); done
@@ -128,7 +136,7 @@ for ((task = first; task <= last; task++)); do tasks+=("$task"); done
 for ((try = 1; ; try++)); do
   for ((at = 0; at < ${#tasks[@]}; at += most)); do submit $try "${tasks[@]:at:most}"; done
   await $try
-  submitted=() failed=()
+  failed=()
   for task in "${tasks[@]}"; do
     ending="was killed"
     if [ -f "$queue/$try.$task.status" ]; then
@@ -149,4 +157,5 @@ for ((try = 1; ; try++)); do
     die "${#failed[@]} of $((last - first + 1)) tasks failed: ${failed[*]}; Slurm's own messages are in $queue"
   tasks=("${failed[@]}")
 done
+trap - EXIT
 rm -rf "$queue" 2>/dev/null || true # NFS keeps a file that Slurm still has open

@@ -33,4 +33,7 @@ if at_stage 0; then
 fi
 front_end=$(mfcc_options "$mfcc_config") # without --channel: the new audio is mono
 echo "$front_end" >"$dir/mfcc.conf"
-"$steps/make_mfcc.sh" "${job_options[@]}" --mfcc-config "$dir/mfcc.conf" "$dir" "$dir"
+"$steps/make_mfcc.sh" "${job_options[@]}" --allow-loss true --mfcc-config "$dir/mfcc.conf" \
+  "$dir" "$dir"
+cmd='' run "$dir/log/copy.log" qfmllr subset-data --feats="$dir/feats.scp" "$dir" "$dir"
+check_losses "$data" --from-audio --kept="$dir/feats.scp" "$dir"/log/{simulate,mfcc}.*.log

@@ -5,7 +5,7 @@
 # output of train_ivector.sh, and DIR/decode_DIM that of decode.sh.
 #   --ivector-dim N        the largest dimension [32]
 #   --dim-step N           between one dimension and the next [4]
-#   --ali-dir DIR          holds the ali.ark of TRAIN-DATA [made by align.sh]
+#   --ali-dir DIR          holds the alignments of TRAIN-DATA [made by align.sh]
 #   --first-pass DIR       an unadapted decode.sh of TEST-DATA [made here]
 #   --silence-weight W     weight of the frames of silence [1.0]
 #   --silence-phones LIST  such as 1:2:3 [from phones/silence.csl or phones.txt]

@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
 # Usage: train_ivector.sh [options] MODEL-DIR DATA ALI-DIR DIR
-# Trains an eigenvoice basis from ALI-DIR/ali.ark. DIR gets final.ie, each stage's extractor as
-# DIM.ie, and each iteration's log-likelihood in history.tsv. One process resumes by itself after a
-# kill; with --map-reduce, --stage N resumes at iteration N.
+# Trains an eigenvoice basis from ALI-DIR's ali.ark or ali.N.gz. DIR gets final.ie, each stage's
+# extractor as DIM.ie, and each iteration's log-likelihood in history.tsv. One process resumes by
+# itself after a kill; with --map-reduce, --stage N resumes at iteration N.
 #   --ivector-dim N        dimension of the subspace [32]
 #   --dim-step N           dimensions that each stage adds [4]
 #   --num-iters N          EM iterations in each stage [4]
@@ -19,24 +19,27 @@
 ivector_dim=32 dim_step=4 num_iters=4 prior_count='' seed=0 map_reduce='' reducers=0
 silence_weight=1.0 silence_phones='' model=''
 parse_options 4 "$@"
-src=${args[0]} data=${args[1]} ali=${args[2]}/ali.ark dir=${args[3]}
+src=${args[0]} data=${args[1]} ali=${args[2]} dir=${args[3]}
 if [ -z "$map_reduce" ]; then map_reduce=${cmd:+true}; fi
 [[ $map_reduce =~ ^(true|false|)$ ]] || die "--map-reduce takes true or false, not '$map_reduce'"
 ((ivector_dim && dim_step && num_iters)) ||
   die "--ivector-dim, --dim-step and --num-iters must be at least 1"
-require "$ali"
+find_alignments "$ali" "$src"
 find_model "$src" "$data"
 find_silence "$src"
 labels=(--post-type=ali --silence-phones="$silence_phones" --silence-weight="$silence_weight")
 updating=(${prior_count:+"--prior-count=$prior_count"} --history="$dir/history.tsv")
 
 if [ "$map_reduce" != true ]; then
+  split_data "$data" "$dir" # only for its check of the tables
+  rm -r "$dir/split"
   model_feats "$src" "$data"
   run "$dir/log/train.log" "${feats[@]}" '|' \
     qfmllr train-ivector "${labels[@]}" "${updating[@]}" --ivector-dim="$ivector_dim" \
     --dim-step="$dim_step" --num-iters="$num_iters" --seed="$seed" --stage-dir="$dir" \
-    "$model" ark:- "ark:$ali" "$dir/final.ie"
+    "$model" ark:- "$alignments" "$dir/final.ie"
   say "wrote $dir/final.ie"
+  check_losses "$data" "$dir/log/train.log"
   exit 0
 fi
 
@@ -74,7 +77,7 @@ iterate() {
   fi
   run "$dir/log/acc.$iteration.JOB.log" "${feats[@]}" '|' \
     qfmllr acc-stats --type=ivector "${current[@]}" "${labels[@]}" \
-    "$model" ark:- "ark:$ali" "ark,scp:$work/acc.JOB.ark,$work/acc.JOB.scp"
+    "$model" ark:- "$alignments" "ark,scp:$work/acc.JOB.ark,$work/acc.JOB.scp"
   reduce
   run "$dir/log/update.$iteration.log" qfmllr train-ivector --from-stats "${current[@]}" \
     "${updating[@]}" "$model" "scp:$work/sum.scp" "$work/$iteration.ie"
@@ -95,3 +98,4 @@ done
 publish final.ie
 rm -r "$work" "$dir/split"
 say "wrote $dir/final.ie"
+check_losses "$data" "$dir/log/acc.$iteration".*.log

@@ -11,8 +11,9 @@
 
 # shellcheck source=egs/steps/common.sh
 . "$(dirname "$0")/common.sh"
-rounds=2 silence_weight=0.01 silence_phones='' graph='' model=''
+rounds=2 silence_weight=0.01 silence_phones='' graph=''
 parse_options 3+ "$@"
+model=''
 data=${args[0]} src=${args[1]} dir=${args[2]}
 require "$data/feats.scp" "$data/text"
 [ "$rounds" -ge 1 ] || die "--rounds must be at least 1"
@@ -48,3 +49,4 @@ cp "$dir/0.mdl" "$dir/final.alimdl"
 cp "$dir/$((2 * rounds)).mdl" "$dir/final.mdl"
 rm -r "$dir/cache" "$dir/split"
 say "wrote $dir/final.mdl"
+check_training_losses $((2 * rounds))

@@ -23,13 +23,14 @@ cache_feats() {
   gather "$dir/cache/feats.scp"
 }
 
-# realign PASS MODEL [options of align...]: writes $dir/ali.ark.
+# realign PASS MODEL [options of align...]: writes $dir/ali.ark and $dir/loglikes.txt.
 realign() {
   local lang=$dir/lang
   [ -f "$lang/lexicon.txt" ] || lang=$dir/graph
-  run "$dir/log/align.$1.JOB.log" qfmllr align "${@:3}" "$2" "$lang" \
-    "ark:$dir/cache/feats.JOB.ark" "$data/text" "ark:$dir/ali.JOB.ark"
+  run "$dir/log/align.$1.JOB.log" qfmllr align --loglikes="$dir/loglikes.JOB.txt" "${@:3}" \
+    "$2" "$lang" "ark:$dir/cache/feats.JOB.ark" "$data/text" "ark:$dir/ali.JOB.ark"
   gather "$dir/ali.ark"
+  gather "$dir/loglikes.txt"
 }
 
 # reestimate PASS MODEL [options of train-gmm...]: writes $dir/PASS.mdl.
@@ -38,9 +39,15 @@ reestimate() {
     "ark:$dir/ali.ark" "$dir/$1.mdl"
 }
 
+# check_training_losses PASS: what that pass did not align, the model was not trained on.
+check_training_losses() {
+  check_losses "$data" --kept="$dir/loglikes.txt" "$dir"/log/feats.*.log "$dir/log/align.$1".*.log
+}
+
 # finish PASS: that pass's model becomes final.mdl.
 finish() {
   cp "$dir/$1.mdl" "$dir/final.mdl"
   rm -r "$dir/cache" "$dir/split"
   say "wrote $dir/final.mdl: $(grep -ao '[0-9]* Gaussians.*' "$dir/log/train.$1.log" | tail -n 1)"
+  check_training_losses "$1"
 }

@@ -1,6 +1,7 @@
 """Turns a function into a program with Kaldi's command-line habits."""
 
 import inspect
+import os
 import shlex
 import sys
 from collections.abc import Callable
@@ -100,6 +101,7 @@ class Program:
 
             _prepare_kernels()
             with Job(common.binary, common.strict, common.num_threads, lenient) as job:
+                job.may_be_empty = bool(os.environ.get("QFMLLR_ALLOW_EMPTY"))
                 job.show_progress()
                 self.function(job, *arguments, **groups)
         return 0

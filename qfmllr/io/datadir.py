@@ -11,9 +11,19 @@ from qfmllr.io.objects import LINE, TOKEN, to_bytes
 from qfmllr.io.outputs import Output
 from qfmllr.io.readers import TableReader
 
-BY_UTTERANCE = ("feats.scp", "text", "segments", "utt2dur", "utt2num_frames")
+BY_UTTERANCE = (
+    "feats.scp",
+    "text",
+    "segments",
+    "utt2dur",
+    "utt2num_frames",
+    "utt2lang",
+    "utt2uniq",
+    "utt2logdet",  # of the transforms that feats.scp has been through
+)
+BY_RECORDING = ("wav.scp", "reco2file_and_channel", "reco2dur")
 BY_SPEAKER = ("cmvn.scp", "spk2gender", "spk2age")
-NOTES = ("mfcc.conf", "adapted")  # they describe feats.scp, and are copied whole
+NOTES = ("mfcc.conf", "adapted", "stm", "glm")  # these are not tables
 
 
 def write_lines(path: str, lines: Iterable[str]) -> None:
@@ -41,7 +51,7 @@ class DataDir:
         data = cls({}, {}, {})
         for utterance, speaker in ordered:
             data.spk2utt.setdefault(speaker, []).append(utterance)
-        for name in (*BY_UTTERANCE, *BY_SPEAKER, "wav.scp"):
+        for name in (*BY_UTTERANCE, *BY_SPEAKER, *BY_RECORDING):
             if os.path.exists(f"{path}/{name}"):
                 with TableReader(f"ark:{path}/{name}", LINE) as table:
                     data.tables[name] = dict(table)
@@ -53,6 +63,23 @@ class DataDir:
     @property
     def utterances(self) -> list[str]:
         return [utterance for own in self.spk2utt.values() for utterance in own]
+
+    @property
+    def utt2spk(self) -> dict[str, str]:
+        return {utterance: speaker for speaker, own in self.spk2utt.items() for utterance in own}
+
+    @property
+    def audio_table(self) -> str:
+        """The name of the table that lists the utterances' audio."""
+        return "segments" if "segments" in self.tables else "wav.scp"
+
+    def _stm_of(self, recordings: Iterable[str]) -> list[str]:
+        """The stm without the lines of the other recordings. It names them by file and channel."""
+        channels = self.tables.get("reco2file_and_channel", {})
+        others = self.tables.get("wav.scp", channels).keys() - recordings
+        dropped = {tuple(channels.get(other, other).split()) for other in others}
+        starts = ((line, tuple(line.split()[:2])) for line in self.notes["stm"])
+        return [line for line, start in starts if dropped.isdisjoint([start, start[:1]])]
 
     def only(self, utterances: Iterable[str]) -> "DataDir":
         wanted = set(utterances)
@@ -69,15 +96,18 @@ class DataDir:
 
     def write(self, path: str) -> None:
         """Write sorted tables, and remove those of an earlier directory that this one lacks."""
-        utt2spk = {u: speaker for speaker, own in self.spk2utt.items() for u in own}
-        utterances = sorted(utt2spk, key=to_bytes)
-        keys = dict.fromkeys((*BY_UTTERANCE, "wav.scp", "utt2spk"), utterances)
-        keys |= {name: list(self.spk2utt) for name in (*BY_SPEAKER, "spk2utt")}
+        utt2spk = self.utt2spk
+        utterances = recordings = sorted(utt2spk, key=to_bytes)
         if segments := self.tables.get("segments"):
-            recordings = {word for u in utt2spk for word in segments.get(u, "").split()[:1]}
-            keys["wav.scp"] = sorted(recordings, key=to_bytes)
+            used = {word for u in utt2spk for word in segments.get(u, "").split()[:1]}
+            recordings = sorted(used, key=to_bytes)
+        keys = dict.fromkeys((*BY_UTTERANCE, "utt2spk"), utterances)
+        keys |= dict.fromkeys(BY_RECORDING, recordings)
+        keys |= {name: list(self.spk2utt) for name in (*BY_SPEAKER, "spk2utt")}
         spk2utt = {speaker: " ".join(own) for speaker, own in self.spk2utt.items()}
         files = dict(self.notes)
+        if "stm" in files:
+            files["stm"] = self._stm_of(recordings)
         for name, table in {**self.tables, "utt2spk": utt2spk, "spk2utt": spk2utt}.items():
             files[name] = [f"{key} {table[key]}" for key in keys[name] if key in table]
         make_directory(path)

@@ -35,6 +35,7 @@ class Job:
     ):
         self.binary, self.num_threads = binary, num_threads
         self.strict, self.lenient = strict, lenient
+        self.may_be_empty = False  # true for one part of a larger task, whose whole is checked
         self.num_done = self.num_skipped = 0
         self._first_skip = ""
         self._inputs: list[TableReader[Any] | TableLookup[Any]] = []
@@ -121,7 +122,7 @@ class Job:
         """Read the inputs to their ends, and fail if nothing has been done."""
         for table in self._inputs:
             table.close()
-        if self._inputs and not self.num_done:
+        if self._inputs and not self.num_done and not self.may_be_empty:
             if self._first_skip:
                 cause = f"all {self.num_skipped} were skipped, first {self._first_skip}"
             else:

@@ -29,7 +29,7 @@ def training_counts(job: Job, speech: Speech, gmm: Gmm, min_post: float) -> Iter
             job.skip(speech.name, key, FAR_FROM_MODEL)
             job.done(-1)  # reading it had counted it as done
     job.require_work()
-    if not num_kept:
+    if not num_kept and not job.may_be_empty:
         raise QfmllrError(f"nothing was done: no features of '{speech.name}' are near the model")
 
 

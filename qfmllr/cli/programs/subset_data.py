@@ -2,11 +2,11 @@ from dataclasses import dataclass
 
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
-from qfmllr.io.datadir import DataDir
 from qfmllr.io.objects import LINE
 from qfmllr.io.readers import TableReader
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
+from qfmllr.workflow.derived_data import as_adapted, read_with_jacobians, with_features
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,10 @@ class Options(Settings):
     per_speaker: int = setting(0, "Keep each speaker's first N utterances; 0 is all.", low=0)
     exclude: bool = setting(False, "Keep just what the other options would drop.")
     split: int = setting(0, "Write up to N parts of whole speakers: OUT/1, OUT/2 ...", low=0)
+    feats: str = setting("", "A new feats.scp; keep only what it has.", metavar="FILE")
+    transforms: str = setting(
+        "", "The transforms that --feats went through: OUT is marked adapted.", metavar="RSPEC"
+    )
 
 
 def _listed(job: Job, path: str, present: list[str]) -> list[str]:
@@ -35,7 +39,13 @@ def main(job: Job, source: str, out: str, options: Options) -> None:
 
     The copy is sorted and has a spk2utt. It points to the same audio and feature archives.
     """
-    whole = DataDir.read(source)
+    if options.transforms and not options.feats:
+        raise QfmllrError("--transforms describes --feats, so give both")
+    whole = read_with_jacobians(source)
+    if options.feats:
+        whole = with_features(whole, options.feats)
+    if options.transforms:
+        whole = as_adapted(whole, options.transforms)
     data = whole.only(_listed(job, options.utterances, whole.utterances))
     speakers = [s for s in _listed(job, options.speakers, list(whole.spk2utt)) if s in data.spk2utt]
     if 0 < (count := options.num_speakers) < len(speakers):
@@ -45,7 +55,7 @@ def main(job: Job, source: str, out: str, options: Options) -> None:
     if not data.spk2utt:
         raise QfmllrError(f"nothing was done: no utterance of '{source}/utt2spk' is left")
 
-    for name in ("feats.scp", "segments" if "segments" in data.tables else "wav.scp"):
+    for name in ("feats.scp", data.audio_table):
         if (table := data.tables.get(name)) is not None:
             if lost := [u for u in data.utterances if u not in table]:
                 job.suspect(f"'{source}/{name}' lacks {len(lost)} utterances, such as '{lost[0]}'")

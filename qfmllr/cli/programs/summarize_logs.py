@@ -1,0 +1,62 @@
+from dataclasses import dataclass
+
+from qfmllr import log
+from qfmllr.cli.program import program
+from qfmllr.errors import QfmllrError
+from qfmllr.io.datadir import DataDir, write_lines
+from qfmllr.io.logs import LoggedWarning, read_warnings
+from qfmllr.io.objects import LINE
+from qfmllr.io.readers import TableReader
+from qfmllr.settings import Settings, setting
+from qfmllr.tables.job import Job
+from qfmllr.workflow.job_logs import MOST_LOST, commonest, lost_speakers, lost_utterances
+
+
+@dataclass(frozen=True)
+class Options(Settings):
+    data: str = setting("", "Say which of this directory's utterances were lost.", metavar="DIR")
+    from_audio: bool = setting(False, "The jobs read its audio, not its feats.scp.")
+    kept: str = setting(
+        "", "The jobs' output, a key a line; else all that no warning names.", metavar="FILE"
+    )
+    skipped: str = setting("", "Write each lost key and its cause.", metavar="FILE")
+    by_speaker: bool = setting(False, "Fail only for a whole speaker.")
+    allow_loss: bool = setting(False, "Succeed however much was lost.")
+
+
+def _report_losses(warnings: list[LoggedWarning], options: Options) -> None:
+    data, kept = DataDir.read(options.data), None
+    if options.kept:
+        with TableReader(f"ark:{options.kept}", LINE) as table:
+            kept = {key for key, _ in table}
+    source = data.audio_table if options.from_audio else "feats.scp"
+    lost = lost_utterances(data, source, kept, warnings)
+    if not lost:
+        return
+    total, speakers = len({*data.utterances, *lost}), lost_speakers(data, lost)
+    summary = f"lost {len(lost)} of {total} utterances"
+    if speakers:
+        summary += f", with all of {len(speakers)} speakers, such as '{speakers[0]}'"
+    if options.skipped:
+        write_lines(options.skipped, (f"{key}\t{why.cause}" for key, why in lost.items()))
+    log.warning(summary + (f"; {options.skipped} lists them:" if options.skipped else ":"))
+    for line in commonest(lost.values()):
+        log.warning(line)
+    too_many = len(lost) > MOST_LOST * total and not options.by_speaker
+    if (speakers or too_many) and not options.allow_loss:
+        raise QfmllrError(f"{summary}; mend the causes above, or give --allow-loss=true")
+
+
+@program("LOG...", options=Options)
+def main(job: Job, logs: list[str], options: Options) -> None:
+    """Show the commonest warnings in the logs of a step's jobs, or what the jobs lost and why.
+
+    With --data it fails if a whole speaker, or over a tenth of the utterances, was lost.
+    """
+    warnings = [warning for path in logs for warning in read_warnings(path)]
+    if options.data:
+        _report_losses(warnings, options)
+    elif warnings:
+        log.warning(f"{len(warnings)} warnings in {len({each.log for each in warnings})} logs:")
+        for line in commonest(warnings):
+            log.warning(line)
