@@ -16,11 +16,13 @@ from qfmllr.io.specifiers import is_table
 from qfmllr.io.text import BOM, JOINT, warn_of_joint, wide_encoding
 
 MAX_BYTES = 1 << 31  # of one object; a header that claims more is refused
+MAX_UNSIZED_BYTES = 1 << 29  # of one whose length is not told beforehand: text, and posteriors
 _CHUNK = 1 << 16
 _LEAST_STRIDE, _MOST_STRIDE = 1 << 12, 1 << 20
 _OFFSET = re.compile(r"(.+):([0-9]{1,18})", re.S)
 _LINE = re.compile(rb"[^\r\n]*")
 _SAVED_AS_TEXT = "binary data has been saved as UTF-16 text, which destroys it"
+_ENDLESS = "an object runs on past the limit of 512 MiB; the file is corrupt"
 _TRUNCATED = "the data ends in the middle of an object; the file is truncated"
 
 
@@ -141,10 +143,10 @@ class Input:
     def grow(self) -> bool:
         """Read on for an object of unknown length. Long ones double, so retries stay linear."""
         held = len(self.data) - self.at
-        if held > MAX_BYTES // 4:
-            raise FormatError("an object runs on for over 512 MiB; the file is corrupt")
+        if held > MAX_UNSIZED_BYTES:
+            raise FormatError(_ENDLESS)
         if held > 4 * _CHUNK:
-            self.ahead(2 * held)
+            self.ahead(min(2 * held, MAX_UNSIZED_BYTES + 1))
             return len(self.data) - self.at > held
         return self.more()
 
@@ -196,6 +198,22 @@ class Input:
             if match.end() < len(self.data) or not self.grow():
                 self.at += length
                 return match
+
+    def until(self, stops: bytes) -> bytes:
+        """Consume all that comes before the first of some bytes, or before the end."""
+        parts, size = [], 0
+        while True:
+            end = len(self.data)
+            for stop in stops:
+                if (found := self.data.find(stop, self.at, end)) >= 0:
+                    end = found
+            parts.append(self.data[self.at : end])
+            size += end - self.at
+            self.at = end
+            if size > MAX_UNSIZED_BYTES:
+                raise FormatError(_ENDLESS)
+            if end < len(self.data) or not self.more():
+                return b"".join(parts)
 
     def line(self) -> bytes:
         """The rest of the line, whatever its ending, without byte-order marks."""

@@ -5,6 +5,7 @@ import numpy as np
 from qfmllr.arrays import Array
 from qfmllr.errors import FormatError
 from qfmllr.io import compressed
+from qfmllr.io.lattices import refuse_lattice
 from qfmllr.io.text import SPACES, split_fields
 from qfmllr.io.tokens import Codec, Decoder, Encoder, as_integers, parse_numbers
 
@@ -33,6 +34,7 @@ def _compressed(tag: bytes) -> Codec[Array]:
 def _read_int_vector(source: Decoder) -> Array:
     if source.binary:
         return source.integers(source.integer())
+    refuse_lattice(source)
     line = source.line()
     if b"[" in line:
         raise FormatError("expected integers, found '[': these are posteriors or features")

@@ -2,18 +2,47 @@
 
 import contextlib
 import fcntl
+import functools
 import os
 import signal
 import sys
 
 from qfmllr.errors import QfmllrError
 
+_USUAL_SIZE, _WIDEST = 1 << 16, 1 << 18  # the widest holds 16 seconds of 40-dimensional features
+_PIPES_PER_CORE = 8  # a recipe runs a job on each core, and a job is a chain of programs
+_QUOTA_FILE = "/proc/sys/fs/pipe-user-pages-soft"
+
+
+def pipe_size(quota: int, num_cores: int) -> int:
+    """The size at which a machine full of jobs uses half of a user's quota, which is in bytes.
+
+    Once the quota is spent, Linux gives every new pipe of that user only a page or two.
+    """
+    size = _WIDEST
+    while size > _USUAL_SIZE and size * _PIPES_PER_CORE * num_cores > quota // 2:
+        size //= 2
+    return size
+
+
+@functools.cache
+def _affordable_size() -> int:
+    try:
+        with open(_QUOTA_FILE, "rb") as file:
+            pages = int(file.read())
+    except (OSError, ValueError):
+        pages = 16384  # Linux's default
+    if not pages:  # there is no quota
+        return _WIDEST
+    return pipe_size(pages * os.sysconf("SC_PAGE_SIZE"), os.cpu_count() or 1)
+
 
 def widen(descriptor: int) -> None:
     """Let a pipe hold whole utterances, so that its two ends need not take turns."""
     if sys.platform == "linux":
-        with contextlib.suppress(OSError):
-            fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, 1 << 20)
+        with contextlib.suppress(OSError):  # it may be no pipe
+            if fcntl.fcntl(descriptor, fcntl.F_GETPIPE_SZ) < _affordable_size():
+                fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, _affordable_size())
 
 
 class Command:

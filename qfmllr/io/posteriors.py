@@ -1,5 +1,6 @@
 """Posteriors and Gaussian posteriors, decoded straight into flat arrays."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,11 +8,14 @@ import numpy as np
 from qfmllr import kernels
 from qfmllr.arrays import Array, offsets_of
 from qfmllr.errors import FormatError
+from qfmllr.io.lattices import refuse_lattice
 from qfmllr.io.tokens import Codec, Decoder, Encoder, as_integers, parse_numbers, shown
 from qfmllr.model.posteriors import GaussPosteriors, Posteriors
 
 _WRONG_KIND = "check --post-type and the order of the arguments"
 _NO_BRACKETS = bytes.maketrans(b"[]", b"  ")
+# Kaldi built with double precision: any empty frames, a count, an id, and then a wide weight.
+_DOUBLE_WEIGHT = re.compile(rb"(?:\x04\0\0\0\0)*\x04....\x04....(?:\x08|DV )", re.S)
 
 
 class PackedPosteriors(NamedTuple):
@@ -33,7 +37,26 @@ def join_packed(parts: list[PackedPosteriors]) -> Any:
     )
 
 
-def _read_packed(decoder: Decoder, vectors: bool) -> PackedPosteriors:
+def _read_by_entry(decoder: Decoder, num_frames: int, vectors: bool) -> Any:
+    """What follows the count of frames, an entry at a time: for the forms that no kernel reads."""
+    counts, ids = [], []
+    weights: list[Any] = []
+    for _ in range(num_frames):
+        counts.append(decoder.count("entries"))
+        for _ in range(counts[-1]):
+            ids.append(decoder.integer())
+            weights.append(decoder.vector() if vectors else decoder.number())
+    offsets, labels = offsets_of(np.array(counts, int)), np.array(ids, np.int32)
+    if not vectors:
+        with np.errstate(over="ignore"):
+            return Posteriors(offsets, labels, np.array(weights).astype(np.float32))
+    sizes = np.array([len(vector) for vector in weights], np.int32)
+    joined = np.concatenate([np.zeros(0, np.float32), *weights])
+    return GaussPosteriors(offsets, labels, sizes, joined)
+
+
+def _read_binary(decoder: Decoder, vectors: bool) -> Any:
+    """PackedPosteriors; or, if they have double precision, the decoded posteriors."""
     source = decoder.source
     if not source.data.startswith(b"\4", source.at) and source.peek(1) not in (b"\4", b""):
         found = "a matrix" if source.peek(2)[1:] == b"M" else shown(source.peek(8))
@@ -43,17 +66,26 @@ def _read_packed(decoder: Decoder, vectors: bool) -> PackedPosteriors:
         try:
             extent = kernels.measure_posteriors(source.data, source.at, frames, vectors)
         except ValueError:
+            double = _DOUBLE_WEIGHT.match(source.data, source.at)
+            if double and double[0].endswith(b"DV ") == vectors:
+                return _read_by_entry(decoder, frames, vectors)
             kind = "Gaussian posteriors" if vectors else "posteriors"
             raise FormatError(f"the data is corrupt, or is not {kind}; {_WRONG_KIND}") from None
         if extent:
-            return PackedPosteriors(source.view(extent[0]), frames, extent[1], vectors)
+            num_bytes, counts = extent
+            return PackedPosteriors(source.view(num_bytes), frames, counts, vectors)
         if not source.grow():
             raise source.truncated()
 
 
+def _unpacked(post: Any) -> Any:
+    return post.unpacked() if isinstance(post, PackedPosteriors) else post
+
+
 def _read_posteriors(decoder: Decoder) -> Posteriors:
     if decoder.binary:
-        return join_packed([_read_packed(decoder, vectors=False)])
+        return _unpacked(_read_binary(decoder, vectors=False))
+    refuse_lattice(decoder)
     line = decoder.line()
     text, bare = np.frombuffer(line, np.uint8), line.translate(_NO_BRACKETS)
     inked = (np.frombuffer(bare, np.uint8) > 32).astype(np.int8)
@@ -90,20 +122,11 @@ def _write_posteriors(out: Encoder, post: Posteriors) -> None:
 
 def _read_gauss_posteriors(decoder: Decoder) -> GaussPosteriors:
     if decoder.binary:
-        return join_packed([_read_packed(decoder, vectors=True)])
+        return _unpacked(_read_binary(decoder, vectors=True))
+    refuse_lattice(decoder)
     if decoder.next_is(b"["):
         raise FormatError(f"expected Gaussian posteriors, found '['; {_WRONG_KIND}")
-    counts, pdfs, vectors = [], [], []
-    for _ in range(decoder.count("frames")):
-        counts.append(decoder.count("pdfs"))
-        for _ in range(counts[-1]):
-            pdfs.append(decoder.integer())
-            vectors.append(decoder.vector())
-    sizes = np.array([len(vector) for vector in vectors], np.int32)
-    weights = np.concatenate([np.zeros(0, np.float32), *vectors])
-    return GaussPosteriors(
-        offsets_of(np.array(counts, int)), np.array(pdfs, np.int32), sizes, weights
-    )
+    return _read_by_entry(decoder, decoder.count("frames"), vectors=True)
 
 
 def _write_gauss_posteriors(out: Encoder, post: GaussPosteriors) -> None:
@@ -125,7 +148,7 @@ def _packed(codec: Codec[Any], vectors: bool) -> Codec[Any]:
     """A codec that reads binary entries as PackedPosteriors."""
 
     def read(decoder: Decoder) -> Any:
-        return _read_packed(decoder, vectors) if decoder.binary else codec.read(decoder)
+        return _read_binary(decoder, vectors) if decoder.binary else codec.read(decoder)
 
     def detach(post: Any) -> Any:
         return post._replace(data=post.data.copy()) if isinstance(post, PackedPosteriors) else post

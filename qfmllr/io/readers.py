@@ -74,6 +74,8 @@ class _Table(Generic[T]):
         typed = self._spec.is_script or self._codec in (LINE, TOKEN, TOKENS)
         key, space = source.scan(_TYPED_KEY if typed else _KEY).groups()
         if not space and (after := source.peek(1)) not in (b"", b"\n", b"\r"):
+            if len(key) == MAX_KEY:
+                raise FormatError(f"the key {shown(key)}... is over the limit of {MAX_KEY} bytes")
             raise FormatError(f"expected a key, found {shown(key + after)}; the file is corrupt")
         return key
 

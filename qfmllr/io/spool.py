@@ -1,5 +1,6 @@
 """Storage for what must be read again but may not fit in memory."""
 
+import contextlib
 import os
 import pickle
 from collections.abc import Iterator
@@ -16,6 +17,14 @@ def _size_of(item: Any) -> int:
     if isinstance(item, tuple | list):
         return 64 + sum(map(_size_of, item))
     return 64 + int(getattr(item, "nbytes", 0))
+
+
+def _temporary_file() -> IO[bytes]:
+    import tempfile
+
+    # Left to choose, tempfile would pass over a full TMPDIR in silence, and fill another disk.
+    folder = os.environ.get("TMPDIR", "")
+    return tempfile.TemporaryFile(dir=folder if os.access(folder, os.W_OK) else None)
 
 
 class Spool(Generic[T]):
@@ -35,10 +44,8 @@ class Spool(Generic[T]):
         if self._room >= 0:
             self._held.append(item)
             return
-        import tempfile
-
         try:
-            self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
+            self._file = self._file or _temporary_file()
             pickle.dump(item, self._file, protocol=5)
             self._file.flush()
         except OSError as error:
@@ -62,4 +69,5 @@ class Spool(Generic[T]):
 
     def __del__(self) -> None:
         if self._file:
-            self._file.close()
+            with contextlib.suppress(OSError):  # closing retries a write that has been reported
+                self._file.close()

@@ -17,7 +17,6 @@ T = TypeVar("T")
 
 _WORD = re.compile(rb"\s*(\S{0,256})")
 _BLANK = re.compile(rb"\s*")
-_TO_BRACKET = re.compile(rb"[^\]\0]*")
 _FLOAT_MATRIX = re.compile(rb"FM \x04....\x04....", re.S)
 _SHAPE = struct.Struct("<4xixi")
 _FLOATS = {b"F": np.float32, b"D": np.float64}
@@ -166,7 +165,7 @@ class Decoder:
                 raise self.source.truncated()
             raise FormatError(f"expected '[', found {shown(self.source.peek(12))}")
         self.source.take(1)
-        text = self.source.scan(_TO_BRACKET)[0]
+        text = self.source.until(b"]\0")
         if self.source.take(1) != b"]":
             raise FormatError("binary data comes before the closing ']'")
         return text

@@ -45,6 +45,10 @@ class TableWriter(Staged, Generic[T]):
 
     def write(self, key: str, value: T) -> None:
         name = to_bytes(key)
+        if len(name) > MAX_KEY:
+            raise QfmllrError(
+                f"'{self.name}': the key {key[:24]!r}... is over the limit of {MAX_KEY} bytes"
+            )
         if not _KEY.fullmatch(name):
             raise QfmllrError(
                 f"'{self.name}': {key!r} is empty or has white space, so it is no key"

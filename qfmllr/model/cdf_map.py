@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qfmllr.arrays import Array
+from qfmllr.errors import QfmllrError
 from qfmllr.kernels import cdf as kernels
 from qfmllr.model.cdf_stats import ALL
 from qfmllr.model.posteriors import Posteriors
@@ -45,6 +46,8 @@ class CdfMap(dict[int, Table]):
 
         The table of all frames serves a frame without posteriors, and a class without a table.
         """
+        if np.ndim(feats) != 2 or np.shape(feats)[1] != self.dim:
+            raise QfmllrError(f"the features are {np.shape(feats)}; the map needs (T, {self.dim})")
         mapped = self[ALL].look_up(feats, nearest)
         if post is None:
             return mapped

@@ -13,6 +13,7 @@ import numpy as np
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.kernels import cdf as kernels
+from qfmllr.model.summable import Summable
 
 ALL = -1  # the class that every frame belongs to
 MAX_BINS = 1 << 27  # of all dimensions together
@@ -82,7 +83,7 @@ class Histogram:
 
 
 @dataclass
-class CdfStats:
+class CdfStats(Summable):
     """A histogram of ALL frames, and one for each class that posteriors have named."""
 
     dim: int

@@ -17,6 +17,7 @@ import numpy as np
 
 from qfmllr.arrays import Array, stacked_matvec
 from qfmllr.errors import QfmllrError
+from qfmllr.model.summable import Summable
 from qfmllr.model.transforms import log_det
 
 Self = TypeVar("Self", bound="FmllrStats")
@@ -110,7 +111,7 @@ class QuickStats(FmllrStats):
 
 
 @dataclass(frozen=True, eq=False)
-class ClassStats:
+class ClassStats(Summable):
     """A speaker's statistics: a sequence with an entry for each base class of the tree."""
 
     bases: tuple[FmllrStats, ...]

@@ -61,7 +61,7 @@ class Gmm:
         means, variances = np.asarray(means, np.float64), np.asarray(variances, np.float64)
         if means.ndim != 2 or means.shape != variances.shape:
             raise QfmllrError(f"means are {means.shape} and variances {variances.shape}")
-        offsets = np.array([0, len(means)]) if offsets is None else offsets
+        offsets = np.array([0, len(means)] if offsets is None else offsets)
         with np.errstate(all="ignore"):
             return cls(weights, means / variances, 1 / variances, offsets)
 

@@ -6,12 +6,13 @@ import numpy as np
 
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
+from qfmllr.model.summable import Summable
 
 FULL_VARIANCES = ("normalized-full", "efficient-full")
 
 
 @dataclass
-class MllrStats:
+class MllrStats(Summable):
     """One speaker's sums for each Gaussian.
 
     A full variance transform needs second moments too, which are kept by base class:

@@ -8,6 +8,7 @@ import numpy as np
 
 from qfmllr import kernels
 from qfmllr.arrays import Array, offsets_of
+from qfmllr.errors import QfmllrError
 
 
 class Posteriors(NamedTuple):
@@ -23,6 +24,14 @@ class Posteriors(NamedTuple):
     @classmethod
     def from_alignment(cls, ids: Array, weights: Array | None = None) -> "Posteriors":
         """One id a frame, with weight 1 unless weights are given."""
+        ids = np.asarray(ids)
+        if ids.ndim != 1 or (ids.size and ids.dtype.kind not in "iu"):
+            raise QfmllrError(
+                f"an alignment is an integer for each frame, not {ids.dtype} of shape {ids.shape}; "
+                "a weight for each frame goes in weights"
+            )
+        if ids.dtype != np.int32 and ids.size and not -(2**31) <= ids.min() <= ids.max() < 2**31:
+            raise QfmllrError("an alignment has an id that does not fit 32 bits")
         weights = np.ones(len(ids), np.float32) if weights is None else weights
         return cls(
             np.arange(len(ids) + 1, dtype=np.int32),

@@ -54,3 +54,16 @@ def read_features(job: Job, rspecifier: str, dim: int | None = None) -> Iterator
     """The usable utterances of a table, in its order."""
     table = job.read(rspecifier, MATRIX)
     return ((key, feats) for key, feats in table if usable(job, rspecifier, key, feats, dim))
+
+
+def read_features_of_one_dimension(
+    job: Job, rspecifier: str, dim: int | None = None
+) -> Iterator[tuple[str, Array]]:
+    """`read_features` where, without `dim`, the first utterance sets the dimension for the rest."""
+    for key, feats in read_features(job, rspecifier, dim):
+        dim = dim or feats.shape[1]
+        if feats.shape[1] != dim:
+            raise QfmllrError(
+                f"'{rspecifier}', key '{key}': dimension {feats.shape[1]} follows {dim}"
+            )
+        yield key, feats

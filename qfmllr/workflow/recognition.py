@@ -11,7 +11,7 @@ from qfmllr.io.models import read_model
 from qfmllr.io.objects import LINE
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.transitions import TransitionModel
-from qfmllr.tables.features import read_features
+from qfmllr.tables.features import read_features_of_one_dimension
 from qfmllr.tables.job import Job
 
 
@@ -29,10 +29,7 @@ def aligned_utterances(
     from qfmllr.tables.labels import Alignments
 
     alignments = Alignments(job, transitions, ali)
-    for key, frames in read_features(job, feats, dim):
-        dim = dim or frames.shape[1]
-        if frames.shape[1] != dim:
-            raise QfmllrError(f"'{feats}', key '{key}': dimension {frames.shape[1]} follows {dim}")
+    for key, frames in read_features_of_one_dimension(job, feats, dim):
         if (ids := alignments.join(key, frames)) is not None:
             yield key, frames, ids
 

@@ -1,0 +1,130 @@
+"""The library's results: numpy arrays that also know what they are, and so how they apply."""
+
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qfmllr.api.inputs import Features, ModelLike, as_floats
+from qfmllr.arrays import Array
+from qfmllr.errors import QfmllrError
+from qfmllr.model.ivector import Extractor
+from qfmllr.model.regtree import RegressionTree
+from qfmllr.model.results import ClassTransforms, FeatureTransforms, ModelTransforms
+
+Self = TypeVar("Self", bound="_Result")
+
+
+def _unpickled(kind: type[Self], values: Array, attributes: dict[str, Any]) -> Self:
+    result = values.view(kind)
+    vars(result).update(attributes)
+    return result
+
+
+class _Result(np.ndarray[Any, np.dtype[Any]]):
+    """An array with attributes, which copies and pickles keep.
+
+    Indexing and arithmetic give plain arrays, since those are no longer the result.
+    """
+
+    def __new__(cls: type[Self], values: ArrayLike) -> Self:
+        return as_floats(values, cls.__name__).view(cls)
+
+    def __array_finalize__(self, source: Any) -> None:
+        if type(source) is type(self) and source.shape == self.shape:
+            vars(self).update(vars(source))
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        plain = array.view(np.ndarray)
+        return plain if plain.ndim else plain[()]
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.view(np.ndarray)[index]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, (type(self), self.view(np.ndarray), vars(self))
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return self.__reduce__()
+
+
+class Transform(_Result):
+    """[A b], (d, d + 1) float32; or with a regression tree, (classes, d, d + 1)."""
+
+    stored_as: ClassVar[type[ClassTransforms]]
+
+    gain: float | None = None  # in the auxiliary function, per frame; None if it was loaded
+    count: float | None = None  # the weighted frames that it rests on
+    updated: bool = True  # False if the estimator kept the starting transform
+    regtree: RegressionTree | None = None
+    class_of: Array | None = None  # the class of each of the tree's base classes
+
+    def transforms(self) -> Any:
+        """The same as the ClassTransforms that the lower layers take."""
+        matrices = np.asarray(self, np.float64)
+        if matrices.ndim == 2:
+            return self.stored_as.single(matrices)
+        if matrices.ndim != 3 or self.class_of is None:
+            raise QfmllrError(f"the transform has the shape {self.shape}; it must be (d, d + 1)")
+        return self.stored_as(matrices, self.class_of)
+
+
+class FeatureTransform(Transform):
+    """An fMLLR transform, of the features. `FeatureTransform(matrix)` marks a plain matrix."""
+
+    stored_as = FeatureTransforms
+
+    def apply(self, feats: Features) -> Any:
+        """The transformed features, as `apply_transform` gives them."""
+        from qfmllr.api.applying import apply_transform
+
+        return apply_transform(self, feats)
+
+
+class MllrTransform(Transform):
+    """An MLLR transform, of the model. `MllrTransform(matrix)` marks a plain matrix."""
+
+    stored_as = ModelTransforms
+
+    variance: str = "none"  # the kind of variance transform
+    variance_matrices: Array | None = None  # (classes, d, d)
+
+    def transforms(self) -> ModelTransforms:
+        means = super().transforms()
+        variances = self.variance, self.variance_matrices
+        return ModelTransforms(means.matrices, means.class_of, *variances)
+
+    def apply(self, model: ModelLike) -> Any:
+        """The adapted model, as `adapt_model` gives it."""
+        from qfmllr.api.applying import adapt_model
+
+        return adapt_model(model, self)
+
+
+class Ivector(_Result):
+    """An i-vector, (R,) float32, which remembers its extractor."""
+
+    gain: float | None = None  # in log-likelihood, per frame
+    extractor: Extractor | None = None
+
+    def apply(self, model: ModelLike) -> Any:
+        """The adapted model, as `adapt_model` gives it."""
+        from qfmllr.api.applying import adapt_model
+
+        return adapt_model(model, self)
+
+
+def public_transform(transforms: ClassTransforms, regtree: RegressionTree | None = None) -> Any:
+    """The FeatureTransform or MllrTransform that holds these."""
+    by_class = regtree is not None or len(transforms.class_of) > 1
+    values = transforms.matrices if by_class else transforms.of_base(0)
+    result: Transform
+    if isinstance(transforms, ModelTransforms):
+        result = MllrTransform(values)
+        result.variance = transforms.variance
+        result.variance_matrices = transforms.variance_matrices
+    else:
+        result = FeatureTransform(values)
+    if by_class:
+        result.regtree, result.class_of = regtree, transforms.class_of
+    return result
