@@ -264,7 +264,7 @@ def as_batches(
 ) -> list[Batch]:
     """A batch for each utterance, with posteriors by the model's pdfs."""
     if post is None and (model.transitions or model.gmm.num_pdfs > 1):
-        raise QfmllrError("post is needed, as posteriors or an alignment, unless model is one GMM")
+        raise QfmllrError("post is needed, unless the model is a single GMM")
     options = LabelOptions(silence_weight=silence_weight)
     phones = as_phones(silence_phones, model)
     with located("silence_phones"):

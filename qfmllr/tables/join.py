@@ -50,7 +50,7 @@ def num_frames_of(value: Any) -> int:
 def _subsampling_hint(length: int, num_frames: int) -> str:
     factor = round(num_frames / length) if length else 0
     if factor in (2, 3, 4) and abs(length - num_frames / factor) <= 1:
-        return f"; they look subsampled, as by a neural model's frame subsampling of {factor}"
+        return f"; they look subsampled (frame subsampling by {factor}), so align with a GMM system"
     return ""
 
 
@@ -65,7 +65,8 @@ def check_labels(labels: Labels, num_frames: int, allow_negative: bool = False) 
     """Raise Unusable unless each part has the features' length, and weights that make sense."""
     for part, value in zip(Labels._fields, labels, strict=True):
         if value is not None and (length := num_frames_of(value)) != num_frames:
-            cause = f"the {NOUNS[part]} have {length} frames but the features have {num_frames}"
+            noun = NOUNS[part]
+            cause = f"the {noun} have {length} frames but the features have {num_frames} frames"
             raise Unusable(part, cause + _subsampling_hint(length, num_frames))
     if isinstance(labels.post, Posteriors | GaussPosteriors):
         _check_weights("post", labels.post.weights, allow_negative)
@@ -82,7 +83,8 @@ def check_classes(post: Posteriors | None) -> None:
 def check_ids(ids: Array, first: int, last: int, noun: str) -> None:
     if len(ids) and (ids.min() < first or ids.max() > last):
         wrong = ids.max() if ids.max() > last else ids.min()
-        raise ForeignLabels(f"it has {noun} {wrong}, but the model has only {first} to {last}")
+        known = f"{noun}s {first} to {last}"
+        raise ForeignLabels(f"it has {noun} {wrong}, but the model has only {known}")
 
 
 class BatchMaker:
