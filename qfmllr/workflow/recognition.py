@@ -4,11 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from qfmllr import log
 from qfmllr.arrays import Array
 from qfmllr.asr.search import Path
 from qfmllr.errors import QfmllrError
 from qfmllr.io.models import read_model
 from qfmllr.io.objects import LINE
+from qfmllr.model.fit import likelihood_misfit
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.transitions import TransitionModel
 from qfmllr.tables.features import read_features_of_one_dimension
@@ -44,8 +46,8 @@ def joined(job: Job, utterances: list[tuple[Array, ...]]) -> list[Array]:
 class PathReport:
     """Counts the paths that a search found, with their acoustic log-likelihoods."""
 
-    def __init__(self, job: Job, loglikes_file: str):
-        self._job = job
+    def __init__(self, job: Job, gmm: Gmm, loglikes_file: str):
+        self._job, self._gmm = job, gmm
         self._table = job.write(f"ark,t:{loglikes_file}", LINE) if loglikes_file else None
         self._frames, self._total = 0, 0.0
 
@@ -58,6 +60,8 @@ class PathReport:
 
     def finish(self) -> None:
         average = self._total / max(self._frames, 1)
+        if self._frames and (misfit := likelihood_misfit(self._gmm, average)):
+            log.warning(misfit)
         self._job.totals(
             f"Overall log-likelihood per frame is {average:.4f} over {self._frames} frames.",
             f"Done {self._job.num_done} utterances; {self._job.num_skipped} had errors.",

@@ -54,7 +54,7 @@ def main(
         aligner = BestPaths(source, gmm, transitions, options.acoustic_scale, beams)
     scoring = Scoring(job, Model(gmm, transitions), adaptation)
     transcripts, alignments = job.lookup(f"ark:{text}", TOKENS), job.write(ali, INT_VECTOR)
-    report, tally = PathReport(job, options.loglikes), WordTally()
+    report, tally = PathReport(job, gmm, options.loglikes), WordTally()
 
     def utterances() -> Iterator[tuple[str, list[Word], Scorer, Array]]:
         for key, frames in read_features(job, feats, gmm.dim):

@@ -44,7 +44,7 @@ def main(
     beam = Beam(options.beam, options.max_active)
     scoring = Scoring(job, Model(gmm, transitions), adaptation)
     hypotheses, alignments = job.write(f"ark,t:{text}", TOKENS), ali and job.write(ali, INT_VECTOR)
-    report, partial = PathReport(job, options.loglikes), 0
+    report, partial = PathReport(job, gmm, options.loglikes), 0
 
     def decode(utterance: tuple[str, Scorer, Array]) -> tuple[str, Path | None]:
         key, scorer, frames = utterance

@@ -1,0 +1,25 @@
+from qfmllr.cli.program import program
+from qfmllr.tables.job import Job
+from qfmllr.workflow.adaptation.corpus_run import adapt_corpus
+from qfmllr.workflow.adaptation.options import CorpusOptions, PassOptions, SystemOptions
+
+
+@program("MODEL AUDIO OUT", where=SystemOptions, options=PassOptions, output=CorpusOptions)
+def main(
+    job: Job,
+    model: str,
+    audio: str,
+    out: str,
+    where: SystemOptions,
+    options: PassOptions,
+    output: CorpusOptions,
+) -> None:
+    """The whole job: from recordings and a trained model to adapted features and alignments.
+
+    MODEL is a model directory, Kaldi's or ours. AUDIO is a Kaldi data directory, one recording, or
+    a folder in which each subfolder is a speaker and NAME.txt or NAME.lab is a transcript. Speech
+    is aligned if it has transcripts, and else decoded. OUT becomes a Kaldi data directory; open its
+    report.html to see whom adaptation helped.
+    """
+    job.hide_progress()
+    adapt_corpus(job, model, audio, out, where, options, output)

@@ -1,0 +1,15 @@
+"""CTM files: a line for each word or phone, with its utterance, channel, start and duration."""
+
+from collections.abc import Iterable
+
+
+def ctm_lines(key: str, spans: Iterable[tuple[str, int, int]], frame_shift: float) -> str:
+    """From (name, first frame, frame after the last). Times count from the utterance's start."""
+    digits = next((n for n in (2, 3) if abs(round(frame_shift, n) - frame_shift) < 1e-9), 4)
+    form = f"%s 1 %.{digits}f %.{digits}f %s\n"
+    return "".join(
+        [
+            form % (key, start * frame_shift, (end - start) * frame_shift, name)
+            for name, start, end in spans
+        ]
+    )

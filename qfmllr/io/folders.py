@@ -1,0 +1,107 @@
+"""A folder of results that appears whole or not at all, and replaces only one of its own kind."""
+
+import contextlib
+import fcntl
+import os
+import shutil
+from pathlib import Path
+from urllib.parse import quote
+
+from qfmllr.errors import QfmllrError
+from qfmllr.io.outputs import Staged
+
+MANIFEST = ".qfmllr-folder"  # its version, and then the name of everything that we put beside it
+_VERSION = "<QfmllrFolder> <Version> 1"
+_DRAFT = ".qfmllr-draft-"
+_LITTER = {".DS_Store", "Thumbs.db", ".backup", ".directory"}  # left by tools that only look
+
+
+def file_name(key: str, suffix: str) -> str:
+    """A key as the name of a file. Only what would lead out of its folder, or hide it, changes."""
+    name = key.replace("%", "%25").replace("/", quote("/", safe=""))
+    return ("%2E" + name[1:] if name.startswith(".") else name) + suffix
+
+
+def _contents(folder: Path) -> list[str]:
+    """Everything under a folder, by relative path."""
+    names = []
+    for place, subfolders, files in os.walk(folder):
+        subfolders[:] = [name for name in subfolders if name not in _LITTER]
+        prefix = os.path.relpath(place, folder) + "/" if place != str(folder) else ""
+        names += [prefix + name for name in (*subfolders, *files) if name not in _LITTER]
+    return sorted(names)
+
+
+def require_replaceable(folder: Path) -> None:
+    """An error unless the folder is absent, empty, or holds only what an earlier run put there."""
+    if not os.path.lexists(folder):
+        return
+    if not folder.is_dir():
+        raise QfmllrError(f"'{folder}' is a file; the results need a folder")
+    if os.path.ismount(folder) or Path.cwd().is_relative_to(folder):
+        raise QfmllrError(f"'{folder}' is in use and cannot be replaced; name a folder inside it")
+    ours: list[str] = []
+    with contextlib.suppress(FileNotFoundError):
+        ours = os.fsdecode((folder / MANIFEST).read_bytes()).split("\n")
+    if not ours or ours[0] != _VERSION:
+        if _contents(folder):
+            raise QfmllrError(f"'{folder}' exists, and qfmllr adapt did not make it; name another")
+    elif foreign := sorted(set(_contents(folder)) - {MANIFEST, *ours}):
+        raise QfmllrError(
+            f"'{folder}' now also holds '{foreign[0]}', which replacing it would lose; "
+            "move that away, or name another folder"
+        )
+
+
+def _remove_abandoned_drafts(parent: Path) -> None:
+    """A run that was killed leaves its draft. A live run's is locked, and a new one is empty."""
+    for draft in parent.glob(_DRAFT + "*"):
+        with contextlib.suppress(OSError), open(draft / "new" / MANIFEST, "r+b") as manifest:
+            fcntl.flock(manifest, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if manifest.read(1) and not (draft / "old").exists():
+                shutil.rmtree(draft)
+
+
+class StagedFolder(Staged):
+    """Files are written in `draft`, beside `target`. The target may change until `prepare`."""
+
+    def __init__(self, name: str):
+        if not name or "\n" in name or "\r" in name:
+            raise QfmllrError(f"{name!r} cannot name the folder of results")
+        self.target = Path(os.path.realpath(name))
+        self._scratch = self.target.parent / (_DRAFT + os.urandom(8).hex())
+        self.draft = self._scratch / "new"
+        try:
+            require_replaceable(self.target)
+            _remove_abandoned_drafts(self.target.parent)
+            self.draft.mkdir(parents=True)
+            self._manifest = open(self.draft / MANIFEST, "wb", buffering=0)  # noqa: SIM115
+        except OSError as error:
+            raise QfmllrError(f"cannot write '{name}': {error.strerror}") from None
+        with contextlib.suppress(OSError):  # some network file systems have no locks
+            fcntl.flock(self._manifest, fcntl.LOCK_EX)
+        self._manifest.write(_VERSION.encode() + b"\n")
+
+    @property
+    def replaces_results(self) -> bool:
+        return (self.target / MANIFEST).exists()
+
+    def prepare(self) -> None:
+        self._manifest.writelines(os.fsencode(name + "\n") for name in _contents(self.draft))
+        require_replaceable(self.target)  # someone may have used it in the meantime
+
+    def commit(self) -> None:
+        old = self._scratch / "old"
+        try:
+            if self.target.exists():
+                self.target.rename(old)
+            self.draft.rename(self.target)
+        except OSError as error:
+            raise QfmllrError(f"cannot write '{self.target}': {error.strerror}") from None
+        finally:
+            if old.exists() and not self.target.exists():
+                old.rename(self.target)
+
+    def abort(self) -> None:
+        self._manifest.close()
+        shutil.rmtree(self._scratch, ignore_errors=True)

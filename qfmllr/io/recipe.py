@@ -1,0 +1,45 @@
+"""Where a model's companions lie: in its own directory, or in the Kaldi recipe around it."""
+
+import os
+from pathlib import Path
+
+_DEEPEST = 4  # as in RECIPE/exp/swbd/tri3/
+
+
+def _recipe_roots(model_dir: str) -> list[Path]:
+    """The folders above the model that hold it in an exp folder, by its path and its real path."""
+    roots = []
+    for place in (Path(os.path.abspath(model_dir)), Path(model_dir).resolve()):
+        above = list(place.parents)[: _DEEPEST - 1]
+        roots += [folder.parent for folder in above if folder.name.startswith("exp")]
+    return roots
+
+
+def _first(candidates: list[Path]) -> str | None:
+    return next((str(path) for path in candidates if path.exists()), None)
+
+
+def find_config(model_dir: str, name: str) -> str | None:
+    """A file such as mfcc.conf: in the model's directory, its conf/, or the recipe's conf/."""
+    own = [Path(model_dir, name), Path(model_dir, "conf", name)]
+    return _first(own + [root / "conf" / name for root in _recipe_roots(model_dir)])
+
+
+def find_lang(model_dir: str) -> str | None:
+    """The model's lang/, or the recipe's data/lang."""
+    recipes = [root / "data" / "lang" for root in _recipe_roots(model_dir)]
+    return _first([Path(model_dir, "lang"), *recipes])
+
+
+def find_graphs(model_dir: str) -> list[str]:
+    """The model's decoding graph; or, if it has no plain graph/, all that it has."""
+    for place in (Path(model_dir, "graph"), Path(model_dir)):
+        if (place / "HCLG.fst").exists():
+            return [str(place)]
+    return sorted(str(path.parent) for path in Path(model_dir).glob("graph*/HCLG.fst"))
+
+
+def has_own_cepstra(model_dir: str) -> bool:
+    """Whether our steps trained the model from audio, so that its mfcc.conf is compute-mfcc's."""
+    ours = all(Path(model_dir, name).exists() for name in ("mfcc.conf", "lang/lexicon.txt"))
+    return ours and not Path(model_dir, "tree").exists()

@@ -1,0 +1,84 @@
+"""What adaptation did for each speaker of a corpus, as plain data."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class SpeakerReport(NamedTuple):
+    """A row of report.tsv. Log-likelihoods are a frame's, and the later one has the Jacobian."""
+
+    speaker: str
+    utterances: int = 0  # in the results
+    skipped: int = 0
+    seconds: float = 0.0
+    loglike_before: float | None = None
+    loglike_after: float | None = None
+    words: int | None = None  # in the references, if speech was decoded and has them
+    errors_before: int | None = None
+    errors_after: int | None = None
+    adapted: bool = False
+    note: str = ""  # why the speaker, or some utterances, stayed unadapted
+
+
+def _total(speaker: str, rows: list[SpeakerReport]) -> SpeakerReport:
+    def mean(values: list[float | None]) -> float | None:
+        pairs = [(v, row.seconds) for v, row in zip(values, rows, strict=True) if v is not None]
+        return sum(v * s for v, s in pairs) / sum(s for _, s in pairs) if pairs else None
+
+    def count(values: list[int | None]) -> int | None:
+        known = [value for value in values if value is not None]
+        return sum(known) if known else None
+
+    return SpeakerReport(
+        speaker,
+        sum(row.utterances for row in rows),
+        sum(row.skipped for row in rows),
+        sum(row.seconds for row in rows),
+        mean([row.loglike_before for row in rows]),
+        mean([row.loglike_after for row in rows]),
+        count([row.words for row in rows]),
+        count([row.errors_before for row in rows]),
+        count([row.errors_after for row in rows]),
+        any(row.adapted for row in rows),
+    )
+
+
+@dataclass(frozen=True)
+class Report:
+    """The outcome of adapting a corpus."""
+
+    speakers: list[SpeakerReport]
+    skipped: dict[str, str]  # the cause, by utterance
+    unknown_words: dict[str, int]  # how often each came, the commonest first
+    settings: list[str]  # a sentence each
+    warnings: list[str]
+
+    @property
+    def total(self) -> SpeakerReport:
+        """All speakers as one."""
+        return _total("all", self.speakers)
+
+    def findings(self) -> list[str]:
+        """Whether it helped, in a few sentences."""
+        total, adapted = self.total, sum(row.adapted for row in self.speakers)
+        lines = [
+            f"Adapted {adapted} of {len(self.speakers)} speakers; "
+            f"{total.utterances} utterances ({total.seconds:.1f} s) are in the results."
+        ]
+        if total.loglike_before is not None and total.loglike_after is not None:
+            pairs = [(row.loglike_before, row.loglike_after) for row in self.speakers]
+            risen = sum(a is not None and b is not None and b > a for a, b in pairs)
+            lines.append(
+                f"The log-likelihood a frame went from {total.loglike_before:.2f} to "
+                f"{total.loglike_after:.2f}, and rose for {risen} of them."
+            )
+        if total.words and total.errors_before is not None and total.errors_after is not None:
+            changes = [(row.errors_after or 0) - (row.errors_before or 0) for row in self.speakers]
+            lines.append(
+                f"Errors in {total.words} words went from {total.errors_before} "
+                f"({total.errors_before / total.words:.1%}) to {total.errors_after} "
+                f"({total.errors_after / total.words:.1%}): fewer for "
+                f"{sum(change < 0 for change in changes)} speakers, "
+                f"and more for {sum(change > 0 for change in changes)}."
+            )
+        return lines

@@ -1,0 +1,63 @@
+"""The front end that a model was trained on: from samples to static features, and on to its own."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from qfmllr.arrays import Array
+from qfmllr.asr.features import MfccOptions, cmvn_stats, mfcc
+from qfmllr.asr.mfcc import KaldiAudioOptions, KaldiMfcc, KaldiMfccOptions
+from qfmllr.asr.pipeline import Pipeline
+from qfmllr.errors import QfmllrError
+from qfmllr.io.config import read_settings
+
+
+class FrontEnd(NamedTuple):
+    source: str  # the file that describes it
+    rate: float
+    frame_shift: float  # in seconds
+    dim: int
+    compute: Callable[[Array, int], Array]  # (T, dim) from samples and a seed for the dither
+    audio: KaldiAudioOptions
+
+    def cepstra(self, samples: Array, seed: int) -> Array:
+        """`compute`, except that too little audio is an error."""
+        if (seconds := len(samples) / self.rate) < self.audio.min_duration:
+            raise QfmllrError(f"{seconds:g} s is less than the --min-duration of '{self.source}'")
+        if not len(feats := self.compute(samples, seed)):
+            raise QfmllrError(f"{len(samples)} samples are too few for one frame")
+        return feats
+
+
+def kaldi_front_end(source: str, options: KaldiMfccOptions, audio: KaldiAudioOptions) -> FrontEnd:
+    rate, compute = options.sample_frequency, KaldiMfcc(options).compute
+    return FrontEnd(source, rate, options.shift / rate, options.num_ceps, compute, audio)
+
+
+def own_front_end(config: str) -> FrontEnd:
+    """That of compute-mfcc, on which our own steps train."""
+    ignored = ("verbose", "print-args", "strict", "num-threads")
+    options, audio = read_settings(config, (MfccOptions, KaldiAudioOptions), ignored)
+
+    def compute(samples: Array, seed: int) -> Array:
+        if len(samples) < options.window:
+            return np.empty((0, options.num_ceps), np.float32)
+        return mfcc(samples, options)
+
+    frame_shift = options.frame_shift / 1000
+    return FrontEnd(config, options.sample_frequency, frame_shift, options.num_ceps, compute, audio)
+
+
+def model_features(
+    pipeline: Pipeline, speaker: Iterable[Array], cmvn: Array | None = None
+) -> Iterable[Array]:
+    """Those of each of a speaker's utterances, one at a time. `speaker` is read twice.
+
+    The mean that is removed is their own, unless `cmvn` has statistics.
+    """
+    if pipeline.online:
+        return pipeline.apply_to_speaker(list(speaker))
+    if cmvn is None and pipeline.normalises:
+        cmvn = np.sum([cmvn_stats(feats) for feats in speaker], axis=0)
+    return (pipeline.apply(feats, cmvn) for feats in speaker)

@@ -1,0 +1,161 @@
+"""One speaker's passes: search, estimate a transform from the paths, and search again with it."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from qfmllr.adapt.estimator import Estimate, adapt
+from qfmllr.adapt.fmllr import Fmllr, FmllrOptions
+from qfmllr.adapt.qfmllr import Qfmllr, QuickOptions
+from qfmllr.adapt.speech import Batch, Store, rebatched, stored
+from qfmllr.arrays import Array
+from qfmllr.asr.intervals import Intervals, PhoneSplitter
+from qfmllr.asr.search import Path, Scores
+from qfmllr.asr.words import Word
+from qfmllr.errors import QfmllrError
+from qfmllr.io.spool import Spool
+from qfmllr.model.fit import features_misfit
+from qfmllr.model.gmm import Scorer
+from qfmllr.model.posteriors import Posteriors
+from qfmllr.model.results import FeatureTransforms
+from qfmllr.model.transforms import TransformedScorer
+from qfmllr.workflow.adaptation.options import PassOptions
+from qfmllr.workflow.adaptation.searches import Searcher, Transcript, WordSpan
+from qfmllr.workflow.adaptation.system import System
+
+
+class Utterance(NamedTuple):
+    key: str
+    feats: Array  # (T, d) the model's features, not yet adapted
+    text: str | None  # a transcript to align to, or a reference to score the decoding on
+
+
+class _Searchable(NamedTuple):
+    key: str
+    feats: Array
+    transcript: Transcript | None
+    scored: bool  # whether its words will be compared with a reference
+
+
+class AdaptedUtterance(NamedTuple):
+    key: str
+    feats: Array  # (T, d)
+    before: Path | None  # without adaptation
+    after: Path
+    phones: Intervals
+    words: list[WordSpan]
+
+
+@dataclass
+class AdaptedSpeaker:
+    """Transforms and estimates are by speaker, or by utterance if each has its own."""
+
+    key: str
+    utterances: Store[AdaptedUtterance] = field(default_factory=Spool)
+    estimates: dict[str, Estimate[FeatureTransforms]] = field(default_factory=dict)
+    failures: dict[str, str] = field(default_factory=dict)  # by utterance
+    words: list[Word] = field(default_factory=list)  # of all its transcripts
+
+    def owner_of(self, utterance: str) -> str:
+        """The key of an utterance's transform."""
+        return utterance if utterance in self.estimates else self.key
+
+
+class Passes:
+    """Adapts to any number of speakers, from any number of threads."""
+
+    def __init__(self, system: System, searcher: Searcher, options: PassOptions):
+        self.system, self.searcher, self.options = system, searcher, options
+        self.num_passes = options.passes if options.passes >= 0 else searcher.usual_passes
+        fmllr = FmllrOptions(prior_count=options.prior_count)
+        if options.method == "qfmllr":
+            self._estimator: Fmllr = Qfmllr(system.gmm, fmllr, QuickOptions())
+        else:
+            self._estimator = Fmllr(system.gmm, fmllr)
+        is_silence = np.isin(system.transitions.phone_of, searcher.silence_phones)
+        self._weights = np.where(is_silence, searcher.silence_weight, 1).astype(np.float32)
+        self._split_phones = PhoneSplitter(system.transitions)
+
+    @property
+    def description(self) -> str:
+        method = "Quick fMLLR" if self.options.method == "qfmllr" else "fMLLR"
+        owner = "utterance" if self.options.per_utterance else "speaker"
+        count = self.options.prior_count
+        prior = f"a prior of {count:g} frames" if count else "no prior"
+        passes = "1 pass" if self.num_passes == 1 else f"{self.num_passes} passes"
+        return f"The method is {method} by {owner}, with {prior}, in {passes}."
+
+    def run(self, speaker: str, utterances: Iterable[Utterance]) -> AdaptedSpeaker:
+        result = AdaptedSpeaker(speaker)
+        searchable = self._searchable(utterances, result)
+        if self.options.per_utterance:
+            for utterance in searchable:
+                self._adapt(utterance.key, [utterance], result)
+        else:
+            self._adapt(speaker, stored(searchable, Spool), result)
+        return result
+
+    def _searchable(
+        self, utterances: Iterable[Utterance], result: AdaptedSpeaker
+    ) -> Iterator[_Searchable]:
+        for key, feats, text in utterances:
+            try:
+                transcript = self.searcher.transcript(text, seen=result.words)
+            except QfmllrError as error:
+                result.failures[key] = str(error)
+            else:
+                yield _Searchable(key, feats, transcript, transcript is None and text is not None)
+
+    def _adapt(self, owner: str, speech: Store[_Searchable], result: AdaptedSpeaker) -> None:
+        """All the passes, for the speech that shares a transform."""
+        scorer: Scorer = self.system.first_gmm
+        estimate = Estimate.kept(self._estimator.start(), 0.0, "no pass was asked for")
+        first_paths: list[Path | None] = []
+        for _ in range(self.num_passes):
+            paths = [self._path(scorer, utterance, rough=True) for utterance in speech]
+            first_paths = first_paths or paths
+            estimate = adapt(self._estimator, self._batches(scorer, speech, paths), Spool)
+            scorer = TransformedScorer(self.system.gmm, estimate.transforms.matrices[0])
+
+        for index, utterance in enumerate(speech):
+            scores = Scores.of(scorer, utterance.feats)
+            after = before = self.searcher.path(utterance.transcript, scores, rough=False)
+            if self.num_passes and utterance.scored:
+                # A rough search makes errors of its own, which would flatter adaptation.
+                before = self._path(self.system.first_gmm, utterance, rough=False)
+            elif self.num_passes:
+                before = first_paths[index]
+            key, feats, transcript, _ = utterance
+            if after is None:
+                misfit = features_misfit(self.system.first_gmm, feats)
+                result.failures[key] = misfit or self.searcher.failure(transcript, len(feats))
+                continue
+            phones = self._split_phones(after.alignment)
+            words = self.searcher.words(transcript, after, phones)
+            adapted = AdaptedUtterance(key, scores.frames, before, after, phones, words)
+            result.utterances.append(adapted)
+            result.estimates[owner] = estimate
+
+    def _path(self, scorer: Scorer, utterance: _Searchable, rough: bool) -> Path | None:
+        return self.searcher.path(utterance.transcript, Scores.of(scorer, utterance.feats), rough)
+
+    def _batches(
+        self, scorer: Scorer, speech: Store[_Searchable], paths: list[Path | None]
+    ) -> Iterator[Batch]:
+        """The unadapted frames on their paths, with Gaussian posteriors from the given scorer.
+
+        So every estimate starts afresh, and a prior pulls each toward the same place.
+        """
+        aligned = (
+            Batch(utterance.feats, Posteriors.from_alignment(path.alignment))
+            for utterance, path in zip(speech, paths, strict=True)
+            if path
+        )
+        for feats, by_id, _ in rebatched(aligned, self._estimator.large_batches):
+            by_pdf = by_id.mapped(self.system.transitions.pdf_of, self._weights)
+            if scorer is self.system.gmm:
+                yield Batch(feats, by_pdf)
+            else:
+                yield Batch(feats, scorer.posteriors(feats, by_pdf)[0], by_gaussian=True)
