@@ -35,31 +35,37 @@ def _unexpected(wanted: str, found: bytes) -> FormatError:
 
 
 def _binary_items(data: bytes, at: int) -> Iterator[_Item]:
-    while at < len(data):
-        start, end = at, data.find(b" ", at, at + 32)
-        token, at = data[start:end] if end > 0 else b"", end + 1
-        if token == b"CE":
-            size, pdf = _ONE.unpack_from(data, at)
-            at += 5
-            good, item = size == 4, (LEAF, 0, pdf)
-        elif token == b"SE":
-            size, key, other_size, count = _TWO.unpack_from(data, at)
-            values = data[at + 10 : at + 10 + 4 * count]
-            at += 12 + len(values)
-            good = size == other_size == 4 and count >= 0 and data[at - 2 : at] == b"{ "
-            item = (SPLIT, key, values)
-        elif token == b"TE":
-            size, key, other_size, count = _TWO.unpack_from(data, at)
-            at += 12
-            good = size == 4 and other_size in (4, _UNSIGNED) and data[at - 2 : at] == b"( "
-            item = (TABLE, key, count)
+    """Nearly all items are leaves, splits and the ends of splits, so those are tried first."""
+    one, two, end_of_split = _ONE.unpack_from, _TWO.unpack_from, (_WORD, 0, _CLOSERS[SPLIT])
+    while tag := data[at : at + 4]:
+        if tag == b"CE \4":
+            yield LEAF, 0, one(data, at + 3)[1]
+            at += 8
+        elif tag == b"SE \4":
+            _, key, size, count = two(data, at + 3)
+            end = at + 13 + 4 * count
+            if size != 4 or count < 0 or data[end : end + 2] != b"{ ":
+                raise _bad_node(data, at, end + 2)
+            yield SPLIT, key, data[at + 13 : end]
+            at = end + 2
+        elif tag[:2] == b"} ":
+            yield end_of_split
+            at += 2
+        elif tag == b"TE \4":
+            _, key, size, count = two(data, at + 3)
+            if size not in (4, _UNSIGNED) or data[at + 13 : at + 15] != b"( ":
+                raise _bad_node(data, at, at + 15)
+            yield TABLE, key, count
+            at += 15
         else:
-            good, item = bool(token), (_WORD, 0, token)
-        if not good:
-            if at > len(data) or (end < 0 and len(data) - start < 32):
-                raise Input.truncated()
-            raise _unexpected("a node of the tree", data[start : start + 24])
-        yield item
+            if (end := data.find(b" ", at, at + 32)) < 0:
+                raise _bad_node(data, at, at + 32)
+            yield _WORD, 0, data[at:end]
+            at = end + 1
+
+
+def _bad_node(data: bytes, start: int, end: int) -> FormatError:
+    return Input.truncated() if end > len(data) else _unexpected("a node", data[start : start + 24])
 
 
 def _integer(word: bytes) -> int:
