@@ -28,6 +28,8 @@ if TYPE_CHECKING:  # for editors and type checkers; at run time, _MODULE_OF serv
     from qfmllr.api.transforms import estimate_mllr as estimate_mllr
     from qfmllr.api.transforms import estimate_qfmllr as estimate_qfmllr
     from qfmllr.api.transforms import full_covariance_mllr as full_covariance_mllr
+    from qfmllr.api.whole_job import Adapter as Adapter
+    from qfmllr.api.whole_job import adapt_corpus as adapt_corpus
     from qfmllr.errors import QfmllrError as QfmllrError
     from qfmllr.model.gmm import Gmm as Gmm
     from qfmllr.model.posteriors import Posteriors as Posteriors
@@ -36,6 +38,7 @@ __version__ = "0.1.0"
 
 # Each public name is loaded on first use, so that a program imports only what it needs.
 _MODULE_OF = {
+    "Adapter": "api.whole_job",
     "FeatureTransform": "api.results",
     "Gmm": "model.gmm",
     "IncrementalAdapter": "api.transforms",
@@ -44,6 +47,7 @@ _MODULE_OF = {
     "Posteriors": "model.posteriors",
     "QfmllrError": "errors",
     "accumulate_stats": "api.transforms",
+    "adapt_corpus": "api.whole_job",
     "adapt_model": "api.applying",
     "apply_cdf_map": "api.cdf",
     "apply_transform": "api.applying",

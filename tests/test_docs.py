@@ -6,7 +6,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+import tones
 from conftest import ROOT
 
 import qfmllr
@@ -33,6 +35,13 @@ def test_the_examples_run(corpus, page):
             shutil.copy(name, folder)
     for name in ("train.post", "first-pass.post"):
         shutil.copy("post.ark", name)
+    if "exp/tri3" in page.read_text():
+        tones.write_recipe(Path.cwd())
+        Path("exp/mono").rename("exp/tri3")
+        tones.write_speakers(Path("recordings"), {"ann": 1.05})
+        tones.write_wav(
+            "clip.wav", tones.speak(np.random.default_rng(0), ["TWO", "ONE", "FIVE"])[0]
+        )
     for language, code in examples(page):
         code = re.sub(r"\|\s+latgen-faster-mapped.*", "> likes.ark", code)  # Kaldi's part
         shell = ["bash", "-eo", "pipefail"] if language == "sh" else [sys.executable]

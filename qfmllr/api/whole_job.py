@@ -1,0 +1,253 @@
+"""The whole job from Python: a corpus on disk, or arrays of samples."""
+
+import warnings
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qfmllr.api.inputs import PathLike, as_option_text, file_name
+from qfmllr.arrays import Array
+from qfmllr.asr.words import WordTally
+from qfmllr.errors import QfmllrError
+from qfmllr.model.report import Report
+from qfmllr.tables.job import Job
+from qfmllr.workflow.adaptation import corpus_run
+from qfmllr.workflow.adaptation.front_end import model_features
+from qfmllr.workflow.adaptation.options import CorpusOptions, PassOptions, SystemOptions
+from qfmllr.workflow.adaptation.passes import AdaptedUtterance, Passes, Utterance
+from qfmllr.workflow.adaptation.searches import Aligner, open_searcher
+from qfmllr.workflow.adaptation.system import open_system
+from qfmllr.workflow.adaptation.tally import misfit, speaker_report
+
+Span = tuple[str, float, float]  # a word or a phone, with its start and end in seconds
+
+_LOUDEST = 16.0  # of samples in floating point, where full scale is 1
+
+
+def _given(**values: Any) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _system_options(
+    silence_phones: Sequence[int] | None, **paths: PathLike | None
+) -> SystemOptions:
+    found = {name: file_name(path, name) for name, path in _given(**paths).items()}
+    listed = "" if silence_phones is None else as_option_text(silence_phones)
+    return SystemOptions(silence_phones=listed, **found)
+
+
+def adapt_corpus(
+    model: PathLike,
+    audio: PathLike,
+    out: PathLike,
+    *,
+    lang: PathLike | None = None,
+    lexicon: PathLike | None = None,
+    graph: PathLike | None = None,
+    mfcc_config: PathLike | None = None,
+    silence_phones: Sequence[int] | None = None,
+    method: str = "qfmllr",
+    prior_count: float | None = None,
+    passes: int | None = None,
+    per_utterance: bool = False,
+    acoustic_scale: float | None = None,
+    beam: float | None = None,
+    max_active: int | None = None,
+    channel: int | None = None,
+    npy: bool = False,
+    allow_loss: bool = False,
+    num_threads: int = 1,
+) -> Report:
+    """Do what `qfmllr adapt MODEL AUDIO OUT` does, with its options and its log on standard error.
+
+    model: a model directory, Kaldi's or ours.
+    audio: a Kaldi data directory, a folder with a subfolder for each speaker, or one recording.
+    out: the folder for the adapted features, the alignments and the report.
+    per_utterance: a transform for each utterance, not for each speaker.
+    channel: of recordings that have several, from 0.
+    npy: also write each utterance's features in out/npy.
+    allow_loss: raise no error even if a whole speaker, or a tenth of the audio, is lost.
+    num_threads: how many speakers to work on at once.
+
+    `Adapter` describes the other parameters. The result has a row of report.tsv for each of its
+    `.speakers`, their `.total`, and the dicts `.skipped` and `.unknown_words`.
+    """
+    if not isinstance(num_threads, Integral) or num_threads < 1:
+        raise QfmllrError(f"num_threads is {num_threads!r}; it must be an integer of at least 1")
+    where = _system_options(
+        silence_phones, lang=lang, lexicon=lexicon, graph=graph, mfcc_config=mfcc_config
+    )
+    limits = _given(acoustic_scale=acoustic_scale, beam=beam, max_active=max_active)
+    options = PassOptions(
+        method,
+        per_utterance=per_utterance,
+        **_given(prior_count=prior_count, passes=passes),
+        **limits,
+    )
+    output = CorpusOptions(npy=npy, allow_loss=allow_loss, **_given(channel=channel))
+    paths = file_name(model, "model"), file_name(audio, "audio"), file_name(out, "out")
+    return corpus_run.adapt_corpus(Job(num_threads=num_threads), *paths, where, options, output)
+
+
+class AdaptedSpeech(NamedTuple):
+    """An utterance after adaptation. Log-likelihoods are a frame's."""
+
+    features: Array  # (T, d) float32
+    transform: Array  # (d, d + 1) float32: the speaker's [A b]
+    alignment: Array  # (T,) transition-ids
+    words: list[Span]
+    phones: list[Span]
+    loglike_before: float  # NaN if there was no path without adaptation
+    loglike_after: float  # with the Jacobian
+
+
+def _on_16_bit_scale(samples: Any, sample_rate: float, wanted_rate: float, name: str) -> Array:
+    samples = np.asarray(samples)
+    if samples.ndim == 2 and samples.shape[1] == 1:
+        samples = samples[:, 0]
+    if samples.ndim != 1:
+        raise QfmllrError(f"{name} has the shape {samples.shape}; it must be one channel's samples")
+    if samples.dtype.kind == "f":
+        if not np.abs(samples).max(initial=0) <= _LOUDEST:
+            raise QfmllrError(
+                f"{name} holds NaN, or goes far beyond 1, which is full scale in floating point; "
+                "samples on the 16-bit scale must be int16, or be divided by 32768"
+            )
+        samples = samples.astype(np.float32) * np.float32(32768)
+    elif samples.dtype != np.int16:
+        raise QfmllrError(f"{name} is of type {samples.dtype}; it must be int16 or floating point")
+    if sample_rate == wanted_rate:
+        return samples
+    import soxr
+
+    return soxr.resample(samples.astype(np.float32), sample_rate, wanted_rate)
+
+
+class Adapter:
+    """Loads a model once, and adapts it to speakers whose audio is in arrays.
+
+    model: a model directory, Kaldi's or ours. What the next four leave out is sought there and in
+        the recipe around it.
+    lang, lexicon: Kaldi's data/lang, or a lexicon file, for aligning to transcripts.
+    graph: the directory of an HCLG.fst, for decoding speech that has none.
+    mfcc_config: the front end that the model was trained on.
+    silence_phones: their numbers, if the model's files do not show them.
+    method: "qfmllr" for Quick fMLLR, or "fmllr" for the exact estimate.
+    prior_count: a prior toward no change, worth this many frames; 300 unless given.
+    passes: how many estimates, each followed by a search; 1 to align and 2 to decode unless given.
+    acoustic_scale, beam, max_active: those of the last search.
+
+    Threads may share one.
+    """
+
+    def __init__(
+        self,
+        model: PathLike,
+        *,
+        lang: PathLike | None = None,
+        lexicon: PathLike | None = None,
+        graph: PathLike | None = None,
+        mfcc_config: PathLike | None = None,
+        silence_phones: Sequence[int] | None = None,
+        method: str = "qfmllr",
+        prior_count: float | None = None,
+        passes: int | None = None,
+        acoustic_scale: float | None = None,
+        beam: float | None = None,
+        max_active: int | None = None,
+    ):
+        self._where = where = _system_options(
+            silence_phones, lang=lang, lexicon=lexicon, graph=graph, mfcc_config=mfcc_config
+        )
+        limits = _given(acoustic_scale=acoustic_scale, beam=beam, max_active=max_active)
+        self._options = PassOptions(
+            method, **_given(prior_count=prior_count, passes=passes), **limits
+        )
+        self._system = open_system(file_name(model, "model"), where.mfcc_config)
+        self._front_end = self._system.checked_front_end()
+        self._passes: dict[bool, Passes] = {}  # for speech with transcripts, and without
+        if where.lang or where.lexicon or where.graph:
+            self._passes_for(transcribed=not where.graph)
+
+    def _passes_for(self, transcribed: bool) -> Passes:
+        if transcribed not in self._passes:
+            searcher = open_searcher(self._system, self._where, self._options, transcribed)
+            self._passes[transcribed] = Passes(self._system, searcher, self._options)
+        return self._passes[transcribed]
+
+    def adapt(self, samples: Array, sample_rate: float, text: str | None = None) -> AdaptedSpeech:
+        """Adapt to one recording: aligned to `text` if that is given, and else decoded.
+
+        The samples are one channel's: int16, or floating point with full scale at 1.
+        """
+        return self.adapt_speaker([samples], sample_rate, None if text is None else [text])[0]
+
+    def adapt_speaker(
+        self, recordings: Sequence[Array], sample_rate: float, texts: Sequence[str] | None = None
+    ) -> list[AdaptedSpeech]:
+        """`adapt`, with one transform for all of a speaker's recordings."""
+        if not (isinstance(sample_rate, Real) and 1000 <= sample_rate < np.inf):
+            raise QfmllrError(f"sample_rate is {sample_rate!r}; it must be in Hz, such as 16000")
+        if texts is not None and (
+            isinstance(texts, str) or not all(isinstance(t, str) for t in texts)
+        ):
+            raise QfmllrError("a transcript must be a str, and texts a list of them")
+        if not len(recordings) or (texts is not None and len(texts) != len(recordings)):
+            raise QfmllrError("there must be at least one recording, and a text for each or none")
+        if texts is None and (self._where.lang or self._where.lexicon):
+            raise QfmllrError("an Adapter with a lang or a lexicon aligns, so it needs the text")
+        if texts is not None and self._where.graph:
+            raise QfmllrError("an Adapter with a graph decodes, so it takes no text")
+        passes = self._passes_for(transcribed=texts is not None)
+        keys = [f"recording {index}" for index in range(len(recordings))]
+        with np.errstate(all="ignore"):
+            cepstra = [
+                self._cepstra(*pair, sample_rate) for pair in zip(keys, recordings, strict=True)
+            ]
+            features = model_features(self._system.pipeline, cepstra)
+            speaker = passes.run(
+                "speaker", map(Utterance, keys, features, texts or [None] * len(keys))
+            )
+        for key, cause in speaker.failures.items():
+            raise QfmllrError(f"{key}: {cause}")
+
+        row = speaker_report(speaker, passes.searcher, {}, self._front_end.frame_shift)
+        messages = [misfit(self._system.first_gmm, row)]
+        if row.note and passes.num_passes:
+            messages.append(f"the speech stays unadapted: {row.note}")
+        if isinstance(passes.searcher, Aligner):
+            tally = WordTally()
+            tally.add(speaker.words)
+            messages += passes.searcher.graphs.warnings(tally)
+        for message in filter(None, messages):
+            warnings.warn(message, stacklevel=2)
+        transform = speaker.estimates["speaker"].transforms.matrices[0].astype(np.float32)
+        return [self._speech(utterance, transform, passes) for utterance in speaker.utterances]
+
+    def _cepstra(self, key: str, samples: Array, sample_rate: float) -> Array:
+        scaled = _on_16_bit_scale(samples, sample_rate, self._front_end.rate, key)
+        try:
+            return self._front_end.cepstra(scaled, seed=0)
+        except QfmllrError as error:
+            raise QfmllrError(f"{key}: {error}") from None
+
+    def _speech(
+        self, utterance: AdaptedUtterance, transform: Array, passes: Passes
+    ) -> AdaptedSpeech:
+        shift, num_frames = self._front_end.frame_shift, len(utterance.feats)
+
+        def in_seconds(spans: Sequence[tuple[Any, ...]]) -> list[Span]:
+            return [(s[0], round(s[1] * shift, 6), round(s[2] * shift, 6)) for s in spans]
+
+        before = utterance.before.log_likelihood if utterance.before else np.nan
+        return AdaptedSpeech(
+            utterance.feats,
+            transform,
+            utterance.after.alignment,
+            in_seconds(utterance.words),
+            in_seconds(passes.searcher.named_phones(utterance.phones)),
+            before / num_frames,
+            utterance.after.log_likelihood / num_frames,
+        )
