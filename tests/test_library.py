@@ -206,6 +206,7 @@ def test_what_is_wrong_is_named(ann):
         ("^post is needed", lambda: fmllr(model, x)),
         (r"^post\[1\]: .* 299 frames", lambda: fmllr(model, [x, x], [y, y[1:]])),
         ("post must hold one for each", lambda: fmllr(model, feats, y)),
+        ("^post: .* several utterances", lambda: fmllr(model, x, [y, y[1:]])),
         ("4 utterances, but post has 3", lambda: fmllr(model, feats, ids[:3])),
         (r"nothing for feats\['a'\]", lambda: fmllr(model, {"a": x}, {"b": y})),
         ("^post: it has transition-id", lambda: fmllr(model, x, y + 99)),

@@ -179,6 +179,8 @@ def as_frames(value: Any, name: str, dim: int | None = None) -> Array:
 
 def _as_posteriors(post: Any) -> Posteriors:
     if not isinstance(post, Posteriors):
+        if _members(post, 1):
+            raise QfmllrError("it holds labels for several utterances, but feats is one")
         return Posteriors.from_alignment(np.atleast_1d(post))
     offsets, ids = np.asarray(post.offsets), np.asarray(post.ids)
     weights = as_floats(post.weights, "weights")
