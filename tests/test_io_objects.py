@@ -79,7 +79,7 @@ EXACT = {
         lambda rng, n: [np.arange(k, dtype=np.int32) for k in range(n)],
     ),
     "token": (objects.TOKEN, lambda rng, n: f"语{n}"),
-    "tokens": (objects.TOKENS, lambda rng, n: [f"é\u00a0{k}" for k in range(n)]),
+    "tokens": (objects.TOKENS, lambda rng, n: [f"é·{k}" for k in range(n)]),
     "posteriors": (POSTERIORS, lambda rng, n: random_posteriors(rng, n, 9999)),
     "gauss-posteriors": (GAUSS_POSTERIORS, gauss_posteriors),
     "ubm": (MODEL, lambda rng, n: Model(random_gmm(rng, 2, (n + 1,)))),
