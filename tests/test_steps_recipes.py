@@ -91,7 +91,7 @@ def test_another_sample_rate_is_reported(demo, tmp_path):
     (tmp_path / "wav.scp").write_text(f"a {tmp_path}/a.wav\n")
     (tmp_path / "utt2spk").write_text("a s\n")
     model = demo / "exp/deltas"
-    message = script("steps/adapt.sh", model, tmp_path, tmp_path / "out", fails=True).stderr
+    message = script("steps/adapt.sh", model, tmp_path, tmp_path / "out").stderr
     assert "sample rate of 8000 Hz" in message and "mfcc.1.log" in message
 
     (tmp_path / "8k.conf").write_text("--sample-frequency=8000\n")

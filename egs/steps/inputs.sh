@@ -30,6 +30,26 @@ check_front_end() {
   fi
 }
 
+# model_feats MODEL-DIR DATA [PART]
+# Sets the array feats to a command that writes, as an archive on standard output, the features that
+# the model sees, for DATA or for PART of it (such as DIR/split/JOB). Use: "${feats[@]}" '|' ...
+# shellcheck disable=SC2034
+model_feats() {
+  local part=${3:-$2} config
+  require "$2/feats.scp" "$2/utt2spk"
+  check_front_end "$1" "$2"
+  feats=(qfmllr model-feats --utt2spk="ark:$part/utt2spk")
+  if [ -f "$2/adapted" ]; then
+    feats+=(--as-is)
+  elif [ -f "$2/cmvn.scp" ]; then
+    feats+=(--cmvn-stats="scp:$2/cmvn.scp")
+  fi
+  for config in "$2/conf/mfcc.conf" "$2/mfcc.conf"; do # Kaldi's place for it, and ours
+    if [ -f "$config" ]; then feats+=(--mfcc-config="$config"); fi
+  done
+  feats+=("$1" "scp:$part/feats.scp" ark:-)
+}
+
 # find_mfcc_config MODEL-DIR: unless --mfcc-config set it, sets mfcc_config to the model's own, or
 # to that of the recipe whose exp/ holds the model.
 find_mfcc_config() {

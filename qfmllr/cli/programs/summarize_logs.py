@@ -57,6 +57,6 @@ def main(job: Job, logs: list[str], options: Options) -> None:
     if options.data:
         _report_losses(warnings, options)
     elif warnings:
-        log.warning(f"{len(warnings)} warnings in {len({each.log for each in warnings})} logs:")
+        log.warning(f"the jobs' warnings, {len(warnings)} in all:")
         for line in commonest(warnings):
             log.warning(line)
