@@ -3,7 +3,7 @@
 import contextlib
 import os
 import pickle
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import IO, Any, Generic, TypeVar
 
 from qfmllr.errors import QfmllrError
@@ -30,17 +30,19 @@ def _temporary_file() -> IO[bytes]:
 class Spool(Generic[T]):
     """A list that moves to a nameless file in TMPDIR once it outgrows MEMORY_BYTES.
 
-    Pickle is safe here: it only ever loads what this object wrote.
+    Pickle is safe here: it only ever loads what this object wrote. `size_of` may give an item's
+    bytes more cheaply than going through all its parts does.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, size_of: Callable[[T], int] = _size_of) -> None:
+        self._size_of = size_of
         self._held: list[T] = []
         self._room = MEMORY_BYTES
         self._file: IO[bytes] | None = None
         self._ends = [0]
 
     def append(self, item: T) -> None:
-        self._room -= _size_of(item)
+        self._room -= self._size_of(item)
         if self._room >= 0:
             self._held.append(item)
             return

@@ -90,6 +90,10 @@ INLINE void NAME(score_mixture)(const NAME(Scores) *scores, idx first, idx count
 /* Start a new window for a pdf at frame t. */
 static __attribute__((noinline)) void NAME(score_window)(NAME(Scores) *scores, idx pdf, idx t) {
     idx first = scores->gmm->offsets[pdf], count = scores->gmm->offsets[pdf + 1] - first, d = scores->x.cols;
+    if (t - scores->starts[pdf] > WINDOW || t == 0) { /* it has not been in use, so it is far away */
+        const float *rows = scores->gmm->rows + first * scores->gmm->width;
+        for (idx at = 0; at < count * scores->gmm->width; at += 16) __builtin_prefetch(rows + at, 0, 2);
+    }
     /* With the usual sizes as constants, all rows are reached from one register. */
     if (d == 40) NAME(score_mixture)(scores, first, count, t, 80, 40);
     else if (d == 39) NAME(score_mixture)(scores, first, count, t, 80, 39);

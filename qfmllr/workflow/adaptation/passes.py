@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from qfmllr.model.fit import features_misfit
 from qfmllr.model.gmm import Scorer
 from qfmllr.model.posteriors import Posteriors
 from qfmllr.model.results import FeatureTransforms
-from qfmllr.model.transforms import TransformedScorer
+from qfmllr.model.transforms import TransformedScorer, apply_transform
 from qfmllr.workflow.adaptation.options import PassOptions
 from qfmllr.workflow.adaptation.searches import Searcher, Transcript, WordSpan
 from qfmllr.workflow.adaptation.system import System
@@ -48,12 +48,17 @@ class AdaptedUtterance(NamedTuple):
     words: list[WordSpan]
 
 
+def _new_store() -> Spool[Any]:
+    """For utterances. Their graphs and paths take about a quarter of what their features do."""
+    return Spool(size_of=lambda utterance: utterance.feats.nbytes * 5 // 4)
+
+
 @dataclass
 class AdaptedSpeaker:
     """Transforms and estimates are by speaker, or by utterance if each has its own."""
 
     key: str
-    utterances: Store[AdaptedUtterance] = field(default_factory=Spool)
+    utterances: Store[AdaptedUtterance] = field(default_factory=_new_store)
     estimates: dict[str, Estimate[FeatureTransforms]] = field(default_factory=dict)
     failures: dict[str, str] = field(default_factory=dict)  # by utterance
     words: list[Word] = field(default_factory=list)  # of all its transcripts
@@ -94,7 +99,7 @@ class Passes:
             for utterance in searchable:
                 self._adapt(utterance.key, [utterance], result)
         else:
-            self._adapt(speaker, stored(searchable, Spool), result)
+            self._adapt(speaker, stored(searchable, _new_store), result)
         return result
 
     def _searchable(
@@ -109,8 +114,12 @@ class Passes:
                 yield _Searchable(key, feats, transcript, transcript is None and text is not None)
 
     def _adapt(self, owner: str, speech: Store[_Searchable], result: AdaptedSpeaker) -> None:
-        """All the passes, for the speech that shares a transform."""
-        scorer: Scorer = self.system.first_gmm
+        """All the passes, for the speech that shares a transform.
+
+        Each step goes through all the utterances, which keeps its code and data in the cache.
+        """
+        unadapted = self.system.first_gmm
+        scorer: Scorer = unadapted
         estimate = Estimate.kept(self._estimator.start(), 0.0, "no pass was asked for")
         first_paths: list[Path | None] = []
         for _ in range(self.num_passes):
@@ -119,23 +128,24 @@ class Passes:
             estimate = adapt(self._estimator, self._batches(scorer, speech, paths), Spool)
             scorer = TransformedScorer(self.system.gmm, estimate.transforms.matrices[0])
 
-        for index, utterance in enumerate(speech):
-            scores = Scores.of(scorer, utterance.feats)
-            after = before = self.searcher.path(utterance.transcript, scores, rough=False)
-            if self.num_passes and utterance.scored:
-                # A rough search makes errors of its own, which would flatter adaptation.
-                before = self._path(self.system.first_gmm, utterance, rough=False)
-            elif self.num_passes:
-                before = first_paths[index]
+        paths = [self._path(scorer, utterance, rough=False) for utterance in speech]
+        if not self.num_passes:
+            first_paths = paths
+        else:  # a rough search makes errors of its own, which would flatter adaptation
+            first_paths = [
+                self._path(unadapted, utterance, rough=False) if utterance.scored else path
+                for utterance, path in zip(speech, first_paths, strict=True)
+            ]
+        for utterance, before, after in zip(speech, first_paths, paths, strict=True):
             key, feats, transcript, _ = utterance
             if after is None:
-                misfit = features_misfit(self.system.first_gmm, feats)
+                misfit = features_misfit(unadapted, feats)
                 result.failures[key] = misfit or self.searcher.failure(transcript, len(feats))
                 continue
             phones = self._split_phones(after.alignment)
             words = self.searcher.words(transcript, after, phones)
-            adapted = AdaptedUtterance(key, scores.frames, before, after, phones, words)
-            result.utterances.append(adapted)
+            adapted = apply_transform(estimate.transforms.matrices[0], feats)
+            result.utterances.append(AdaptedUtterance(key, adapted, before, after, phones, words))
             result.estimates[owner] = estimate
 
     def _path(self, scorer: Scorer, utterance: _Searchable, rough: bool) -> Path | None:
