@@ -6,8 +6,8 @@
 
 #define WINDOW (LANES == 4 ? 8 : 16)
 #define VECTORS (WINDOW / LANES)
-#define SPAN 240 /* frames between refills of the columns; with a window, an odd count of cache lines */
-#define STRIDE (SPAN + 32)
+#define SPAN 48             /* frames between refills of the columns, which then fit the first cache */
+#define STRIDE (SPAN + 32) /* room for a window more, in an odd count of cache lines */
 
 typedef struct {
     const Mixtures *gmm;
@@ -59,6 +59,7 @@ INLINE void NAME(score_gaussians)(int count, const float *rows, idx width, const
         first[m] = NAME(splat)(constants[m]);
         second[m] = NAME(splat)(VECTORS == 2 ? constants[m] : 0);
     }
+#pragma GCC unroll 2
     for (idx j = 0; j < terms; j++, columns += STRIDE) {
         vf one = VF(columns), other = VF(columns + other_column);
         UNROLL for (int m = 0; m < count; m++) {
@@ -92,7 +93,7 @@ static __attribute__((noinline)) void NAME(score_window)(NAME(Scores) *scores, i
     idx first = scores->gmm->offsets[pdf], count = scores->gmm->offsets[pdf + 1] - first, d = scores->x.cols;
     if (t - scores->starts[pdf] > WINDOW || t == 0) { /* it has not been in use, so it is far away */
         const float *rows = scores->gmm->rows + first * scores->gmm->width;
-        for (idx at = 0; at < count * scores->gmm->width; at += 16) __builtin_prefetch(rows + at, 0, 2);
+        for (idx at = 0; at < count * scores->gmm->width; at += 16) __builtin_prefetch(rows + at);
     }
     /* With the usual sizes as constants, all rows are reached from one register. */
     if (d == 40) NAME(score_mixture)(scores, first, count, t, 80, 40);
