@@ -13,6 +13,8 @@ from qfmllr.io.tokens import Codec, Decoder, Encoder, as_integers, parse_numbers
 from qfmllr.model.posteriors import GaussPosteriors, Posteriors
 
 _WRONG_KIND = "check --post-type and the order of the arguments"
+_FRAME_HEAD = np.dtype([("mark", "u1"), ("count", "<i4")])
+_ENTRY_HEAD = np.dtype([("mark", "u1"), ("pdf", "<i4"), ("vector", "S4"), ("size", "<i4")])
 _NO_BRACKETS = bytes.maketrans(b"[]", b"  ")
 # Kaldi built with double precision: any empty frames, a count, an id, and then a wide weight.
 _DOUBLE_WEIGHT = re.compile(rb"(?:\x04\0\0\0\0)*\x04....\x04....(?:\x08|DV )", re.S)
@@ -129,7 +131,38 @@ def _read_gauss_posteriors(decoder: Decoder) -> GaussPosteriors:
     return _read_by_entry(decoder, decoder.count("frames"), vectors=True)
 
 
+def _gauss_bytes(post: GaussPosteriors) -> Array:
+    """The frames in binary: each one's count, and for each entry a pdf, a size and the weights."""
+    counts, weights_before = np.diff(post.offsets), offsets_of(post.sizes).astype(np.intp)
+    frames, entries = np.arange(post.num_frames), np.arange(len(post.pdfs))
+    frame_heads = np.empty(len(frames), _FRAME_HEAD)
+    frame_heads["mark"], frame_heads["count"] = 4, counts
+    entry_heads = np.empty(len(entries), _ENTRY_HEAD)
+    entry_heads["mark"], entry_heads["pdf"] = 4, post.pdfs
+    entry_heads["vector"], entry_heads["size"] = b"FV \4", post.sizes
+    firsts = post.offsets[:-1]
+    frame_starts = 5 * frames + 13 * firsts.astype(np.intp) + 4 * weights_before[firsts]
+    entry_starts = 5 * (frames + 1).repeat(counts) + 13 * entries + 4 * weights_before[:-1]
+
+    size = frame_heads.nbytes + entry_heads.nbytes + 4 * len(post.weights)
+    data, is_weight = np.empty(size, np.uint8), np.ones(size, bool)
+    for heads, starts in ((frame_heads, frame_starts), (entry_heads, entry_starts)):
+        _at_every_byte(data, heads.itemsize)[starts] = heads.view(f"V{heads.itemsize}")
+        _at_every_byte(is_weight, heads.itemsize)[starts] = bytes(heads.itemsize)
+    data[is_weight] = np.ascontiguousarray(post.weights, np.float32).view(np.uint8)
+    return data
+
+
+def _at_every_byte(data: Array, size: int) -> Array:
+    """Overlapping items of `size` bytes, of which item i starts at byte i."""
+    return np.ndarray(max(len(data) - size + 1, 0), f"V{size}", data, strides=(1,))
+
+
 def _write_gauss_posteriors(out: Encoder, post: GaussPosteriors) -> None:
+    if out.binary:
+        out.integer(post.num_frames)
+        out.raw(_gauss_bytes(post))
+        return
     ends = offsets_of(post.sizes)
     out.integer(post.num_frames)
     for start, stop in zip(post.offsets[:-1], post.offsets[1:], strict=True):
