@@ -22,13 +22,13 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
-def _emit(level: str, message: str) -> None:
-    sink(f"{level} ({program}) {printable(message)}")
+def _emit(level: str, message: str, speaker: str = "") -> None:
+    sink(f"{level} ({speaker or program}) {printable(message)}")
 
 
-def info(message: str) -> None:
+def info(message: str, on_behalf_of: str = "") -> None:
     if verbosity >= 0:
-        _emit("LOG", message)
+        _emit("LOG", message, on_behalf_of)
 
 
 def detail(message: str) -> None:

@@ -7,6 +7,7 @@ import sys
 
 import numpy as np
 import pytest
+from drop_in import without_kaldi
 from synthetic import assert_same_tables, load
 
 from qfmllr import read_model, read_table, write_table
@@ -30,7 +31,7 @@ def test_kaldis_command_lines(reference, run, kernels):
     folder = run("kaldi-path").stdout.decode().strip()
     environment = {
         **os.environ,
-        "PATH": f"{folder}:{os.environ['PATH']}",
+        "PATH": f"{folder}:{without_kaldi()}",
         "QFMLLR_KERNELS": kernels,
     }
     check = subprocess.run(

@@ -32,8 +32,8 @@ fi
 # shellcheck disable=SC2016
 declare -A lines=(
   [kaldi]=''
-  [exact]='export PATH=$(qfmllr kaldi-path):$PATH'
-  [quick]='export PATH=$(qfmllr kaldi-path --quick):$PATH'
+  [exact]='if folder=$(qfmllr kaldi-path); then export PATH=$folder:$PATH; fi'
+  [quick]='if folder=$(qfmllr kaldi-path --quick); then export PATH=$folder:$PATH; fi'
 )
 number=2
 for name in kaldi exact quick; do

@@ -56,11 +56,16 @@ def _dispatch(words: list[str], alias: str) -> int:
     if not words or words[0] in ("--help", "-h"):
         print(_overview(), file=sys.stdout if words else sys.stderr)
         return 0 if words else 1
-    program = load_program(words[0])
+    if alias:
+        from qfmllr.cli.kaldi.hand_over import StandInProgram
+
+        program: Program | StandInProgram = StandInProgram(words[0])
+    else:
+        program = load_program(words[0])
     log.program = alias or words[0]
     gc.freeze()
     gc.enable()
-    return program.run(log.program, words[1:], lenient=bool(alias))
+    return program.run(log.program, words[1:])
 
 
 def run(words: list[str], alias: str = "") -> int:

@@ -97,7 +97,10 @@ class Program:
                 return 0
             if common.print_args:
                 log.to_stderr(log.printable(shlex.join([name, *words])))
-            from qfmllr.tables.job import Job
+            if lenient:
+                from qfmllr.tables.fused import FusingJob as Job
+            else:
+                from qfmllr.tables.job import Job  # type: ignore[assignment]
 
             _prepare_kernels()
             with Job(common.binary, common.strict, common.num_threads, lenient) as job:

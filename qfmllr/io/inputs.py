@@ -72,6 +72,11 @@ class Input:
         if offset is not None:
             self.seek(offset)
 
+    def require_success(self) -> None:
+        """Make a pipe's failure an error, even with Kaldi's manners."""
+        if self._command:
+            self._command.may_fail = False
+
     def _open_file(self, path: str) -> None:
         try:
             self._descriptor = os.open(path, os.O_RDONLY)

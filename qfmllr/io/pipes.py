@@ -7,7 +7,9 @@ import os
 import signal
 import sys
 
+from qfmllr import log
 from qfmllr.errors import QfmllrError
+from qfmllr.io import manners
 
 _USUAL_SIZE, _WIDEST = 1 << 16, 1 << 18  # the widest holds 16 seconds of 40-dimensional features
 _PIPES_PER_CORE = 8  # a recipe runs a job on each core, and a job is a chain of programs
@@ -55,9 +57,11 @@ class Command:
         if "\0" in text:
             raise QfmllrError("a pipe command holds a zero byte; the file is corrupt")
         self.text = text.strip()
-        bash = shutil.which("bash")  # pipefail shows a failure anywhere in the pipeline
+        self.may_fail = reading and manners.like_kaldi  # with a warning
+        bash = shutil.which("bash")
+        pipefail = "+o" if manners.like_kaldi else "-o"  # it shows a failure anywhere in the pipe
         self._process = subprocess.Popen(
-            [bash, "-o", "pipefail", "-c", text] if bash else ["/bin/sh", "-c", text],
+            [bash, pipefail, "pipefail", "-c", text] if bash else ["/bin/sh", "-c", text],
             bufsize=0,
             stdin=None if reading else subprocess.PIPE,
             stdout=subprocess.PIPE if reading else None,
@@ -77,7 +81,10 @@ class Command:
             how = (
                 f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
             )
-            raise QfmllrError(f"the pipe command '{self.text}' {how}")
+            message = f"the pipe command '{self.text}' {how}"
+            if not self.may_fail:
+                raise QfmllrError(message)
+            log.warning(message)
 
     def stop(self) -> None:
         """End the whole pipeline now."""

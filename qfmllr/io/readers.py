@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeVar
 
 from qfmllr import log
 from qfmllr.errors import FormatError, QfmllrError
+from qfmllr.io import manners
 from qfmllr.io.files import Loader, refuse_foreign
 from qfmllr.io.inputs import Input
 from qfmllr.io.objects import LINE, TOKEN, TOKENS, to_bytes, to_text
@@ -146,6 +147,23 @@ class _Table(Generic[T]):
 class TableReader(_Table[T]):
     """Iterates over (key, object), in the table's order."""
 
+    def __init__(self, rspecifier: str, codec: Codec[T]):
+        super().__init__(rspecifier, codec)
+        self._source.require_success()
+        self._checks_order = True
+
+    def _check_order(self, key: bytes) -> None:
+        if not self._checks_order:
+            self._previous = key
+            return
+        try:
+            super()._check_order(key)
+        except QfmllrError as error:
+            if not manners.like_kaldi:
+                raise
+            log.warning(str(error))
+            self._checks_order = False
+
     def _entries(self) -> Iterator[tuple[str, T]]:
         while entry := self._next():
             key, value = entry
@@ -187,6 +205,11 @@ class TableLookup(_Table[T]):
 
     def __init__(self, rspecifier: str, codec: Codec[T]):
         super().__init__(rspecifier, codec)
+        if manners.like_kaldi and self._spec.is_script:
+            self._spec = self._spec._replace(called_sorted=False, once=False)
+        elif manners.like_kaldi and not self._spec.is_sorted:
+            self._spec = self._spec._replace(called_sorted=False)
+        self._reads_the_rest = self._spec.is_script or not manners.like_kaldi
         self._places: dict[bytes, Any] = {}
         self._spool: Spool[T] = Spool()
         self._pending: tuple[bytes, Any] | None = None
@@ -250,7 +273,7 @@ class TableLookup(_Table[T]):
 
     def close(self) -> None:
         try:
-            while self._next():
+            while self._reads_the_rest and self._next():
                 pass
         except BaseException:
             self.abort()

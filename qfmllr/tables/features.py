@@ -1,5 +1,6 @@
 """The checks that features pass before any program uses them."""
 
+import math
 from collections.abc import Iterator
 
 from qfmllr import kernels
@@ -38,6 +39,8 @@ def usable(job: Job, table: str, key: str, feats: Array, dim: int | None = None)
             f"{dim} is needed; {dimension_hint(feats.shape[1], dim)}"
         )
     if fault := feature_fault(feats):
+        if job.lenient and not kernels.bounded(feats, math.inf):  # Kaldi's programs stop
+            raise QfmllrError(f"'{table}', key '{key}': the features hold NaN or infinity")
         job.skip(table, key, fault)
         return False
     return True

@@ -9,6 +9,7 @@ import numpy as np
 from qfmllr import log
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import put_object
+from qfmllr.io.manners import kaldis_manners
 from qfmllr.io.outputs import Output, Staged
 from qfmllr.io.readers import TableLookup, TableReader
 from qfmllr.io.tokens import Codec
@@ -17,6 +18,7 @@ from qfmllr.progress import Advance, progress_bar
 
 T = TypeVar("T")
 R = TypeVar("R")
+Table = TypeVar("Table", bound=TableReader[Any] | TableLookup[Any])
 
 
 class Job:
@@ -27,7 +29,7 @@ class Job:
 
     Two flags set the policy on doubtful input. `strict` turns every skip into an error. `lenient`
     is for programs that run under Kaldi's names: they take what Kaldi takes, such as negative
-    weights, where our own names refuse it.
+    weights, and refuse what Kaldi refuses, where our own names would do otherwise.
     """
 
     def __init__(
@@ -45,15 +47,22 @@ class Job:
         self._advance: Advance | None = None
         self._bar = self._cleanup.enter_context(ExitStack())
 
-    def read(self, rspecifier: str, codec: Codec[T]) -> TableReader[T]:
-        self._inputs.append(table := TableReader(rspecifier, codec))
+    @property
+    def has_begun(self) -> bool:
+        """Whether any table or output has been opened."""
+        return bool(self._inputs or self._outputs)
+
+    def adopt(self, table: Table) -> Table:
+        """Make an open table one of the job's inputs."""
+        self._inputs.append(table)
         self._cleanup.callback(table.abort)
         return table
 
+    def read(self, rspecifier: str, codec: Codec[T]) -> TableReader[T]:
+        return self.adopt(TableReader(rspecifier, codec))
+
     def lookup(self, rspecifier: str, codec: Codec[T]) -> TableLookup[T]:
-        self._inputs.append(table := TableLookup(rspecifier, codec))
-        self._cleanup.callback(table.abort)
-        return table
+        return self.adopt(TableLookup(rspecifier, codec))
 
     def write(self, wspecifier: str, codec: Codec[T]) -> TableWriter[T]:
         self._outputs.append(table := TableWriter(wspecifier, codec, self.binary))
@@ -116,12 +125,17 @@ class Job:
     def __enter__(self) -> "Job":
         # Results are checked for NaN where they are used, so numpy's warnings would only be noise.
         self._cleanup.enter_context(np.errstate(all="ignore"))
+        if self.lenient:
+            self._cleanup.enter_context(kaldis_manners())
         return self
+
+    def close_inputs(self) -> None:
+        for table in self._inputs:
+            table.close()
 
     def require_work(self) -> None:
         """Read the inputs to their ends, and fail if nothing has been done."""
-        for table in self._inputs:
-            table.close()
+        self.close_inputs()
         if self._inputs and not self.num_done and not self.may_be_empty:
             if self._first_skip:
                 cause = f"all {self.num_skipped} were skipped, first {self._first_skip}"

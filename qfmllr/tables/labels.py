@@ -81,6 +81,10 @@ class LabelTables(ABC, Generic[T]):
         labels = labels or self.look_up(key)
         if isinstance(labels.post, PackedPosteriors):
             labels = labels._replace(post=labels.post.unpacked())
+        if self._job.lenient and labels.weights is not None and len(labels.weights) > len(feats):
+            cause = f"only the first {len(feats)} of the {len(labels.weights)} weights are used"
+            self._job.suspect(f"'{self._tables['weights'].name}', key '{key}': {cause}")
+            labels = labels._replace(weights=labels.weights[: len(feats)])
         try:
             self._require_entries(labels)
             check_labels(labels, len(feats), self._allow_negative)

@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from qfmllr.errors import located
+from qfmllr.errors import QfmllrError, located
 from qfmllr.io.files import read_object
 from qfmllr.io.objects import TOKEN
 from qfmllr.io.readers import TableLookup
@@ -42,8 +42,12 @@ class MappedLookup(Generic[T]):
         codec: Codec[Any],
         utt2spk: TableLookup[str] | None = None,
         prepare: Callable[[Any], T] = lambda value: value,
+        *,
+        allow_nan: bool = False,
+        require_speaker: bool = False,
     ):
         self.name = name
+        self._allow_nan, self._require_speaker = allow_nan, require_speaker
         self._job, self._utt2spk, self._prepare = job, utt2spk, prepare
         self._table = job.lookup(name, codec) if is_table(name) else None
         self._latest: Any = None  # the latest object, as it was read
@@ -62,7 +66,10 @@ class MappedLookup(Generic[T]):
         key = utterance
         if self._utt2spk:
             if (speaker := self._utt2spk.get(utterance)) is None:
-                self._job.skip(self._utt2spk.name, utterance, "the utterance has no speaker")
+                cause = "the utterance has no speaker"
+                if self._require_speaker:
+                    raise QfmllrError(f"'{self._utt2spk.name}', key '{utterance}': {cause}")
+                self._job.skip(self._utt2spk.name, utterance, cause)
                 return None
             key = speaker
         value = self._table.get(key)
@@ -70,7 +77,7 @@ class MappedLookup(Generic[T]):
             self._job.skip(self.name, key, self._why_absent(self._table, utterance))
             return None
         if value is not self._latest:
-            if _holds_nan(value):
+            if not self._allow_nan and _holds_nan(value):
                 self._job.skip(self.name, key, "the entry holds NaN or infinity")
                 return None
             self._hold(value, f"'{self.name}', key '{key}'")

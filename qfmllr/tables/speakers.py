@@ -120,7 +120,12 @@ class Speakers(Generic[T]):
     def _runs(self, speaker: str, keys: list[str]) -> Iterator[list[_Entries]]:
         """The speaker's entries, in runs, of which some may be empty."""
         assert self._spk2utt
-        require_distinct(self._spk2utt.name, speaker, keys)
+        try:
+            require_distinct(self._spk2utt.name, speaker, keys)
+        except QfmllrError as error:
+            if not self._job.lenient:
+                raise
+            self._job.suspect(f"{error}; as in Kaldi, it counts twice")
         run: list[_Entries] = []
         num_frames = 0
         for key in keys:
@@ -143,7 +148,7 @@ class Speakers(Generic[T]):
     def _entries(self, speaker: str, key: str) -> _Entries:
         assert self._spk2utt
         feats = self._feats_by_key.get(key)
-        if feats is None and self._feats_by_key.knows(speaker):
+        if feats is None and not self._job.lenient and self._feats_by_key.knows(speaker):
             raise QfmllrError(
                 f"'{self._spk2utt.name}', key '{speaker}': '{self.name}' has this key but not "
                 f"'{key}'; is this utt2spk where spk2utt belongs?"

@@ -30,7 +30,7 @@ def main(job: Job, a: str, b: str, c: str, options: Options) -> None:
     def product(first: Array, second: Array, place: str = "") -> Array:
         try:
             result = compose(first, second, options.b_is_affine).astype(np.float32)
-            if not np.isfinite(result).all():
+            if not job.lenient and not np.isfinite(result).all():
                 raise QfmllrError("a transform holds NaN or infinity")
         except QfmllrError as error:
             raise QfmllrError(f"cannot compose '{a}' with '{b}'{place}: {error}") from None
@@ -42,7 +42,10 @@ def main(job: Job, a: str, b: str, c: str, options: Options) -> None:
         job.save(c, MATRIX, product(read_object(a, MATRIX), read_object(b, MATRIX)))
         return
     lead, other = (a, b) if is_table(a) else (b, a)
-    partners = MappedLookup[Array](job, other, MATRIX, open_utt2spk(job, options.utt2spk))
+    if job.lenient:  # Kaldi's program takes --binary only for a single matrix
+        job.binary = job.may_be_empty = True
+    utt2spk = open_utt2spk(job, options.utt2spk)
+    partners = MappedLookup[Array](job, other, MATRIX, utt2spk, allow_nan=job.lenient)
     table, writer = job.read(lead, MATRIX), job.write(c, MATRIX)
     for key, matrix in table:
         if (partner := partners.get(key)) is not None:

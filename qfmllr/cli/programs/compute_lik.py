@@ -66,6 +66,7 @@ def main(
     --post it writes the utterance's total, weighted by the posteriors.
     """
     model = read_model(model_in)
+    job.may_be_empty |= job.lenient
     adapted, table = Scoring(job, model, scoring), read_features(job, feats, model.gmm.dim)
     utterances = (
         (key, frames, scorer)

@@ -1,0 +1,59 @@
+import shlex
+import shutil
+from dataclasses import dataclass, fields
+
+from qfmllr.cli.program import program
+from qfmllr.errors import QfmllrError
+from qfmllr.io.objects import MATRIX
+from qfmllr.io.rereading import rereadable
+from qfmllr.io.specifiers import is_table
+from qfmllr.settings import Settings, flags_of, setting
+from qfmllr.tables.features import read_features
+from qfmllr.tables.job import Job
+from qfmllr.workflow.recognition import read_hmms
+
+_DECODER = "latgen-faster-mapped"
+
+
+@dataclass(frozen=True)
+class Options(Settings):
+    """All are the decoder's, with its defaults but for one."""
+
+    beam: float = setting(16.0, "Keep paths within this cost of the best.")
+    lattice_beam: float = setting(10.0, "The same, for the lattice.")
+    max_active: int = setting(2**31 - 1, "The most states to keep in a frame.")
+    min_active: int = setting(200, "The fewest.")
+    acoustic_scale: float = setting(0.1, "Scale on log-likelihoods.")
+    allow_partial: bool = setting(False, "Write a lattice even if no path ends in a final state.")
+    determinize_lattice: bool = setting(True, "Keep only the best path for each word sequence.")
+    minimize: bool = setting(False, "Push and minimise the lattice after that.")
+    max_mem: int = setting(50_000_000, "Bytes that determinisation may use.")
+    # At Kaldi's 25, the decoder spends 40% of its time in going over the same links again.
+    prune_interval: int = setting(200, "Frames between prunings; it trades memory for time.")
+    word_symbol_table: str = setting("", "Words for the log.", metavar="FILE")
+
+    def words(self) -> list[str]:
+        values = (getattr(self, declared.name) for declared in fields(self))
+        spelled = (str(value).lower() if isinstance(value, bool) else value for value in values)
+        return [f"{flags_of(f)[0]}={value}" for f, value in zip(fields(self), spelled, strict=True)]
+
+
+@program("MODEL GRAPH FEATS LATTICES [WORDS] [ALI]", options=Options)
+def main(
+    job: Job, model: str, graph: str, feats: str, *outputs: str | None, options: Options
+) -> None:
+    """Generate lattices, by feeding our log-likelihoods to Kaldi's latgen-faster-mapped.
+
+    This is qfmllr's stand-in for Kaldi's program, and is there only for Kaldi's scripts.
+    """
+    if not shutil.which(_DECODER):
+        raise QfmllrError(f"Kaldi's {_DECODER} makes the lattices, and it is not on PATH")
+    if is_table(graph) or graph in ("", "-") or not (kept := rereadable(model)):
+        raise QfmllrError("graphs by utterance, or on standard input, need Kaldi's own program")
+    gmm, _ = read_hmms(kept)
+    utterances = read_features(job, feats, gmm.dim)
+    command = [_DECODER, *options.words(), kept, graph, "ark:-", *(name or "" for name in outputs)]
+    decoder = job.write(f"ark,b:| {shlex.join(command)}", MATRIX)
+    for key, frames in utterances:
+        decoder.write(key, gmm.log_likelihoods(frames))
+        job.done()

@@ -1,0 +1,256 @@
+"""The programs that `kaldi-path --all` adds: against their definitions, and against Kaldi's."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from drop_in import kaldis, needs_kaldi, ours, script, shell, succeed
+from synthetic import (
+    assert_same_tables,
+    load,
+    random_posteriors,
+    random_transform,
+)
+
+from qfmllr import QfmllrError, write_table
+from qfmllr.asr.features import add_deltas, splice
+from qfmllr.io.files import write_object
+from qfmllr.io.fst import FST
+from qfmllr.io.objects import MATRIX
+from qfmllr.io.posteriors import GAUSS_POSTERIORS
+from qfmllr.io.readers import TableReader
+from qfmllr.io.text_fst import TEXT_OR_BINARY_FST
+from qfmllr.io.writers import TableWriter
+from qfmllr.model.graph import Graph
+from qfmllr.model.transforms import apply_transform
+from qfmllr.tables.fused import FusingJob, split_pipe
+
+ALIGN = "gmm-align-compiled --acoustic-scale=0.1 --self-loop-scale=0.1 --beam=10 --retry-beam=40"
+SPLICE = "splice-feats --left-context=2 --right-context=1 ark:- ark:-"
+LDA = "transform-feats lda.mat ark:- ark:-"
+FMLLR = "transform-feats --utt2spk=ark:utt2spk ark:trans ark:- ark:-"
+
+
+def chain(pdfs):
+    """The graph of a transcript whose states have these pdfs."""
+    arcs = [
+        (s, s + step, 2 * pdf + 1 + step, 0, 0.0) for s, pdf in enumerate(pdfs) for step in (0, 1)
+    ]
+    return Graph.from_arcs(arcs, {len(pdfs): 0.5})
+
+
+@pytest.fixture
+def system(corpus):
+    """The corpus with graphs, of which cy-3's is too long for it, and with transforms."""
+    with TableWriter("ark:graphs", FST) as writer, open("graphs.txt", "w") as text:
+        for key, ids in corpus.alignments.items():
+            graph = chain(np.tile((ids[::2] - 1) // 2, 3 if key == "cy-3" else 1))
+            writer.write(key, graph)
+            rows = zip(graph.sources(), graph.targets, graph.inputs, strict=True)
+            text.write(f"{key} \n" + "".join(f"{s}\t{t}\t{i}\t0\n" for s, t, i in rows))
+            text.write(f"{graph.num_states - 1}\t0.5\n\n")
+    rng = np.random.default_rng(2)
+    corpus.lda = np.eye(5, 20, 10) + 0.02 * rng.normal(size=(5, 20))
+    corpus.transforms = {speaker: random_transform(rng, 5) for speaker in ("ann", "cy")}
+    write_object("lda.mat", MATRIX, corpus.lda)
+    write_table("ark:trans", corpus.transforms)
+    return corpus
+
+
+def test_alignment_finds_the_path_and_logs_what_kaldis_scripts_read(system):
+    log = succeed(f"{ALIGN} 'cat final.mdl |' ark:graphs ark,s,cs:feats.ark ark:ours", ours())
+    found = load("ours", "int-vector")
+    assert list(found) == list(system.alignments)[:-1]
+    assert np.mean([found[key] == system.alignments[key] for key in found]) > 0.9
+    assert re.search(r"Overall log-likelihood per frame is \S+ over 3300 frames\.", log)
+    assert "Retried 1 out of 12 utterances" in log and "Done 11, errors on 1" in log
+    assert "Did not successfully decode file cy-3, len = 300" in log
+
+
+@pytest.mark.parametrize("ending", [b"\n", b"\r\n"])
+def test_graphs_may_be_text(system, ending):
+    Path("graphs.txt").write_bytes(
+        Path("graphs.txt").read_bytes().replace(b"\n", ending) + b"z \n\n"
+    )
+    got, want = (
+        dict(TableReader(f"ark:{n}", TEXT_OR_BINARY_FST)) for n in ("graphs.txt", "graphs")
+    )
+    assert got.pop("z").start < 0
+    np.testing.assert_equal(
+        {k: tuple(g) for k, g in got.items()}, {k: tuple(g) for k, g in want.items()}
+    )
+    Path("bad").write_text("a \n0 1 2\n\n")
+    with pytest.raises(QfmllrError, match="expected an arc"):
+        dict(TableReader("ark:bad", TEXT_OR_BINARY_FST))
+
+
+def accumulators(path):
+    """Every vector and matrix in a file, and the rest of its bytes less the two totals."""
+    data, arrays, frame = Path(path).read_bytes(), [], b""
+    while header := re.search(rb"([FD])(?:V \x04(....)|M \x04(....)\x04(....))", data, re.S):
+        shape = [int.from_bytes(size, "little") for size in header.groups()[1:] if size]
+        arrays.append(np.ndarray(shape, "f4" if header[1] == b"F" else "f8", data, header.end()))
+        frame, data = frame + data[: header.end()], data[header.end() + arrays[-1].nbytes :]
+    return arrays, frame + re.sub(rb"\x08.{8}", b"", data, flags=re.S)
+
+
+def test_accumulators_hold_the_counts_and_the_sums(system):
+    log = succeed("gmm-acc-stats-ali final.mdl scp:feats.scp ark:ali.ark accs", ours())
+    (transitions, *parts), _ = accumulators("accs")
+    ids, feats = (np.concatenate(list(t.values())) for t in (system.alignments, system.feats))
+    np.testing.assert_array_equal(transitions, np.bincount(ids))
+    for pdf in range(30):
+        own = feats[(ids - 1) // 2 == pdf]
+        for got, power in zip(parts[3 * pdf : 3 * pdf + 3], (0, 1, 2), strict=True):
+            np.testing.assert_allclose(got.sum(0), (own**power).sum(0), rtol=1e-4, atol=1e-3)
+    fields = next(line for line in log.splitlines() if "Overall avg like" in line).split()
+    assert -20 < float(fields[-4]) < 0 and fields[-2] == "3600"  # as train_sat.sh reads them
+
+
+@pytest.fixture
+def standard_names(system, monkeypatch):
+    """Something compiled under the names of the stages, which fusing must never run."""
+    Path("bin").mkdir()
+    for name in ("splice-feats", "add-deltas", "transform-feats"):
+        Path("bin", name).symlink_to("/bin/false")
+    monkeypatch.setenv("PATH", str(Path("bin").absolute()), prepend=":")
+    return system
+
+
+def test_fused_stages_give_what_they_would_one_by_one(standard_names, capsys):
+    system = standard_names
+    with FusingJob(lenient=True) as job:
+        adapted = dict(job.read(f"ark,s,cs:cat feats.ark | {SPLICE} | {LDA} | {FMLLR} |", MATRIX))
+        deltas = job.lookup("ark:cat feats.ark | add-deltas --delta-window=3 ark:- ark:-|", MATRIX)
+        for key in ("cy-1", "ann-2"):
+            want = add_deltas(system.feats[key], 2, 3)
+            np.testing.assert_allclose(deltas.get(key), want, atol=1e-5)
+        job.done()
+    want = {
+        key: apply_transform(
+            transform, apply_transform(system.lda, splice(system.feats[key], 2, 1))
+        )
+        for speaker, transform in system.transforms.items()
+        for key in system.groups[speaker]
+    }
+    assert_same_tables(adapted, want, 1e-5)
+    log = capsys.readouterr().err
+    log_det = np.mean([np.linalg.slogdet(w[:, :5])[1] for w in system.transforms.values()])
+    logged = re.search(r"Overall average logdet is (\S+) over 2400 frames", log)[1]
+    assert float(logged) == pytest.approx(log_det, abs=1e-5) and "8 utterances; 4 had errors" in log
+
+
+@pytest.mark.parametrize(
+    "rspecifier",
+    [
+        f"ark:cat a; cat b | {LDA} |",
+        f"ark:cat a || {LDA} |",
+        f"ark:cat 'a | {LDA} |",
+        f"ark,p:cat a | {LDA} |",
+        f"scp:cat a | {LDA} |",
+        f"ark:{LDA} |",
+        f"ark:cat a | {LDA} | subset-feats ark:- ark:- |",
+        "ark:cat a | transform-feats $HOME/lda.mat ark:- ark:- |",
+        "ark:cat a | transform-feats lda.mat ark:other ark:- |",
+        "ark:cat a | add-deltas --truncate=3 ark:- ark:- |",
+    ],
+)
+def test_an_unusual_pipe_is_left_to_the_shell(standard_names, rspecifier):
+    assert split_pipe(rspecifier) is None
+
+
+def test_someones_own_script_is_not_fused(standard_names):
+    Path("bin/splice-feats").unlink()
+    script("bin/splice-feats", "cat")
+    assert split_pipe(f"ark:cat a | {SPLICE} | {LDA} |").head == f"ark:cat a | {SPLICE} |"
+
+
+def test_the_lattice_decoder_gets_our_likelihoods_and_its_failure_counts(system):
+    command = "gmm-latgen-faster --beam=9 - 'cat G |' ark:feats.ark 'ark:|gzip >a b' <final.mdl"
+    script("kaldi/latgen-faster-mapped", 'printf "%s\\n" "$@"; cp "${12}" seen.mdl; cat >likes')
+    words = shell(command, ours(), Path("kaldi").absolute()).stdout.splitlines()
+    assert "--beam=9.0" in words and words[12:15] == ["cat G |", "ark:-", "ark:|gzip >a b"]
+    assert Path("seen.mdl").read_bytes() == Path("final.mdl").read_bytes()
+    want = {key: system.model.gmm.log_likelihoods(x) for key, x in system.feats.items()}
+    assert_same_tables(load("likes"), want)
+    script("kaldi/latgen-faster-mapped", "exit 3")
+    result = shell(command, ours(), Path("kaldi").absolute())
+    assert result.returncode == 1 and "status 3" in result.stderr
+
+
+def both(command):
+    """Run with OUT as `ours` and as `kaldis`; the result is the numbers in each log's totals."""
+    totals = []
+    for name, folders in (("ours", (ours(), kaldis())), ("kaldis", (kaldis(),))):
+        log = succeed(command.replace("OUT", name), *folders)
+        assert (f"({command.split()[0]})" in log) == (name == "ours")  # Kaldi's adds its version
+        found = re.findall(r"Overall .*?(?:is|=) (\S+) over (\S+) frames", log)
+        totals.append(np.array(sorted(found), float))
+    np.testing.assert_allclose(*totals, rtol=1e-4)
+
+
+PIPE = f"'ark,s,cs:cat feats.ark | {SPLICE} | {LDA} | {FMLLR} |'"
+
+
+@needs_kaldi
+@pytest.mark.parametrize("graphs", ["graphs", "graphs.txt"])
+def test_kaldi_aligns_alike(system, graphs):
+    both(f"{ALIGN} final.mdl ark:{graphs} {PIPE} ark:OUT ark,t:OUT.scores")
+    assert_same_tables(load("ours", "int-vector"), load("kaldis", "int-vector"))
+    got, want = (np.loadtxt(f"{name}.scores", usecols=1) for name in ("ours", "kaldis"))
+    np.testing.assert_allclose(got, want, rtol=1e-5)
+
+
+@needs_kaldi
+@pytest.mark.parametrize(
+    "command",
+    [
+        f"gmm-acc-stats-ali final.mdl {PIPE} ark:ali.ark OUT",
+        f"gmm-acc-stats-twofeats final.mdl {PIPE} 'ark:cat feats.ark | add-deltas ark:- ark:- |' "
+        "ark:post.ark OUT",
+    ],
+    ids=["ali", "twofeats"],
+)
+def test_kaldi_accumulates_alike(system, command):
+    both(command)
+    (got, our_bytes), (want, kaldis_bytes) = accumulators("ours"), accumulators("kaldis")
+    assert our_bytes == kaldis_bytes
+    for one, other in zip(got, want, strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-4, atol=1e-3)
+
+
+@needs_kaldi
+def test_kaldi_gives_the_same_gaussian_posteriors(system):
+    rng = np.random.default_rng(3)
+    posteriors = {key: random_posteriors(rng, 300, 8) for key in system.feats}
+    write_table(
+        "ark:dense", {k: p._replace(ids=p.ids + 1) for k, p in posteriors.items()}, "posteriors"
+    )
+    both(f"gmm-post-to-gpost final.mdl {PIPE} ark:dense ark:OUT")
+    got, want = (dict(TableReader(f"ark:{name}", GAUSS_POSTERIORS)) for name in ("ours", "kaldis"))
+    assert list(got) == list(want)
+    for key, post in want.items():
+        np.testing.assert_array_equal(got[key].offsets, post.offsets)
+        order = np.lexsort((post.pdfs, np.arange(300).repeat(np.diff(post.offsets))))
+        np.testing.assert_array_equal(got[key].pdfs, post.pdfs[order])
+        np.testing.assert_allclose(
+            got[key].weights, post.weights.reshape(-1, 3)[order].ravel(), atol=1e-4
+        )
+
+
+@needs_kaldi
+def test_kaldi_decodes_alike(system):
+    arcs = []
+    for pdf in range(30):  # a loop of phones, each a word
+        after = pdf + 2 if pdf % 3 < 2 else 0
+        arcs += [(pdf + 1, pdf + 1, 2 * pdf + 1, 0, 0.3), (pdf + 1, after, 2 * pdf + 2, 0, 1.0)]
+        arcs += [(0, pdf + 1, 0, 1 + pdf // 3, 2.0)] if pdf % 3 == 0 else []
+    write_object("HCLG.fst", FST, Graph.from_arcs(arcs, {0: 0.0}))
+    options = "--acoustic-scale=0.5 --lattice-beam=3 --allow-partial=true"
+    outputs = "'ark:| gzip >OUT.gz' ark:OUT.words ark:OUT"
+    both(f"gmm-latgen-faster {options} 'cat final.mdl |' 'cat HCLG.fst |' {PIPE} {outputs}")
+    for suffix in ("", ".words"):
+        assert_same_tables(
+            load(f"ours{suffix}", "int-vector"), load(f"kaldis{suffix}", "int-vector")
+        )
