@@ -66,6 +66,26 @@ def test_a_monotone_distortion_is_undone_on_other_data(nearest):
     assert error(tables.apply(distorted(speech(2)), nearest=nearest), speech(2)) < 0.02
 
 
+def test_a_weaker_map_goes_that_share_of_the_way():
+    data, other = distorted(speech(1)), distorted(speech(2))
+    whole = estimate(speech(0), data)[0].apply(other)
+    weak, warnings = estimate(speech(0), data, strength=0.25)
+    np.testing.assert_allclose(weak.apply(other), 0.25 * whole + 0.75 * other, atol=1e-3)
+    assert not warnings
+    with pytest.raises(QfmllrError, match="the limit is 1"):
+        MapOptions(strength=1.5)
+
+
+@pytest.mark.parametrize("nearest", [False, True])
+def test_dimensions_after_the_first_few_stay_as_they_are(nearest):
+    data = distorted(speech(1))
+    whole = estimate(speech(0), data)[0].apply(data, nearest=nearest)
+    mapped = estimate(speech(0), data, num_dims=1)[0].apply(data, nearest=nearest)
+    np.testing.assert_allclose(mapped, np.c_[whole[:, :1], data[:, 1:]], atol=1e-5)
+    with pytest.raises(QfmllrError, match="has dimension 3"):
+        estimate(speech(0), data, num_dims=4)
+
+
 def test_matched_data_maps_to_itself():
     for frames in 600, 30_000:
         x = speech(0, frames)

@@ -217,6 +217,24 @@ def test_wpc_mllr_with_the_speakers_eigenvectors_is_ridge_regression():
     assert np.abs(numerical_gradient(penalised, w.astype(np.float64))).max() < 1e-4
 
 
+def test_unstandardised_components_are_those_of_equation_10():
+    gmm, feats, post = speaker()
+    scale = np.geomspace(0.1, 10, DIM)
+    gmm = gmm.with_means(gmm.means * scale, gmm.variances * scale**2)
+    scatter = np.zeros((DIM, DIM))
+    for weights in (gmm.weights[:, None] * gmm.precisions).T:
+        centred = gmm.means - np.average(gmm.means, axis=0, weights=weights)
+        scatter += centred.T @ (weights[:, None] * centred)
+    dropped = np.linalg.eigh(scatter)[1][:, :-2]
+
+    def change_along_dropped(standardize):
+        options = {"method": "pc", "num_components": 2, "eigenvectors": "model"}
+        w = qfmllr.estimate_mllr(gmm, feats * scale, post, standardize=standardize, **options)
+        return np.abs((w - identity(DIM))[:, :-1] @ dropped).max()
+
+    assert change_along_dropped(False) < 1e-4 and change_along_dropped(True) > 1e-2
+
+
 def test_the_default_k_does_not_depend_on_scale_or_model_size():
     gmm, feats, post = speaker(150)
     w, scale = qfmllr.estimate_mllr(gmm, feats, post, method="wpc"), np.geomspace(0.01, 30, DIM)

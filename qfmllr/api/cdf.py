@@ -57,6 +57,8 @@ def estimate_cdf_map(
     weights: Weights = None,
     num_steps: int = 1000,
     min_count: float = 500.0,
+    strength: float = 1.0,
+    num_dims: int = 0,
 ) -> CdfMap:
     """The monotone map that gives each dimension of the features the reference's distribution.
 
@@ -66,9 +68,11 @@ def estimate_cdf_map(
     feats, post, weights: as for `estimate_cdf`; or `feats` is what that returned.
     num_steps: equal steps of probability in the map's table.
     min_count: with fewer frames, the map goes only part of the way from the identity.
+    strength: the share of the way from the identity that the map goes.
+    num_dims: map only so many first dimensions, such as the cepstra before deltas; 0 is all.
     """
     target = given_or_read(reference, "reference", CdfStats, CDF, "estimate_cdf")
-    matcher = Matcher(target, MapOptions(num_steps, min_count))
+    matcher = Matcher(target, MapOptions(num_steps, min_count, strength, num_dims))
     if not isinstance(feats, CdfStats):
         feats = estimate_cdf(feats, post, weights=weights, num_bins=target.num_bins)
     elif post is not None or weights is not None:

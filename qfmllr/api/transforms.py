@@ -232,6 +232,7 @@ def estimate_mllr(
     wpc_k: float = 1000.0,
     eigenvectors: str = "speaker",
     shrink_toward: str = "identity",
+    standardize: bool = True,
 ) -> MllrTransform:
     """One speaker's MLLR transform [A b] of the means. The other parameters are `estimate_fmllr`'s.
 
@@ -243,6 +244,7 @@ def estimate_mllr(
     wpc_k: for wpc, k in the weights lambda / (lambda + k).
     eigenvectors: for pc and wpc, whose components: speaker, or model as in the paper.
     shrink_toward: for pc and wpc, where A goes without evidence: identity, or zero as in the paper.
+    standardize: for pc and wpc, measure each dimension in its deviation. The paper does not.
     """
     mllr = _Method(
         "mllr",
@@ -260,6 +262,7 @@ def estimate_mllr(
         wpc_k=wpc_k,
         eigenvectors=eigenvectors,
         shrink_toward=shrink_toward,
+        standardize=standardize,
     )
     return mllr.estimate(feats, post, weights, silence_phones, silence_weight)
 
@@ -327,6 +330,7 @@ class IncrementalAdapter:
         wpc_k: float | None = None,
         eigenvectors: str | None = None,
         shrink_toward: str | None = None,
+        standardize: bool | None = None,
     ):
         self._method = _Method(
             kind,
@@ -350,6 +354,7 @@ class IncrementalAdapter:
             wpc_k=wpc_k,
             eigenvectors=eigenvectors,
             shrink_toward=shrink_toward,
+            standardize=standardize,
         )
         self._silence = as_phones(silence_phones, self._method.model), silence_weight
         self._incremental = Incremental(self._method.estimator)

@@ -86,6 +86,13 @@ class Matcher:
     def __init__(self, reference: CdfStats, options: MapOptions | None = None):
         self.dim, self.num_bins = reference.dim, reference.num_bins
         self.options = options or MapOptions()
+        if self.options.num_dims > self.dim:
+            raise QfmllrError(
+                f"{option_name('num_dims')} is {self.options.num_dims}, but the reference has "
+                f"dimension {self.dim}"
+            )
+        self.strengths = np.zeros(self.dim, np.float32)
+        self.strengths[: self.options.num_dims or self.dim] = self.options.strength
         self.levels = (np.arange(self.options.num_steps) + 0.5) / self.options.num_steps
         self.reference = {
             name: Distribution.of(histogram, self.levels)
@@ -142,4 +149,7 @@ class Matcher:
                 f"the data or the reference has too few frames, or ties, in class {_listed(weak)}; "
                 "there the map falls back toward that of all frames"
             )
+        if self.strengths.min() < 1:
+            for name, table in tables.items():
+                tables[name] = _blended(table, None, self.strengths)
         return tables, warnings

@@ -36,15 +36,16 @@ class ModelSpread(NamedTuple):
         return cls(np.sqrt((shares / precisions).sum(axis=0, dtype=np.float64)), centred(g))
 
 
-def principal_components(scatters: Array, deviations: Array, shared: bool) -> tuple[Array, Array]:
+def principal_components(scatters: Array, units: Array, shared: bool) -> tuple[Array, Array]:
     """Eigenvalues (rows, n), largest first, and directions (rows, n, n) in columns: (10).
 
-    Each dimension is measured in its own deviation, so that no scaling of the features matters.
+    Dimension j is measured in units[j]. The paper's are all 1; with the model's deviations, no
+    scaling of the features matters.
     With `shared`, the rows' scatters are averaged, and all get the same result.
     """
-    scatters = scatters * (deviations[:, None, None] ** 2) / np.outer(deviations, deviations)
+    scatters = scatters * (units[:, None, None] ** 2) / np.outer(units, units)
     values, vectors = np.linalg.eigh(scatters.mean(axis=0)[None] if shared else scatters)
-    values, vectors = np.maximum(values[:, ::-1], 0), vectors[:, :, ::-1] / deviations[:, None]
+    values, vectors = np.maximum(values[:, ::-1], 0), vectors[:, :, ::-1] / units[:, None]
     return np.broadcast_to(values, scatters.shape[:2]), np.broadcast_to(vectors, scatters.shape)
 
 
@@ -81,12 +82,13 @@ def regularised_means(
     gradient, w = seen.gradient(origin), origin.copy()
     best = solve_rows(unit, seen.gradient, g, blocks) if options.method == "wpc" else None
     from_model = options.eigenvectors == "model"
+    units = spread.deviations if options.standardize else np.ones(len(unit))
     for block in blocks:
         rows = block.rows
         own_origin, own_gradient = block.of_matrix(origin), block.of_matrix(gradient)
         own_g = block.of_stack(g)
         scatters = seen.count * spread.scatters[rows, rows, rows] if from_model else centred(own_g)
-        values, directions = principal_components(scatters, spread.deviations[rows], from_model)
+        values, directions = principal_components(scatters, units[rows], from_model)
         if best is None:
             kept = directions[:, :, : options.num_components]
             part = regress_on(own_origin, own_gradient, own_g, kept)

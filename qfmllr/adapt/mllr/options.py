@@ -52,6 +52,9 @@ class MllrOptions(VarianceOptions):
         "For pc and wpc: where A goes without evidence; the paper has zero.",
         choices=("identity", "zero"),
     )
+    standardize: bool = setting(
+        True, "For pc and wpc: measure each dimension in its deviation; the paper does not."
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
