@@ -12,20 +12,20 @@ import pytest
 EGS = Path(__file__).resolve().parent.parent / "egs"
 sys.path.append(str(EGS / "papers"))
 
-from evidence import BadResults, Run, bootstrap, conclusion  # noqa: E402
+from evidence import BadResults, Run, bootstrap  # noqa: E402
 
 SMALL = {  # the slowest first
     "gales": ["--rounds", 1],
     "cdf": [],
-    "qfmllr": ["--ranks", 1, "--iterations", 1],
-    "wpc": ["--components", 15],
+    "qfmllr": ["--ranks", 1, "--iterations", 1, "--score-every", 2],
+    "wpc": ["--components", 15, "--own-k", 200],
     "ivector": ["--ivector-dim", 4],
 }
 
 
 def script(name, *words, fails=False):
     done = subprocess.run([EGS / name, *map(str, words)], capture_output=True, text=True)
-    assert done.returncode == fails and "Traceback" not in done.stderr, done.stderr
+    assert bool(done.returncode) == fails and "Traceback" not in done.stderr, done.stderr
     return done.stderr
 
 
@@ -48,46 +48,60 @@ def check_errors_fall(demo):
             *("sat1-constrained-2", "sat1-unconstrained-2"),
         ],
         "ivector": ["ivector-4", "fmllr-speaker"],
-        "cdf": ["mllr", "mllr-twice"],
-        "wpc": ["mllr", "wpc-paper", "wpc-default"],
+        "wpc": ["mllr", "wpc200-own"],
     }.items():
         run = Run(demo / "papers" / name)
         assert len(run.words) == 3
         for system in systems:
             assert run.count(system) < run.count("baseline"), (name, system)
+    run = Run(demo / "papers/cdf")
+    assert run.count("harsh-baseline") > run.count("clean-baseline")
+    assert run.count("harsh-mllr") < run.count("harsh-baseline")
+    spread = [run.measured(f"harsh-{row}", "delta_spread") for row in ("baseline", "statics")]
+    assert spread[0] == pytest.approx(spread[1], rel=1e-4)
+    run = Run(demo / "papers/gales")
+    assert run.count("channel-baseline") < run.count("channel-clean-model")
 
 
 def check_order_of_likelihoods(demo):
     run = Run(demo / "papers/qfmllr")
     order = ("baseline", "rank1-safe", "rank1-iter1", "exact-iter1")
     assert np.diff([run.measured(system, "loglike") for system in order]).min() > 0.1
-    logs = (demo / f"papers/gales/sat_mllr/log/train.{n}.log" for n in (1, 2))
-    first, second = (float(re.search(r"per frame was (\S+)", log.read_text())[1]) for log in logs)
-    assert second > first + 0.1
 
 
-def check_sets_are_disjoint(demo):
-    for name, parts in ("cdf", ("plain/test", "plain/adapt", "ref")), ("wpc", ("rest", "adapt")):
-        folder = demo / "papers" / name
-        sets = [utterances(folder / "data" / part) for part in parts]
-        assert sorted(key for part in sets for key in part) == sorted(
-            utterances(folder / "data/raw")
-        )
-        assert all(sets) and sets[0] == utterances(folder)
+def check_scored_sentences(demo):
+    """They are none of those that gave a supervised transform or a reference."""
+    own = {}
+    for line in (demo / "data/test/utt2spk").read_text().splitlines():
+        own.setdefault(line.split()[1], []).append(line.split()[0])
+    kept = {"cdf": slice(0, None, 3), "wpc": slice(5, None), "qfmllr": slice(0, None, 2)}
+    for name, which in kept.items():
+        scored = utterances(demo / "papers" / name)
+        speakers = [keys for keys in own.values() if scored.intersection(keys)]
+        assert scored == {key for keys in speakers for key in sorted(keys)[which]}
+
+
+def check_the_programs_agree(demo):
+    """The experiments' own decoding and scoring count the errors that decode.sh does."""
+    theirs = (demo / "exp/deltas/baseline/errors.txt").read_text().splitlines()
+    ours = (demo / "papers/gales/baseline/errors.txt").read_text().splitlines()
+    assert set(ours) <= {" ".join(line.split()[:3]) for line in theirs}
 
 
 def check_report(demo):
     out = demo / "papers"
     text = (out / "RESULTS.md").read_text()
     rows = [line.split("\t") for line in (out / "results.tsv").read_text().splitlines()[1:]]
-    assert {row[0] for row in rows} == set(SMALL) and [row[0] for row in rows].count("cdf") == 7
-    for name, system, errors, words, wer in rows:
-        assert f"| {wer} | {errors} |" in text
-        if (name, system) != ("wpc", "baseline"):
-            assert f"[ {errors} / {words}," in (out / name / system / "wer").read_text()
+    assert {row[0] for row in rows} == set(SMALL)
+    for name, system, errors, _, wer in rows:
+        assert f"| {wer} | {errors} |" in text or system == "first-pass", (name, system)
     plots = re.findall(r"!\[.*\]\((.*)\)", text)
     assert len(plots) == 7 and all((out / plot).read_bytes()[1:4] == b"PNG" for plot in plots)
-    assert text.count("**was not settled**") == 5  # three speakers are too few
+    assert text.splitlines()[2] == "| Paper | Claim | Their gain | Our gain | Verdict |"
+    assert set(re.findall(r"\] \| ([a-z]+) \|$", text, re.M)) == {
+        "open"
+    }  # three speakers are too few
+    assert "only one in 2" in text
     assert demo.parent.name not in text
 
 
@@ -95,14 +109,14 @@ def check_resuming(demo):
     out = demo / "papers"
     before, early = (out / "results.tsv").read_text(), out / "wpc/mllr/errors.txt"
     written = early.stat().st_mtime_ns
-    (out / "wpc/wpc-default/errors.txt").unlink()
-    assert "earlier --stage" in paper(demo, "wpc", "--stage", 4, fails=True)
-    paper(demo, "wpc", "--stage", 3)
+    (out / "wpc/wpc200-own/errors.txt").unlink()
+    assert "other options" in paper(demo, "wpc", "--stage", 1, "--sentences", 4, fails=True)
+    paper(demo, "wpc", "--stage", 1)
     assert (out / "results.tsv").read_text() == before and early.stat().st_mtime_ns == written
 
 
 def check_bad_options(demo):
-    assert "--ranks takes" in paper(demo, "qfmllr", "--ranks", "1,x", out="none", fails=True)
+    assert "takes numbers" in paper(demo, "qfmllr", "--ranks", "1,x", out="none", fails=True)
     assert "--papers takes" in script(
         "an4/run.sh", "--papers", "x", "--dir", demo / "none", fails=True
     )
@@ -119,7 +133,8 @@ def test_the_five_scripts_on_the_demo(tmp_path):
     script("papers/report.py", demo / "papers")
     check_errors_fall(demo)
     check_order_of_likelihoods(demo)
-    check_sets_are_disjoint(demo)
+    check_scored_sentences(demo)
+    check_the_programs_agree(demo)
     check_report(demo)
     check_resuming(demo)
     check_bad_options(demo)
@@ -148,16 +163,12 @@ def test_verdicts_follow_the_intervals(tmp_path):
     run = fake_run(
         tmp_path, baseline=base, good=base - 10, near=base - 10 + swing, wild=base - 10 + 20 * swing
     )
-    yes, no = run.beats("a", "good", "baseline"), run.beats("b", "baseline", "good")
-    unsure = run.beats("c", "near", "good")
-    assert [claim.verdict for claim in (yes, no, unsure)] == ["supported", "contradicted", "open"]
-    assert run.matches("", "near", "good").verdict == "supported"
-    assert run.matches("", "wild", "good").verdict == "open"  # it holds zero, but is wide
-    assert run.matches("", "baseline", "good").verdict == "contradicted"
-    assert conclusion([yes]) == "The claim **held**: the data support that a."
-    assert "**held in part**" in conclusion([yes, no, unsure])
-    assert "**did not hold**" in conclusion([no, unsure])
-    assert "**was not settled**" in conclusion([unsure])
+    pairs = ("good", "baseline"), ("baseline", "good"), ("near", "good")
+    assert [run.beats("", "", *pair).verdict for pair in pairs] == ["held", "failed", "open"]
+    assert run.beats("", "", "good", "baseline").ours.value == pytest.approx(1000 / base.mean())
+    assert run.matches("", "", "near", "good").verdict == "held"
+    assert run.matches("", "", "wild", "good").verdict == "open"  # it holds zero, but is wide
+    assert run.matches("", "", "baseline", "good").verdict == "failed"
 
 
 def test_systems_must_cover_the_same_utterances(tmp_path):

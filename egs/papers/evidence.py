@@ -1,6 +1,5 @@
-"""What a paper's script left on disk, and what its error counts do and do not show."""
+"""What a paper's experiment left on disk, and what its error counts do and do not show."""
 
-import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -9,7 +8,7 @@ import numpy as np
 
 RESAMPLES = 10_000
 FEWEST_SPEAKERS = 5  # below this, a bootstrap over speakers decides nothing
-SUPPORTED, CONTRADICTED, OPEN = "supported", "contradicted", "open"
+HELD, FAILED, OPEN = "held", "failed", "open"
 
 
 class BadResults(Exception):
@@ -23,29 +22,36 @@ def rows_of(path: Path) -> list[list[str]]:
 
 
 class Difference(NamedTuple):
-    """Of two word error rates, in points, with its 95% interval."""
+    """Of two systems' errors, in points of WER or in percent, with its 95% interval."""
 
     value: float
     low: float
     high: float
 
-    def __str__(self) -> str:
-        return f"{self.value:+.2f} [{self.low:+.2f}, {self.high:+.2f}]"
+    def __format__(self, spec: str) -> str:
+        spec = spec or "+.2f"
+        return f"{self.value:{spec}} [{self.low:{spec}}, {self.high:{spec}}]"
 
 
-def bootstrap(extra_errors: np.ndarray, words: np.ndarray) -> Difference:
-    """From each speaker's (S,) difference in errors and (S,) words, by resampling speakers."""
-    picks = np.random.RandomState(0).randint(len(words), size=(RESAMPLES, len(words)))
-    rates = 100 * extra_errors[picks].sum(axis=1) / np.maximum(words[picks].sum(axis=1), 1)
-    return Difference(100 * extra_errors.sum() / words.sum(), *np.percentile(rates, [2.5, 97.5]))
+def bootstrap(parts: np.ndarray, wholes: np.ndarray) -> Difference:
+    """The sum of the speakers' (S,) parts, in percent of that of their (S,) wholes."""
+    picks = np.random.RandomState(0).randint(len(wholes), size=(RESAMPLES, len(wholes)))
+    rates = 100 * parts[picks].sum(axis=1) / np.maximum(wholes[picks].sum(axis=1), 1)
+    value = 100 * parts.sum() / max(wholes.sum(), 1)
+    return Difference(value, *np.percentile(rates, [2.5, 97.5]))
+
+
+def relative_gain(system: float, other: float) -> str:
+    """From two error rates that a paper printed."""
+    return f"{100 * (1 - system / other):+.1f}"
 
 
 @dataclass(frozen=True)
 class Claim:
-    text: str  # completes "the data support that ..."
-    difference: Difference
+    text: str
+    theirs: str  # the paper's relative gain, in percent
+    ours: Difference  # the same here
     verdict: str
-    margin: float | None = None
 
 
 class Run:
@@ -85,10 +91,10 @@ class Run:
 
     def warned(self, words: str) -> str:
         """Lists the systems whose estimator gave a warning with these words, and for how many."""
-        pattern, listed = re.compile(rf"For speaker (\S+), .*{words}".encode()), []
+        listed = []
         for name in self.errors:
-            logs = (self.folder / name / "log").glob("estimate*.log")
-            if speakers := {key for log in logs for key in pattern.findall(log.read_bytes())}:
+            rows = rows_of(self.folder / name / "warnings.txt")
+            if speakers := {row[0] for row in rows if words in " ".join(row[1:])}:
                 listed.append(f"{len(speakers)} in `{name}`")
         return ", ".join(listed)
 
@@ -101,44 +107,35 @@ class Run:
     def difference(self, system: str, other: str) -> Difference:
         return bootstrap(self.errors[system] - self.errors[other], self.words)
 
-    def _verdict(self, supported: bool, contradicted: bool) -> str:
+    def gain(self, system: str, other: str) -> Difference:
+        """The share of the other system's errors that this one removes, in percent."""
+        return bootstrap(self.errors[other] - self.errors[system], self.errors[other])
+
+    def _verdict(self, held: bool, failed: bool) -> str:
         if len(self.words) < FEWEST_SPEAKERS:
             return OPEN
-        return SUPPORTED if supported else CONTRADICTED if contradicted else OPEN
+        return HELD if held else FAILED if failed else OPEN
 
-    def beats(self, text: str, system: str, other: str) -> Claim:
-        gap = self.difference(system, other)
-        return Claim(text, gap, self._verdict(gap.high < 0, gap.low > 0))
+    def beats(self, text: str, theirs: str, system: str, other: str) -> Claim:
+        gain = self.gain(system, other)
+        return Claim(text, theirs, gain, self._verdict(gain.low > 0, gain.high < 0))
 
-    def matches(self, text: str, system: str, other: str, either_way: bool = False) -> Claim:
+    def matches(
+        self,
+        text: str,
+        theirs: str,
+        system: str,
+        other: str,
+        baseline: str = "baseline",
+        either_way: bool = False,
+    ) -> Claim:
         """That `system` is no worse than `other`, or with `either_way` no different.
 
         An interval that merely holds zero shows nothing. It must stay within half of what `other`
         gains on the baseline, and that gain must itself be reliable.
         """
-        gap, gain = self.difference(system, other), self.difference("baseline", other)
-        margin = max(gain.value, 0) / 2
+        gap, lead = self.difference(system, other), self.difference(baseline, other)
         furthest = max(gap.high, -gap.low) if either_way else gap.high
         apart = gap.low > 0 or (either_way and gap.high < 0)
-        return Claim(text, gap, self._verdict(gain.low > 0 and furthest < margin, apart), margin)
-
-
-def conclusion(claims: list[Claim]) -> str:
-    """One sentence on a paper, from the verdicts on its claims."""
-    verdicts = {claim.verdict for claim in claims}
-    if verdicts == {SUPPORTED}:
-        opening = "held"
-    elif SUPPORTED in verdicts:
-        opening = "held in part"
-    else:
-        opening = "did not hold" if CONTRADICTED in verdicts else "was not settled"
-    parts = []
-    for verdict, verb, link in (
-        (SUPPORTED, "support", "that"),
-        (CONTRADICTED, "contradict", "that"),
-        (OPEN, "leave open", "whether"),
-    ):
-        if texts := [f"{link} {claim.text}" for claim in claims if claim.verdict == verdict]:
-            listed = ", ".join(texts[:-1]) + " and " * (len(texts) > 1) + texts[-1]
-            parts.append(f"{verb} {listed}")
-    return f"The claim **{opening}**: the data {'; they '.join(parts)}."
+        verdict = self._verdict(lead.low > 0 and furthest < lead.value / 2, apart)
+        return Claim(text, theirs, self.gain(system, other), verdict)

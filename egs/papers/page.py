@@ -9,6 +9,7 @@ from typing import Any
 from evidence import Run
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+WER = "word error rate, %"
 Row = tuple[str, str, str, str]  # label, the paper's figure, our system, the one to compare it with
 
 
@@ -23,9 +24,10 @@ def paragraph(text: str, bullet: str = "") -> str:
     )
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = [header, ["---"] + ["---:"] * (len(header) - 1), *rows]
-    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+def table(header: Sequence[str], rows: Iterable[Sequence[object]], text_columns: int = 1) -> str:
+    """The columns after the first `text_columns` hold figures, and are set to the right."""
+    lines = [header, ["---"] * text_columns + ["---:"] * (len(header) - text_columns), *rows]
+    return "\n".join(f"| {' | '.join(map(format, line))} |" for line in lines)
 
 
 class Section:
@@ -35,6 +37,10 @@ class Section:
 
     def text(self, text: str) -> None:
         self.blocks.append(paragraph(text))
+
+    @property
+    def block_form(self) -> str:
+        return "block-diagonal" if self.run.notes["blocks"] != "1" else "full"
 
     def heading(self, text: str) -> None:
         self.blocks.append(f"### {text}")

@@ -5,20 +5,22 @@ import argparse
 import sys
 from pathlib import Path
 
-from evidence import FEWEST_SPEAKERS, RESAMPLES, BadResults, Claim, Run, conclusion, rows_of
+from evidence import FEWEST_SPEAKERS, RESAMPLES, BadResults, Claim, Run, rows_of
 from page import Section, paragraph, table
 from sections import PAPERS
 
 from qfmllr.errors import QfmllrError
 from qfmllr.io.outputs import Output
 
+GAINS = """A gain is the share of the word errors, in percent, that the first system in a claim
+removes from the second's; ours has its 95% interval. Where a paper has several test sets, each has
+a figure."""
 READING = f"""WER is word error rate in percent. A difference is in points of WER, negative where
-the row is better, with a 95% interval from {RESAMPLES:,} resamplings of the test speakers. "A beats
-B" is supported if the interval of A - B lies below zero, and contradicted if it lies above. "A is
-as good as B" is supported only if B reliably beats no adaptation and the interval stays within a
-margin of half that gain; failing that, it is contradicted if the interval shows a loss (for
-"equally well", any difference). Anything else is open, as is every claim with fewer than
-{FEWEST_SPEAKERS} speakers."""
+the row is better. Intervals come from {RESAMPLES:,} resamplings of the test speakers. "A beats B"
+held if the interval of the gain lies above zero, and failed if it lies below. "A is as good as B"
+held only if B reliably beats no adaptation and A surely keeps over half of that gain; short of
+that, it failed if the interval shows a loss (for "equally well", any difference). Anything else is
+open, as is every claim with fewer than {FEWEST_SPEAKERS} speakers."""
 LIMITS = (
     """The papers used other corpora and far larger recognisers. Compare the order of their rows
     with ours, not the rates.""",
@@ -27,12 +29,15 @@ LIMITS = (
 )
 
 
-def claims_table(claims: list[Claim]) -> str:
-    rows = [
-        [c.text, c.difference, "" if c.margin is None else f"{c.margin:.2f}", c.verdict]
-        for c in claims
-    ]
-    return table(["Claim", "Difference", "Margin", "Verdict"], rows)
+def claims_table(claims: dict[str, list[Claim]]) -> str:
+    """From each paper's title and claims. The title links to its section."""
+    rows = []
+    for title, own in claims.items():
+        link = f"[{title}](#{title.lower().replace(' ', '-')})"
+        for claim in own:
+            paper = link if claim is own[0] else ""
+            rows.append([paper, claim.text, claim.theirs, f"{claim.ours:+.1f}", claim.verdict])
+    return table(["Paper", "Claim", "Their gain", "Our gain", "Verdict"], rows, text_columns=2)
 
 
 def times_table(files: dict[str, Path]) -> str:
@@ -46,32 +51,55 @@ def times_table(files: dict[str, Path]) -> str:
     return table(["Part", "Elapsed minutes", "CPU minutes"], rows)
 
 
+def open_task(runs: dict[str, Run]) -> list[str]:
+    return [
+        f"""With the recipe's open bigram, which has no test sentence, the speaker-independent model
+        has {run.wer("open-task"):.2f}% word errors. On the closed task it has
+        {run.wer("first-pass"):.2f}%."""
+        for run in runs.values()
+        if "open-task" in run.errors
+    ]
+
+
+def partial_scoring(runs: dict[str, Run]) -> list[str]:
+    scripts: dict[str, list[str]] = {}
+    for paper, run in runs.items():
+        if (step := run.notes.get("score_every", "1")) != "1":
+            scripts.setdefault(step, []).append(f"`{paper}.sh`")
+    return [
+        f"""To save time, only one in {step} of each speaker's test sentences is scored by
+        {", ".join(names)}. They adapt on as much speech as they would otherwise."""
+        for step, names in scripts.items()
+    ]
+
+
 def markdown(runs: dict[str, Run], options: argparse.Namespace) -> str:
-    summary, body = [], []
+    claims, body = {}, []
     for paper, run in runs.items():
         title, authors, fill = PAPERS[paper]
         section = Section(run, options.dir / "plots")
-        claims = fill(section)
-        summary.append(paragraph(f"{title} ({authors}). {conclusion(claims)}", "- "))
-        size = f"{len(run.words)} speakers, {run.words.sum():,.0f} words"
-        body += [f"## {title}", f"`{paper}.sh`: {size}, {run.notes['dim']} dimensions."]
-        body += [claims_table(claims), *section.blocks]
+        claims[title] = fill(section)
+        about = f"""{authors}. `{paper}.sh`: {len(run.words)} speakers,
+            {run.words.sum():,.0f} words, {run.notes["dim"]} dimensions, `{run.notes["search"]}`."""
+        body += [f"## {title}", paragraph(about), *section.blocks]
     commands = options.command or "\n".join(run.notes["command"] for run in runs.values())
     times = {"training and the recipe's own systems": options.times} if options.times else {}
     times |= {f"`{paper}.sh`": run.folder / "times.txt" for paper, run in runs.items()}
+    limits = [*options.limit, *partial_scoring(runs), *LIMITS]
     blocks = [
         f"# {options.title}",
+        claims_table(claims),
+        paragraph(GAINS),
+        *map(paragraph, [*options.task, *open_task(runs)]),
         "Written by `egs/papers/report.py` from a run of:",
         f"```sh\n{commands}\n```",
-        "\n".join(summary),
         "## Reading the tables",
         paragraph(READING),
         "## Limits",
-        "\n".join(paragraph(limit, "- ") for limit in (*options.limit, *LIMITS)),
+        "\n".join(paragraph(limit, "- ") for limit in limits),
         *body,
         "## Run time",
         times_table(times),
-        "CPU time leaves out any job that ran on another machine.",
     ]
     return "\n\n".join(blocks) + "\n"
 
@@ -84,14 +112,15 @@ def results(runs: dict[str, Run]) -> str:
     )
 
 
-def main() -> None:
+def main(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("dir", type=Path, metavar="DIR")
     parser.add_argument("--title", default="The papers' experiments")
     parser.add_argument("--command", help="what was run, if not the papers' scripts themselves")
     parser.add_argument("--times", type=Path, help="a recipe's times.txt")
+    parser.add_argument("--task", action="append", default=[], help="a paragraph on the test bed")
     parser.add_argument("--limit", action="append", default=[], help="a sentence for the limits")
-    options = parser.parse_args()
+    options = parser.parse_args(arguments)
     try:
         finished = [paper for paper in PAPERS if (options.dir / paper / "systems.txt").exists()]
         if not finished:
@@ -106,4 +135,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

@@ -1,0 +1,150 @@
+"""Data directories in memory, and the same speech through another channel or at another speed."""
+
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from qfmllr import QfmllrError, read_table
+from qfmllr.arrays import Array
+from qfmllr.asr.audio import Segment, read_segments
+from qfmllr.asr.features import MfccOptions, mfcc
+from qfmllr.asr.mfcc import KaldiAudioOptions, KaldiMfcc, dither_seed, read_mfcc_config
+from qfmllr.asr.speakerphone import SpeakerphoneOptions, simulate
+from qfmllr.io.config import read_settings
+from qfmllr.io.datadir import DataDir
+from qfmllr.tables.threads import threaded_map
+
+T = TypeVar("T")
+
+
+class Utterance(NamedTuple):
+    key: str
+    words: tuple[str, ...]  # the transcript
+    feats: Array  # (T, d) float32
+
+
+Speech = dict[str, list[Utterance]]  # by speaker
+
+
+class Workers(NamedTuple):
+    """Speakers are independent, so threads share them out."""
+
+    num_threads: int
+
+    def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
+        return threaded_map(function, items, self.num_threads)
+
+    def by_speaker(self, function: Callable[[str], T], speech: Speech) -> dict[str, T]:
+        return dict(zip(speech, self.map(function, speech), strict=True))
+
+
+def utterances_of(speech: Speech) -> Iterator[Utterance]:
+    for own in speech.values():
+        yield from own
+
+
+def frames_of(utterances: Iterable[Utterance]) -> Array:
+    return np.concatenate([utterance.feats for utterance in utterances])
+
+
+def select(speech: Speech, which: slice) -> Speech:
+    """Those of each speaker's sentences. A speaker left with none is dropped."""
+    return {speaker: own[which] for speaker, own in speech.items() if own[which]}
+
+
+def with_feats(speech: Speech, change: Callable[[str, Array], Array]) -> Speech:
+    """Each utterance's features become change(speaker, features)."""
+    return {
+        speaker: [utterance._replace(feats=change(speaker, utterance.feats)) for utterance in own]
+        for speaker, own in speech.items()
+    }
+
+
+def read_speech(folder: Path, num_speakers: int = 0) -> Speech:
+    """A data directory's features and transcripts: all speakers, or so many, evenly spread."""
+    spk2utt = DataDir.read(str(folder)).spk2utt
+    speakers = list(spk2utt)
+    if 0 < num_speakers < len(speakers):
+        step = len(speakers) / num_speakers
+        speakers = [speakers[int((n + 0.5) * step)] for n in range(num_speakers)]
+    feats = dict(read_table(f"scp:{folder}/feats.scp"))
+    texts = dict(read_table(f"ark:{folder}/text", "tokens"))
+
+    def utterance(key: str) -> Utterance:
+        for name, table in ("feats.scp", feats), ("text", texts):
+            if key not in table:
+                raise QfmllrError(f"'{folder}/{name}' lacks the utterance '{key}' of utt2spk")
+        return Utterance(key, tuple(texts[key]), feats[key])
+
+    return {speaker: [utterance(key) for key in spk2utt[speaker]] for speaker in speakers}
+
+
+class FrontEnd(NamedTuple):
+    rate: int
+    channel: int
+    compute: Callable[[str, Array], Array]  # the cepstra, from a key and its samples
+
+    @classmethod
+    def of(cls, folder: Path) -> "FrontEnd":
+        """A data directory has an mfcc.conf for our cepstra, or a conf/mfcc.conf for Kaldi's."""
+        if (folder / "mfcc.conf").exists():
+            own, audio = read_settings(f"{folder}/mfcc.conf", [MfccOptions, KaldiAudioOptions])
+            return cls(own.sample_frequency, audio.channel, lambda key, samples: mfcc(samples, own))
+        options, audio = read_mfcc_config(f"{folder}/conf/mfcc.conf")
+        kaldi = KaldiMfcc(options)
+        return cls(
+            round(options.sample_frequency),
+            audio.channel,
+            lambda key, samples: kaldi.compute(samples, dither_seed(key)),
+        )
+
+
+class Recordings:
+    """The audio of a data directory that says how its cepstra were made."""
+
+    def __init__(self, folder: Path, workers: Workers):
+        self._folder, self._workers = folder, workers
+        self._tables = DataDir.read(str(folder)).tables
+        self._front_end = FrontEnd.of(folder)
+
+    @staticmethod
+    def exist_in(folder: Path) -> bool:
+        configs = folder / "mfcc.conf", folder / "conf/mfcc.conf"
+        return (folder / "wav.scp").exists() and any(map(Path.exists, configs))
+
+    def _samples(self, key: str, rate: float) -> Array:
+        segment = Segment(key, key)
+        if "segments" in self._tables:
+            segment = Segment.parse(key, self._tables["segments"][key].split())
+        if (location := self._tables["wav.scp"].get(segment.recording)) is None:
+            raise QfmllrError(f"'{self._folder}/wav.scp' lacks '{segment.recording}'")
+        recording = read_segments(location, [segment], rate, self._front_end.channel)
+        if key in recording.failures:
+            raise QfmllrError(f"'{self._folder}/wav.scp', key '{key}': {recording.failures[key]}")
+        return recording.samples[key]
+
+    def _cepstra(self, speech: Speech, samples_of: Callable[[str, str], Array]) -> Speech:
+        compute = self._front_end.compute
+
+        def of_speaker(speaker: str) -> list[Utterance]:
+            return [
+                utterance._replace(feats=compute(utterance.key, samples_of(speaker, utterance.key)))
+                for utterance in speech[speaker]
+            ]
+
+        return self._workers.by_speaker(of_speaker, speech)
+
+    def on_speakerphone(self, speech: Speech, settings: dict[str, float]) -> Speech:
+        """The cepstra after simulate-speakerphone with these options. Each speaker has a room."""
+        rate = self._front_end.rate
+        options = SpeakerphoneOptions(sample_frequency=rate, **settings)
+        return self._cepstra(
+            speech, lambda speaker, key: simulate(self._samples(key, rate), speaker, key, options)
+        )
+
+    def at_speed(self, speech: Speech, factor: float) -> Speech:
+        """The cepstra of the audio played faster by `factor`, which also raises its formants."""
+        rate = self._front_end.rate / factor
+        return self._cepstra(speech, lambda speaker, key: self._samples(key, rate))
