@@ -4,6 +4,7 @@ Each case has the outcome that Kaldi 5.5 gave. With KALDI_ROOT set, Kaldi is run
 give that outcome, and the same numbers as ours.
 """
 
+import struct
 import sys
 from pathlib import Path
 
@@ -105,6 +106,7 @@ CASES = {
         "gmm-est-fmllr --spk2utt=ark:twice final.mdl ark:feats.ark ark:post.ark",
         ["ann"],
     ),
+    "posteriors have double precision": (f"{ESTIMATE} ark:feats.ark ark:doubles", SPEAKERS),
     "text is asked for in a table": (
         "compose-transforms --binary=false --b-is-affine=true ark:trans ark:trans",
         SPEAKERS,
@@ -129,6 +131,10 @@ def oddities(corpus):
     write_table("ark:long_weights", {key: rng.uniform(0.5, 1, 302) for key in ALL}, "vector")
     gmm = corpus.model.gmm
     write_model("ubm", Model(Gmm.from_moments(gmm.weights / 30, gmm.means, gmm.variances)))
+    with open("doubles", "wb") as file:
+        for key, ids in corpus.alignments.items():
+            file.write(key.encode() + b" \0B" + struct.pack("<bi", 4, len(ids)))
+            file.writelines(struct.pack("<bibibd", 4, 1, 4, i, 8, 0.75) for i in ids)
     Path("namesake").write_text("ann-0 ann-0 ann-1 ann-9 ann-2\n")
     Path("twice").write_text("ann ann-0 ann-1 ann-1\n")
     Path("list.py").write_text("while True: print(open('feats.scp').read(), end='')")

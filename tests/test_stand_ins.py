@@ -30,6 +30,7 @@ ALIGN = "gmm-align-compiled --acoustic-scale=0.1 --self-loop-scale=0.1 --beam=10
 SPLICE = "splice-feats --left-context=2 --right-context=1 ark:- ark:-"
 LDA = "transform-feats lda.mat ark:- ark:-"
 FMLLR = "transform-feats --utt2spk=ark:utt2spk ark:trans ark:- ark:-"
+PIPE = f"'ark,s,cs:cat feats.ark | {SPLICE} | {LDA} | {FMLLR} |'"
 
 
 def chain(pdfs):
@@ -190,7 +191,15 @@ def both(command):
     np.testing.assert_allclose(*totals, rtol=1e-4)
 
 
-PIPE = f"'ark,s,cs:cat feats.ark | {SPLICE} | {LDA} | {FMLLR} |'"
+@needs_kaldi
+def test_a_stage_that_stops_ends_a_table_that_is_looked_in(system):
+    Path("utt2spk").write_text(Path("utt2spk").read_text().replace("cy-1 cy\n", ""))
+    command = f"{ALIGN} final.mdl ark:graphs {PIPE}"
+    assert "ends here" in succeed(f"{command} ark:ours", ours(), kaldis())
+    succeed(f"{command} ark:kaldis", kaldis())
+    assert list(load("ours", "int-vector")) == list(load("kaldis", "int-vector"))
+    command = f"gmm-acc-stats-ali final.mdl {PIPE} ark:ali.ark accs"  # which reads in order
+    assert shell(command, kaldis()).returncode and shell(command, ours(), kaldis()).returncode
 
 
 @needs_kaldi

@@ -239,6 +239,10 @@ class Input:
         check_size(size, shape)
         if self._decoder and size:
             raise FormatError(_SAVED_AS_TEXT)
+        if held < size <= 4 * _CHUNK and not self._seekable:
+            # Each read of a pipe wakes its writer, which on a shared core costs more than a copy.
+            self.ahead(size)
+            held = len(self.data) - self.at
         if size <= held:
             self.at += size
             return np.ndarray(shape, dtype, self.data, self.at - size).copy()

@@ -71,7 +71,9 @@ class Output(Staged):
                 raise QfmllrError(f"cannot write to '{name}', which is {kind}; check the arguments")
             else:
                 descriptor = self._open_file(name)
-        self._file = io.BufferedWriter(io.FileIO(descriptor, "wb"), 1 << 15)
+        # Each write to a pipe wakes its reader, so a pipe gets several utterances at a time.
+        size = 1 << 15 if self.target else 1 << 18
+        self._file = io.BufferedWriter(io.FileIO(descriptor, "wb"), size)
 
     def _open_file(self, path: str) -> int:
         existing = os.stat(path) if os.path.exists(path) else None
