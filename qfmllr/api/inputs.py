@@ -11,7 +11,7 @@ from qfmllr.adapt.speech import Batch
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError, located
 from qfmllr.io.files import read_object
-from qfmllr.io.models import MODEL
+from qfmllr.io.models import MODEL, read_model
 from qfmllr.io.regtree import REGTREE
 from qfmllr.io.tokens import Codec
 from qfmllr.model.gmm import Gmm
@@ -85,6 +85,8 @@ def as_model(model: ModelLike) -> Model:
         return Model(model)
     if hasattr(model, "covariance_type"):
         return Model(_from_scikit_learn(model))
+    if isinstance(model, str | os.PathLike):
+        return read_model(file_name(model, "model"))
     return given_or_read(model, "model", Model, MODEL, "read_model or train_ubm")
 
 

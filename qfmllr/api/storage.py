@@ -8,7 +8,7 @@ import numpy as np
 from qfmllr.api.inputs import PathLike, as_floats, as_model, file_name
 from qfmllr.api.results import FeatureTransform, MllrTransform, Transform, public_transform
 from qfmllr.errors import FormatError, QfmllrError
-from qfmllr.io import objects, stats
+from qfmllr.io import models, objects, stats
 from qfmllr.io.cdf import CDF, CDF_MAP
 from qfmllr.io.files import read_object, write_object
 from qfmllr.io.ivector import EXTRACTOR
@@ -87,8 +87,11 @@ def _specifier(table: PathLike, name: str) -> str:
 
 
 def read_model(name: PathLike) -> Model:
-    """A final.mdl or a DiagGmm, binary or text, from a file or a pipe. Its `.gmm` is a Gmm."""
-    return read_object(file_name(name, "name"), MODEL)
+    """A final.mdl or a DiagGmm, binary or text, from a file or a pipe. Its `.gmm` is a Gmm.
+
+    An MFA model's zip or folder gives its final.mdl.
+    """
+    return models.read_model(file_name(name, "name"))
 
 
 def read_table(rspecifier: PathLike, kind: str = "matrix") -> Iterator[tuple[str, Any]]:

@@ -57,17 +57,19 @@ def adapt_corpus(
     max_active: int | None = None,
     channel: int | None = None,
     npy: bool = False,
+    textgrid: bool = False,
     allow_loss: bool = False,
     num_threads: int = 1,
 ) -> Report:
     """Do what `qfmllr adapt MODEL AUDIO OUT` does, with its options and its log on standard error.
 
-    model: a model directory, Kaldi's or ours.
+    model: a model directory, Kaldi's or ours, or an MFA model's zip or folder.
     audio: a Kaldi data directory, a folder with a subfolder for each speaker, or one recording.
     out: the folder for the adapted features, the alignments and the report.
     per_utterance: a transform for each utterance, not for each speaker.
     channel: of recordings that have several, from 0.
     npy: also write each utterance's features in out/npy.
+    textgrid: also write each recording's words and phones in out/textgrids, for Praat.
     allow_loss: raise no error even if a whole speaker, or a tenth of the audio, is lost.
     num_threads: how many speakers to work on at once.
 
@@ -86,7 +88,9 @@ def adapt_corpus(
         **_given(prior_count=prior_count, passes=passes),
         **limits,
     )
-    output = CorpusOptions(npy=npy, allow_loss=allow_loss, **_given(channel=channel))
+    output = CorpusOptions(
+        npy=npy, textgrid=textgrid, allow_loss=allow_loss, **_given(channel=channel)
+    )
     paths = file_name(model, "model"), file_name(audio, "audio"), file_name(out, "out")
     return corpus_run.adapt_corpus(Job(num_threads=num_threads), *paths, where, options, output)
 
@@ -128,8 +132,8 @@ def _on_16_bit_scale(samples: Any, sample_rate: float, wanted_rate: float, name:
 class Adapter:
     """Loads a model once, and adapts it to speakers whose audio is in arrays.
 
-    model: a model directory, Kaldi's or ours. What the next four leave out is sought there and in
-        the recipe around it.
+    model: a model directory, Kaldi's or ours, or an MFA model's zip or folder. What the next four
+        leave out is sought there and in the recipe around it.
     lang, lexicon: Kaldi's data/lang, or a lexicon file, for aligning to transcripts.
     graph: the directory of an HCLG.fst, for decoding speech that has none.
     mfcc_config: the front end that the model was trained on.

@@ -101,12 +101,13 @@ class TranscriptGraphs:
         options: LexiconOptions | None = None,
         transition_scale: float = TRANSITION_SCALE,
         self_loop_scale: float = SELF_LOOP_SCALE,
+        data: bytes | None = None,
     ) -> "TranscriptGraphs":
-        """From a lexicon file. Its phones get word positions if `model_phones` have them."""
+        """From a lexicon file, or its `data`. Phones get word positions if the model's do."""
         phones = _real_phones(model_phones, model, "the model's table of phones")
         stems = {phone[:-2] for phone in phones if phone.endswith("_B")}
         positions = any({f"{stem}_E", f"{stem}_S"} <= phones.keys() for stem in stems)
-        file = LexiconFile(path, phones.keys() | stems)
+        file = LexiconFile(path, phones.keys() | stems, data=data)
         source = LexiconGraphs(file, phones, options or options_beside(path), positions)
         return cls(model, tree, source, phones, transition_scale, self_loop_scale)
 

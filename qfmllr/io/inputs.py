@@ -45,9 +45,10 @@ class Input:
 
     Text that starts with a byte-order mark, or is UTF-16, comes out as plain UTF-8.
     As a context manager it reports a pipe's failure, and stops the pipe on an error.
+    Given `contents`, it reads those and opens nothing; the name is then only for messages.
     """
 
-    def __init__(self, name: str):
+    def __init__(self, name: str, contents: bytes | None = None):
         self.name = name if name not in ("", "-") else "standard input"
         self.data, self.at = b"", 0
         self._taken = 0  # the source's offset of the end of `data`
@@ -60,6 +61,10 @@ class Input:
         self._seekable = False
         self._stride = _CHUNK  # how far to read ahead: it grows while reading goes straight on
         self.path, offset = split_offset(name)
+        if contents is not None:
+            self.data, self._ended, self._fresh = contents, True, False
+            self.size = self._taken = len(contents)
+            return
         if name in ("", "-"):
             self._descriptor = 0
             widen(0)

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 
 from qfmllr.errors import QfmllrError
 from qfmllr.io.datadir import make_directory, write_lines
-from qfmllr.io.files import read_lines
+from qfmllr.io.files import read_bytes, read_lines
 from qfmllr.io.lexicon import LexiconFile
 from qfmllr.io.objects import to_bytes, to_text
+from qfmllr.io.text import SPACES, decode_text
 from qfmllr.model.lexicon import Lexicon, LexiconOptions, Pronunciation
 from qfmllr.model.transitions import TransitionModel
 
@@ -17,10 +18,10 @@ _WEIGHTED = "lexiconp_silprob.txt"  # lexicon.txt with four numbers a line, if a
 _ID = re.compile(r"[0-9]{1,9}")
 
 
-def _fields(path: str) -> Iterator[tuple[int, list[str]]]:
+def _fields(path: str, data: bytes) -> Iterator[tuple[int, list[str]]]:
     """Each line's number and words. Only ASCII white space separates."""
-    for number, line in enumerate(read_lines(path), 1):
-        if line:
+    for number, line in enumerate(decode_text(data, path).split("\n"), 1):
+        if line := line.strip(SPACES):
             yield number, [to_text(field) for field in to_bytes(line).split()]
 
 
@@ -31,9 +32,13 @@ def symbol_number(fields: list[str], path: str, line_number: int) -> int:
     return int(fields[1])
 
 
+def parse_symbols(data: bytes, name: str) -> dict[str, int]:
+    """A table such as words.txt or phones.txt, from a file's bytes; `name` is for messages."""
+    return {fields[0]: symbol_number(fields, name, line) for line, fields in _fields(name, data)}
+
+
 def read_symbols(path: str) -> dict[str, int]:
-    """A table such as words.txt or phones.txt."""
-    return {fields[0]: symbol_number(fields, path, number) for number, fields in _fields(path)}
+    return parse_symbols(read_bytes(path), path)
 
 
 def read_numbers(path: str) -> list[int]:
@@ -47,7 +52,7 @@ def read_numbers(path: str) -> list[int]:
 def read_word_boundaries(path: str) -> dict[int, str]:
     """phones/word_boundary.int: the place that each phone has in a word."""
     places = {}
-    for number, fields in _fields(path):
+    for number, fields in _fields(path, read_bytes(path)):
         kinds = "nonword", "begin", "internal", "end", "singleton"
         if len(fields) != 2 or not _ID.fullmatch(fields[0]) or fields[1] not in kinds:
             raise QfmllrError(f"'{path}', line {number}: expected a phone's number and its place")

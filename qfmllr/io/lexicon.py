@@ -51,11 +51,18 @@ class LexiconFile:
     `phones` are the model's; without them, the whole file is read to see what its phones are.
 
     A file that make-lang wrote has no comments or variants, and `columns` says how many numbers.
+    `data` is the file's, if it has been read already.
     """
 
-    def __init__(self, path: str, phones: Collection[str] = (), columns: int | None = None):
+    def __init__(
+        self,
+        path: str,
+        phones: Collection[str] = (),
+        columns: int | None = None,
+        data: bytes | None = None,
+    ):
         self.path, self._phones, self._literal = path, phones, columns is not None
-        data = read_utf8(path)
+        data = read_utf8(path, data)
         if not self._literal and _NO_BREAK_SPACE in data and is_unicode(to_text(data)):
             data = data.replace(_NO_BREAK_SPACE, b" ")
         self.lines = WordLines(data, variants=not self._literal)

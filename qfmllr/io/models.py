@@ -7,6 +7,7 @@ import numpy as np
 from qfmllr.arrays import Array, offsets_of
 from qfmllr.errors import FormatError, QfmllrError
 from qfmllr.io.files import read_object, write_object
+from qfmllr.io.mfa_files import MfaFiles, is_mfa_model
 from qfmllr.io.tokens import Codec, Decoder, Encoder
 from qfmllr.io.transitions import read_transitions, write_transitions
 from qfmllr.model.gmm import Gmm
@@ -165,7 +166,10 @@ MODEL = Codec("models", _read_model, _write_model)
 
 
 def read_model(name: str) -> Model:
-    """A final.mdl or a DiagGmm, binary or text, from a file or a pipe."""
+    """A final.mdl or a DiagGmm, binary or text, from a file or a pipe; or an MFA model's."""
+    if is_mfa_model(str(name)):
+        with MfaFiles(str(name)) as files:
+            return files.read("final.mdl", MODEL)
     return read_object(str(name), MODEL)
 
 

@@ -32,9 +32,9 @@ def _is_plain_utf8(data: bytes) -> bool:
     return True
 
 
-def read_utf8(name: str) -> bytes:
-    """What `read_text` gives, as bytes."""
-    data = read_bytes(name)
+def read_utf8(name: str, data: bytes | None = None) -> bytes:
+    """What `read_text` gives, as bytes. `data` is the file's, if it has been read already."""
+    data = read_bytes(name) if data is None else data
     return data if _is_plain_utf8(data) else to_bytes(decode_text(data, name))
 
 

@@ -14,7 +14,9 @@ from qfmllr.asr.pipeline import Pipeline
 from qfmllr.errors import QfmllrError
 from qfmllr.io.config import read_options
 from qfmllr.io.files import read_object
-from qfmllr.io.models import read_model
+from qfmllr.io.mfa_files import MfaFiles, is_mfa_model
+from qfmllr.io.mfa_meta import read_metadata
+from qfmllr.io.models import MODEL, read_model
 from qfmllr.io.objects import DOUBLE_MATRIX, MATRIX, TOKEN
 from qfmllr.io.specifiers import is_table, parse_rspecifier
 from qfmllr.model import fit
@@ -22,6 +24,7 @@ from qfmllr.model.gmm import Gmm
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.features import LARGEST, read_features
 from qfmllr.tables.job import Job
+from qfmllr.workflow.mfa_features import read_mfa_features
 
 Utterances = Iterator[tuple[str, Array]]
 Spoken = Iterator[tuple[str, str, Array]]  # key, speaker, features
@@ -89,6 +92,8 @@ class ModelFeatures:
 
     def read(self) -> Utterances:
         as_is = self._as_is
+        if not as_is and is_mfa_model(self._directory):
+            return self._read_for_mfa()
         pipeline = None if as_is else Pipeline.read(self._directory)
         utterances = _of_one_dimension(self._table, read_features(self._job, self._table))
         sample, utterances = _beginning(utterances)
@@ -110,6 +115,25 @@ class ModelFeatures:
             self._report_no_pipeline(gmm, dim)
         if gmm and gmm.dim == dim and (misfit := fit.features_misfit(gmm, sample)):
             self._job.suspect(f"'{self._table}' and '{self._directory}': {misfit}")
+        return utterances
+
+    def _read_for_mfa(self) -> Utterances:
+        with MfaFiles(self._directory) as files:
+            gmm = files.read("final.alimdl" if "final.alimdl" in files else "final.mdl", MODEL).gmm
+            features = read_mfa_features(files, read_metadata(files), gmm.dim)
+        needed = f"'{self._directory}' takes the {features.static_dim} columns of"
+        log.info(f"{needed} {features.describe()}.")
+        utterances = _of_one_dimension(self._table, read_features(self._job, self._table))
+        sample, utterances = _beginning(utterances)
+        if sample is None:
+            return utterances
+        if (dim := sample.shape[1]) == features.static_dim:
+            return self._through(features.pipeline, utterances, dim)
+        if dim != gmm.dim or fit.features_misfit(gmm, sample):
+            raise QfmllrError(
+                f"'{self._table}' has dimension {dim}, but {needed} {features.describe()}"
+            )
+        log.info(f"'{self._table}' is taken for the model's own features, and copied unchanged")
         return utterances
 
     def _report_no_pipeline(self, gmm: Gmm | None, dim: int) -> None:

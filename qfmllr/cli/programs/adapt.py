@@ -16,10 +16,11 @@ def main(
 ) -> None:
     """The whole job: from recordings and a trained model to adapted features and alignments.
 
-    MODEL is a model directory, Kaldi's or ours. AUDIO is a Kaldi data directory, one recording, or
-    a folder in which each subfolder is a speaker and NAME.txt or NAME.lab is a transcript. Speech
-    is aligned if it has transcripts, and else decoded. OUT becomes a Kaldi data directory; open its
-    report.html to see whom adaptation helped.
+    MODEL is a model directory, Kaldi's or ours, or a Montreal Forced Aligner model's zip or folder.
+    AUDIO is a Kaldi data directory, one recording, or a folder in which each subfolder is a speaker
+    and NAME.txt, NAME.lab or NAME.TextGrid is a transcript. Speech is aligned if it has
+    transcripts, and else decoded. OUT becomes a Kaldi data directory; open its report.html to see
+    whom adaptation helped.
     """
     job.hide_progress()
     adapt_corpus(job, model, audio, out, where, options, output)

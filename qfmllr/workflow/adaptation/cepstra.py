@@ -23,8 +23,6 @@ from qfmllr.tables.job import Job
 from qfmllr.workflow.adaptation.front_end import FrontEnd
 from qfmllr.workflow.adaptation.system import System
 
-_USUAL_FRAME_SHIFT = 0.01
-
 
 class Cepstra(NamedTuple):
     """An utterance's static features, or else why it has none."""
@@ -217,8 +215,7 @@ def open_cepstra(
                 raise
             log.warning(f"{error}; so the audio is used")
         else:
-            shift = system.front_end.frame_shift if system.front_end else _USUAL_FRAME_SHIFT
-            return FromFeatures(corpus, dim, shift)
+            return FromFeatures(corpus, dim, system.framing.shift)
     source = FromAudio(corpus, system.checked_front_end(), channel)
     source.read_shared_recordings(job)
     return source

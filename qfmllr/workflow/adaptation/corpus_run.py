@@ -58,7 +58,7 @@ class CorpusRun:
     ):
         self._job, self._output = job, output
         system = open_system(model, where.mfcc_config)
-        self._corpus: Corpus = read_corpus(audio)
+        self._corpus: Corpus = read_corpus(audio, by_side=output.channel < 0)
         self._texts = self._corpus.data.tables.get("text", {})
         searcher = open_searcher(system, where, options, transcribed=any(self._texts.values()))
         self._passes = Passes(system, searcher, options)
@@ -157,8 +157,8 @@ class CorpusRun:
             log.info(line)
         for key in sorted(data.tables[self._source.table].keys() - set(data.utterances)):
             self._skip(key, f"it is in {self._source.table}, but not in utt2spk")
-        searcher, frame_shift = self._passes.searcher, self._source.frame_shift
-        results = Results(job, folder, searcher, frame_shift, self._output)
+        searcher, framing = self._passes.searcher, self._passes.system.framing
+        results = Results(job, folder, self._corpus, searcher, framing, self._output)
         job.show_progress(total=len(data.utterances))
         for outcome in job.map(self._adapt, data.spk2utt):
             results.add(outcome.speaker)
@@ -176,7 +176,7 @@ class CorpusRun:
             raise QfmllrError(f"nothing in '{self._corpus.name}' was adapted: {cause}")
         if losses.too_great and not self._output.allow_loss and folder.replaces_results:
             folder.target = folder.target.with_name(folder.target.name + ".incomplete")
-        results.finish(data, report)
+        results.finish(report)
         return report, losses
 
 

@@ -9,8 +9,16 @@ from qfmllr.arrays import Array
 from qfmllr.asr.features import MfccOptions, cmvn_stats, mfcc
 from qfmllr.asr.mfcc import KaldiAudioOptions, KaldiMfcc, KaldiMfccOptions
 from qfmllr.asr.pipeline import Pipeline
+from qfmllr.asr.pitch import PitchOptions, append_pitch, compute_pitch
 from qfmllr.errors import QfmllrError
 from qfmllr.io.config import read_settings
+
+
+class Framing(NamedTuple):
+    """Frame t stands for the `shift` seconds around its centre, from t * shift + offset."""
+
+    shift: float = 0.01
+    offset: float = 0.0075  # half of what a window is longer than the shift, if edges are snipped
 
 
 class FrontEnd(NamedTuple):
@@ -20,6 +28,7 @@ class FrontEnd(NamedTuple):
     dim: int
     compute: Callable[[Array, int], Array]  # (T, dim) from samples and a seed for the dither
     audio: KaldiAudioOptions
+    frame_offset: float  # in seconds; see Framing
 
     def cepstra(self, samples: Array, seed: int) -> Array:
         """`compute`, except that too little audio is an error."""
@@ -32,7 +41,27 @@ class FrontEnd(NamedTuple):
 
 def kaldi_front_end(source: str, options: KaldiMfccOptions, audio: KaldiAudioOptions) -> FrontEnd:
     rate, compute = options.sample_frequency, KaldiMfcc(options).compute
-    return FrontEnd(source, rate, options.shift / rate, options.num_ceps, compute, audio)
+    offset = (options.length - options.shift) / 2 / rate if options.snip_edges else 0.0
+    return FrontEnd(source, rate, options.shift / rate, options.num_ceps, compute, audio, offset)
+
+
+def with_pitch(cepstra: FrontEnd, framing: KaldiMfccOptions, pitch: PitchOptions) -> FrontEnd:
+    """With columns of pitch after the cepstra."""
+
+    def compute(samples: Array, seed: int) -> Array:
+        feats = cepstra.compute(samples, seed)
+        return append_pitch(feats, compute_pitch(samples, framing, pitch))
+
+    return cepstra._replace(dim=cepstra.dim + pitch.dim, compute=compute)
+
+
+def with_recipes_pitch(cepstra: FrontEnd, config: str) -> FrontEnd:
+    """As Kaldi's make_mfcc_pitch.sh makes it, from a pitch.conf."""
+    pitch, framing = read_settings(config, (PitchOptions, KaldiMfccOptions), ignored=("verbose",))
+    rate = framing.sample_frequency
+    if (rate, framing.shift / rate) != (cepstra.rate, cepstra.frame_shift):
+        raise QfmllrError(f"'{config}' and '{cepstra.source}' differ in sample rate or frame shift")
+    return with_pitch(cepstra, framing, pitch)._replace(source=f"{cepstra.source}' with '{config}")
 
 
 def own_front_end(config: str) -> FrontEnd:
@@ -45,8 +74,9 @@ def own_front_end(config: str) -> FrontEnd:
             return np.empty((0, options.num_ceps), np.float32)
         return mfcc(samples, options)
 
-    frame_shift = options.frame_shift / 1000
-    return FrontEnd(config, options.sample_frequency, frame_shift, options.num_ceps, compute, audio)
+    rate, frame_shift = options.sample_frequency, options.frame_shift / 1000
+    offset = (options.window / rate - frame_shift) / 2
+    return FrontEnd(config, rate, frame_shift, options.num_ceps, compute, audio, offset)
 
 
 def model_features(

@@ -54,6 +54,9 @@ class CorpusOptions(Settings):
         -1, "The channel, from 0; -1 leaves it to mfcc.conf, or takes 0.", low=-1
     )
     npy: bool = setting(False, "Also write each utterance's features in OUT/npy.")
+    textgrid: bool = setting(
+        False, "Also write each recording's words and phones in OUT/textgrids."
+    )
     allow_loss: bool = setting(
         False, "Succeed even if a speaker, or a tenth of the audio, is lost."
     )

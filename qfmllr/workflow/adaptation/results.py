@@ -9,8 +9,8 @@ import numpy as np
 from qfmllr.arrays import Array
 from qfmllr.asr.text import tokens
 from qfmllr.errors import QfmllrError
+from qfmllr.io.corpus import Corpus
 from qfmllr.io.ctm import ctm_lines
-from qfmllr.io.datadir import DataDir
 from qfmllr.io.files import put_object
 from qfmllr.io.folders import StagedFolder, file_name
 from qfmllr.io.objects import INT_VECTOR, MATRIX, TOKENS, to_bytes
@@ -18,9 +18,11 @@ from qfmllr.io.report import write_report
 from qfmllr.model.report import Report
 from qfmllr.model.transforms import log_det
 from qfmllr.tables.job import Job
+from qfmllr.workflow.adaptation.front_end import Framing
 from qfmllr.workflow.adaptation.options import CorpusOptions
 from qfmllr.workflow.adaptation.passes import AdaptedSpeaker, AdaptedUtterance
 from qfmllr.workflow.adaptation.searches import Recogniser, Searcher
+from qfmllr.workflow.adaptation.textgrids import TextGrids
 from qfmllr.workflow.derived_data import ADAPTED
 
 _ARCHIVE = "feats.ark"
@@ -33,12 +35,13 @@ class Results:
         self,
         job: Job,
         folder: StagedFolder,
+        corpus: Corpus,
         searcher: Searcher,
-        frame_shift: float,
+        framing: Framing,
         options: CorpusOptions,
     ):
-        self._folder, self._searcher = folder, searcher
-        self._frame_shift, self._options = frame_shift, options
+        self._folder, self._source, self._searcher = folder, corpus.data, searcher
+        self._frame_shift, self._options = framing.shift, options
         self._binary, draft = job.binary, folder.draft
         self._feats = job.output(f"{draft}/{_ARCHIVE}")
         self._transforms = job.write(f"ark:{draft}/trans.ark", MATRIX)
@@ -49,11 +52,16 @@ class Results:
             self._hypotheses = job.write(f"ark,t:{draft}/hyp.txt", TOKENS)
         if options.npy:
             os.mkdir(draft / "npy")
+        self._textgrids: TextGrids | None = None
+        if options.textgrid:
+            self._textgrids = TextGrids(draft / "textgrids", corpus, searcher, framing)
         self._offsets: dict[str, int] = {}
         self._tables: dict[str, dict[str, str]] = {"utt2num_frames": {}, "utt2logdet": {}}
         self._spoken: dict[str, str] = {}
 
     def add(self, speaker: AdaptedSpeaker) -> None:
+        if self._textgrids:
+            self._textgrids.add(speaker)
         log_dets = {}
         for owner, estimate in speaker.estimates.items():
             transform = estimate.transforms.matrices[0].astype(np.float32)
@@ -95,9 +103,9 @@ class Results:
             return self._spoken
         return {key: " ".join(tokens(given[key])) for key in self._offsets}
 
-    def finish(self, source: DataDir, report: Report) -> None:
+    def finish(self, report: Report) -> None:
         """Write the tables. feats.scp names the folder's target, which must by now be settled."""
-        archive = self._folder.target / _ARCHIVE
+        source, archive = self._source, self._folder.target / _ARCHIVE
         tables = {name: own for name, own in source.tables.items() if name != "cmvn.scp"}
         tables |= self._tables
         tables["feats.scp"] = {key: f"{archive}:{at}" for key, at in self._offsets.items()}

@@ -19,6 +19,7 @@ from qfmllr.io.lang import read_numbers, read_symbols
 from qfmllr.io.tree import read_tree
 from qfmllr.model.graph import Graph
 from qfmllr.settings import Settings, integers, option_name, setting
+from qfmllr.workflow.adaptation.mfa_lexicon import open_mfa_lexicon
 from qfmllr.workflow.adaptation.options import PassOptions, SystemOptions
 from qfmllr.workflow.adaptation.system import System
 from qfmllr.workflow.decoding_graph import read_decoding_graph
@@ -214,6 +215,12 @@ def _with_same_words(places: list[str]) -> list[str]:
 
 
 def open_aligner(system: System, where: SystemOptions, options: PassOptions) -> Aligner:
+    if system.mfa:
+        graphs, source, silences = open_mfa_lexicon(
+            system.path, system.mfa, system.transitions, system.phones, where.lexicon, where.lang
+        )
+        silence_phones = where.silence_phones or ":".join(map(str, silences))
+        return Aligner(system, graphs, source, silence_phones, options)
     tree = read_tree(f"{system.path}/tree") if os.path.lexists(f"{system.path}/tree") else None
     lang = where.lang or recipe.find_lang(system.path)
     if where.lexicon:

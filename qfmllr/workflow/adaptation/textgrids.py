@@ -1,0 +1,184 @@
+"""OUT/textgrids: each recording's words and phones, at their times in the original audio."""
+
+import contextlib
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+from qfmllr.asr.audio import Segment
+from qfmllr.asr.text import APOSTROPHES, HYPHENS
+from qfmllr.errors import QfmllrError
+from qfmllr.io.audio import header_duration
+from qfmllr.io.corpus import Corpus
+from qfmllr.io.folders import file_name
+from qfmllr.io.text import split_fields
+from qfmllr.io.textgrid import Interval, Tier, textgrid_bytes
+from qfmllr.workflow.adaptation.front_end import Framing
+from qfmllr.workflow.adaptation.passes import AdaptedSpeaker, AdaptedUtterance
+from qfmllr.workflow.adaptation.searches import Aligner, Searcher, WordSpan
+
+_POSITIONS = ("_B", "_E", "_I", "_S")
+_DIGITS = 6  # of a time in seconds
+
+
+class _Aligned(NamedTuple):
+    """What an utterance adds to its recording. Phones span the words, and any noise beside them."""
+
+    words: list[Interval]
+    phones: list[Interval]
+
+    @property
+    def start(self) -> float:
+        return min((own[0].start for own in self if own), default=math.inf)
+
+    @property
+    def end(self) -> float:
+        return max((own[-1].end for own in self if own), default=0.0)
+
+
+class _Recording(NamedTuple):
+    """One whose file waits for more of its utterances."""
+
+    duration: float | None
+    by_speaker: dict[str, list[_Aligned]]
+    ends: list[float]  # of the utterances so far
+
+
+def _without_positions(names: Mapping[int, str]) -> dict[str, str]:
+    """For each phone that has a word position, its name without one."""
+    known = set(names.values())
+    stems = {name[:-2] for name in known if name.endswith("_B") and f"{name[:-2]}_E" in known}
+    return {stem + position: stem for stem in stems for position in _POSITIONS}
+
+
+def _as_typed(words: list[WordSpan], transcript: str) -> list[WordSpan]:
+    """Join again what was split for the lexicon's sake, such as dog's and well-known."""
+    joined: list[WordSpan] = []
+    position, follows = 0, False  # in the transcript, after the last word; and if that was found
+    for word in words:
+        found = transcript.find(word.typed, position)
+        between = transcript[position:found]
+        if follows and found >= 0 and between in ("", *APOSTROPHES, *HYPHENS):
+            first = joined.pop()
+            joined.append(first._replace(end=word.end, typed=first.typed + between + word.typed))
+        else:
+            joined.append(word)
+        if follows := found >= 0:
+            position = found + len(word.typed)
+    return joined
+
+
+def _lanes(utterances: list[_Aligned]) -> list[_Aligned]:
+    """A speaker's utterances end to end. A tier cannot overlap itself, so some may need another."""
+    lanes = [_Aligned([], [])]
+    for utterance in sorted(utterances, key=lambda each: each.start):
+        lane = next((lane for lane in lanes if lane.end <= utterance.start), None)
+        if lane is None:
+            lanes.append(lane := _Aligned([], []))
+        lane.words.extend(utterance.words)
+        lane.phones.extend(utterance.phones)
+    return lanes
+
+
+class TextGrids:
+    """Takes speakers one after another, and writes a recording once its last speaker has come."""
+
+    def __init__(self, folder: Path, corpus: Corpus, searcher: Searcher, framing: Framing):
+        folder.mkdir()
+        self._folder, self._corpus = folder, corpus
+        self._searcher, self._framing = searcher, framing
+        self._plain_names = _without_positions(searcher.phone_names)
+        self._silences = set(searcher.silence_phones)
+        self._open: dict[str, _Recording] = {}
+        self._speakers: dict[str, dict[str, bool]] = {}  # by recording: whether each has come
+        self._segments: dict[str, Segment] = {}
+        utt2spk, listed = corpus.data.utt2spk, corpus.data.tables.get("segments", {})
+        for key in (*listed, *(key for key in utt2spk if key not in listed)):
+            if key in utt2spk:
+                self._segments[key] = segment = self._segment(key, listed.get(key))
+                self._speakers.setdefault(segment.recording, {})[utt2spk[key]] = False
+
+    @staticmethod
+    def _segment(key: str, line: str | None) -> Segment:
+        """An utterance that has no sound line in `segments` is a recording of its own."""
+        with contextlib.suppress(QfmllrError):
+            if line is not None:
+                segment = Segment.parse(key, split_fields(line))
+                if 0 <= segment.start < math.inf and math.isfinite(segment.end):
+                    return segment
+        return Segment(key, key)
+
+    def _duration(self, recording: str) -> float | None:
+        """From the audio's header; else, as for a command's output, from Kaldi's tables."""
+        tables = self._corpus.data.tables
+        with contextlib.suppress(QfmllrError):
+            if seconds := header_duration(tables.get("wav.scp", {}).get(recording, "-")):
+                return seconds
+        for name in ("reco2dur",) if "segments" in tables else ("reco2dur", "utt2dur"):
+            with contextlib.suppress(KeyError, ValueError):
+                if 0 < (seconds := float(tables[name][recording])) < math.inf:
+                    return seconds
+        return None
+
+    def _boundaries(self, segment: Segment, num_frames: int, duration: float | None) -> list[float]:
+        """(T + 1) times. Frames meet midway between their centres, and reach both ends."""
+        shift, offset = self._framing
+        times = [segment.start + offset + frame * shift for frame in range(num_frames + 1)]
+        times[0] = segment.start
+        end = min(segment.end if segment.end > 0 else math.inf, duration or math.inf)
+        if times[-2] + 10**-_DIGITS < end < times[-1] + offset + 3 * shift:
+            times[-1] = end
+        return times
+
+    def _aligned(self, utterance: AdaptedUtterance, times: list[float]) -> _Aligned:
+        """Silence between words is left blank, as in MFA's TextGrids."""
+
+        def interval(label: str, start: int, end: int) -> Interval:
+            return Interval(round(times[start], _DIGITS), round(times[end], _DIGITS), label)
+
+        words = [word for word in utterance.words if word.end > word.start]
+        if isinstance(self._searcher, Aligner):
+            words = _as_typed(words, self._corpus.data.tables["text"][utterance.key])
+        in_word = bytearray(len(times))
+        for word in words:
+            in_word[word.start : word.end] = b"\1" * (word.end - word.start)
+        named = self._searcher.named_phones(utterance.phones)
+        phones = [
+            interval(self._plain_names.get(name, name), start, end)
+            for number, (name, start, end) in zip(utterance.phones.labels, named, strict=True)
+            if in_word[start] or number not in self._silences
+        ]
+        return _Aligned([interval(word.typed, word.start, word.end) for word in words], phones)
+
+    def add(self, speaker: AdaptedSpeaker) -> None:
+        for utterance in speaker.utterances:
+            segment = self._segments[utterance.key]
+            if segment.recording not in self._open:
+                duration = self._duration(segment.recording)
+                self._open[segment.recording] = _Recording(duration, {}, [])
+            recording = self._open[segment.recording]
+            times = self._boundaries(segment, len(utterance.feats), recording.duration)
+            recording.by_speaker.setdefault(speaker.key, []).append(self._aligned(utterance, times))
+            recording.ends.append(times[-1])
+        own = (self._segments[key].recording for key in self._corpus.data.spk2utt[speaker.key])
+        for key in dict.fromkeys(own):
+            self._speakers[key][speaker.key] = True
+            if key in self._open and all(self._speakers[key].values()):
+                self._write(key, self._open.pop(key))
+
+    def _write(self, key: str, recording: _Recording) -> None:
+        tiers, speakers = [], self._speakers[key]
+        for speaker in speakers:
+            name = self._corpus.speaker_names.get(speaker, speaker)
+            prefix = f"{name} - " if len(speakers) > 1 else ""
+            for number, lane in enumerate(_lanes(recording.by_speaker.get(speaker, [])), 1):
+                suffix = f" ({number})" if number > 1 else ""
+                tiers.append(Tier(f"{prefix}words{suffix}", lane.words))
+                tiers.append(Tier(f"{prefix}phones{suffix}", lane.phones))
+        duration = round(max(recording.duration or 0.0, *recording.ends), _DIGITS)
+        try:
+            with open(self._folder / file_name(key, ".TextGrid"), "xb") as file:
+                file.write(textgrid_bytes(tiers, duration))
+        except OSError as error:
+            raise QfmllrError(f"cannot write '{key}' in textgrids/: {error.strerror}") from None
