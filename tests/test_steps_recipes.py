@@ -54,6 +54,10 @@ def test_adaptation_lowers_the_demos_error_rate(demo):
     for name, rate in rates.items():
         assert rate == pytest.approx(wer(model / name), abs=0.006)
         assert f"{loglike(model / name):.2f}" in printed
+    assert str(demo / "adapted/report.html") in printed
+    speakers = [line.split("\t") for line in (demo / "adapted/report.tsv").read_text().splitlines()]
+    before, after = (sum(int(row[column]) for row in speakers[1:]) for column in (7, 8))
+    assert before == int(rows[0][2]) and after < 0.9 * before  # our own cepstra and decode.conf
     for name in ("fmllr", "qfmllr"):
         assert rates[name] < 0.9 * rates["baseline"]
         assert loglike(model / name) > loglike(model / "baseline") + 1

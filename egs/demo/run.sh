@@ -62,3 +62,17 @@ while read -r _ name errors words wer; do
   printf "$format" "$name" "$errors" "$words" "$wer" "$loglike" "$estimate" \
     "$(cat "$model/$name/seconds")"
 done <<<"$rows"
+
+# The whole job again as one command, which is how to adapt recordings of your own.
+whole_job=(qfmllr adapt --graph="$model/graph" "$model" "$dir/raw/test" "$dir/adapted")
+printf '\nThe same in one command, from the audio:\n '
+printf ' %q' "${whole_job[@]}"
+printf '\n'
+"${whole_job[@]}" --print-args=false --num-threads="$nj"
+cat <<END
+
+The report is $dir/adapted/report.html; open it in a browser.
+Try next, with $(command -v qfmllr):
+  the same without --graph, to align to the transcripts and get the words' times;
+  a Kaldi or MFA model, and a folder of your own recordings (docs/adapt.md, docs/mfa.md).
+END

@@ -3,7 +3,7 @@
 # Aligns DATA to its transcripts. DIR gets ali.ark (transition-ids) and loglikes.txt.
 # Options after DIR go to the aligner: --transform=ark:trans.ark, --beam=20 ...
 #   --text FILE   other transcripts, such as a decode's hyp.txt [DATA/text]
-#   --graph DIR   align within this HCLG.fst [MODEL-DIR/lang if ours, else MODEL-DIR/graph]
+#   --graph DIR   Kaldi's data/lang, or an HCLG.fst's folder [MODEL-DIR/lang if ours, else its graph]
 #   --model FILE  a name in MODEL-DIR, or a full path [final.mdl; final.alimdl if unadapted]
 
 # shellcheck source=egs/steps/common.sh
@@ -14,7 +14,13 @@ src=${args[0]} data=${args[1]} dir=${args[2]}
 text=$(absolute "${text:-$data/text}")
 require "$text"
 find_model "$src" "$data"
-if [[ -z $graph && -f $src/lang/lexicon.txt ]]; then graph=$src/lang; else find_graph "$src"; fi
+if [[ -z $graph && -f $src/lang/lexicon.txt ]]; then
+  graph=$src/lang
+elif [[ -n $graph && -f $graph/L.fst ]]; then
+  graph=$(absolute "$graph")
+else
+  find_graph "$src"
+fi
 model_feats "$src" "$data" "$dir/split/JOB"
 
 split_data "$data" "$dir"
