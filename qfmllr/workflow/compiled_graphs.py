@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from qfmllr import log
 from qfmllr.arrays import Array
 from qfmllr.asr.hmm_tables import transition_costs
@@ -15,6 +17,8 @@ from qfmllr.model.transitions import TransitionModel
 from qfmllr.settings import Settings, option_name, setting
 from qfmllr.tables.features import usable
 from qfmllr.tables.job import Job
+
+_KALDI_MIN_ACTIVE = 20
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,16 @@ class AlignOptions(Settings):
             raise QfmllrError(f"{option_name('careful')} needs Kaldi's own gmm-align-compiled")
 
 
+def _min_active(graph: Graph) -> int:
+    """Kaldi's least number of tokens, as our search counts them.
+
+    Kaldi counts after following epsilon arcs, and we before. In these narrow graphs that floor
+    prunes more often than the beam does, so without this the paths would often differ.
+    """
+    emitting = np.count_nonzero(graph.inputs) / max(len(graph.arcs), 1)
+    return max(int(_KALDI_MIN_ACTIVE * emitting), 1)
+
+
 class GraphAligner:
     """Aligns with graphs that lack the costs of transitions, so that they outlast a model."""
 
@@ -49,12 +63,12 @@ class GraphAligner:
         options = self._options
         graph.costs[:] += self._costs.take(graph.inputs, mode="clip")  # Search checks the labels
         search = Search(graph, self._transitions, self._gmm.num_pdfs, options.acoustic_scale)
-        scores = Scores.of(self._gmm, feats)
-        path = search.complete_path(scores, [Beam(options.beam)])
+        scores, least = Scores.of(self._gmm, feats), _min_active(graph)
+        path = search.complete_path(scores, [Beam(options.beam, min_active=least)])
         if not path and options.retry_beam:
             self._num_retried += 1
             log.warning(f"Retrying utterance {key} with beam {options.retry_beam:g}")
-            path = search.complete_path(scores, [Beam(options.retry_beam)])
+            path = search.complete_path(scores, [Beam(options.retry_beam, min_active=least)])
         return path
 
     def run(self, job: Job, graphs: str, feats: str, ali: str, scores: str | None) -> None:
