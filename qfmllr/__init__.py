@@ -14,6 +14,7 @@ if TYPE_CHECKING:  # for editors and type checkers; at run time, _MODULE_OF serv
     from qfmllr.api.ivectors import train_ivector as train_ivector
     from qfmllr.api.models import make_regtree as make_regtree
     from qfmllr.api.models import train_ubm as train_ubm
+    from qfmllr.api.priors import train_fmllr_prior as train_fmllr_prior
     from qfmllr.api.results import FeatureTransform as FeatureTransform
     from qfmllr.api.results import Ivector as Ivector
     from qfmllr.api.results import MllrTransform as MllrTransform
@@ -64,6 +65,7 @@ _MODULE_OF = {
     "read_model": "api.storage",
     "read_table": "api.storage",
     "save": "api.storage",
+    "train_fmllr_prior": "api.priors",
     "train_ivector": "api.ivectors",
     "train_ubm": "api.models",
     "write_table": "api.storage",

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tones
-from synthetic import load
+from synthetic import load, random_transform
 
 import qfmllr
 from qfmllr import QfmllrError, adapt_corpus, read_table, write_table
@@ -246,6 +246,40 @@ def test_the_report_says_why_a_speaker_stayed_unadapted(truth):
     ann, _, cy = rows("out/report.tsv")
     assert (ann["adapted"], cy["adapted"]) == ("yes", "no") and "minimum of 500" in cy["note"]
     np.testing.assert_array_equal(load("out/trans.ark")["cy"], np.eye(16, 17))
+
+
+def test_the_models_training_transforms_give_a_prior_unless_another_is_asked_for(truth, capfd):
+    def adapted(**options):
+        adapt_corpus(MODEL, "audio/ann", "out", **options)
+        return next(iter(load("out/trans.ark").values())), capfd.readouterr().err
+
+    by_count, log = adapted()
+    assert "a prior of 300 frames" in log
+    rng, dim = np.random.default_rng(0), len(by_count)
+    voices = [(f"s{n}", random_transform(rng, dim, 0.003)) for n in range(6)]
+    write_table(f"ark:{MODEL}/trans.1", voices[:3])
+    unchanged, log = adapted()
+    assert "No prior is learned" in log and "there are 3" in log and "a prior of 300" in log
+    assert np.array_equal(unchanged, by_count)
+
+    write_table(f"ark:{MODEL}/trans.2", voices[3:])
+    before = sorted(os.listdir(MODEL))
+    learned, log = adapted()
+    assert "a prior learned from 6 of the 6 transforms" in log and "WARNING" not in log
+    assert np.abs(learned - by_count).max() > 0.01 and sorted(os.listdir(MODEL)) == before
+    assert np.array_equal(adapted(prior_count=300)[0], by_count)
+
+    prior = qfmllr.train_fmllr_prior(f"{MODEL}/final.mdl", voices)
+    qfmllr.save(stored := f"{MODEL}/fmllr.prior", prior)
+    from_file, log = adapted()
+    assert f"the prior in '{stored}'" in log
+    np.testing.assert_allclose(from_file, learned, atol=1e-3)
+    Path(stored).write_bytes(Path(stored).read_bytes()[:500])
+    assert "stored prior is not used" in adapted()[1]
+    with pytest.raises(QfmllrError, match=r"fmllr\.prior"):
+        adapted(prior=stored)
+    with pytest.raises(QfmllrError, match="two priors"):
+        qfmllr.Adapter(MODEL, prior=stored, prior_count=0)
 
 
 def test_keys_stay_text(truth):

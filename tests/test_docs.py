@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import tones
 from conftest import ROOT
+from synthetic import random_transform
 
 import qfmllr
 from qfmllr.cli.main import program_names
@@ -35,6 +36,8 @@ def test_the_examples_run(corpus, page):
             shutil.copy(name, folder)
     for name in ("train.post", "first-pass.post"):
         shutil.copy("post.ark", name)
+    rng = np.random.default_rng(0)
+    qfmllr.write_table("ark:trans.1", {f"s{n}": random_transform(rng, 5) for n in range(6)})
     if "exp/tri3" in page.read_text():
         tones.write_recipe(Path.cwd())
         Path("exp/mono").rename("exp/tri3")

@@ -10,6 +10,7 @@ import pytest
 import soundfile
 
 from qfmllr.io.models import read_model
+from qfmllr.workflow.fmllr_prior import read_prior
 
 EGS = Path(__file__).resolve().parent.parent / "egs"
 
@@ -70,6 +71,7 @@ def test_lda_sat_and_one_step_adaptation_from_audio(demo):
     script("steps/train_sat.sh", "--rounds", 1, "--estimator", "est-qfmllr", train, lda, sat)
     final, twin = (read_model(sat / name).gmm for name in ("final.mdl", "final.alimdl"))
     assert final.dim == 40 and (final.offsets == twin.offsets).all()
+    read_prior(f"{sat}/fmllr.prior", final)  # raises unless it is this model's
 
     # On the training speakers, SAT fits better than the model that it started from.
     transform = f"--transform=ark:{sat}/trans.ark"

@@ -1,125 +1,144 @@
-"""Adapts on the first seconds of each test speaker, and scores that speaker's last sentences.
+"""Word errors against seconds of adaptation speech, as tables and a plot. run.sh calls it."""
 
-Usage: curve.py MODEL SILENCE-PHONES DIR
-"""
-
-import os
-import subprocess
-import sys
-import warnings
+import argparse
 from pathlib import Path
+from typing import NamedTuple
 
-import matplotlib.pyplot as plt
 import numpy as np
+from trials import Trials, lists_in
 
-import qfmllr
 from qfmllr.arrays import Array
-from qfmllr.model.transitions import Model
 
-SECONDS, FRAMES_A_SECOND = (1, 2, 3, 5, 10, 20, 40), 100
-SILENCE_WEIGHT, HELD_OUT_SHARE = 0.01, 0.3
-METHODS: dict[str, dict[str, float]] = {
-    "fMLLR, Kaldi's defaults": {},
-    "fMLLR, no minimum count": {"min_count": 0},
-    "--prior-count=300": {"prior_count": 300},
-    "--prior-count=1000": {"prior_count": 1000},
+SIZES = (1, 4, None)  # utterances that share a transform; None is all of a speaker's
+RESAMPLINGS = 10_000
+LABELS = {
+    "plain": "fMLLR, Kaldi's defaults",
+    "count": "--prior-count=300",
+    "basis": "Kaldi's basis fMLLR",
+    "learned": "--prior, learned",
 }
 
-Speech = tuple[Array, qfmllr.Posteriors]
+
+class Results(NamedTuple):
+    """Word errors by speaker."""
+
+    lengths: Array
+    unadapted: Array
+    adapted: dict[tuple[str, int | None], Array]  # by method and size
+
+    def rate(self, errors: Array) -> float:
+        return float(100 * errors.sum() / self.lengths.sum())
+
+    def resampled(self, errors: Array) -> Array:
+        """The rate in each bootstrap sample of the speakers. Every call has the same samples."""
+        count = len(self.lengths)
+        picks = np.random.default_rng(0).integers(count, size=(RESAMPLINGS, count))
+        rates: Array = 100 * errors[picks].sum(axis=1) / self.lengths[picks].sum(axis=1)
+        return rates
+
+    def difference(self, ours: Array, theirs: Array) -> str:
+        low, high = np.percentile(self.resampled(ours - theirs), [2.5, 97.5])
+        return f"{self.rate(ours - theirs):+.2f} ({low:+.2f} to {high:+.2f})"
 
 
-def load(model: Model, silence: list[int], folder: str) -> dict[str, list[Speech]]:
-    """Each speaker's aligned utterances."""
-    assert model.transitions
-    weights = np.where(np.isin(model.transitions.phone_of, silence), SILENCE_WEIGHT, 1)
-    feats = dict(qfmllr.read_table(f"ark:{folder}/feats.ark"))
-    alignments = qfmllr.read_table(f"ark:{folder}/ali.ark", "int-vector")
-    speech = {
-        key: (feats[key], qfmllr.Posteriors.from_alignment(ids, weights[ids]))
-        for key, ids in alignments
+def programs(model: Path, folder: Path) -> dict[str, list[str]]:
+    final, basis = f"{model}/final.mdl", folder / "fmllr.basis"
+    found = {
+        "plain": ["qfmllr", "est-fmllr", final],
+        "count": ["qfmllr", "est-qfmllr", "--prior-count=300", final],
+        "basis": ["gmm-est-basis-fmllr-gpost", final, str(basis)],
+        "learned": ["qfmllr", "est-qfmllr", f"--prior={folder}/fmllr.prior", final],
     }
-    groups = qfmllr.read_table(f"ark:{folder}/spk2utt", "tokens")
-    return {speaker: [speech[key] for key in keys if key in speech] for speaker, keys in groups}
+    return {name: words for name, words in found.items() if name != "basis" or basis.exists()}
 
 
-def joined(utterances: list[Speech]) -> Speech:
-    feats, posteriors = zip(*utterances, strict=True)
-    return np.concatenate(feats), qfmllr.Posteriors.concatenate(posteriors)
+def results_of(
+    trials: Trials, methods: dict[str, list[str]], sizes: tuple[int | None, ...]
+) -> Results:
+    adapted = {
+        (name, size): trials.errors(trials.adapted(name, program, size))
+        for size in sizes
+        for name, program in methods.items()
+    }
+    return Results(trials.lengths(), trials.errors(trials.unadapted), adapted)
 
 
-def kaldi(program: str, *arguments: str, speech: dict[str, Speech] | None = None) -> None:
-    if speech:
-        qfmllr.write_table("ark:feats.ark", {key: feats for key, (feats, _) in speech.items()})
-        qfmllr.write_table(
-            "ark:post.ark", {key: post for key, (_, post) in speech.items()}, "posteriors"
-        )
-    with open(f"{program}.log", "w") as log:
-        if subprocess.run(
-            [f"{os.environ['KALDI_ROOT']}/src/gmmbin/{program}", *arguments], stderr=log
-        ).returncode:
-            sys.exit(f"ERROR {program} failed; read {Path(log.name).resolve()}")
+def report(methods: list[str], seconds: list[float], usual: Results, lone: Results) -> str:
+    columns = [(usual, size) for size in SIZES] + [(lone, 1)]
+    headings = [f"{amount:.1f} s" for amount in seconds] + ["Lone clips"]
+    rows = [["WER, %", *headings], ["---", *["---:"] * len(columns)]]
+    rows.append(["No adaptation", *(f"{r.rate(r.unadapted):.2f}" for r, _ in columns)])
+    for name in methods:
+        rows.append([LABELS[name], *(f"{r.rate(r.adapted[name, n]):.2f}" for r, n in columns)])
+    lines = [f"{len(usual.lengths)} speakers, {usual.lengths.sum()} words.", ""]
+    lines += [f"| {' | '.join(row)} |" for row in rows]
+
+    lines += ["", "The learned prior less each other method, with 95% intervals:", ""]
+    for name in methods[:-1]:
+        gaps = [r.difference(r.adapted["learned", n], r.adapted[name, n]) for r, n in columns]
+        lines.append(f"- {LABELS[name]}: {'; '.join(gaps)}")
+    lines += ["", "By utterance, the share of what plain fMLLR gains by speaker:", ""]
+    whole = usual.unadapted - usual.adapted["plain", None]
+    for name in methods:
+        gain = usual.unadapted - usual.adapted[name, 1]
+        low, high = np.percentile(usual.resampled(gain) / usual.resampled(whole), [2.5, 97.5])
+        lines.append(f"- {LABELS[name]}: {gain.sum() / whole.sum():.0%} ({low:.0%} to {high:.0%})")
+    return "\n".join(lines) + "\n"
 
 
-def plot(seconds: list[int], curves: dict[str, list[float]]) -> None:
-    figure, axes = plt.subplots(figsize=(6, 3.6), layout="constrained")
-    for name, gains in curves.items():
-        axes.semilogx(seconds, gains, "o-", label=name)
-    top = max(map(max, curves.values()))
-    axes.axhline(0, color="grey", linewidth=0.5)
-    axes.set_xticks(seconds, map(str, seconds))
-    axes.set_xticks([], minor=True)
-    axes.set(xlabel="seconds of adaptation speech", ylabel="log-likelihood gain a frame")
-    axes.set_ylim(-1.5 * abs(top), 1.2 * abs(top))
-    axes.legend(loc="lower left", fontsize=8)
-    figure.savefig("curve.png", dpi=100)
+def plot(
+    methods: list[str], seconds: list[float], usual: Results, lone: Results, path: Path
+) -> None:
+    import matplotlib.pyplot as plt
+
+    figure, (curves, clips) = plt.subplots(
+        1, 2, figsize=(7.5, 4), sharey=True, width_ratios=(4, 1), layout="constrained"
+    )
+    for axes, results in ((curves, usual), (clips, lone)):
+        axes.axhline(results.rate(results.unadapted), color="grey", ls="--", label="No adaptation")
+        axes.grid(axis="y", alpha=0.3)
+    for index, (name, marker) in enumerate(zip(methods, "s^Do", strict=False)):
+        rates = [usual.rate(usual.adapted[name, size]) for size in SIZES]
+        curves.semilogx(seconds, rates, marker=marker, color=f"C{index}", label=LABELS[name])
+        clips.plot(index, lone.rate(lone.adapted[name, 1]), marker=marker, color=f"C{index}")
+    curves.set_xticks(seconds, [f"{amount:.1f}" for amount in seconds])
+    curves.set_xticks([], minor=True)
+    curves.set(xlabel="seconds of speech for each transform", ylabel="word error rate, %")
+    curves.set_title("Means removed by speaker", fontsize=10)
+    clips.set(xticks=[], xlim=(-1, len(methods)), xlabel=f"{seconds[0]:.1f} s")
+    clips.set_title("By utterance", fontsize=10)
+    curves.legend(loc="upper right", fontsize=8)
+    figure.savefig(path, dpi=100)
 
 
-def main(path: str, silence: list[int]) -> None:
-    model, pools, held_out = qfmllr.read_model(path), {}, {}
-    for speaker, utterances in load(model, silence, "test").items():
-        split = int(len(utterances) * (1 - HELD_OUT_SHARE))
-        if split:
-            pools[speaker], held_out[speaker] = (
-                joined(utterances[:split]),
-                joined(utterances[split:]),
-            )
-    seconds = [
-        s for s in SECONDS if s * FRAMES_A_SECOND <= np.median([len(x) for x, _ in pools.values()])
-    ]
-    tables = "ark:feats.ark", "ark:post.ark"
-    if with_kaldi := bool(os.environ.get("KALDI_ROOT")):
-        training = {s: joined(own) for s, own in load(model, silence, "train").items() if own}
-        kaldi("gmm-basis-fmllr-accs", path, *tables, "basis.accs", speech=training)
-        kaldi("gmm-basis-fmllr-training", path, "basis", "basis.accs")
+def chosen_speakers(data: Path, only: str, exclude: str) -> dict[str, list[str]]:
+    speakers = lists_in(data / "spk2utt")
+    wanted = lists_in(Path(only)) if only else speakers
+    unwanted = lists_in(Path(exclude)) if exclude else {}
+    return {
+        name: keys for name, keys in speakers.items() if name in wanted and name not in unwanted
+    }
 
-    def gain(speaker: str, transform: Array) -> float:
-        before, after = (
-            qfmllr.log_likelihood(model, *held_out[speaker], w) for w in (None, transform)
-        )
-        return (after - before) / held_out[speaker][1].total()
 
-    curves: dict[str, list[float]] = {}
-    for frames in np.multiply(seconds, FRAMES_A_SECOND):
-        heard = {s: (feats[:frames], post.cut(0, frames)) for s, (feats, post) in pools.items()}
-        results = {
-            name: {s: qfmllr.estimate_fmllr(model, *own, **options) for s, own in heard.items()}
-            for name, options in METHODS.items()
-        }
-        if with_kaldi:
-            kaldi("gmm-est-basis-fmllr", path, "basis", *tables, "ark:trans.ark", speech=heard)
-            results["Kaldi's basis fMLLR"] = dict(qfmllr.read_table("ark:trans.ark"))
-        for name, transforms in results.items():
-            curves.setdefault(name, []).append(
-                float(np.median([gain(*entry) for entry in transforms.items()]))
-            )
-    print(f"Median over {len(pools)} speakers.\n\n| Seconds | {' | '.join(map(str, seconds))} |")
-    print("|---" + "|---:" * len(seconds) + "|")
-    for name, gains in curves.items():
-        print(f"| {name} | {' | '.join(f'{value:+.2f}' for value in gains)} |")
-    plot(seconds, curves)
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--speakers", default="")
+    parser.add_argument("--exclude", default="")
+    for name in ("model", "graph", "silence_phones", "data", "dir"):
+        parser.add_argument(name, type=str if name == "silence_phones" else Path)
+    given = parser.parse_args()
+    speakers = chosen_speakers(given.data, given.speakers, given.exclude)
+    silence = [int(phone) for phone in given.silence_phones.split(":")]
+    inputs = given.model, given.graph, silence, given.data, speakers
+    methods = programs(given.model, given.dir)
+
+    trials = Trials(*inputs, means_by_utterance=False, folder=given.dir / "speaker-means")
+    usual, seconds = results_of(trials, methods, SIZES), [trials.seconds(n) for n in SIZES]
+    trials = Trials(*inputs, means_by_utterance=True, folder=given.dir / "utterance-means")
+    lone = results_of(trials, methods, (1,))
+    (given.dir / "curve.md").write_text(report(list(methods), seconds, usual, lone))
+    plot(list(methods), seconds, usual, lone, given.dir / "curve.png")
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", UserWarning)  # a kept identity is one of the results here
-    os.chdir(sys.argv[3])
-    main(sys.argv[1], [int(phone) for phone in sys.argv[2].split(":")])
+    main()

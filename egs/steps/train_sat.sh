@@ -2,7 +2,8 @@
 # Usage: train_sat.sh [options] DATA SRC-DIR DIR [options of the estimator...]
 # Speaker adaptive training with constrained transforms (Gales 1998, sections 4 and 5.3). Each round
 # estimates a transform for every speaker, then twice aligns and re-estimates the model on the
-# transformed features. final.alimdl is the same model for unadapted features. Stage N is round N.
+# transformed features. final.alimdl is the same model for unadapted features, and fmllr.prior is
+# learned from the speakers' transforms, for adapting from little speech. Stage N is round N.
 #   --estimator NAME       est-fmllr or est-qfmllr [est-fmllr]
 #   --rounds N             [2]
 #   --silence-weight W     weight of the frames of silence in the transforms [0.01]
@@ -54,4 +55,7 @@ model_feats "$dir" "$data"
 run "$dir/log/alimdl.log" "${feats[@]}" '|' qfmllr train-gmm --twin-feats=ark:- \
   "$dir/$((2 * rounds)).mdl" "scp:$dir/cache/feats.scp" "ark:$dir/ali.ark" "$dir/final.alimdl"
 cp "$dir/round$rounds/trans.ark" "$dir/trans.ark"
+rm -f "$dir/fmllr.prior"
+qfmllr train-fmllr-prior "$dir/$((2 * rounds)).mdl" "ark:$dir/trans.ark" "$dir/fmllr.prior" \
+  2>"$dir/log/prior.log" || warn "there is no fmllr.prior: $(tail -n 1 "$dir/log/prior.log" | cut -d ' ' -f 3-)"
 finish $((2 * rounds))

@@ -84,6 +84,9 @@ class Estimator(ABC, Generic[S, R]):
     def _unchanged(self, current: R, base: int) -> ClassUpdate:
         """The update that leaves a base class with its current transform."""
 
+    def check_starting_transform(self) -> None:
+        """Raise QfmllrError if the features may not have been through a transform already."""
+
     def _check_num_bases(self, found: int) -> None:
         if found != self.tree.num_bases:
             raise QfmllrError(

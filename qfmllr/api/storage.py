@@ -11,6 +11,7 @@ from qfmllr.errors import FormatError, QfmllrError
 from qfmllr.io import models, objects, stats
 from qfmllr.io.cdf import CDF, CDF_MAP
 from qfmllr.io.files import read_object, write_object
+from qfmllr.io.fmllr_prior import FMLLR_PRIOR, PRIOR_TOKEN
 from qfmllr.io.ivector import EXTRACTOR
 from qfmllr.io.models import MODEL
 from qfmllr.io.posteriors import POSTERIORS
@@ -20,6 +21,7 @@ from qfmllr.io.tokens import Codec, Decoder, Encoder
 from qfmllr.io.transforms import transforms_codec
 from qfmllr.io.writers import TableWriter
 from qfmllr.model.cdf_map import CdfMap
+from qfmllr.model.fmllr_prior import FmllrPrior
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.ivector import Extractor
 from qfmllr.model.regtree import RegressionTree
@@ -65,6 +67,7 @@ _FILE_KINDS: list[tuple[type, tuple[str, ...], Codec[Any]]] = [
     (Model, ("<TransitionModel>", "<DiagGMM"), MODEL),
     (RegressionTree, ("<REGTREE>",), REGTREE),
     (Extractor, ("<Eigenvoices>", "<IvectorExtractor>"), EXTRACTOR),
+    (FmllrPrior, (PRIOR_TOKEN,), FMLLR_PRIOR),
     (CdfMap, ("<CdfMap>",), CDF_MAP),
     (FeatureTransform, ("<FMLLRXFORM>",), _TABLE_KINDS["fmllr"]),
     (MllrTransform, ("<MLLRXFORM>", "<QfmllrMllr>"), _transform_codec(MllrTransform, True)),
@@ -124,7 +127,7 @@ def write_table(
 
 
 def save(path: PathLike, value: Any, *, binary: bool = True) -> None:
-    """Write one model, tree, extractor, transform, map, set of statistics, matrix or vector."""
+    """Write one model, tree, prior, extractor, transform, map, set of statistics, or array."""
     name = file_name(path, "path")
     if isinstance(value, Gmm) or hasattr(value, "covariance_type"):
         value = as_model(value)

@@ -30,6 +30,7 @@ from qfmllr.api.inputs import (
     as_phones,
     as_tree,
 )
+from qfmllr.api.priors import PriorLike, as_prior
 from qfmllr.api.results import FeatureTransform, MllrTransform, public_transform
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError, located
@@ -48,7 +49,14 @@ _ESTIMATORS: dict[str, Any] = {"fmllr": Fmllr, "qfmllr": Qfmllr, "mllr": Mllr}
 class _Method:
     """A model with an estimator, made from parameters by name. None leaves one at its default."""
 
-    def __init__(self, kind: str, model: ModelLike, regtree: TreeLike, **parameters: Any):
+    def __init__(
+        self,
+        kind: str,
+        model: ModelLike,
+        regtree: TreeLike,
+        prior: PriorLike = None,
+        **parameters: Any,
+    ):
         if not isinstance(kind, str) or kind not in _ESTIMATORS:
             raise QfmllrError(f"kind is {kind!r}; it must be fmllr, qfmllr or mllr")
         given = {name: value for name, value in parameters.items() if value is not None}
@@ -60,10 +68,15 @@ class _Method:
             groups.append(group(**{name: given.pop(name) for name in names}))
         if given:
             raise QfmllrError(f"{min(given)} does not apply to {kind}")
+        if prior is not None and kind == "mllr":
+            raise QfmllrError("prior does not apply to mllr")
         self.model = as_model(model)
         tree = as_tree(regtree, self.model.gmm)
         self.regtree = None if regtree is None else tree
-        self.estimator: Estimator[Any, Any] = _ESTIMATORS[kind](self.model.gmm, *groups, tree)
+        arguments = [self.model.gmm, *groups, tree]
+        if prior is not None:
+            arguments.append(as_prior(prior, self.model.gmm))
+        self.estimator: Estimator[Any, Any] = _ESTIMATORS[kind](*arguments)
 
     def result(self, estimate: Estimate[Any]) -> Any:
         transform = public_transform(estimate.transforms, self.regtree)
@@ -94,6 +107,7 @@ class _Method:
                     self.model, feats, post, weights, silence_phones, silence_weight
                 )
                 if init_transform is not None:
+                    estimator.check_starting_transform()
                     matrix = feature_matrix(init_transform, "init_transform")
                     with located("init_transform"):
                         start = checked_affine(matrix, self.model.gmm.dim)
@@ -120,6 +134,7 @@ def estimate_fmllr(
     num_iters: int = 40,
     num_em_iters: int = 1,
     prior_count: float = 0.0,
+    prior: PriorLike = None,
     elementwise: bool = False,
     det_window: str | Iterable[float] | None = None,
 ) -> FeatureTransform:
@@ -141,6 +156,7 @@ def estimate_fmllr(
     num_iters: sweeps over the rows in an update.
     num_em_iters: rounds of accumulation and update.
     prior_count: the weight, in frames, of a prior toward the starting transform.
+    prior: in its place, a learned one: from `train_fmllr_prior`, or its file.
     elementwise: update an entry at a time, and invert no matrix G.
     det_window: reject a transform whose |det A| lies outside these limits, such as (0.1, 1000).
     """
@@ -154,6 +170,7 @@ def estimate_fmllr(
         num_iters=num_iters,
         num_em_iters=num_em_iters,
         prior_count=prior_count,
+        prior=prior,
         elementwise=elementwise,
         det_window=det_window,
     )
@@ -180,6 +197,7 @@ def estimate_qfmllr(
     num_iters: int = 40,
     num_em_iters: int = 1,
     prior_count: float = 0.0,
+    prior: PriorLike = None,
     elementwise: bool = False,
     det_window: str | Iterable[float] | None = None,
 ) -> FeatureTransform:
@@ -205,6 +223,7 @@ def estimate_qfmllr(
         num_iters=num_iters,
         num_em_iters=num_em_iters,
         prior_count=prior_count,
+        prior=prior,
         elementwise=elementwise,
         det_window=det_window,
     )
@@ -319,6 +338,7 @@ class IncrementalAdapter:
         num_em_iters: int | None = None,
         elementwise: bool | None = None,
         prior_count: float | None = None,
+        prior: PriorLike = None,
         det_window: str | Iterable[float] | None = None,
         rank: int | None = None,
         safe: bool | None = None,
@@ -343,6 +363,7 @@ class IncrementalAdapter:
             num_em_iters=num_em_iters,
             elementwise=elementwise,
             prior_count=prior_count,
+            prior=prior,
             det_window=det_window,
             rank=rank,
             safe=safe,

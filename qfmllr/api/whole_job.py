@@ -38,6 +38,10 @@ def _system_options(
     return SystemOptions(silence_phones=listed, **found)
 
 
+def _prior_name(prior: PathLike | None) -> str:
+    return "" if prior is None else file_name(prior, "prior")
+
+
 def adapt_corpus(
     model: PathLike,
     audio: PathLike,
@@ -50,6 +54,7 @@ def adapt_corpus(
     silence_phones: Sequence[int] | None = None,
     method: str = "qfmllr",
     prior_count: float | None = None,
+    prior: PathLike | None = None,
     passes: int | None = None,
     per_utterance: bool = False,
     acoustic_scale: float | None = None,
@@ -85,6 +90,7 @@ def adapt_corpus(
     options = PassOptions(
         method,
         per_utterance=per_utterance,
+        prior=_prior_name(prior),
         **_given(prior_count=prior_count, passes=passes),
         **limits,
     )
@@ -139,7 +145,8 @@ class Adapter:
     mfcc_config: the front end that the model was trained on.
     silence_phones: their numbers, if the model's files do not show them.
     method: "qfmllr" for Quick fMLLR, or "fmllr" for the exact estimate.
-    prior_count: a prior toward no change, worth this many frames; 300 unless given.
+    prior_count, prior: a prior toward no change, worth this many frames; or a learned prior's file.
+        With neither, the model's fmllr.prior or trans.* give a learned one; else the count is 300.
     passes: how many estimates, each followed by a search; 1 to align and 2 to decode unless given.
     acoustic_scale, beam, max_active: those of the last search.
 
@@ -157,6 +164,7 @@ class Adapter:
         silence_phones: Sequence[int] | None = None,
         method: str = "qfmllr",
         prior_count: float | None = None,
+        prior: PathLike | None = None,
         passes: int | None = None,
         acoustic_scale: float | None = None,
         beam: float | None = None,
@@ -167,7 +175,10 @@ class Adapter:
         )
         limits = _given(acoustic_scale=acoustic_scale, beam=beam, max_active=max_active)
         self._options = PassOptions(
-            method, **_given(prior_count=prior_count, passes=passes), **limits
+            method,
+            prior=_prior_name(prior),
+            **_given(prior_count=prior_count, passes=passes),
+            **limits,
         )
         self._system = open_system(file_name(model, "model"), where.mfcc_config)
         self._front_end = self._system.checked_front_end()

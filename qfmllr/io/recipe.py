@@ -39,6 +39,19 @@ def find_graphs(model_dir: str) -> list[str]:
     return sorted(str(path.parent) for path in Path(model_dir).glob("graph*/HCLG.fst"))
 
 
+def find_prior(model_dir: str) -> str | None:
+    """The learned fMLLR prior that is stored with the model."""
+    return _first([Path(model_dir, "fmllr.prior")])
+
+
+def find_training_transforms(model_dir: str) -> list[str]:
+    """The archives that speaker adaptive training left: our trans.ark, or Kaldi's trans.N."""
+    if ours := _first([Path(model_dir, "trans.ark")]):
+        return [ours]
+    by_job = [path for path in Path(model_dir).glob("trans.*") if path.suffix[1:].isdecimal()]
+    return [str(path) for path in sorted(by_job, key=lambda path: int(path.suffix[1:]))]
+
+
 def has_own_cepstra(model_dir: str) -> bool:
     """Whether our steps trained the model from audio, so that its mfcc.conf is compute-mfcc's."""
     ours = all(Path(model_dir, name).exists() for name in ("mfcc.conf", "lang/lexicon.txt"))

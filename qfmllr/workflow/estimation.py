@@ -125,6 +125,8 @@ def estimate_transforms(
         raise QfmllrError(
             "--from-stats takes MODEL STATS TRANS; options about the speech belong to acc-stats"
         )
+    if options.init_transform:
+        estimator.check_starting_transform()
     speech = None
     if mode.from_stats:
         outcomes = _from_stats(job, estimator, feats)

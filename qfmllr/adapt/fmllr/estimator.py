@@ -16,29 +16,43 @@ from qfmllr.adapt.speech import Batch
 from qfmllr.adapt.structure import blocks_of
 from qfmllr.arrays import Array
 from qfmllr.errors import NoUpdate, QfmllrError
+from qfmllr.model.fmllr_prior import FmllrPrior
 from qfmllr.model.fmllr_stats import ClassStats, QuickStats
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.regtree import RegressionClass, RegressionTree
 from qfmllr.model.results import FeatureTransforms
 from qfmllr.model.transforms import log_det
+from qfmllr.settings import option_name
 
-# Finds a class's new transform, and its gain with the prior's share included; or raises NoUpdate.
+# Finds a class's new transform, and its gain with a count prior's share; or raises NoUpdate.
 Maximiser = Callable[[Objective], ClassUpdate]
 
 
 class Fmllr(Estimator[ClassStats, FeatureTransforms]):
-    """Exact fMLLR, for one model."""
+    """Exact fMLLR, for one model. A `prior` must be that model's."""
 
-    def __init__(self, gmm: Gmm, options: FmllrOptions, tree: RegressionTree | None = None):
+    def __init__(
+        self,
+        gmm: Gmm,
+        options: FmllrOptions,
+        tree: RegressionTree | None = None,
+        prior: FmllrPrior | None = None,
+    ):
         super().__init__(gmm, tree, options.num_em_iters)
         self.options = options
         self.blocks = blocks_of(options.update_type, options.blocks, gmm.dim)
         self.large_batches = options.by_rows and len(self.blocks) == self.tree.num_bases == 1
         self._identity = FeatureTransforms.identity(gmm.dim, self.tree.num_bases)
         self._det_limits = options.det_limits()
-        self._prior = None
-        if options.prior_count:
-            self._prior = CountPrior(gmm, self.tree, options.prior_count)
+        self._least_count = options.least_count(has_prior=bool(prior or options.prior_count))
+        self._count_prior = self.learned_prior = None
+        if prior:
+            from qfmllr.adapt.prior.update import LearnedPrior  # its kernels take time to load
+
+            options.check_learned_prior_applies()
+            self.learned_prior = LearnedPrior(prior)
+        elif options.prior_count:
+            self._count_prior = CountPrior(gmm, self.tree, options.prior_count)
 
     def start(self) -> FeatureTransforms:
         return self._identity
@@ -55,6 +69,8 @@ class Fmllr(Estimator[ClassStats, FeatureTransforms]):
         return self.update_by(self.maximise, stats, current)
 
     def maximise(self, objective: Objective) -> ClassUpdate:
+        if self.learned_prior:
+            return self.learned_prior.maximise(objective.data)
         return maximise(objective.total(objective.data.matrices()), self.options, self.blocks)
 
     def update_by(
@@ -67,7 +83,7 @@ class Fmllr(Estimator[ClassStats, FeatureTransforms]):
         def update_class(chosen: RegressionClass) -> ClassUpdate:
             point = current.of_base(chosen.users[0])
             data = reduce(add, (stats[base].moved(point) for base in chosen.sources))
-            prior = self._prior.stats(chosen.sources, point) if self._prior else None
+            prior = self._count_prior.stats(chosen.sources, point) if self._count_prior else None
             update = self._guarded(maximiser, Objective(data, prior))
             if len(stats) > 1:  # count each frame once, under the transform that it will use
                 gain = sum(stats[base].gain(update.matrix) for base in chosen.users)
@@ -80,13 +96,15 @@ class Fmllr(Estimator[ClassStats, FeatureTransforms]):
 
     def _guarded(self, maximiser: Maximiser, objective: Objective) -> ClassUpdate:
         """The maximiser's result; NoUpdate if the evidence is too weak or the result is unsound."""
-        count, least = objective.data.count, self.options.least_count
+        count, least = objective.data.count, self._least_count
         if not objective.data.is_finite():
             raise NoUpdate("the statistics hold NaN or infinity")
         if count <= least:
             raise NoUpdate(f"the count of {count:g} frames is not above the minimum of {least:g}")
         update = maximiser(objective)
-        if not (np.abs(update.matrix).max() < 1e30 and update.gain >= -1e-6 * (count + 1)):
+        # A learned prior's share is not in the gain, and may be worth a loss in likelihood.
+        least_gain = -np.inf if self.learned_prior else -1e-6 * (count + 1)
+        if not (np.abs(update.matrix).max() < 1e30 and update.gain >= least_gain):
             raise NoUpdate("the update would lower the objective")
         if self.options.det_window:
             size, (low, high) = np.exp(log_det(update.matrix)), self._det_limits
@@ -101,6 +119,13 @@ class Fmllr(Estimator[ClassStats, FeatureTransforms]):
                 "these are Q-fMLLR statistics, which est-qfmllr and estimate_qfmllr read"
             )
 
+    def check_starting_transform(self) -> None:
+        if self.learned_prior:
+            raise QfmllrError(
+                f"{option_name('prior')} is over whole transforms, so it cannot follow a starting "
+                f"transform; leave out {option_name('init_transform')}"
+            )
+
     def _check_sizes(self, stats: Any) -> None:
         if not isinstance(stats, ClassStats):
             raise QfmllrError("these statistics are for another estimator, not for fMLLR")
@@ -109,6 +134,8 @@ class Fmllr(Estimator[ClassStats, FeatureTransforms]):
                 f"the statistics have dimension {stats[0].dim}, but the model {self.gmm.dim}"
             )
         self._check_num_bases(len(stats))
+        if stats.start is not None:
+            self.check_starting_transform()
 
     def _assembled(self, updates: list[ClassUpdate], class_of: Array) -> FeatureTransforms:
         return FeatureTransforms(np.array([update.matrix for update in updates]), class_of)

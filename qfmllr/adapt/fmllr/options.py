@@ -44,10 +44,20 @@ class FmllrOptions(Settings):
         """The frames that a node of the regression tree needs for a transform of its own."""
         return self.min_count if self.min_count >= 0 else KALDI_MIN_COUNT
 
-    @property
-    def least_count(self) -> float:
+    def least_count(self, has_prior: bool) -> float:
         """The frames that any transform must exceed. By default a prior lifts that limit."""
-        return 0.0 if self.prior_count and self.min_count < 0 else self.class_threshold
+        return 0.0 if has_prior and self.min_count < 0 else self.class_threshold
+
+    def check_learned_prior_applies(self) -> None:
+        prior = option_name("prior")
+        if self.prior_count:
+            raise QfmllrError(f"{prior} and {option_name('prior_count')} are two priors; give one")
+        if self.update_type not in ("full", "none") or self.elementwise:
+            other = option_name("elementwise" if self.elementwise else "update_type")
+            raise QfmllrError(
+                f"{prior} has an update of its own, for a full A; leave out {other}, or use "
+                f"{option_name('prior_count')}"
+            )
 
     def det_limits(self) -> tuple[float, float]:
         """The least and the greatest |det A| that an update may have."""

@@ -14,12 +14,14 @@ import numpy as np
 from qfmllr.adapt.estimator import Estimate
 from qfmllr.adapt.fmllr import Fmllr, FmllrOptions
 from qfmllr.adapt.fmllr.accumulation import accumulate_by_class
+from qfmllr.adapt.fmllr.estimator import Maximiser
 from qfmllr.adapt.qfmllr.accumulation import QuickAccumulator
 from qfmllr.adapt.qfmllr.options import QuickOptions
 from qfmllr.adapt.qfmllr.refinement import refine
 from qfmllr.adapt.qfmllr.subspace import precision_subspace
-from qfmllr.adapt.qfmllr.update import quick_update
+from qfmllr.adapt.qfmllr.update import learned_update, quick_update
 from qfmllr.adapt.speech import Batch, NewStore, Store, log_likelihood, stored
+from qfmllr.model.fmllr_prior import FmllrPrior
 from qfmllr.model.fmllr_stats import ClassStats, QuickStats
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.regtree import RegressionTree
@@ -47,8 +49,9 @@ class Qfmllr(Fmllr):
         options: FmllrOptions,
         quick: QuickOptions,
         tree: RegressionTree | None = None,
+        prior: FmllrPrior | None = None,
     ):
-        super().__init__(gmm, options, tree)
+        super().__init__(gmm, options, tree, prior)
         self.quick = quick
         self.subspace = None  # for a diagonal A or an offset, exact statistics are cheaper still
         if options.by_rows:
@@ -81,7 +84,9 @@ class Qfmllr(Fmllr):
 
     def _refined(self, batches: Iterable[Batch], new_store: NewStore) -> FeatureEstimate:
         """EM in which each round keeps its frames, and refinement is the update."""
-        maximiser = partial(refine, quick=self.quick, blocks=self.blocks)
+        maximiser: Maximiser = partial(refine, quick=self.quick, blocks=self.blocks)
+        if self.learned_prior:  # its update is made of such steps too
+            maximiser = self.maximise
         result = Estimate(self.start())
         for speech in self.rounds(batches, new_store):
             stats, _ = self._accumulate(speech, result.transforms, keep_frames_in=new_store)
@@ -131,6 +136,10 @@ class Qfmllr(Fmllr):
         """The paper's update, with its factor f. Exact statistics get the exact update."""
         if not isinstance(stats[0], QuickStats):
             return super().update(stats, current)
+        if self.learned_prior:
+            return self.update_by(
+                partial(learned_update, factor=factor, prior=self.learned_prior), stats, current
+            )
         maximiser = partial(quick_update, factor=factor, options=self.options, blocks=self.blocks)
         return self.update_by(maximiser, stats, current)
 

@@ -1,6 +1,7 @@
 """Quick fMLLR's update from its statistics alone: section 3.3."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -8,9 +9,12 @@ from qfmllr import kernels
 from qfmllr.adapt.estimator import ClassUpdate
 from qfmllr.adapt.fmllr.options import FmllrOptions
 from qfmllr.adapt.fmllr.update import SINGULAR, Objective, maximise, singular
-from qfmllr.adapt.structure import Block
+from qfmllr.adapt.structure import Block, blocks_of
 from qfmllr.arrays import Array
-from qfmllr.model.fmllr_stats import QuickStats
+from qfmllr.model.fmllr_stats import FmllrStats, QuickStats
+
+if TYPE_CHECKING:
+    from qfmllr.adapt.prior.update import LearnedPrior
 
 # Where later directions cancel all but this share of the first, the step would be far too long.
 _LEAST_SHARE = 0.1
@@ -33,6 +37,20 @@ def quick_update(
     if 1 < stats.rank < stats.dim:
         warnings = _mend_indefinite_rows(g, objective, factor, blocks)
     return maximise(objective.total(g), options, blocks)._replace(warnings=warnings)
+
+
+def learned_update(objective: Objective, factor: float, prior: "LearnedPrior") -> ClassUpdate:
+    """Rebuild the G_i in the same way, and take the most probable transform under the prior."""
+    stats = objective.data
+    assert isinstance(stats, QuickStats)
+    g = stats.matrices(factor)
+    warnings: tuple[str, ...] = ()
+    if 1 < stats.rank < stats.dim:
+        scatters = prior.floor_scatters(stats.count)
+        floor = FmllrStats(0.0, stats.point, np.zeros(stats.point.shape), scatters)
+        blocks = blocks_of("full", "", stats.dim)
+        warnings = _mend_indefinite_rows(g, Objective(stats, floor), factor, blocks)
+    return prior.maximise(objective.total(g))._replace(warnings=warnings)
 
 
 def _closed_form(stats: QuickStats, factor: float) -> ClassUpdate:

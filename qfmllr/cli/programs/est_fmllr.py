@@ -4,9 +4,10 @@ from qfmllr.io.models import read_model
 from qfmllr.tables.job import Job
 from qfmllr.tables.speech import SpeechOptions
 from qfmllr.workflow.estimation import USAGE, ModeOptions, estimate_transforms
+from qfmllr.workflow.fmllr_prior import PriorFile
 
 
-@program(USAGE, fmllr=FmllrOptions, mode=ModeOptions, speech=SpeechOptions)
+@program(USAGE, fmllr=FmllrOptions, prior=PriorFile, mode=ModeOptions, speech=SpeechOptions)
 def main(
     job: Job,
     model_in: str,
@@ -14,6 +15,7 @@ def main(
     post: str | None,
     trans: str,
     fmllr: FmllrOptions,
+    prior: PriorFile,
     mode: ModeOptions,
     speech: SpeechOptions,
 ) -> None:
@@ -23,5 +25,5 @@ def main(
     single GMM.
     """
     model = read_model(model_in)
-    estimator = Fmllr(model.gmm, fmllr, mode.tree_for(model.gmm))
+    estimator = Fmllr(model.gmm, fmllr, mode.tree_for(model.gmm), prior.read_for(model.gmm))
     estimate_transforms(job, model, estimator, feats, post, trans, mode, speech)

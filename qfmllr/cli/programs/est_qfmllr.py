@@ -5,9 +5,17 @@ from qfmllr.io.models import read_model
 from qfmllr.tables.job import Job
 from qfmllr.tables.speech import SpeechOptions
 from qfmllr.workflow.estimation import USAGE, ModeOptions, estimate_transforms
+from qfmllr.workflow.fmllr_prior import PriorFile
 
 
-@program(USAGE, quick=QuickOptions, fmllr=FmllrOptions, mode=ModeOptions, speech=SpeechOptions)
+@program(
+    USAGE,
+    quick=QuickOptions,
+    fmllr=FmllrOptions,
+    prior=PriorFile,
+    mode=ModeOptions,
+    speech=SpeechOptions,
+)
 def main(
     job: Job,
     model_in: str,
@@ -16,6 +24,7 @@ def main(
     trans: str,
     quick: QuickOptions,
     fmllr: FmllrOptions,
+    prior: PriorFile,
     mode: ModeOptions,
     speech: SpeechOptions,
 ) -> None:
@@ -25,5 +34,5 @@ def main(
     --from-stats and --incremental.
     """
     model = read_model(model_in)
-    estimator = Qfmllr(model.gmm, fmllr, quick, mode.tree_for(model.gmm))
+    estimator = Qfmllr(model.gmm, fmllr, quick, mode.tree_for(model.gmm), prior.read_for(model.gmm))
     estimate_transforms(job, model, estimator, feats, post, trans, mode, speech)

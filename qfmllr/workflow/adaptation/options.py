@@ -28,7 +28,12 @@ class SystemOptions(Settings):
 @dataclass(frozen=True)
 class PassOptions(Settings):
     method: str = setting("qfmllr", "Quick fMLLR, or exact.", choices=("qfmllr", "fmllr"))
-    prior_count: float = setting(300.0, "A prior toward no change, worth so many frames.", low=0)
+    prior_count: float = setting(
+        -1.0,
+        "A prior toward no change, worth so many frames. Negative means a learned prior if MODEL "
+        "has fmllr.prior or trans.*, and else 300.",
+    )
+    prior: str = setting("", "A prior from train-fmllr-prior.", metavar="FILE")
     passes: int = setting(
         -1, "Estimates, each followed by a search. Negative means 1 to align, and 2 to decode."
     )
@@ -43,6 +48,11 @@ class PassOptions(Settings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.prior_count == float("inf"):
+            raise QfmllrError(f"{option_name('prior_count')} must be finite")
+        if self.prior and self.prior_count >= 0:
+            both = f"{option_name('prior')} and {option_name('prior_count')}"
+            raise QfmllrError(f"{both} are two priors; give one")
         for name in ("acoustic_scale", "beam", "max_active"):
             if not 0 < abs(getattr(self, name)) < float("inf"):
                 raise QfmllrError(f"{option_name(name)} must be finite, and not 0")

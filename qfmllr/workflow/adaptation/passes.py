@@ -22,6 +22,7 @@ from qfmllr.model.posteriors import Posteriors
 from qfmllr.model.results import FeatureTransforms
 from qfmllr.model.transforms import TransformedScorer, apply_transform
 from qfmllr.workflow.adaptation.options import PassOptions
+from qfmllr.workflow.adaptation.priors import choose_prior
 from qfmllr.workflow.adaptation.searches import Searcher, Transcript, WordSpan
 from qfmllr.workflow.adaptation.system import System
 
@@ -74,11 +75,12 @@ class Passes:
     def __init__(self, system: System, searcher: Searcher, options: PassOptions):
         self.system, self.searcher, self.options = system, searcher, options
         self.num_passes = options.passes if options.passes >= 0 else searcher.usual_passes
-        fmllr = FmllrOptions(prior_count=options.prior_count)
+        self._prior = choose_prior(system, options)
+        fmllr, learned = FmllrOptions(prior_count=self._prior.frames), self._prior.learned
         if options.method == "qfmllr":
-            self._estimator: Fmllr = Qfmllr(system.gmm, fmllr, QuickOptions())
+            self._estimator: Fmllr = Qfmllr(system.gmm, fmllr, QuickOptions(), prior=learned)
         else:
-            self._estimator = Fmllr(system.gmm, fmllr)
+            self._estimator = Fmllr(system.gmm, fmllr, prior=learned)
         is_silence = np.isin(system.transitions.phone_of, searcher.silence_phones)
         self._weights = np.where(is_silence, searcher.silence_weight, 1).astype(np.float32)
         self._split_phones = PhoneSplitter(system.transitions)
@@ -87,10 +89,8 @@ class Passes:
     def description(self) -> str:
         method = "Quick fMLLR" if self.options.method == "qfmllr" else "fMLLR"
         owner = "utterance" if self.options.per_utterance else "speaker"
-        count = self.options.prior_count
-        prior = f"a prior of {count:g} frames" if count else "no prior"
         passes = "1 pass" if self.num_passes == 1 else f"{self.num_passes} passes"
-        return f"The method is {method} by {owner}, with {prior}, in {passes}."
+        return f"The method is {method} by {owner}, with {self._prior.description}, in {passes}."
 
     def run(self, speaker: str, utterances: Iterable[Utterance]) -> AdaptedSpeaker:
         result = AdaptedSpeaker(speaker)

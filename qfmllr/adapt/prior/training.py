@@ -1,0 +1,99 @@
+"""From the training speakers' transforms to a prior."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from qfmllr.adapt.prior.whitening import Whitening
+from qfmllr.arrays import Array
+from qfmllr.errors import QfmllrError
+from qfmllr.model.fmllr_prior import FmllrPrior, ModelMoments
+from qfmllr.model.gmm import Gmm
+from qfmllr.model.transforms import identity
+from qfmllr.settings import Settings, setting
+
+LEAST_SPEAKERS = 5
+_OUTLIER = 5.0  # times the median speaker's distance from the median transform
+_OVERSAMPLING, _POWER_ITERATIONS = 16, 3  # of the randomised search for principal directions
+
+
+@dataclass(frozen=True)
+class PriorOptions(Settings):
+    data_weight: float = setting(0.03, "What a frame counts for against the prior.", low=1e-6)
+    growth_count: float = setting(
+        500.0, "That weight grows by as much again with every so many frames.", low=1
+    )
+    floor_count: float = setting(
+        300.0, "Independent frames' worth of doubt about changes that no speaker showed.", low=1e-3
+    )
+    max_rank: int = setting(128, "The most directions of variation to keep.", low=1)
+
+
+class TrainedPrior(NamedTuple):
+    prior: FmllrPrior
+    left_out: dict[str, str]  # the cause, by speaker
+
+
+def train_prior(gmm: Gmm, transforms: Mapping[str, Array], options: PriorOptions) -> TrainedPrior:
+    """`transforms` has each speaker's finite (d, d + 1) matrix, estimated for this model."""
+    moments = ModelMoments.of(gmm)
+    keys = np.array(list(transforms), object)
+    stack = np.array(list(transforms.values()), np.float64).reshape(-1, gmm.dim, gmm.dim + 1)
+    causes = _unusable(stack, moments)
+    usable = causes == ""
+    if usable.sum() < LEAST_SPEAKERS:
+        found = f"{len(stack)}"
+        if not usable.all():
+            first = np.argmin(usable)
+            found = f"{usable.sum()} of {len(stack)} (for '{keys[first]}', {causes[first]})"
+        raise QfmllrError(
+            f"a prior needs usable transforms of at least {LEAST_SPEAKERS} speakers, "
+            f"but there are {found}"
+        )
+    stack = stack[usable]
+    mean, count = stack.mean(axis=0), len(stack)
+    if np.linalg.det(mean[:, :-1]) <= 0:
+        raise QfmllrError("the transforms have little in common: their mean is singular or mirrors")
+    # A new speaker differs from the sample's mean by that mean's own error too.
+    deviations = (stack - mean) * np.sqrt((1 + 1 / count) / (count - 1))
+    if count > options.max_rank:
+        white = Whitening(moments, mean).white(deviations)
+        deviations = np.tensordot(_principal_mixtures(white, options.max_rank), deviations, 1)
+    settings = options.floor_count, options.data_weight, options.growth_count
+    prior = FmllrPrior(mean, deviations.astype(np.float32), *settings, moments, count)
+    return TrainedPrior(prior, dict(zip(keys[~usable], causes[~usable].tolist(), strict=True)))
+
+
+def _unusable(stack: Array, moments: ModelMoments) -> Array:
+    """For each transform, why it says nothing true of speakers; empty if it does."""
+    causes = np.full(len(stack), "", object)
+    start = identity(stack.shape[1])
+    causes[np.linalg.slogdet(stack[:, :, :-1])[0] <= 0] = "the transform is singular or mirrors"
+    unchanged = np.abs(stack - start).max(axis=(1, 2)) < 1e-6
+    causes[unchanged] = "the transform is the identity, as after too little speech"
+    if len(rest := np.flatnonzero(causes == "")):
+        # Medians come from sorting, since np.median imports numpy.ma, which is slow to load.
+        white = Whitening(moments, start).white(stack[rest])
+        distances = np.linalg.norm(white - np.sort(white, axis=0)[len(rest) // 2], axis=1)
+        if (typical := np.sort(distances)[len(rest) // 2]) > 0:
+            causes[rest[distances > _OUTLIER * typical]] = "the transform is far from all others"
+        else:
+            causes[rest] = "most speakers have the very same transform"
+    return causes
+
+
+def _principal_mixtures(rows: Array, rank: int) -> Array:
+    """(rank, N) orthonormal weights, whose sums of the (N, D) rows keep most of their scatter.
+
+    These are the leading left singular vectors, by subspace iteration from a fixed random start,
+    which takes time linear in N.
+    """
+    size = min(rank + _OVERSAMPLING, *rows.shape)
+    basis = np.random.default_rng(0).standard_normal((len(rows), size))
+    for _ in range(_POWER_ITERATIONS):
+        basis = np.linalg.qr(rows @ (rows.T @ basis))[0]
+    projected = basis.T @ rows
+    mixtures: Array = (basis @ np.linalg.eigh(projected @ projected.T)[1][:, ::-1][:, :rank]).T
+    return mixtures
