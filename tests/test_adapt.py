@@ -16,6 +16,7 @@ from synthetic import load, random_transform
 
 import qfmllr
 from qfmllr import QfmllrError, adapt_corpus, read_table, write_table
+from qfmllr.asr import anchors
 from qfmllr.asr.mfcc import KaldiMfcc, dither_seed, read_mfcc_config
 from qfmllr.asr.pipeline import Pipeline
 from qfmllr.io import spool
@@ -157,6 +158,20 @@ def test_one_recording_of_another_rate_with_a_lexicon(truth, capfd):
     assert pairs("out/unknown_words.tsv") == {"zebra": "1"}
     log = capfd.readouterr().err
     assert "is stereo" in log and "'zebra' (1)" in log
+
+
+def test_a_long_recording_is_aligned_past_a_passage_that_defeats_the_beam(truth, monkeypatch):
+    rng = np.random.default_rng(4)
+    samples, _, times = tones.speak(rng, words := tones.sentence(rng, 260))
+    start, stop = (round(times[index][1] * tones.RATE) for index in (30, 33))
+    samples[start:stop] = rng.normal(0, 300, stop - start)  # three words are not heard
+    adapter = qfmllr.Adapter(MODEL)
+    found = adapter.adapt(samples, tones.RATE, " ".join(words)).words
+    assert [word for word, *_ in found] == words
+    assert_words_and_times(found[:25] + found[38:], times[:25] + times[38:])
+    monkeypatch.setattr(anchors.LongAlignment, "path", lambda *_: None)
+    with pytest.raises(QfmllrError, match="do not fit"):  # so it was the pieces that did it
+        adapter.adapt(samples, tones.RATE, " ".join(words))
 
 
 def test_each_utterance_may_have_its_own_transform(truth):

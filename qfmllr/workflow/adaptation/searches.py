@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from qfmllr import log
+from qfmllr.asr import anchors
 from qfmllr.asr.intervals import Intervals, WordFinder, transcript_intervals
 from qfmllr.asr.search import Beam, Path, Scores, Search
 from qfmllr.asr.transcripts import TranscriptGraphs
@@ -124,7 +125,7 @@ class Aligner(Searcher):
         self._system, self._limits = system, _Limits(0.1, 10.0).unless(options)
         # Kaldi's scripts give up after four times the beam. A third try saves what it can.
         beam, max_active = self._limits.beam, self._limits.max_active
-        self._beams = [Beam(factor * beam, max_active) for factor in (1, 4, 40)]
+        self._beams = [Beam(factor * beam, factor * max_active) for factor in (1, 4, 40)]
 
     def transcript(self, text: str | None, seen: list[Word]) -> Transcript:
         if text is None:
@@ -135,9 +136,21 @@ class Aligner(Searcher):
 
     def path(self, transcript: Transcript | None, scores: Scores, rough: bool) -> Path | None:
         assert transcript is not None
-        system, scale = self._system, self._limits.acoustic_scale
-        search = Search(transcript.graph, system.transitions, system.gmm.num_pdfs, scale)
-        return search.complete_path(scores, self._beams)
+        search, words = self._search_of(transcript.graph), transcript.words
+        if len(scores.frames) <= anchors.WINDOW // 2:
+            return search.complete_path(scores, self._beams)
+        in_pieces = anchors.LongAlignment(
+            scores, len(words), lambda part: self.graphs.graph(words[part]), self._search_of
+        )
+        return (
+            search.complete_path(scores, self._beams[:1])
+            or in_pieces.path(self._beams)
+            or search.complete_path(scores, self._beams[1:2])
+        )
+
+    def _search_of(self, graph: Graph) -> Search:
+        system = self._system
+        return Search(graph, system.transitions, system.gmm.num_pdfs, self._limits.acoustic_scale)
 
     def words(self, transcript: Transcript | None, path: Path, phones: Intervals) -> list[WordSpan]:
         assert transcript is not None

@@ -1,0 +1,145 @@
+"""Aligns a long recording in pieces, cut where its transcript is surely recognised.
+
+A beam search through a long transcript falls behind at the first hard passage, and never catches
+up. So the speech is first recognised a minute at a time, free to jump among the nearby words. A run
+of words that comes out in the transcript's order is an anchor.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from qfmllr.arrays import Array
+from qfmllr.asr.intervals import Intervals, transcript_intervals
+from qfmllr.asr.search import Beam, Path, Scores, Search
+from qfmllr.kernels.twins.transcript import PAUSE
+from qfmllr.model.graph import Graph
+
+WINDOW = 6000  # frames that are recognised at a time
+_LEAST_WORDS, _MOST_WORDS = 60, 2000  # that a window may jump among
+_JUMP_COST = 8.0
+_BEAM = Beam(14.0, max_active=300)
+_MARGIN = 3  # words of an anchor on each side of a cut
+_LEAST_PAUSE = 10  # frames; half of it must have room for a silence
+_MOST_MERGES = 4
+
+
+class Cut(NamedTuple):
+    """A place at which this many words have been spoken."""
+
+    frame: int
+    word: int
+
+
+def _with_jumps(graph: Graph) -> Graph:
+    """A transcript's graph in which any word may follow any other, and a path may end anywhere."""
+    starts_word = (graph.outputs > 0) & (graph.outputs != PAUSE)
+    hub, sources = graph.num_states, graph.sources()
+    between_words = np.union1d(sources[starts_word], np.flatnonzero(graph.finals < np.inf))
+    jumps = np.zeros((len(between_words), 4), np.int32)
+    jumps[:, 2], jumps[:, 3] = np.float32(_JUMP_COST).view(np.int32), hub
+    entries = np.unique(graph.arcs[starts_word], axis=0)
+    arcs = np.concatenate([graph.arcs, jumps, entries])
+    sources = np.concatenate([sources, between_words, np.full(len(entries), hub)])
+    order = np.argsort(sources, kind="stable")
+    offsets = np.searchsorted(sources[order], np.arange(hub + 2)).astype(np.int32)
+    return Graph(graph.start, offsets, arcs[order], np.zeros(hub + 1, np.float32))
+
+
+def _anchors(words: Array) -> list[range]:
+    """Runs of consecutive words, by their places: those that keep their order and hold the most."""
+    edges = [0, *(np.flatnonzero(np.diff(words) != 1) + 1).tolist(), len(words)]
+    chains: list[list[range]] = [[]]
+    for start, stop in pairwise(edges):
+        if stop - start >= 2 * _MARGIN:
+            # A jump back often repeats a word or two, which lie within the margins.
+            fitting = [c for c in chains if not c or words[c[-1][-1]] < words[start] + _MARGIN]
+            chains.append([*max(fitting, key=_num_words), range(start, stop)])
+    return max(chains, key=_num_words)
+
+
+def _num_words(chain: list[range]) -> int:
+    return sum(map(len, chain))
+
+
+def _cuts_in(heard: Intervals) -> Iterator[Cut]:
+    """In the middle of each pause well inside an anchor; or, if it has none, in its own middle."""
+    words, starts, ends = heard
+    for anchor in _anchors(words):
+        inside = range(anchor.start + _MARGIN, anchor.stop - _MARGIN + 1)
+        pauses = [at for at in inside if starts[at] - ends[at - 1] >= _LEAST_PAUSE]
+        for at in pauses or [inside[len(inside) // 2]]:
+            yield Cut(int(ends[at - 1] + starts[at]) // 2, int(words[at]))
+
+
+def _joined(pieces: Sequence[tuple[Cut, Path]]) -> Path:
+    """The pieces' paths end to end, with their labels and frames counted from the very start."""
+    labels = [np.where(path.words == PAUSE, 0, start.word) + path.words for start, path in pieces]
+    return Path(
+        np.concatenate([path.alignment for _, path in pieces]),
+        np.concatenate(labels),
+        np.concatenate([path.word_frames + start.frame for start, path in pieces]),
+        True,
+        sum(path.graph_cost for _, path in pieces),
+        sum(path.log_likelihood for _, path in pieces),
+    )
+
+
+class LongAlignment:
+    """`graph_of` makes the graph of a slice of the words, and `search_of` its search."""
+
+    def __init__(
+        self,
+        scores: Scores,
+        num_words: int,
+        graph_of: Callable[[slice], Graph],
+        search_of: Callable[[Graph], Search],
+    ):
+        self._scores, self._graph_of, self._search_of = scores, graph_of, search_of
+        self._end = Cut(len(scores.frames), num_words)
+
+    def _part(self, start: int, stop: int) -> Scores:
+        return self._scores._replace(frames=self._scores.frames[start:stop])
+
+    def _window_cuts(self, last: Cut, start: int) -> list[Cut]:
+        """Those in the window from frame `start`, which lies at or after the last cut."""
+        stop, end = min(start + WINDOW, self._end.frame), self._end
+        expected = (end.word - last.word) * (stop - last.frame) / (end.frame - last.frame)
+        count = min(_LEAST_WORDS + int(2 * expected), _MOST_WORDS)
+        graph = _with_jumps(self._graph_of(slice(last.word, last.word + count)))
+        if (path := self._search_of(graph).best_path(self._part(start, stop), _BEAM)) is None:
+            return []
+        heard = transcript_intervals(path.words, path.word_frames, stop - start)
+        return [Cut(start + frame, last.word + word) for frame, word in _cuts_in(heard)]
+
+    def cuts(self) -> list[Cut]:
+        """From the start to the end. Each window begins at the last cut, if the last had any."""
+        cuts, start = [Cut(0, 0)], 0
+        while self._end.frame - start > WINDOW // 4:
+            found = self._window_cuts(cuts[-1], start)
+            cuts += found
+            start = found[-1].frame if found else start + WINDOW
+        return [*cuts, self._end]
+
+    def path(self, beams: Sequence[Beam]) -> Path | None:
+        """None if there is no anchor, or if some words fit neither their piece nor a wider one."""
+        ahead = self.cuts()[::-1]
+        if len(ahead) == 2:
+            return None
+        pieces: list[tuple[Cut, Path]] = []
+        start, merges = ahead.pop(), 0
+        while ahead:
+            stop = ahead[-1]
+            search = self._search_of(self._graph_of(slice(start.word, stop.word)))
+            if path := search.complete_path(self._part(start.frame, stop.frame), beams):
+                pieces.append((start, path))
+                start, merges = ahead.pop(), 0
+            elif (merges := merges + 1) > _MOST_MERGES:
+                return None
+            else:  # one of its two cuts is wrong
+                start = pieces.pop()[0] if pieces else start
+                if len(ahead) > 1:
+                    ahead.pop()
+        return _joined(pieces)
