@@ -165,13 +165,18 @@ def test_a_long_recording_is_aligned_past_a_passage_that_defeats_the_beam(truth,
     samples, _, times = tones.speak(rng, words := tones.sentence(rng, 260))
     start, stop = (round(times[index][1] * tones.RATE) for index in (30, 33))
     samples[start:stop] = rng.normal(0, 300, stop - start)  # three words are not heard
-    adapter = qfmllr.Adapter(MODEL)
-    found = adapter.adapt(samples, tones.RATE, " ".join(words)).words
-    assert [word for word, *_ in found] == words
-    assert_words_and_times(found[:25] + found[38:], times[:25] + times[38:])
-    monkeypatch.setattr(anchors.LongAlignment, "path", lambda *_: None)
-    with pytest.raises(QfmllrError, match="do not fit"):  # so it was the pieces that did it
-        adapter.adapt(samples, tones.RATE, " ".join(words))
+
+    def aligned(**limits):
+        adapter = qfmllr.Adapter(MODEL, passes=0, **limits)
+        return adapter.adapt(samples, tones.RATE, " ".join(words)).words
+
+    in_pieces = aligned()
+    assert_words_and_times(in_pieces[:25] + in_pieces[45:], times[:25] + times[45:])
+    monkeypatch.setattr(anchors, "WINDOW", 10**6)
+    exhaustive = aligned(beam=1e6, max_active=10**6)
+    assert_words_and_times(in_pieces, exhaustive)
+    with pytest.raises(AssertionError):
+        assert_words_and_times(aligned(), exhaustive)
 
 
 def test_each_utterance_may_have_its_own_transform(truth):

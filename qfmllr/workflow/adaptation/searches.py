@@ -137,16 +137,18 @@ class Aligner(Searcher):
     def path(self, transcript: Transcript | None, scores: Scores, rough: bool) -> Path | None:
         assert transcript is not None
         search, words = self._search_of(transcript.graph), transcript.words
-        if len(scores.frames) <= anchors.WINDOW // 2:
+        if len(scores.frames) <= anchors.WINDOW:
             return search.complete_path(scores, self._beams)
         in_pieces = anchors.LongAlignment(
             scores, len(words), lambda part: self.graphs.graph(words[part]), self._search_of
         )
-        return (
-            search.complete_path(scores, self._beams[:1])
-            or in_pieces.path(self._beams)
-            or search.complete_path(scores, self._beams[1:2])
-        )
+        # A whole search may lose its way for a while, and repeated text may mislead the anchors.
+        found = [in_pieces.path(self._beams), search.complete_path(scores, self._beams[:1])]
+        best = min(filter(None, found), key=self._cost, default=None)
+        return best or search.complete_path(scores, self._beams[1:2])
+
+    def _cost(self, path: Path) -> float:
+        return path.graph_cost - self._limits.acoustic_scale * path.log_likelihood
 
     def _search_of(self, graph: Graph) -> Search:
         system = self._system
