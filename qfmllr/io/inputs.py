@@ -5,6 +5,7 @@ import math
 import os
 import re
 import stat
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -45,10 +46,10 @@ class Input:
 
     Text that starts with a byte-order mark, or is UTF-16, comes out as plain UTF-8.
     As a context manager it reports a pipe's failure, and stops the pipe on an error.
-    Given `contents`, it reads those and opens nothing; the name is then only for messages.
+    Given `read`, such as that of a zip's member, it opens nothing and the name is for messages.
     """
 
-    def __init__(self, name: str, contents: bytes | None = None):
+    def __init__(self, name: str, read: Callable[[int], bytes] | None = None):
         self.name = name if name not in ("", "-") else "standard input"
         self.data, self.at = b"", 0
         self._taken = 0  # the source's offset of the end of `data`
@@ -61,11 +62,11 @@ class Input:
         self._seekable = False
         self._stride = _CHUNK  # how far to read ahead: it grows while reading goes straight on
         self.path, offset = split_offset(name)
-        if contents is not None:
-            self.data, self._ended, self._fresh = contents, True, False
-            self.size = self._taken = len(contents)
-            return
-        if name in ("", "-"):
+        self._read_elsewhere = read
+        self.expected_size = 0  # a hint, where `size` is not known
+        if read:
+            offset = None
+        elif name in ("", "-"):
             self._descriptor = 0
             widen(0)
         elif name.rstrip().endswith("|"):
@@ -104,6 +105,8 @@ class Input:
         try:
             if self._ended:
                 chunk = b""
+            elif self._read_elsewhere:
+                chunk = self._read_elsewhere(size)
             elif self._seekable:
                 chunk = os.pread(self._descriptor, size, self._taken)
             else:
@@ -248,7 +251,7 @@ class Input:
             # Each read of a pipe wakes its writer, which on a shared core costs more than a copy.
             self.ahead(size)
             held = len(self.data) - self.at
-        if size <= held:
+        if size <= held or (self._read_elsewhere and self.ahead(size)):
             self.at += size
             return np.ndarray(shape, dtype, self.data, self.at - size).copy()
         if self.size is not None and size > self.size - self._taken + held:

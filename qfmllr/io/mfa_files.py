@@ -1,9 +1,11 @@
 """The files of a Montreal Forced Aligner model: a zip, which is read in memory, or a folder."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from posixpath import basename, dirname, join
-from typing import TYPE_CHECKING, TypeVar
+from typing import IO, TYPE_CHECKING, TypeVar
 
 from qfmllr.errors import FormatError, QfmllrError
 from qfmllr.io.files import read_bytes, read_object
@@ -17,7 +19,7 @@ T = TypeVar("T")
 
 MAX_ZIP_BYTES = 1 << 30
 MAX_MEMBERS = 1000
-MAX_MEMBER_BYTES = 1 << 29  # unpacked; the largest published final.mdl has a tenth of this
+MAX_MEMBER_BYTES = 1 << 29  # unpacked; a final.mdl of 150,000 Gaussians has a tenth of this
 
 _METADATA = ("meta.json", "meta.yaml")
 _KALDI_ONLY = ("cmvn_opts", "splice_opts", "delta_opts", "final.mat")
@@ -154,24 +156,38 @@ class MfaFiles:
         names = {f"dictionary/{basename(member)}" for member in self._members}
         return sorted(name for name in names if name.endswith(".dict") and name in self)
 
-    def read_bytes(self, name: str) -> bytes:
+    def _required(self, name: str) -> str:
         if name not in self:
             raise QfmllrError(f"the MFA model '{self.path}' has no {name}")
+        return self.location(name)
+
+    def read_bytes(self, name: str) -> bytes:
+        location = self._required(name)
         if self._zip is None:
-            return read_bytes(self.location(name))
-        return _unpack(self._zip, self._member(name), self.location(name))
+            return read_bytes(location)
+        with _unpacking(self._zip, self._member(name), location) as (file, size):
+            return file.read(size + 1)
 
     def read(self, name: str, codec: Codec[T]) -> T:
-        if self._zip is None and name in self:
-            return read_object(self.location(name), codec)
-        try:
-            return codec.read(Decoder(Input(self.location(name), self.read_bytes(name))))
-        except FormatError as error:
-            raise QfmllrError(f"'{self.location(name)}': {error}") from None
+        """A Kaldi object. It is parsed as it is unpacked, so its bytes are never held whole."""
+        location = self._required(name)
+        if self._zip is None:
+            return read_object(location, codec)
+        with _unpacking(self._zip, self._member(name), location) as (file, size):
+            source = Input(location, file.read)
+            source.expected_size = size
+            try:
+                return codec.read(Decoder(source))
+            except FormatError as error:
+                raise QfmllrError(f"'{location}': {error}") from None
+            finally:
+                while file.read(1 << 20):  # the checksum is tested at the end
+                    pass
 
 
-def _unpack(archive: "ZipFile", member: str, location: str) -> bytes:
-    """No more than the size that the zip declares, which is checked first."""
+@contextmanager
+def _unpacking(archive: "ZipFile", member: str, location: str) -> Iterator[tuple[IO[bytes], int]]:
+    """A member and its size. No more can be read than the zip declares, and that is limited."""
     import zipfile
     import zlib
 
@@ -182,6 +198,6 @@ def _unpack(archive: "ZipFile", member: str, location: str) -> bytes:
         raise QfmllrError(f"'{location}' is encrypted, or packed by an unusual method; unzip it")
     try:
         with archive.open(info) as file:
-            return file.read(info.file_size + 1)
+            yield file, info.file_size
     except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, ValueError, OSError):
         raise QfmllrError(f"'{location}' is damaged; download the zip again") from None

@@ -107,7 +107,8 @@ def _unsupported(token: str) -> FormatError:
 def _read_mixtures(decoder: Decoder) -> Gmm:
     if (token := decoder.token()) != "<DIMENSION>":
         raise _unsupported(token)
-    mixtures = _Mixtures(decoder.count("dimensions"), min(decoder.source.size or 0, 1 << 28))
+    expected = min(decoder.source.size or decoder.source.expected_size, 1 << 28)
+    mixtures = _Mixtures(decoder.count("dimensions"), expected)
     decoder.expect("<NUMPDFS>")
     for _ in range(decoder.count("pdfs", 64)):
         if not (decoder.binary and mixtures.read_usual(decoder)):

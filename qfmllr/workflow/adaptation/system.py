@@ -116,6 +116,21 @@ def _mfa_front_end(source: str, features: MfaFeatures, mfcc_config: str) -> Fron
     return with_pitch(cepstra, options, features.pitch) if features.pitch else cepstra
 
 
+def _mfa_models(files: MfaFiles) -> tuple[TransitionModel, Gmm, Gmm]:
+    """Unpacking a full-size model is most of a short job, so its twin gets a second thread."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    name = "final.alimdl"
+    with ThreadPoolExecutor(1) as pool:
+        twin = pool.submit(files.read, name, MODEL) if name in files else None
+        gmm, transitions = files.read("final.mdl", MODEL)
+    if transitions is None:
+        raise QfmllrError(f"'{files.location('final.mdl')}' is a single GMM, with no HMMs")
+    if twin is None:
+        return transitions, gmm, gmm
+    return transitions, gmm, _checked_twin(files.location(name), twin.result(), gmm, transitions)
+
+
 def _open_mfa_system(path: str, mfcc_config: str) -> System:
     with MfaFiles(path) as files:
         meta = read_metadata(files)
@@ -124,14 +139,7 @@ def _open_mfa_system(path: str, mfcc_config: str) -> System:
                 f"'{path}' has no meta.json or meta.yaml; it is taken for an MFA model from before "
                 "version 1.0, with that version's front end and the phones of the dictionary"
             )
-        gmm, transitions = files.read("final.mdl", MODEL)
-        if transitions is None:
-            raise QfmllrError(f"'{files.location('final.mdl')}' is a single GMM, with no HMMs")
-        first_gmm = gmm
-        if (name := "final.alimdl") in files:
-            first_gmm = _checked_twin(
-                files.location(name), files.read(name, MODEL), gmm, transitions
-            )
+        transitions, gmm, first_gmm = _mfa_models(files)
         features = read_mfa_features(files, meta, gmm.dim)
         phones = read_phones(files, meta, len(transitions.topology))
     front_end = _mfa_front_end(meta.source, features, mfcc_config)
