@@ -42,5 +42,5 @@ END_TARGET
 #ifdef __x86_64__
 #define CHOSEN(name) (level == AVX512 ? name##_avx512 : level == AVX2 ? name##_avx2 : name##_plain)
 #else
-#define CHOSEN(name) name##_plain
+#define CHOSEN(name) (name##_plain)
 #endif
