@@ -4,7 +4,7 @@ import struct
 
 import numpy as np
 
-from qfmllr.arrays import Array, offsets_of
+from qfmllr.arrays import Array, aligned, offsets_of, round_up
 from qfmllr.errors import FormatError, QfmllrError
 from qfmllr.io.files import read_object, write_object
 from qfmllr.io.mfa_files import MfaFiles, is_mfa_model
@@ -14,21 +14,22 @@ from qfmllr.model.gmm import Gmm
 from qfmllr.model.transitions import Model
 
 _OPENINGS = ("<DiagGMM>", "<DiagGMMBegin>")
+_BATCH_BYTES = 1 << 17
 _USUAL_START = b"<DiagGMM> <GCONSTS> FV \4"
 
 
 class _Mixtures:
-    """The GMMs read so far, as float32 bytes. Room for `expected` bytes spares copying them."""
+    """The GMMs read so far. They move in batches into the rows that a Gmm keeps.
+
+    Room for `expected` bytes spares copying those.
+    """
 
     def __init__(self, dim: int, expected: int = 0):
         self.dim = dim
         self.sizes: list[int] = []
-        self._weights, self._used = bytearray(), 0
-        self._reserve(np.empty((2, expected // 8 * 4), np.uint8))
+        self._weights, self._scaled_means, self._precisions = bytearray(), bytearray(), bytearray()
+        self._rows, self._used, self._expected = np.empty((0, 0), np.float32), 0, expected
         self._layouts: dict[bytes, tuple[struct.Struct, tuple[bytes, ...]]] = {}
-
-    def _reserve(self, room: Array) -> None:
-        self._room, self._scaled_means, self._precisions = room, room[0].data, room[1].data
 
     def _layout(self, count: bytes) -> tuple[struct.Struct, tuple[bytes, ...]]:
         size = 4 * int.from_bytes(count, "little")
@@ -60,13 +61,24 @@ class _Mixtures:
     def _add(self, weights: bytes, scaled_means: bytes, precisions: bytes) -> None:
         self.sizes.append(len(weights) // 4)
         self._weights += weights
-        start, end = self._used, self._used + len(precisions)
-        if end > len(self._precisions):
-            room = np.empty((2, 2 * end), np.uint8)
-            room[:, :start] = self._room[:, :start]
-            self._reserve(room)
-        self._scaled_means[start:end], self._precisions[start:end] = scaled_means, precisions
-        self._used = end
+        self._scaled_means += scaled_means
+        self._precisions += precisions
+        if len(self._precisions) > _BATCH_BYTES:
+            self._move_to_rows(is_last=False)
+
+    def _move_to_rows(self, is_last: bool) -> None:
+        dim, start, end = self.dim, self._used, len(self._weights) // 4
+        if end > len(self._rows) or not start:
+            room = end if is_last else max(2 * end, self._expected // (8 * dim))
+            rows = aligned((room, round_up(2 * dim, 16)), np.float32)
+            if start:
+                rows[:start] = self._rows[:start]
+            self._rows = rows
+        rows, shape = self._rows[start:end], (end - start, dim)
+        rows[:, :dim] = np.frombuffer(self._scaled_means, np.float32).reshape(shape)
+        rows[:, dim : 2 * dim] = np.frombuffer(self._precisions, np.float32).reshape(shape)
+        rows[:, 2 * dim :] = 0
+        self._scaled_means, self._precisions, self._used = bytearray(), bytearray(), end
 
     def read_body(self, decoder: Decoder) -> None:
         """Take a GMM in any form, after its opening token. Like Kaldi, ignore stored constants."""
@@ -85,11 +97,14 @@ class _Mixtures:
         self._add(weights.tobytes(), scaled_means.tobytes(), precisions.tobytes())
 
     def gmm(self) -> Gmm:
-        weights = np.frombuffer(self._weights, np.float32)
-        scaled_means, precisions = (part[: self._used].view(np.float32) for part in self._room)
-        shape = len(weights), self.dim
+        self._move_to_rows(is_last=True)
+        weights, rows, dim = (
+            np.frombuffer(self._weights, np.float32),
+            self._rows[: self._used],
+            self.dim,
+        )
         offsets = offsets_of(np.array(self.sizes, np.int64))
-        return Gmm(weights, scaled_means.reshape(shape), precisions.reshape(shape), offsets)
+        return Gmm(weights, rows[:, :dim], rows[:, dim : 2 * dim], offsets, rows)
 
 
 def _unsupported(token: str) -> FormatError:

@@ -34,7 +34,15 @@ class Gmm:
     The parameters are held as Kaldi stores them. A single GMM, such as a UBM, has one pdf.
     """
 
-    def __init__(self, weights: Array, scaled_means: Array, precisions: Array, offsets: Array):
+    def __init__(
+        self,
+        weights: Array,
+        scaled_means: Array,
+        precisions: Array,
+        offsets: Array,
+        rows: Array | None = None,
+    ):
+        """`rows` spares a copy, if the means and precisions are already its columns."""
         self.dim: int = precisions.shape[1]
         self.offsets = np.ascontiguousarray(offsets, np.int32)
         self.sizes = np.diff(self.offsets)
@@ -47,7 +55,7 @@ class Gmm:
             raise QfmllrError("the model's weights, means and variances differ in size")
         scaled_means = np.asarray(scaled_means, np.float32)
         precisions = np.asarray(precisions, np.float32)
-        self.rows = padded_rows(scaled_means, precisions)
+        self.rows = padded_rows(scaled_means, precisions) if rows is None else rows
         self.scaled_means = self.rows[:, : self.dim]  # mean / variance
         self.precisions = self.rows[:, self.dim : 2 * self.dim]  # 1 / variance
         self.constants = self._constants(scaled_means, precisions)
@@ -71,7 +79,7 @@ class Gmm:
         ones = np.ones(self.dim, precisions.dtype)
         with np.errstate(all="ignore"):
             for at in range(0, len(constants), 2048):
-                m, p = scaled_means[at : at + 2048], precisions[at : at + 2048]
+                m, p = (part[at : at + 2048].copy() for part in (scaled_means, precisions))
                 constants[at : at + 2048] = (np.log(p) - m * m / p) @ ones
             bad = ~(np.isfinite(constants) & np.isfinite(self.weights) & (self.weights >= 0))
             constants = np.log(self.weights) + 0.5 * (constants - self.dim * 1.8378770664093453)

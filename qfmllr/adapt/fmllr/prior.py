@@ -10,6 +10,7 @@ from qfmllr.model.regtree import RegressionTree
 from qfmllr.model.transforms import identity
 
 _PIECE = 8192  # Gaussians at a time, so that a large model needs no large temporaries
+_MOST_GAUSSIANS = 40_000  # of more, an even sample serves as well and is made sooner
 
 
 def expected_stats(gmm: Gmm, gaussians: Array, count: float) -> FmllrStats:
@@ -17,7 +18,7 @@ def expected_stats(gmm: Gmm, gaussians: Array, count: float) -> FmllrStats:
 
     Their optimum is the identity, so adding them is a prior that pulls a transform toward it.
     """
-    d = gmm.dim
+    d, gaussians = gmm.dim, gaussians[:: 1 + len(gaussians) // _MOST_GAUSSIANS]
     scatters, diagonal = np.zeros((d, d + 1, d + 1)), np.arange(d)
     shares = gmm.weights[gaussians] * np.float32(count / gmm.weights[gaussians].sum())
     for at in range(0, len(gaussians), _PIECE):

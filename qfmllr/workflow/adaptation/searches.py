@@ -4,7 +4,7 @@ import os
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from qfmllr import log
@@ -168,6 +168,29 @@ class Aligner(Searcher):
         return f"its {len(transcript.words)} words do not fit its {num_frames} frames"
 
 
+class MfaAligner(Aligner):
+    """Starts long utterances at MFA's second beam, for its first often ends on a poor path."""
+
+    long_seconds, long_beam = 15.0, 40.0
+
+    def __init__(
+        self,
+        system: System,
+        graphs: TranscriptGraphs,
+        source: str,
+        silence_phones: str,
+        options: PassOptions,
+    ):
+        super().__init__(system, graphs, source, silence_phones, options)
+        wider = options if options.beam > 0 else replace(options, beam=self.long_beam)
+        self._of_long = Aligner(system, graphs, source, silence_phones, wider)
+
+    def path(self, transcript: Transcript | None, scores: Scores, rough: bool) -> Path | None:
+        if len(scores.frames) * self._system.framing.shift > self.long_seconds:
+            return self._of_long.path(transcript, scores, rough)
+        return super().path(transcript, scores, rough)
+
+
 class Recogniser(Searcher):
     silence_weight, usual_passes = 0.01, 2
 
@@ -235,7 +258,7 @@ def open_aligner(system: System, where: SystemOptions, options: PassOptions) -> 
             system.path, system.mfa, system.transitions, system.phones, where.lexicon, where.lang
         )
         silence_phones = where.silence_phones or ":".join(map(str, silences))
-        return Aligner(system, graphs, source, silence_phones, options)
+        return MfaAligner(system, graphs, source, silence_phones, options)
     tree = read_tree(f"{system.path}/tree") if os.path.lexists(f"{system.path}/tree") else None
     lang = where.lang or recipe.find_lang(system.path)
     if where.lexicon:
