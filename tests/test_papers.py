@@ -69,6 +69,15 @@ def check_order_of_likelihoods(demo):
     assert np.diff([run.measured(system, "loglike") for system in order]).min() > 0.1
 
 
+def check_the_step_for_adaptive_training_with_mllr(demo):
+    out = demo / "sat_mllr"
+    paths = demo / "data/train", demo / "exp/deltas", out
+    script("steps/train_sat_mllr.sh", "--nj", 1, "--rounds", 1, *paths)
+    logs = (out / f"log/train.{n}.log" for n in (1, 2))
+    first, second = (float(re.search(r"per frame was (\S+)", log.read_text())[1]) for log in logs)
+    assert second > first + 0.1
+
+
 def check_scored_sentences(demo):
     """They are none of those that gave a supervised transform or a reference."""
     own = {}
@@ -138,6 +147,7 @@ def test_the_five_scripts_on_the_demo(tmp_path):
     check_report(demo)
     check_resuming(demo)
     check_bad_options(demo)
+    check_the_step_for_adaptive_training_with_mllr(demo)
 
 
 def fake_run(folder, **systems):
@@ -161,14 +171,19 @@ def test_the_interval_agrees_with_the_normal_one():
 def test_verdicts_follow_the_intervals(tmp_path):
     base, swing = np.arange(40, 80, 5), np.array([1, -1] * 4)
     run = fake_run(
-        tmp_path, baseline=base, good=base - 10, near=base - 10 + swing, wild=base - 10 + 20 * swing
+        tmp_path,
+        baseline=base,
+        good=base - 10,
+        near=base - 10 + swing,
+        wild=base - 10 + 20 * swing,
+        behind=base - 9,
     )
     pairs = ("good", "baseline"), ("baseline", "good"), ("near", "good")
     assert [run.beats("", "", *pair).verdict for pair in pairs] == ["held", "failed", "open"]
     assert run.beats("", "", "good", "baseline").ours.value == pytest.approx(1000 / base.mean())
     assert run.matches("", "", "near", "good").verdict == "held"
     assert run.matches("", "", "wild", "good").verdict == "open"  # it holds zero, but is wide
-    assert run.matches("", "", "baseline", "good").verdict == "failed"
+    assert run.matches("", "", "behind", "good").verdict == "failed"  # a small loss, but a sure one
 
 
 def test_systems_must_cover_the_same_utterances(tmp_path):

@@ -3,8 +3,8 @@
 Both were fixed before any method of adaptation was run on them.
 """
 
-# The program's defaults. Its telephone band empties a third of a 16 kHz model's mel filters, which
-# mixes the cepstra. The CDF paper has no such mismatch: it trains on telephone speech.
+# The program's defaults. Its telephone band empties over a third of a 16 kHz model's mel filters,
+# which mixes the cepstra. The CDF paper has no such mismatch: it trains on telephone speech.
 HARSH: dict[str, float] = {}
 
 # The whole band, a smaller room, a nearer talker and less noise. The compression stays.

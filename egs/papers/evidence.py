@@ -131,11 +131,12 @@ class Run:
     ) -> Claim:
         """That `system` is no worse than `other`, or with `either_way` no different.
 
-        An interval that merely holds zero shows nothing. It must stay within half of what `other`
-        gains on the baseline, and that gain must itself be reliable.
+        A reliable loss fails, however small. An interval that merely holds zero shows nothing: it
+        must stay within half of what `other` gains on the baseline, which must itself be reliable.
         """
         gap, lead = self.difference(system, other), self.difference(baseline, other)
         furthest = max(gap.high, -gap.low) if either_way else gap.high
         apart = gap.low > 0 or (either_way and gap.high < 0)
-        verdict = self._verdict(lead.low > 0 and furthest < lead.value / 2, apart)
+        close = lead.low > 0 and furthest < lead.value / 2
+        verdict = self._verdict(close and not apart, apart)
         return Claim(text, theirs, self.gain(system, other), verdict)

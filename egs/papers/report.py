@@ -18,9 +18,9 @@ a figure."""
 READING = f"""WER is word error rate in percent. A difference is in points of WER, negative where
 the row is better. Intervals come from {RESAMPLES:,} resamplings of the test speakers. "A beats B"
 held if the interval of the gain lies above zero, and failed if it lies below. "A is as good as B"
-held only if B reliably beats no adaptation and A surely keeps over half of that gain; short of
-that, it failed if the interval shows a loss (for "equally well", any difference). Anything else is
-open, as is every claim with fewer than {FEWEST_SPEAKERS} speakers."""
+failed if the interval shows a loss (for "equally well", any difference). Otherwise it held if B
+reliably beats no adaptation and A surely keeps over half of that gain. Anything else is open, as is
+every claim with fewer than {FEWEST_SPEAKERS} speakers."""
 LIMITS = (
     """The papers used other corpora and far larger recognisers. Compare the order of their rows
     with ours, not the rates.""",
@@ -83,7 +83,7 @@ def markdown(runs: dict[str, Run], options: argparse.Namespace) -> str:
             {run.words.sum():,.0f} words, {run.notes["dim"]} dimensions, `{run.notes["search"]}`."""
         body += [f"## {title}", paragraph(about), *section.blocks]
     commands = options.command or "\n".join(run.notes["command"] for run in runs.values())
-    times = {"training and the recipe's own systems": options.times} if options.times else {}
+    times = {"the recipe, up to the papers": options.times} if options.times else {}
     times |= {f"`{paper}.sh`": run.folder / "times.txt" for paper, run in runs.items()}
     limits = [*options.limit, *partial_scoring(runs), *LIMITS]
     blocks = [

@@ -31,7 +31,7 @@ CHANNELS = {
     "mild": f"""The mild channel is `simulate-speakerphone {channels.as_flags(channels.MILD)}`. It
         was fixed before any method was run on it.""",
     "harsh": """The harsh channel is `simulate-speakerphone` with its defaults. Its telephone band
-        empties a third of the model's mel filters, which mixes the cepstra.""",
+        empties over a third of the model's mel filters, which mixes the cepstra.""",
     "given": "The second channel was given by `--phone-data`.",
     "clean": "With no change of channel, a map should do no harm.",
 }
