@@ -148,6 +148,15 @@ def test_speech_without_transcripts_is_decoded_and_references_are_scored(truth):
         assert table("out/hyp.txt")[key].split() == [word for word, *_ in truth[key]]
 
 
+def test_a_graph_that_misplaces_words_and_empty_transcripts_get_warnings(truth):
+    Path("audio/cy/0.txt").write_text("\n")
+    assert "'cy-0', count as silence" in adapt_corpus(MODEL, "audio", "out").warnings[0]
+    Path(MODEL, "graph/phones/word_boundary.int").write_text("1 nonword\n")
+    report = adapt_corpus(MODEL, "audio", "out", graph=f"{MODEL}/graph")
+    assert "word_boundary.int" in report.warnings[0] and not report.skipped
+    assert [span[0] for span in ctm("out/words.ctm")["ann-0"]] == [t[0] for t in truth["ann-0"]]
+
+
 def test_one_recording_of_another_rate_with_a_lexicon(truth, capfd):
     samples, _, times = tones.speak(np.random.default_rng(2), ["TWO", "ONE", "FIVE"], rate=22000)
     tones.write_wav("a clip.wav", np.column_stack([samples, 0 * samples]), 22000)

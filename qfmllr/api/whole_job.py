@@ -17,7 +17,7 @@ from qfmllr.workflow.adaptation import corpus_run
 from qfmllr.workflow.adaptation.front_end import model_features
 from qfmllr.workflow.adaptation.options import CorpusOptions, PassOptions, SystemOptions
 from qfmllr.workflow.adaptation.passes import AdaptedUtterance, Passes, Utterance
-from qfmllr.workflow.adaptation.searches import Aligner, open_searcher
+from qfmllr.workflow.adaptation.searches import open_searcher
 from qfmllr.workflow.adaptation.system import open_system
 from qfmllr.workflow.adaptation.tally import misfit, speaker_report
 
@@ -232,10 +232,9 @@ class Adapter:
         messages = [misfit(self._system.first_gmm, row)]
         if row.note and passes.num_passes:
             messages.append(f"the speech stays unadapted: {row.note}")
-        if isinstance(passes.searcher, Aligner):
-            tally = WordTally()
-            tally.add(speaker.words)
-            messages += passes.searcher.graphs.warnings(tally)
+        tally = WordTally()
+        tally.add(speaker.words)
+        messages += passes.searcher.warnings(tally)
         for message in filter(None, messages):
             warnings.warn(message, stacklevel=2)
         transform = speaker.estimates["speaker"].transforms.matrices[0].astype(np.float32)

@@ -129,8 +129,10 @@ class CorpusRun:
             yield f"about the audio, {line.strip()}"
         if garbled := next((t for t in self._texts.values() if not is_unicode(t)), None):
             yield not_utf8_message(f"a transcript in '{self._corpus.name}'", garbled)
-        if isinstance(searcher, Aligner):
-            yield from searcher.graphs.warnings(totals.words)
+        empty = [key for key, text in self._texts.items() if not text]
+        if empty and isinstance(searcher, Aligner):
+            yield f"{len(empty)} empty transcripts, such as that of '{empty[0]}', count as silence"
+        yield from searcher.warnings(totals.words)
         if not has_kaldi_order(self._corpus.data):
             yield (
                 f"the keys of '{self._corpus.name}' do not sort as their speakers do, which "

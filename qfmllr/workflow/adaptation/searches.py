@@ -3,16 +3,15 @@
 import os
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from qfmllr import log
 from qfmllr.asr import anchors
 from qfmllr.asr.intervals import Intervals, WordFinder, transcript_intervals
 from qfmllr.asr.search import Beam, Path, Scores, Search
 from qfmllr.asr.transcripts import TranscriptGraphs
-from qfmllr.asr.words import Word
+from qfmllr.asr.words import Word, WordTally
 from qfmllr.errors import QfmllrError
 from qfmllr.io import recipe
 from qfmllr.io.config import read_settings
@@ -101,6 +100,10 @@ class Searcher(ABC):
     def failure(self, transcript: Transcript | None, num_frames: int) -> str:
         """Why there was no path."""
 
+    @abstractmethod
+    def warnings(self, tally: WordTally) -> Iterable[str]:
+        """About all that has been searched. `tally` has the transcripts' words."""
+
     def named_phones(self, phones: Intervals) -> list[tuple[str, int, int]]:
         """Each with its first frame and the one after its last. A number serves for no name."""
         numbers, starts, ends = (column.tolist() for column in phones)
@@ -167,6 +170,9 @@ class Aligner(Searcher):
         assert transcript is not None
         return f"its {len(transcript.words)} words do not fit its {num_frames} frames"
 
+    def warnings(self, tally: WordTally) -> Iterable[str]:
+        return self.graphs.warnings(tally)
+
 
 class MfaAligner(Aligner):
     """Starts long utterances at MFA's second beam, for its first often ends on a poor path."""
@@ -211,11 +217,12 @@ class Recogniser(Searcher):
         phones = system.phones or (read_symbols(table) if table else {})
         self.phone_names = {number: phone for phone, number in phones.items()}
         self.silence_phones = _silence_phones(system, path, self.phone_names, silence_phones)
+        self._finder: WordFinder | None = None
+        self._why_rough: set[str] = set()
         try:
-            self._finder: WordFinder | None = WordFinder(*_with_same_words(places))
+            self._finder = WordFinder(*_with_same_words(places))
         except QfmllrError as error:
-            log.warning(f"{error}; each word is given from its label to the next, which is rough")
-            self._finder = None
+            self._why_rough.add(str(error))
 
     def transcript(self, text: str | None, seen: list[Word]) -> None:
         return None
@@ -227,17 +234,23 @@ class Recogniser(Searcher):
         return [self._words[number] for number in path.words.tolist()]
 
     def words(self, transcript: Transcript | None, path: Path, phones: Intervals) -> list[WordSpan]:
-        if self._finder:
-            spans = self._finder(phones, path.words.tolist(), path.complete)
-            numbers, starts, ends = (column.tolist() for column in spans)
-        else:
-            numbers, starts = path.words.tolist(), path.word_frames.tolist()
-            ends = [*starts[1:], len(path.alignment)]
+        numbers, starts = path.words.tolist(), path.word_frames.tolist()
+        ends = [*starts[1:], len(path.alignment)][: len(starts)]
+        try:
+            if self._finder:
+                spans = self._finder(phones, numbers, path.complete)
+                numbers, starts, ends = (column.tolist() for column in spans)
+        except QfmllrError as error:
+            self._why_rough.add(str(error))
         names = [self._words[number] for number in numbers]
         return list(map(WordSpan, names, starts, ends, names))
 
     def failure(self, transcript: Transcript | None, num_frames: int) -> str:
         return f"no path through the graph fits its {num_frames} frames"
+
+    def warnings(self, tally: WordTally) -> Iterator[str]:
+        for cause in sorted(self._why_rough):
+            yield f"{cause}; such words last from their label to the next, which is only rough"
 
 
 def _with_same_words(places: list[str]) -> list[str]:
