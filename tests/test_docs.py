@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import mfa_models
 import numpy as np
 import pytest
 import tones
@@ -45,6 +46,11 @@ def test_the_examples_run(corpus, page):
         tones.write_wav(
             "clip.wav", tones.speak(np.random.default_rng(0), ["TWO", "ONE", "FIVE"])[0]
         )
+    if "english_mfa.zip" in page.read_text():
+        mfa_models.zipped(mfa_models.write_model(Path("mfa")), "english_mfa.zip")
+        Path("english_us_mfa.dict").write_text(mfa_models.DICTIONARY)
+        tones.write_speakers(Path("recordings"), {"ann": 1.05})
+        shutil.copy("recordings/ann/0.wav", "clip.wav")
     for language, code in examples(page):
         code = re.sub(r"\|\s+latgen-faster-mapped.*", "> likes.ark", code)  # Kaldi's part
         shell = ["bash", "-eo", "pipefail"] if language == "sh" else [sys.executable]

@@ -170,6 +170,8 @@ def test_a_bad_interval_or_file_loses_only_itself():
     assert "no segment" in report.skipped.pop("ann-good-0002") and not report.skipped
     assert os.listdir("out/textgrids") == ["ann-good.TextGrid"]
     assert_words_and_times(tiers_of("ann-good")[0]["words"], words["ann"])
+    with pytest.raises(QfmllrError, match="is binary"):
+        adapt_corpus("exp/mono", "audio/ann/bad.wav", "out")
 
 
 @pytest.mark.parametrize("decode", [False, True])

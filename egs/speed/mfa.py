@@ -3,7 +3,8 @@
 
 Both write TextGrids after two passes with a transform between them. viter is given the model
 already converted to its own format, so we are timed with it unzipped too. viter is spared its
-refinement of the boundaries. Install it in an environment of its own. On Linux, both get one core.
+refinement of the boundaries. Install it in an environment of its own. On Linux, both get one core,
+except in the first row.
 """
 
 import argparse
@@ -18,7 +19,7 @@ from statistics import median
 import soundfile
 from timing import measure, ours, processor, table
 
-CLIP_SECONDS = 5
+CLIP_SECONDS, CLIP_ROUNDS = 5, 5
 
 
 def copy_clip(recordings: dict[Path, float], folder: Path) -> float:
@@ -53,7 +54,7 @@ def time_job(name: str, commands: dict[str, list[str]], rounds: int) -> list[lis
         clock, used, megabytes = map(median, zip(*own, strict=True))
         ratio = median(a[1] / b[1] for a, b in zip(own, runs["qfmllr"], strict=True))
         figures = f"{clock:.2f} {used:.2f} {ratio:.1f}x {megabytes:.0f} {written[program]}"
-        rows.append([f"{name}, {program}", *figures.split()])
+        rows.append([f"{name}: {program}", *figures.split()])
     return rows
 
 
@@ -62,30 +63,34 @@ def main() -> None:
     for name in ("model", "dictionary", "recordings"):
         parser.add_argument(name, type=os.path.abspath)
     parser.add_argument("--viter", type=os.path.abspath, help="the program; else we run alone")
-    parser.add_argument("--rounds", type=int, default=2)
+    parser.add_argument("--rounds", type=int, default=1, help="for the folder")
     args = parser.parse_args()
     lengths = {p: soundfile.info(p).duration for p in sorted(Path(args.recordings).rglob("*.wav"))}
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
-    rows = []
+    adapt = ours("adapt", "--textgrid", f"--lexicon={args.dictionary}")
+
+    def commands(audio: str) -> dict[str, list[str]]:
+        found = {
+            "qfmllr": [*adapt, args.model, audio, "out"],
+            "qfmllr, unzipped": [*adapt, "unzipped", audio, "out"],
+        }
+        if args.viter:
+            align = [args.viter, "align", "--cpu", "--no-refine", "--dict", args.dictionary]
+            found["viter"] = [*align, audio, "model.viter", "-o", "out"]
+        return found
+
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         shutil.unpack_archive(args.model, "unzipped", "zip")
         if args.viter:
             conversion = [args.viter, "import", args.model, "-o", "model.viter"]
             subprocess.run(conversion, check=True, capture_output=True)
-        jobs = {
-            f"one clip of {copy_clip(lengths, Path('clip')):.1f} s": "clip",
-            f"{len(lengths)} recordings, {sum(lengths.values()):.0f} s": args.recordings,
-        }
-        for name, audio in jobs.items():
-            adapt = ours("adapt", "--textgrid", f"--lexicon={args.dictionary}")
-            commands = {"qfmllr": [*adapt, args.model, audio, "out"]}
-            commands["qfmllr, unzipped"] = [*adapt, "unzipped", audio, "out"]
-            if args.viter:
-                align = [args.viter, "align", "--cpu", "--no-refine", "--dict", args.dictionary]
-                commands["viter"] = [*align, audio, "model.viter", "-o", "out"]
-            rows += time_job(name, commands, args.rounds)
+        clip = f"One clip of {copy_clip(lengths, Path('clip')):.1f} s"
+        rows = time_job(f"{clip}, any core", {"qfmllr": commands("clip")["qfmllr"]}, CLIP_ROUNDS)
+        if hasattr(os, "sched_setaffinity"):
+            os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
+        rows += time_job(clip, commands("clip"), CLIP_ROUNDS)
+        corpus = f"{len(lengths)} recordings of {sum(lengths.values()) / 60:.0f} minutes in all"
+        rows += time_job(corpus, commands(args.recordings), args.rounds)
     print(processor(), end="\n\n")
     print(table(["Job", "Clock, s", "CPU, s", "CPU against ours", "Peak MB", "TextGrids"], rows))
 

@@ -136,9 +136,7 @@ def _speech_in(recording: _Recording) -> _Speech:
         if plain:
             return _Speech(text=_transcript(plain))
         if recording.transcripts:
-            if not (turns := read_turns(str(recording.transcripts[0]))):
-                raise QfmllrError(f"'{recording.transcripts[0]}' has no interval with speech")
-            return _Speech(turns=tuple(turns))
+            return _Speech(turns=tuple(read_turns(str(recording.transcripts[0]))))
     except QfmllrError as error:
         return _Speech(fault=str(error))
     return _Speech()
@@ -207,6 +205,8 @@ def _segments(
 
 def _of_recordings(name: str, recordings: list[_Recording], by_side: bool) -> Corpus:
     speech = [_speech_in(recording) for recording in recordings]
+    if all(own.fault for own in speech):
+        raise QfmllrError(f"no recording in '{name}' can be used; the first: {speech[0].fault}")
     keys = _keys(recordings, always_prefix=False)
     utterances = _utterances(recordings, keys, speech)
     if not has_kaldi_order(_by_speaker(utterances)):  # s1_a and s10_a sort unlike s1 and s10

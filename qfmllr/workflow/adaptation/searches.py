@@ -311,7 +311,7 @@ def open_searcher(
         return open_recogniser(system, where, options)
     if not transcribed:
         raise QfmllrError(
-            "there are no transcripts to align to: no text file, and no NAME.txt or NAME.lab "
-            f"beside a recording; {option_name('graph')} decodes instead"
+            "there are no transcripts to align to: no text file, and no NAME.txt, NAME.lab or "
+            f"NAME.TextGrid beside a recording; {option_name('graph')} decodes instead"
         )
     return open_aligner(system, where, options)
