@@ -75,7 +75,7 @@ def test_the_estimate_maximises_the_posterior_written_out_in_full(frames):
     people = Population(4)
     prior = people.prior(8)
     stats = qfmllr.accumulate_stats(people.gmm, *people.speech(frames))[0]
-    rows = prior.deviations.reshape(8, -1).astype(np.float64)
+    rows = prior.deviations.reshape(-1, 20).astype(np.float64)
     floor = np.linalg.inv(prior.floor_count * dense_h(prior.moments, prior.mean))
     precision = np.linalg.inv(rows.T @ rows + floor)
 
@@ -156,6 +156,19 @@ def test_classes_share_the_prior():
     np.testing.assert_allclose(found, [voice, voice], atol=0.1)
 
 
+def test_a_few_unlike_speakers_make_a_prior_that_does_not_hold_a_stranger_back():
+    rng = np.random.default_rng(0)
+    gmm, voices = random_gmm(rng, 13), [random_transform(rng, 13) for _ in range(6)]
+    prior = qfmllr.train_fmllr_prior(gmm, voices[1:])
+    heard, later = draw(rng, gmm, 300, voices[0]), draw(rng, gmm, 2000, voices[0])
+    by_count, learned = (
+        qfmllr.log_likelihood(gmm, *later, qfmllr.estimate_qfmllr(gmm, *heard, **options))
+        - qfmllr.log_likelihood(gmm, *later)
+        for options in ({"prior_count": 300}, {"prior": prior})
+    )
+    assert learned > 0.9 * by_count > 0
+
+
 def test_many_speakers_are_reduced_to_their_main_directions():
     people = Population(6)
     voices = people.voices(300)
@@ -179,7 +192,7 @@ def test_transforms_that_describe_no_speaker_are_left_out(odd, cause):
     voices = people.voices(6)
     with pytest.warns(UserWarning, match=f"'odd' is left out: .*{cause}"):
         prior = qfmllr.train_fmllr_prior(people.gmm, {"odd": odd, **voices})
-    np.testing.assert_allclose(prior.mean, np.mean(list(voices.values()), axis=0))
+    np.testing.assert_array_equal(prior.mean, qfmllr.train_fmllr_prior(people.gmm, voices).mean)
 
 
 def test_what_cannot_work_is_named():

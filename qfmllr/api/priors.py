@@ -43,7 +43,7 @@ def train_fmllr_prior(
         list, or what `read_table` gives. A UserWarning names identities and outliers, left out.
     data_weight: what a frame counts for against the prior.
     growth_count: that weight grows by as much again with every so many frames.
-    floor_count: independent frames' worth of doubt about changes that no speaker showed.
+    floor_count: weighted frames of evidence against changes that no speaker showed.
     max_rank: the most directions of variation to keep.
     """
     options = PriorOptions(data_weight, growth_count, floor_count, max_rank)

@@ -15,6 +15,7 @@ from qfmllr.model.transforms import identity
 from qfmllr.settings import Settings, setting
 
 LEAST_SPEAKERS = 5
+_ENOUGH_SPEAKERS = 100  # for the prior to have its full strength
 _OUTLIER = 5.0  # times the median speaker's distance from the median transform
 _OVERSAMPLING, _POWER_ITERATIONS = 16, 3  # of the randomised search for principal directions
 
@@ -26,7 +27,7 @@ class PriorOptions(Settings):
         500.0, "That weight grows by as much again with every so many frames.", low=1
     )
     floor_count: float = setting(
-        300.0, "Independent frames' worth of doubt about changes that no speaker showed.", low=1e-3
+        300.0, "Weighted frames of evidence against changes that no speaker showed.", low=1e-3
     )
     max_rank: int = setting(128, "The most directions of variation to keep.", low=1)
 
@@ -52,16 +53,22 @@ def train_prior(gmm: Gmm, transforms: Mapping[str, Array], options: PriorOptions
             f"a prior needs usable transforms of at least {LEAST_SPEAKERS} speakers, "
             f"but there are {found}"
         )
-    stack = stack[usable]
-    mean, count = stack.mean(axis=0), len(stack)
+    count = int(usable.sum())
+    # A few speakers show little of how others differ, and their mean is largely chance. So it is
+    # drawn toward the identity, the way to it becomes one more direction, and the floor is looser.
+    trust = min(1.0, count / _ENOUGH_SPEAKERS)
+    average, start = stack[usable].mean(axis=0), identity(gmm.dim)
+    mean = average - (1 - trust) * (average - start)
     if np.linalg.det(mean[:, :-1]) <= 0:
         raise QfmllrError("the transforms have little in common: their mean is singular or mirrors")
-    # A new speaker differs from the sample's mean by that mean's own error too.
-    deviations = (stack - mean) * np.sqrt((1 + 1 / count) / (count - 1))
-    if count > options.max_rank:
+    # A new speaker differs from the sample's average by that average's own error too.
+    deviations = (stack[usable] - average) * np.sqrt((1 + 1 / count) / (count - 1))
+    if trust < 1:
+        deviations = np.concatenate([deviations, [np.sqrt(1 - trust) * (average - start)]])
+    if len(deviations) > options.max_rank:
         white = Whitening(moments, mean).white(deviations)
         deviations = np.tensordot(_principal_mixtures(white, options.max_rank), deviations, 1)
-    settings = options.floor_count, options.data_weight, options.growth_count
+    settings = trust * options.floor_count, options.data_weight, options.growth_count
     prior = FmllrPrior(mean, deviations.astype(np.float32), *settings, moments, count)
     return TrainedPrior(prior, dict(zip(keys[~usable], causes[~usable].tolist(), strict=True)))
 
