@@ -125,8 +125,10 @@ def test_much_speech_outweighs_the_prior_even_for_a_stranger():
     speech = people.speech(30_000, random_transform(people.rng, 13, 0.05))
     plain = qfmllr.estimate_fmllr(people.gmm, *speech)
     for estimate in (qfmllr.estimate_fmllr, qfmllr.estimate_qfmllr):
-        learned = estimate(people.gmm, *speech, prior=people.prior())
+        learned = estimate(people.gmm, *speech, prior=people.prior(max_count=1e6))
         assert learned.gain == pytest.approx(plain.gain, rel=0.01)
+        beyond = estimate(people.gmm, *speech, prior=people.prior())
+        np.testing.assert_array_equal(beyond, estimate(people.gmm, *speech))
 
 
 def test_every_route_gives_the_same_transform():
@@ -152,7 +154,9 @@ def test_classes_share_the_prior():
     people = Population(5)
     tree, voice = qfmllr.make_regtree(people.gmm, 2), people.voice()
     speech = people.speech(8000, voice)
-    found = qfmllr.estimate_qfmllr(people.gmm, *speech, regtree=tree, prior=people.prior())
+    found = qfmllr.estimate_qfmllr(
+        people.gmm, *speech, regtree=tree, prior=people.prior(max_count=1e6)
+    )
     np.testing.assert_allclose(found, [voice, voice], atol=0.1)
 
 
@@ -226,7 +230,7 @@ def test_a_stored_prior_gives_the_stored_transform(form):
     system, path = DATA / "transforms-v1", DATA / f"fmllr-prior-v1.{form}"
     stats = load(system / "fmllr-stats.ark", "stats")["ann"]
     tree, prior = qfmllr.load(system / "regtree"), qfmllr.load(path)
-    assert (prior.num_speakers, prior.floor_count, prior.growth_count) == (6, 300, 500)
+    assert (prior.num_speakers, prior.floor_count, prior.growth_count) == (6, 18, 500)
     found = qfmllr.estimate_fmllr(system / "final.mdl", stats, regtree=tree, prior=path)
     np.testing.assert_allclose(found[0], qfmllr.load(DATA / "fmllr-prior-v1.expected"), atol=0.01)
 

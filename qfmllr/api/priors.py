@@ -35,6 +35,7 @@ def train_fmllr_prior(
     data_weight: float = PriorOptions.data_weight,
     growth_count: float = PriorOptions.growth_count,
     floor_count: float = PriorOptions.floor_count,
+    max_count: float = PriorOptions.max_count,
     max_rank: int = PriorOptions.max_rank,
 ) -> FmllrPrior:
     """A `prior` for the fMLLR estimators, with which seconds of speech are enough.
@@ -44,9 +45,10 @@ def train_fmllr_prior(
     data_weight: what a frame counts for against the prior.
     growth_count: that weight grows by as much again with every so many frames.
     floor_count: weighted frames of evidence against changes that no speaker showed.
+    max_count: more frames than this get plain fMLLR.
     max_rank: the most directions of variation to keep.
     """
-    options = PriorOptions(data_weight, growth_count, floor_count, max_rank)
+    options = PriorOptions(data_weight, growth_count, floor_count, max_count, max_rank)
     gmm = as_model(model).gmm
     if is_path(transforms) or not isinstance(transforms, Iterable):
         raise QfmllrError("transforms must be a dict or a list of matrices; read_table reads them")

@@ -32,6 +32,8 @@ def _read(source: Decoder) -> FmllrPrior:
     growth_count = source.number()
     source.expect("<FloorCount>")
     floor_count = source.number()
+    source.expect("<MaxCount>")
+    max_count = source.number()
     source.expect("<ModelMoments>")
     moments = ModelMoments(
         source.vector(np.float64), source.vector(np.float64), source.matrix(np.float64)
@@ -48,7 +50,7 @@ def _read(source: Decoder) -> FmllrPrior:
         raise FormatError("the parts of the prior do not fit together")
     if not all(np.abs(array).max() < _LARGEST for array in (*moments, mean, rows)):
         raise FormatError("the prior holds NaN, infinity or an absurd number")
-    settings = floor_count, data_weight, growth_count
+    settings = floor_count, data_weight, growth_count, max_count
     scales = np.r_[settings, moments.precisions, np.diag(moments.covariance)]
     if not (np.all((scales > 1 / _LARGEST) & (scales < _LARGEST)) and num_speakers > 0):
         raise FormatError("the prior has a weight, count or variance that is not positive")
@@ -69,6 +71,8 @@ def _write(out: Encoder, prior: FmllrPrior) -> None:
     out.number(prior.growth_count, np.float64)
     out.token("<FloorCount>")
     out.number(prior.floor_count, np.float64)
+    out.token("<MaxCount>")
+    out.number(prior.max_count, np.float64)
     out.token("<ModelMoments>")
     out.vector(prior.moments.precisions, np.float64)
     out.vector(prior.moments.mean, np.float64)

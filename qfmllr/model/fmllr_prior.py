@@ -60,6 +60,7 @@ class FmllrPrior:
     floor_count: float
     data_weight: float  # of a frame's log-likelihood, against the prior's log-density
     growth_count: float  # the weight grows by that much again with every so many frames
+    max_count: float  # more frames than this do without the prior
     moments: ModelMoments  # they also tell its model from any other
     num_speakers: int
 

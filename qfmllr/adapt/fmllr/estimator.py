@@ -69,9 +69,12 @@ class Fmllr(Estimator[ClassStats, FeatureTransforms]):
         return self.update_by(self.maximise, stats, current)
 
     def maximise(self, objective: Objective) -> ClassUpdate:
-        if self.learned_prior:
-            return self.learned_prior.maximise(objective.data)
         return maximise(objective.total(objective.data.matrices()), self.options, self.blocks)
+
+    def maximise_posterior(self, objective: Objective) -> ClassUpdate:
+        """The update under the learned prior, which replaces any other while speech is scarce."""
+        assert self.learned_prior
+        return self.learned_prior.maximise(objective.data)
 
     def update_by(
         self, maximiser: Maximiser, stats: ClassStats, current: FeatureTransforms
@@ -101,9 +104,11 @@ class Fmllr(Estimator[ClassStats, FeatureTransforms]):
             raise NoUpdate("the statistics hold NaN or infinity")
         if count <= least:
             raise NoUpdate(f"the count of {count:g} frames is not above the minimum of {least:g}")
+        least_gain = -1e-6 * (count + 1)
+        if self.learned_prior and count <= self.learned_prior.prior.max_count:
+            # Its share is not in the gain, and may be worth a loss in likelihood.
+            maximiser, least_gain = self.maximise_posterior, -np.inf
         update = maximiser(objective)
-        # A learned prior's share is not in the gain, and may be worth a loss in likelihood.
-        least_gain = -np.inf if self.learned_prior else -1e-6 * (count + 1)
         if not (np.abs(update.matrix).max() < 1e30 and update.gain >= least_gain):
             raise NoUpdate("the update would lower the objective")
         if self.options.det_window:

@@ -29,6 +29,7 @@ class PriorOptions(Settings):
     floor_count: float = setting(
         300.0, "Weighted frames of evidence against changes that no speaker showed.", low=1e-3
     )
+    max_count: float = setting(3000.0, "More frames than this get plain fMLLR.", low=1)
     max_rank: int = setting(128, "The most directions of variation to keep.", low=1)
 
 
@@ -69,7 +70,9 @@ def train_prior(gmm: Gmm, transforms: Mapping[str, Array], options: PriorOptions
         white = Whitening(moments, mean).white(deviations)
         deviations = np.tensordot(_principal_mixtures(white, options.max_rank), deviations, 1)
     settings = trust * options.floor_count, options.data_weight, options.growth_count
-    prior = FmllrPrior(mean, deviations.astype(np.float32), *settings, moments, count)
+    prior = FmllrPrior(
+        mean, deviations.astype(np.float32), *settings, options.max_count, moments, count
+    )
     return TrainedPrior(prior, dict(zip(keys[~usable], causes[~usable].tolist(), strict=True)))
 
 

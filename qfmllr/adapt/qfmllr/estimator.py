@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qfmllr.adapt.estimator import Estimate
+from qfmllr.adapt.estimator import ClassUpdate, Estimate
 from qfmllr.adapt.fmllr import Fmllr, FmllrOptions
 from qfmllr.adapt.fmllr.accumulation import accumulate_by_class
-from qfmllr.adapt.fmllr.estimator import Maximiser
+from qfmllr.adapt.fmllr.update import Objective
 from qfmllr.adapt.qfmllr.accumulation import QuickAccumulator
 from qfmllr.adapt.qfmllr.options import QuickOptions
 from qfmllr.adapt.qfmllr.refinement import refine
@@ -84,9 +84,7 @@ class Qfmllr(Fmllr):
 
     def _refined(self, batches: Iterable[Batch], new_store: NewStore) -> FeatureEstimate:
         """EM in which each round keeps its frames, and refinement is the update."""
-        maximiser: Maximiser = partial(refine, quick=self.quick, blocks=self.blocks)
-        if self.learned_prior:  # its update is made of such steps too
-            maximiser = self.maximise
+        maximiser = partial(refine, quick=self.quick, blocks=self.blocks)
         result = Estimate(self.start())
         for speech in self.rounds(batches, new_store):
             stats, _ = self._accumulate(speech, result.transforms, keep_frames_in=new_store)
@@ -136,12 +134,14 @@ class Qfmllr(Fmllr):
         """The paper's update, with its factor f. Exact statistics get the exact update."""
         if not isinstance(stats[0], QuickStats):
             return super().update(stats, current)
-        if self.learned_prior:
-            return self.update_by(
-                partial(learned_update, factor=factor, prior=self.learned_prior), stats, current
-            )
         maximiser = partial(quick_update, factor=factor, options=self.options, blocks=self.blocks)
         return self.update_by(maximiser, stats, current)
+
+    def maximise_posterior(self, objective: Objective) -> ClassUpdate:
+        assert self.learned_prior
+        if type(objective.data) is QuickStats:  # no frames were kept, so the G_i are approximate
+            return learned_update(objective, self.learned_prior)
+        return super().maximise_posterior(objective)
 
     def check_stats(self, stats: Any) -> None:
         self._check_sizes(stats)

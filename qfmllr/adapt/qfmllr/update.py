@@ -39,17 +39,17 @@ def quick_update(
     return maximise(objective.total(g), options, blocks)._replace(warnings=warnings)
 
 
-def learned_update(objective: Objective, factor: float, prior: "LearnedPrior") -> ClassUpdate:
-    """Rebuild the G_i in the same way, and take the most probable transform under the prior."""
+def learned_update(objective: Objective, prior: "LearnedPrior") -> ClassUpdate:
+    """Rebuild the G_i by (13), and take the most probable transform under the prior."""
     stats = objective.data
     assert isinstance(stats, QuickStats)
-    g = stats.matrices(factor)
+    g = stats.matrices()
     warnings: tuple[str, ...] = ()
     if 1 < stats.rank < stats.dim:
         scatters = prior.floor_scatters(stats.count)
         floor = FmllrStats(0.0, stats.point, np.zeros(stats.point.shape), scatters)
         blocks = blocks_of("full", "", stats.dim)
-        warnings = _mend_indefinite_rows(g, Objective(stats, floor), factor, blocks)
+        warnings = _mend_indefinite_rows(g, Objective(stats, floor), 1.0, blocks)
     return prior.maximise(objective.total(g))._replace(warnings=warnings)
 
 
