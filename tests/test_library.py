@@ -224,7 +224,6 @@ def test_what_is_wrong_is_named(ann):
         ("^silence_phones: .* no phone 99", lambda: fmllr(*ann, silence_phones=99)),
         ("another estimator", lambda: fmllr(model, qfmllr.accumulate_stats(*ann, kind="mllr"))),
         ("^rank does not apply", lambda: qfmllr.IncrementalAdapter(model, rank=2)),
-        ("adapts the model", lambda: qfmllr.apply_transform(mllr, x)),
         ("differs by regression class", lambda: by_class.apply(x)),
         ("full covariances", lambda: mllr.apply(model)),
         ("needs its extractor", lambda: qfmllr.adapt_model(model, np.ones(3))),
@@ -236,3 +235,10 @@ def test_what_is_wrong_is_named(ann):
     ]:
         with pytest.raises(QfmllrError, match=message):
             call()
+
+
+def test_whole_numbers_in_floating_point_are_an_alignment_unless_they_may_be_weights():
+    assert qfmllr.Posteriors.from_alignment(np.array([3.0, 0.0, 7.0])).ids.tolist() == [3, 0, 7]
+    for weights in ([1.0, 0.0, 1.0], [0.5, 2.0], [np.nan], [np.inf]):
+        with pytest.raises(qfmllr.QfmllrError, match="an alignment"):
+            qfmllr.Posteriors.from_alignment(np.array(weights))

@@ -56,7 +56,10 @@ def apply_transform(transform: ArrayLike | PathLike, feats: Features) -> Any:
     """Float32 features through a linear (n, d) or affine (n, d + 1) transform.
 
     The result has the form of `feats`: one frame, one utterance, or a list or a dict of them.
+    An MLLR result is applied as the matrix that it is, which suits a model's means, not speech.
     """
+    if isinstance(transform, MllrTransform):
+        transform = np.asarray(transform)
     matrix = feature_matrix(transform, "transform")
 
     def transformed(value: Any, name: str) -> Array:
