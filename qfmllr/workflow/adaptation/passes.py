@@ -23,7 +23,7 @@ from qfmllr.model.results import FeatureTransforms
 from qfmllr.model.transforms import TransformedScorer, apply_transform
 from qfmllr.workflow.adaptation.options import PassOptions
 from qfmllr.workflow.adaptation.priors import choose_prior
-from qfmllr.workflow.adaptation.searches import Searcher, Transcript, WordSpan
+from qfmllr.workflow.adaptation.searcher import Searcher, Transcript, WordSpan
 from qfmllr.workflow.adaptation.system import System
 
 

@@ -21,7 +21,8 @@ from qfmllr.tables.job import Job
 from qfmllr.workflow.adaptation.front_end import Framing
 from qfmllr.workflow.adaptation.options import CorpusOptions
 from qfmllr.workflow.adaptation.passes import AdaptedSpeaker, AdaptedUtterance
-from qfmllr.workflow.adaptation.searches import Recogniser, Searcher
+from qfmllr.workflow.adaptation.recogniser import Recogniser
+from qfmllr.workflow.adaptation.searcher import Searcher
 from qfmllr.workflow.adaptation.textgrids import TextGrids
 from qfmllr.workflow.derived_data import ADAPTED
 

@@ -10,7 +10,8 @@ from qfmllr.model.fit import gain_misfit, likelihood_misfit
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.report import Report, SpeakerReport
 from qfmllr.workflow.adaptation.passes import AdaptedSpeaker
-from qfmllr.workflow.adaptation.searches import Recogniser, Searcher
+from qfmllr.workflow.adaptation.recogniser import Recogniser
+from qfmllr.workflow.adaptation.searcher import Searcher
 from qfmllr.workflow.job_logs import MOST_LOST, commonest
 
 

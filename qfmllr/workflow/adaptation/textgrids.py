@@ -14,9 +14,10 @@ from qfmllr.io.corpus import Corpus
 from qfmllr.io.folders import file_name
 from qfmllr.io.text import split_fields
 from qfmllr.io.textgrid import Interval, Tier, textgrid_bytes
+from qfmllr.workflow.adaptation.aligner import Aligner
 from qfmllr.workflow.adaptation.front_end import Framing
 from qfmllr.workflow.adaptation.passes import AdaptedSpeaker, AdaptedUtterance
-from qfmllr.workflow.adaptation.searches import Aligner, Searcher, WordSpan
+from qfmllr.workflow.adaptation.searcher import Searcher, WordSpan
 
 _POSITIONS = ("_B", "_E", "_I", "_S")
 _DIGITS = 6  # of a time in seconds
