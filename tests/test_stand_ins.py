@@ -180,6 +180,51 @@ def test_the_lattice_decoder_gets_our_likelihoods_and_its_failure_counts(system)
     assert result.returncode == 1 and "status 3" in result.stderr
 
 
+# Writes a line for its lattices, and fails on its second batch with the status in `second`.
+BATCH_DECODER = """
+for last; do :; done
+n=$(ls | grep -c '^likes')
+cat >likes$n
+echo "words of batch $n" >&2
+done=2 status=0
+[ $n != 1 ] || done=0 status=$(cat second)
+[ $status != 0 ] || echo "${last%%:*} $n" >"${last#*:}"
+[ $n = 1 ] && [ -e silent ] && exit $status
+echo "LOG (decoder) Done $done utterances, failed for $((2 - done))" >&2
+echo "LOG (decoder) Overall log-likelihood per frame is -$n over $((done * 1000)) frames." >&2
+exit $status
+"""
+
+
+def decode_in_batches(system, second):
+    """Six utterances, two to a process."""
+    frames = np.resize(next(iter(system.feats.values())), (1000, system.model.gmm.dim))
+    write_table("ark:long.ark", {f"u{n}": frames for n in range(6)})
+    Path("G").write_bytes(bytes(60_000))
+    Path("second").write_text(str(second))
+    script("kaldi/latgen-faster-mapped", BATCH_DECODER)
+    command = "gmm-latgen-faster final.mdl G ark:long.ark 'ark,t:a b'"
+    return shell(command, ours(), Path("kaldi").absolute())
+
+
+def test_the_lattice_decoder_is_renewed_and_its_results_are_joined(system):
+    result = decode_in_batches(system, second=1)  # that batch got no lattice
+    assert result.returncode == 0, result.stderr
+    assert [list(load(f"likes{n}")) for n in range(3)] == [["u0", "u1"], ["u2", "u3"], ["u4", "u5"]]
+    assert Path("a b").read_text() == "ark,t 0\nark,t 2\n"
+    assert re.findall("words of batch (.)", result.stderr) == ["0", "1", "2"]
+    assert re.findall("Done .*", result.stderr) == ["Done 4 utterances, failed for 2"]
+    assert re.findall("per frame is .*", result.stderr) == ["per frame is -1 over 4000 frames."]
+
+
+@pytest.mark.parametrize("status, cause", [(255, "status 255"), (1, "accounting for 2")])
+def test_a_lattice_decoder_that_breaks_later_leaves_no_lattices(system, status, cause):
+    Path("silent").touch()
+    result = decode_in_batches(system, second=status)
+    assert result.returncode == 1 and cause in result.stderr and "batch 1" in result.stderr
+    assert not Path("a b").exists()
+
+
 def both(command):
     """Run with OUT as `ours` and as `kaldis`; the result is the numbers in each log's totals."""
     totals = []
@@ -263,3 +308,12 @@ def test_kaldi_decodes_alike(system):
         assert_same_tables(
             load(f"ours{suffix}", "int-vector"), load(f"kaldis{suffix}", "int-vector")
         )
+
+    # With a graph in a file and lattices alone, several of Kaldi's processes share the work.
+    with open("HCLG.fst", "ab") as graph:
+        graph.write(bytes(50_000))  # the launcher leaves small graphs to Kaldi
+    both(f"gmm-latgen-faster {options} final.mdl HCLG.fst {PIPE} 'ark:| gzip >OUT.gz'")
+    succeed("lattice-best-path 'ark:gunzip -c ours.gz |' ark:/dev/null ark:joined", kaldis())
+    succeed("lattice-best-path 'ark:gunzip -c kaldis.gz |' ark:/dev/null ark:whole", kaldis())
+    assert sum(map(len, load("whole", "int-vector").values())) > 2000
+    assert_same_tables(load("joined", "int-vector"), load("whole", "int-vector"))

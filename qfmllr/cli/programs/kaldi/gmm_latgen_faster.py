@@ -1,18 +1,15 @@
-import shlex
 import shutil
 from dataclasses import dataclass, fields
 
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
-from qfmllr.io.objects import MATRIX
 from qfmllr.io.rereading import rereadable
 from qfmllr.io.specifiers import is_table
 from qfmllr.settings import Settings, flags_of, setting
 from qfmllr.tables.features import read_features
 from qfmllr.tables.job import Job
+from qfmllr.workflow.lattice_decoder import DECODER, make_lattices
 from qfmllr.workflow.recognition import read_hmms
-
-_DECODER = "latgen-faster-mapped"
 
 
 @dataclass(frozen=True)
@@ -46,14 +43,11 @@ def main(
 
     This is qfmllr's stand-in for Kaldi's program, and is there only for Kaldi's scripts.
     """
-    if not shutil.which(_DECODER):
-        raise QfmllrError(f"Kaldi's {_DECODER} makes the lattices, and it is not on PATH")
+    if not shutil.which(DECODER):
+        raise QfmllrError(f"Kaldi's {DECODER} makes the lattices, and it is not on PATH")
     if is_table(graph) or graph in ("", "-") or not (kept := rereadable(model)):
         raise QfmllrError("graphs by utterance, or on standard input, need Kaldi's own program")
     gmm, _ = read_hmms(kept)
     utterances = read_features(job, feats, gmm.dim)
-    command = [_DECODER, *options.words(), kept, graph, "ark:-", *(name or "" for name in outputs)]
-    decoder = job.write(f"ark,b:| {shlex.join(command)}", MATRIX)
-    for key, frames in utterances:
-        decoder.write(key, gmm.log_likelihoods(frames))
-        job.done()
+    likelihoods = ((key, gmm.log_likelihoods(frames)) for key, frames in utterances)
+    make_lattices(job, options.words(), kept, graph, likelihoods, [name or "" for name in outputs])
