@@ -134,9 +134,9 @@ def final_likelihood(folder: str) -> float:
     return float(Path(folder, "log/summary.log").read_text().split()[-1])
 
 
-def word_error_rate(folder: str, data: str) -> float:
+def word_error_rate(folder: str, data: str, lm_weight: int = LM_WEIGHT) -> float:
     report = shell(
-        f"gunzip -c {folder}/lat.*.gz | lattice-best-path --acoustic-scale={1 / LM_WEIGHT} ark:- "
+        f"gunzip -c {folder}/lat.*.gz | lattice-best-path --acoustic-scale={1 / lm_weight} ark:- "
         f"ark,t:- | utils/int2sym.pl -f 2- exp/sat/graph/words.txt | "
         f"compute-wer --text --mode=all ark:{data}/text ark:-"
     )

@@ -14,7 +14,7 @@ import wave
 from pathlib import Path
 
 import numpy as np
-from scripts import prepare_data, prepare_recipe, shell, use_programs, word_error_rate
+from scripts import LM_WEIGHT, prepare_data, prepare_recipe, shell, use_programs, word_error_rate
 from timing import Cost, in_turns, ours, processor, speed_up, table, typical
 
 import qfmllr
@@ -23,6 +23,7 @@ MODEL = "exp/sat"
 AS_KALDI = ("--method=fmllr", "--prior-count=0", "--passes=1")
 LEAST_AGREEMENT = 98.0  # percent of frames
 MOST_EXTRA_WER = 0.5
+OUR_LM_WEIGHT = 15  # that of adapt's default, at which Kaldi's lattices are scored too
 LEXICON_WORDS = 200_000
 PARTS = ("cepstra", "align", "decode", "sizes")
 
@@ -127,11 +128,12 @@ def decode(data: str) -> tuple[list[Row], bool]:
     }
     runs = in_turns(commands, 1)
     runs = {"`decode_fmllr.sh`": runs["`decode_fmllr.sh`"]} | runs
-    rates = [word_error_rate(folder, data)]
+    rates = [word_error_rate(folder, data, OUR_LM_WEIGHT)]
     for out in ("out/decoded", "out/scored"):
         line = shell(f"compute-wer --text --mode=all ark:{data}/text ark:{out}/hyp.txt")
         rates.append(float(line.split()[1]))
     texts = dict(zip(runs, (f"WER {rate:.1f}" for rate in rates), strict=True))
+    texts["`decode_fmllr.sh`"] += f"; {word_error_rate(folder, data):.1f} at weight {LM_WEIGHT}"
     job = f"Without, {len(read_lines(f'{data}/spk2utt'))} speakers"
     return beside_kaldi(job, runs, texts), rates[1] <= rates[0] + MOST_EXTRA_WER
 

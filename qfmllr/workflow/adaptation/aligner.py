@@ -41,7 +41,7 @@ class Aligner(Searcher):
         self.graphs, self.phone_names = graphs, graphs.phone_names
         self.description = f"aligned to the transcripts with '{source}'"
         self.silence_phones = find_silence_phones(system, source, self.phone_names, silence_phones)
-        self._system, self._limits = system, Limits(0.1, 10.0).unless(options)
+        self._system, self._limits = system, Limits(0.1, 10.0, 2000).unless(options)
         # Kaldi's scripts give up after four times the beam. A third try saves what it can.
         beam, max_active = self._limits.beam, self._limits.max_active
         self._beams = [Beam(factor * beam, factor * max_active) for factor in (1, 4, 40)]

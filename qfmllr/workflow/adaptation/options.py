@@ -39,11 +39,12 @@ class PassOptions(Settings):
     )
     per_utterance: bool = setting(False, "A transform for each utterance, not for each speaker.")
     acoustic_scale: float = setting(
-        -1.0, "The weight of log-likelihoods. Negative means 0.1 to align, and 0.0833 to decode."
+        -1.0, "The weight of log-likelihoods. Negative means 0.1 to align, and 0.0667 to decode."
     )
-    beam: float = setting(-1.0, "The last search's. Negative means 10 to align, and 11 to decode.")
+    beam: float = setting(-1.0, "The last search's. Negative means 10.")
     max_active: int = setting(
-        -1, "The most states that the last search keeps. Negative means 2000."
+        -1,
+        "The most states in the last search. Negative means 2000 to align, and 800 to decode.",
     )
 
     def __post_init__(self) -> None:

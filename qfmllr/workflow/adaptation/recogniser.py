@@ -35,7 +35,7 @@ class Recogniser(Searcher):
         limits = limits.unless(options)
         self._search = Search(graph, system.transitions, system.gmm.num_pdfs, limits.acoustic_scale)
         self._beam = Beam(limits.beam, limits.max_active)
-        self._rough_beam = Beam(limits.beam * 8 / 11, max(limits.max_active // 10, 20))
+        self._rough_beam = Beam(limits.beam * 0.8, max(limits.max_active // 4, 20))
 
         places = [path, *filter(None, [recipe.find_lang(system.path)])]
         tables = (f"{place}/phones.txt" for place in places)
