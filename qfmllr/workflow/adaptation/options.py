@@ -41,10 +41,10 @@ class PassOptions(Settings):
     acoustic_scale: float = setting(
         -1.0, "The weight of log-likelihoods. Negative means 0.1 to align, and 0.0667 to decode."
     )
-    beam: float = setting(-1.0, "The last search's. Negative means 10.")
+    beam: float = setting(-1.0, "The last search's. Negative means 10 to align, and 13 to decode.")
     max_active: int = setting(
         -1,
-        "The most states in the last search. Negative means 2000 to align, and 800 to decode.",
+        "The most states in the last search. Negative means 2000 to align, and 600 to decode.",
     )
 
     def __post_init__(self) -> None:

@@ -37,8 +37,8 @@ class Limits(Settings):
     """Those of the last search. These defaults are for decoding, if there is no decode.conf."""
 
     acoustic_scale: float = setting(0.0667, "The weight of log-likelihoods.", low=1e-3)
-    beam: float = setting(10.0, "Drop paths this far behind the best.", low=0.1)
-    max_active: int = setting(800, "The most states to keep at a frame.", low=1)
+    beam: float = setting(13.0, "Drop paths this far behind the best.", low=0.1)
+    max_active: int = setting(600, "The most states to keep at a frame.", low=1)
 
     def unless(self, options: PassOptions) -> "Limits":
         """With what the user has set in their place."""
