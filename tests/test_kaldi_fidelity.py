@@ -165,6 +165,8 @@ def test_the_outcome_is_kaldis(oddities, case):
     command, recorded = CASES[case]
     if KALDI_ROOT:
         keys, kaldis_matrices = outcome(command, kaldis(), "kaldis")
+        if keys and case == "an utterance has no frames":
+            pytest.skip("Kaldi refuses this by an assertion, which this build leaves out")
         assert keys == recorded
     keys, matrices = outcome(command, ours(), "ours")
     assert keys == recorded

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.skipif("KALDI_ROOT" not in os.environ, reason="KALDI_RO
 
 
 def kaldi(program, *words):
-    (path,) = Path(os.environ["KALDI_ROOT"], "src").glob(f"*bin/{program}")
+    path = min(Path(os.environ["KALDI_ROOT"], "src").glob(f"*bin/{program}"))
     result = subprocess.run([path, *words], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     return result.stdout
