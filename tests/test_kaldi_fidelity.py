@@ -163,14 +163,13 @@ def outcome(command, folder, name):
 @pytest.mark.parametrize("case", CASES)
 def test_the_outcome_is_kaldis(oddities, case):
     command, recorded = CASES[case]
+    keys, matrices = outcome(command, ours(), "ours")
+    assert keys == recorded
     if KALDI_ROOT:
         keys, kaldis_matrices = outcome(command, kaldis(), "kaldis")
         if keys and case == "an utterance has no frames":
             pytest.skip("Kaldi refuses this by an assertion, which this build leaves out")
         assert keys == recorded
-    keys, matrices = outcome(command, ours(), "ours")
-    assert keys == recorded
-    if KALDI_ROOT:
         for got, want in zip(matrices, kaldis_matrices, strict=True):
             np.testing.assert_allclose(got, want, rtol=1e-4, atol=1e-3)
 
