@@ -10,10 +10,10 @@ kernels = [
     Extension(
         f"qfmllr.kernels._{Path(source).stem}",
         sources=[source],
-        depends=sorted(glob("qfmllr/kernels/*.h")),
+        depends=sorted(glob("qfmllr/kernels/c/*.h")),
         extra_compile_args=["-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno"],
         optional=True,
     )
-    for source in sorted(glob("qfmllr/kernels/*.c"))
+    for source in sorted(glob("qfmllr/kernels/c/*.c"))
 ]
 setup(ext_modules=kernels, options={"build_ext": {"parallel": os.cpu_count()}})

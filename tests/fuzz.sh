@@ -12,7 +12,7 @@ cp -R qfmllr tests pyproject.toml "$copy"
 cd "$copy"
 rm -f qfmllr/kernels/*.so
 include=$(python3 -c 'import sysconfig; print(sysconfig.get_paths()["include"])')
-for source in qfmllr/kernels/*.c; do
+for source in qfmllr/kernels/c/*.c; do
   gcc -shared -fPIC -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all -I"$include" \
     "$source" -o "qfmllr/kernels/_$(basename "$source" .c).so"
 done

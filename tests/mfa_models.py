@@ -9,10 +9,10 @@ import tones
 
 from qfmllr import save
 from qfmllr.asr import hmm
-from qfmllr.asr.features import splice
-from qfmllr.asr.mfcc import KaldiMfcc, KaldiMfccOptions
-from qfmllr.asr.pipeline import Pipeline
-from qfmllr.asr.pitch import PitchOptions, append_pitch, compute_pitch
+from qfmllr.frontend.features import splice
+from qfmllr.frontend.mfcc import KaldiMfcc, KaldiMfccOptions
+from qfmllr.frontend.pipeline import Pipeline
+from qfmllr.frontend.pitch import PitchOptions, append_pitch, compute_pitch
 from qfmllr.model.transitions import Model
 
 PHONES = ["sil", "spn", *tones.PITCHES]

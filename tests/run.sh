@@ -10,7 +10,7 @@ PATH=$venv/bin:$PATH
 unset PYTHONDONTWRITEBYTECODE # the tests start many processes
 
 # Install again only when the requirements or the C source have changed.
-stamp=$(cat pyproject.toml setup.py qfmllr/kernels/*.[ch] | cksum)
+stamp=$(cat pyproject.toml setup.py qfmllr/kernels/c/*.[ch] | cksum)
 if [ "$(cat "$venv/stamp" 2>/dev/null)" != "$stamp" ]; then
   python3 -m pip install --quiet --editable '.[test,lint]'
   echo "$stamp" >"$venv/stamp"

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from qfmllr.io.files import write_object
-from qfmllr.io.fst import FST
+from qfmllr.io.kaldi.fst import FST
 from qfmllr.model.graph import Graph
 from qfmllr.model.transitions import HmmState, TransitionModel
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from qfmllr import read_table, write_table
 from qfmllr.arrays import offsets_of
-from qfmllr.io.models import write_model
+from qfmllr.io.kaldi.models import write_model
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.posteriors import Posteriors
 from qfmllr.model.transitions import HmmState, Model, TransitionModel

@@ -17,8 +17,8 @@ from synthetic import load, random_transform
 import qfmllr
 from qfmllr import QfmllrError, adapt_corpus, read_table, write_table
 from qfmllr.asr import anchors
-from qfmllr.asr.mfcc import KaldiMfcc, dither_seed, read_mfcc_config
-from qfmllr.asr.pipeline import Pipeline
+from qfmllr.frontend.mfcc import KaldiMfcc, dither_seed, read_mfcc_config
+from qfmllr.frontend.pipeline import Pipeline
 from qfmllr.io import spool
 from qfmllr.io.folders import require_replaceable
 

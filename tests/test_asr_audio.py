@@ -7,9 +7,9 @@ import pytest
 import python_speech_features
 import soundfile
 
-from qfmllr.asr import features
-from qfmllr.io.objects import MATRIX
-from qfmllr.io.readers import TableReader
+from qfmllr.frontend import features
+from qfmllr.io.kaldi.objects import MATRIX
+from qfmllr.io.kaldi.readers import TableReader
 
 RATE = 16000
 

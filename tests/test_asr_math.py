@@ -5,13 +5,14 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from qfmllr.asr import features, graph, hmm, projection, training
+from qfmllr.asr import graph, hmm, projection, training
 from qfmllr.asr.bigram import kneser_ney_arpa
 from qfmllr.asr.openfst import FlatStart, as_graph, constrain, equal_alignment
 from qfmllr.asr.search import Beam, Scores, Search
+from qfmllr.frontend import features
 from qfmllr.io.grammar import read_arpa
-from qfmllr.io.objects import MATRIX
-from qfmllr.io.readers import TableReader
+from qfmllr.io.kaldi.objects import MATRIX
+from qfmllr.io.kaldi.readers import TableReader
 from qfmllr.model.lexicon import Lexicon
 
 

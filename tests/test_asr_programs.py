@@ -5,13 +5,14 @@ import gzip
 import numpy as np
 import pytest
 
-from qfmllr.asr import features, hmm
+from qfmllr.asr import hmm
+from qfmllr.frontend import features
 from qfmllr.io.files import write_object
-from qfmllr.io.lang import write_lang
-from qfmllr.io.models import write_model
-from qfmllr.io.objects import DOUBLE_MATRIX, MATRIX
-from qfmllr.io.readers import TableReader
-from qfmllr.io.writers import TableWriter
+from qfmllr.io.kaldi.lang import write_lang
+from qfmllr.io.kaldi.models import write_model
+from qfmllr.io.kaldi.objects import DOUBLE_MATRIX, MATRIX
+from qfmllr.io.kaldi.readers import TableReader
+from qfmllr.io.kaldi.writers import TableWriter
 from qfmllr.model.lexicon import Lexicon
 from qfmllr.model.transitions import Model
 

@@ -13,13 +13,13 @@ import soundfile
 from conftest import shared
 
 from qfmllr import QfmllrError
-from qfmllr.asr.audio import Segment, by_recording, read_audio, read_segments
-from qfmllr.asr.mfcc import KaldiMfccOptions
-from qfmllr.io.audio import WAVE, file_location, header_duration
-from qfmllr.io.readers import TableReader
-from qfmllr.io.sound import Wave
-from qfmllr.io.wav import wav_bytes
-from qfmllr.io.writers import TableWriter
+from qfmllr.frontend.mfcc import KaldiMfccOptions
+from qfmllr.frontend.samples import Segment, by_recording, read_audio, read_segments
+from qfmllr.io.audio.formats import WAVE, file_location, header_duration
+from qfmllr.io.audio.sound import Wave
+from qfmllr.io.audio.wav import wav_bytes
+from qfmllr.io.kaldi.readers import TableReader
+from qfmllr.io.kaldi.writers import TableWriter
 
 RATE = 16000
 
@@ -177,7 +177,7 @@ def test_long_audio_is_read_in_blocks(location):
 def test_plain_wav_needs_no_audio_library():
     saved("a.wav", wav_bytes(chord()[:, None], RATE))
     code = (
-        "import sys; from qfmllr.asr.audio import read_audio; read_audio('a.wav', 16000); "
+        "import sys; from qfmllr.frontend.samples import read_audio; read_audio('a.wav', 16000); "
         "print(*{'soundfile', 'soxr', 'tempfile'} & set(sys.modules) - set(before))"
     )
     setup = "import sys, numpy; before = list(sys.modules); "

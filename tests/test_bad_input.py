@@ -10,7 +10,7 @@ import pytest
 from synthetic import BY_SPEAKER, load, random_model, write_corpus
 
 from qfmllr import Posteriors, write_table
-from qfmllr.io.models import write_model
+from qfmllr.io.kaldi.models import write_model
 from qfmllr.model.transforms import identity
 
 EST = "est-fmllr --spk2utt=ark:spk2utt"

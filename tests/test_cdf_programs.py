@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from qfmllr.asr.speakerphone import SpeakerphoneOptions, room_response, simulate
-from qfmllr.io.objects import MATRIX, VECTOR
-from qfmllr.io.posteriors import POSTERIORS
-from qfmllr.io.readers import TableReader
-from qfmllr.io.writers import TableWriter
+from qfmllr.frontend.speakerphone import SpeakerphoneOptions, room_response, simulate
+from qfmllr.io.kaldi.objects import MATRIX, VECTOR
+from qfmllr.io.kaldi.posteriors import POSTERIORS
+from qfmllr.io.kaldi.readers import TableReader
+from qfmllr.io.kaldi.writers import TableWriter
 from qfmllr.model.posteriors import Posteriors
 
 EGS = Path(__file__).parent.parent / "egs"

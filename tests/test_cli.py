@@ -15,12 +15,12 @@ from synthetic import BY_SPEAKER, assert_same_tables, load, random_gmm, random_t
 import qfmllr
 from qfmllr import write_table
 from qfmllr.io.files import read_object, write_object
-from qfmllr.io.models import write_model
-from qfmllr.io.objects import INT_LISTS, MATRIX
-from qfmllr.io.posteriors import GAUSS_POSTERIORS
-from qfmllr.io.readers import TableReader
-from qfmllr.io.transforms import transforms_codec
-from qfmllr.io.writers import TableWriter
+from qfmllr.io.kaldi.models import write_model
+from qfmllr.io.kaldi.objects import INT_LISTS, MATRIX
+from qfmllr.io.kaldi.posteriors import GAUSS_POSTERIORS
+from qfmllr.io.kaldi.readers import TableReader
+from qfmllr.io.kaldi.transforms import transforms_codec
+from qfmllr.io.kaldi.writers import TableWriter
 from qfmllr.model.posteriors import GaussPosteriors
 from qfmllr.model.results import FeatureTransforms, ModelTransforms
 from qfmllr.model.transforms import compose, identity

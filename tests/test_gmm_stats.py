@@ -9,9 +9,9 @@ from synthetic import (
 )
 
 from qfmllr import kernels
-from qfmllr.io.posteriors import GAUSS_POSTERIORS
-from qfmllr.io.readers import TableReader
-from qfmllr.io.writers import TableWriter
+from qfmllr.io.kaldi.posteriors import GAUSS_POSTERIORS
+from qfmllr.io.kaldi.readers import TableReader
+from qfmllr.io.kaldi.writers import TableWriter
 from qfmllr.kernels import gmm_stats as kernel
 from qfmllr.model.gmm_stats import gauss_posteriors
 from qfmllr.model.posteriors import Posteriors

@@ -13,21 +13,21 @@ from qfmllr.adapt.mllr import Mllr, MllrOptions
 from qfmllr.adapt.qfmllr import Qfmllr, QuickOptions
 from qfmllr.adapt.speech import Batch
 from qfmllr.errors import QfmllrError
-from qfmllr.io import objects
-from qfmllr.io.models import MODEL
-from qfmllr.io.packed import PACKED_MATRIX
-from qfmllr.io.posteriors import (
+from qfmllr.io.kaldi import objects
+from qfmllr.io.kaldi.models import MODEL
+from qfmllr.io.kaldi.packed import PACKED_MATRIX
+from qfmllr.io.kaldi.posteriors import (
     GAUSS_POSTERIORS,
     PACKED_GAUSS_POSTERIORS,
     PACKED_POSTERIORS,
     POSTERIORS,
 )
-from qfmllr.io.readers import TableReader
-from qfmllr.io.regtree import REGTREE
+from qfmllr.io.kaldi.readers import TableReader
+from qfmllr.io.kaldi.regtree import REGTREE
+from qfmllr.io.kaldi.tokens import Encoder
+from qfmllr.io.kaldi.transforms import transforms_codec
+from qfmllr.io.kaldi.writers import TableWriter
 from qfmllr.io.stats import STATS
-from qfmllr.io.tokens import Encoder
-from qfmllr.io.transforms import transforms_codec
-from qfmllr.io.writers import TableWriter
 from qfmllr.model.posteriors import GaussPosteriors
 from qfmllr.model.results import ModelTransforms
 from qfmllr.model.transitions import HmmState, Model, TransitionModel

@@ -12,13 +12,14 @@ import pytest
 from synthetic import assert_same_tables, load, random_posteriors
 
 from qfmllr import QfmllrError, read_table, write_table
-from qfmllr.io import objects, spool
+from qfmllr.io import spool
 from qfmllr.io.files import read_object
-from qfmllr.io.objects import MATRIX
-from qfmllr.io.posteriors import GAUSS_POSTERIORS
-from qfmllr.io.readers import TableLookup, TableReader
-from qfmllr.io.specifiers import parse_rspecifier, parse_wspecifier
-from qfmllr.io.writers import TableWriter
+from qfmllr.io.kaldi import objects
+from qfmllr.io.kaldi.objects import MATRIX
+from qfmllr.io.kaldi.posteriors import GAUSS_POSTERIORS
+from qfmllr.io.kaldi.readers import TableLookup, TableReader
+from qfmllr.io.kaldi.specifiers import parse_rspecifier, parse_wspecifier
+from qfmllr.io.kaldi.writers import TableWriter
 
 with mock.patch.dict(os.environ):  # importing it sets KALDI_ROOT and PATH
     import kaldi_io

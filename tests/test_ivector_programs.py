@@ -15,10 +15,10 @@ from qfmllr.adapt.speech import Batch
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import read_object, write_object
 from qfmllr.io.ivector import CHECKPOINT, EXTRACTOR, STATE_SUMS
-from qfmllr.io.models import read_model, write_model
-from qfmllr.io.objects import INT_VECTOR, MATRIX, VECTOR
-from qfmllr.io.readers import TableReader
-from qfmllr.io.writers import TableWriter
+from qfmllr.io.kaldi.models import read_model, write_model
+from qfmllr.io.kaldi.objects import INT_VECTOR, MATRIX, VECTOR
+from qfmllr.io.kaldi.readers import TableReader
+from qfmllr.io.kaldi.writers import TableWriter
 from qfmllr.model.posteriors import Posteriors
 from qfmllr.model.transitions import Model
 

@@ -15,8 +15,8 @@ from synthetic import assert_same_tables, load, random_transform
 
 from qfmllr import write_table
 from qfmllr.io.files import write_object
-from qfmllr.io.models import write_model
-from qfmllr.io.objects import MATRIX
+from qfmllr.io.kaldi.models import write_model
+from qfmllr.io.kaldi.objects import MATRIX
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.transitions import Model
 

@@ -13,9 +13,9 @@ import numpy as np
 import pytest
 
 from qfmllr import QfmllrError, kernels, read_table
-from qfmllr.asr.mfcc import KaldiAudioOptions, KaldiMfcc, KaldiMfccOptions, read_mfcc_config
-from qfmllr.asr.pitch import PitchOptions, append_pitch, compute_pitch
-from qfmllr.io.wav import wav_bytes
+from qfmllr.frontend.mfcc import KaldiAudioOptions, KaldiMfcc, KaldiMfccOptions, read_mfcc_config
+from qfmllr.frontend.pitch import PitchOptions, append_pitch, compute_pitch
+from qfmllr.io.audio.wav import wav_bytes
 from qfmllr.kernels import front_end
 from qfmllr.kernels.twins import front_end as twin
 

@@ -12,10 +12,10 @@ from synthetic import assert_same_tables, load
 
 from qfmllr import read_model, read_table, write_table
 from qfmllr.io.files import read_object, write_object
-from qfmllr.io.models import write_model
-from qfmllr.io.readers import TableReader
-from qfmllr.io.regtree import REGTREE
-from qfmllr.io.transforms import transforms_codec
+from qfmllr.io.kaldi.models import write_model
+from qfmllr.io.kaldi.readers import TableReader
+from qfmllr.io.kaldi.regtree import REGTREE
+from qfmllr.io.kaldi.transforms import transforms_codec
 from qfmllr.model.results import FeatureTransforms, ModelTransforms
 
 SPEECH = ("sat.mdl", "ark:feats.ark", "ark:post.ark")

@@ -6,9 +6,9 @@ from synthetic import random_gmm, random_posteriors
 
 from qfmllr import kernels
 from qfmllr.arrays import offsets_of
-from qfmllr.io import compressed
-from qfmllr.io.posteriors import GAUSS_POSTERIORS, POSTERIORS
-from qfmllr.io.tokens import Encoder
+from qfmllr.io.kaldi import compressed
+from qfmllr.io.kaldi.posteriors import GAUSS_POSTERIORS, POSTERIORS
+from qfmllr.io.kaldi.tokens import Encoder
 from qfmllr.kernels import twins
 from qfmllr.model.posteriors import GaussPosteriors, Posteriors
 

@@ -10,7 +10,7 @@ from drop_in import ours, script, shell, succeed
 from synthetic import BY_SPEAKER, assert_same_tables, load
 
 from qfmllr.cli.kaldi.hand_over import StandInProgram
-from qfmllr.cli.kaldi.names import FURTHER, PLAIN
+from qfmllr.cli.kaldi.names import EXTRA_PROGRAMS, FMLLR_PROGRAMS
 from qfmllr.settings import flags_of
 
 ESTIMATE = f"gmm-est-fmllr {' '.join(BY_SPEAKER)} ark:trans"
@@ -20,7 +20,7 @@ LARGE = "'ark:cat feats.ark |'"  # of unknown size, which counts as large
 @pytest.fixture
 def kaldi(corpus):
     """A folder of programs that say that they ran, and with what."""
-    for name in [*PLAIN, *FURTHER, "latgen-faster-mapped"]:
+    for name in [*FMLLR_PROGRAMS, *EXTRA_PROGRAMS, "latgen-faster-mapped"]:
         script(f"kaldi/{name}", """printf '%s\\n' Kaldi "$@" """)
     return Path("kaldi").absolute()
 
@@ -122,9 +122,9 @@ def test_the_line_for_path_sh_is_safe(tmp_path, page, qfmllr):
     assert result.stdout == ("/the/folder:\n" if "folder" in qfmllr else "\n")
 
 
-@pytest.mark.parametrize("name", [*PLAIN, *FURTHER])
+@pytest.mark.parametrize("name", [*FMLLR_PROGRAMS, *EXTRA_PROGRAMS])
 def test_our_programs_take_the_options_that_the_launchers_think(name):
-    stand_in = (PLAIN | FURTHER)[name]
+    stand_in = (FMLLR_PROGRAMS | EXTRA_PROGRAMS)[name]
     program = StandInProgram(stand_in.words[0] if stand_in.words else name).program
     known = {flag for each in program.settings for flag in flags_of(each)}
     assert {option.partition("=")[0] for option in stand_in.options.split()} <= known

@@ -10,7 +10,7 @@ import qfmllr
 
 PACKAGE = ROOT / "qfmllr"
 # From the top. The plain modules, such as errors and settings, lie beneath them all.
-LAYERS = ["cli", "api", "workflow", "tables", "adapt", "asr", "io", "model", "kernels"]
+LAYERS = ["cli", "api", "workflow", "tables", "adapt", "frontend", "asr", "io", "model", "kernels"]
 METHODS = ["fmllr", "qfmllr", "mllr", "ivector", "cdf"]
 
 

@@ -18,13 +18,13 @@ from test_adapt import assert_words_and_times, contents, ctm, samples_of
 
 import qfmllr
 from qfmllr import QfmllrError, adapt_corpus, read_table, write_table
-from qfmllr.asr.mfcc import dither_seed
-from qfmllr.io import mfa_files
-from qfmllr.io.mfa_files import MfaFiles
-from qfmllr.io.mfa_meta import Metadata, number_phones, read_metadata
-from qfmllr.io.textgrid import read_textgrid
-from qfmllr.workflow.adaptation.system import open_system
-from qfmllr.workflow.mfa_features import read_mfa_features
+from qfmllr.frontend.mfcc import dither_seed
+from qfmllr.io.corpora.textgrid import read_textgrid
+from qfmllr.io.mfa import files as mfa_files
+from qfmllr.io.mfa.files import MfaFiles
+from qfmllr.io.mfa.metadata import Metadata, number_phones, read_metadata
+from qfmllr.workflow.system.mfa_features import read_mfa_features
+from qfmllr.workflow.system.system import open_system
 
 ENGLISH = {
     "acoustic_g2p_output_model.zip": "english_us_mfa_reduced.dict",

@@ -16,7 +16,7 @@ from qfmllr.adapt import speech
 from qfmllr.cli import main
 from qfmllr.io import spool
 from qfmllr.io.files import write_object
-from qfmllr.io.objects import MATRIX
+from qfmllr.io.kaldi.objects import MATRIX
 
 COPY = ("apply-transform", "--print-args=false", "unit")
 PROGRAM = (sys.executable, "-m", "qfmllr")

@@ -8,13 +8,13 @@ import pytest
 from conftest import shared
 
 from qfmllr import Gmm, QfmllrError, read_model, read_table, write_table
-from qfmllr.asr import features, online_cmvn
-from qfmllr.asr.audio import read_audio
-from qfmllr.asr.mfcc import KaldiMfcc, KaldiMfccOptions
-from qfmllr.asr.pipeline import CmvnOptions, Deltas, Pipeline, Splicing
+from qfmllr.frontend import features, online_cmvn
+from qfmllr.frontend.mfcc import KaldiMfcc, KaldiMfccOptions
+from qfmllr.frontend.pipeline import CmvnOptions, Deltas, Pipeline, Splicing
+from qfmllr.frontend.samples import read_audio
 from qfmllr.io.files import read_object, write_object
-from qfmllr.io.models import write_model
-from qfmllr.io.objects import DOUBLE_MATRIX, MATRIX
+from qfmllr.io.kaldi.models import write_model
+from qfmllr.io.kaldi.objects import DOUBLE_MATRIX, MATRIX
 from qfmllr.model import fit
 from qfmllr.model.transitions import Model
 

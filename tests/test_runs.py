@@ -9,8 +9,8 @@ from synthetic import BY_SPEAKER, assert_same_tables, load, write_corpus
 
 from qfmllr import Posteriors, write_table
 from qfmllr.cli import main
-from qfmllr.io.packed import PACKED_MATRIX
-from qfmllr.io.readers import TableLookup
+from qfmllr.io.kaldi.packed import PACKED_MATRIX
+from qfmllr.io.kaldi.readers import TableLookup
 from qfmllr.tables.job import Job
 
 

@@ -11,8 +11,8 @@ from synthetic import draw, random_gmm, random_model, random_transform
 from qfmllr import QfmllrError, kernels, read_model, read_table
 from qfmllr.asr.search import Beam, Scores, Search
 from qfmllr.io.files import write_object
-from qfmllr.io.fst import FST, read_fst
-from qfmllr.io.readers import TableReader
+from qfmllr.io.kaldi.fst import FST, read_fst
+from qfmllr.io.kaldi.readers import TableReader
 from qfmllr.kernels import fst as fst_kernel
 from qfmllr.kernels import search as kernel
 from qfmllr.model.graph import Graph

@@ -14,17 +14,17 @@ from synthetic import (
 )
 
 from qfmllr import QfmllrError, write_table
-from qfmllr.asr.features import add_deltas, splice
+from qfmllr.frontend.features import add_deltas, splice
 from qfmllr.io.files import write_object
-from qfmllr.io.fst import FST
-from qfmllr.io.objects import MATRIX
-from qfmllr.io.posteriors import GAUSS_POSTERIORS
-from qfmllr.io.readers import TableReader
-from qfmllr.io.text_fst import TEXT_OR_BINARY_FST
-from qfmllr.io.writers import TableWriter
+from qfmllr.io.kaldi.fst import FST
+from qfmllr.io.kaldi.objects import MATRIX
+from qfmllr.io.kaldi.posteriors import GAUSS_POSTERIORS
+from qfmllr.io.kaldi.readers import TableReader
+from qfmllr.io.kaldi.text_fst import TEXT_OR_BINARY_FST
+from qfmllr.io.kaldi.writers import TableWriter
 from qfmllr.model.graph import Graph
 from qfmllr.model.transforms import apply_transform
-from qfmllr.tables.fused import FusingJob, split_pipe
+from qfmllr.workflow.drop_in.fused_pipes import FusingJob, split_pipe
 
 ALIGN = "gmm-align-compiled --acoustic-scale=0.1 --self-loop-scale=0.1 --beam=10 --retry-beam=40"
 SPLICE = "splice-feats --left-context=2 --right-context=1 ark:- ark:-"

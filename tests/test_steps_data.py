@@ -14,9 +14,9 @@ from conftest import ROOT
 from synthetic import assert_same_tables, load, write_corpus
 
 from qfmllr import read_table, write_table
-from qfmllr.asr.features import MfccOptions
 from qfmllr.cli.main import run as run_program
-from qfmllr.io.datadir import DataDir
+from qfmllr.frontend.features import MfccOptions
+from qfmllr.io.kaldi.datadir import DataDir
 
 STEPS = ROOT / "egs/steps"
 

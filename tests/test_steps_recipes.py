@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from qfmllr.io.models import read_model
+from qfmllr.io.kaldi.models import read_model
 from qfmllr.workflow.fmllr_prior import read_prior
 
 EGS = Path(__file__).resolve().parent.parent / "egs"

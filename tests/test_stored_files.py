@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from qfmllr.io.readers import TableReader
-from qfmllr.io.transforms import transforms_codec
+from qfmllr.io.kaldi.readers import TableReader
+from qfmllr.io.kaldi.transforms import transforms_codec
 from qfmllr.model.results import FeatureTransforms, ModelTransforms
 
 SAMPLES = Path(__file__).parent / "data/transforms-v1"

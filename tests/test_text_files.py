@@ -4,8 +4,8 @@ import pytest
 
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import decode_text, read_lines, read_text
-from qfmllr.io.objects import LINE, TOKEN, TOKENS, to_bytes
-from qfmllr.io.readers import TableReader
+from qfmllr.io.kaldi.objects import LINE, TOKEN, TOKENS, to_bytes
+from qfmllr.io.kaldi.readers import TableReader
 
 FIRST, SECOND = "u1 café au lait\n", "u2 Дима 李\n"
 MARKED = ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"]

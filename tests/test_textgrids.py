@@ -12,9 +12,9 @@ from praatio import textgrid
 from test_adapt import assert_kaldi_data_directory, assert_words_and_times, table, write_data
 
 from qfmllr import QfmllrError, adapt_corpus
-from qfmllr.io.corpus import read_corpus
-from qfmllr.io.textgrid import read_textgrid
-from qfmllr.io.turns import read_turns
+from qfmllr.io.corpora.corpus import read_corpus
+from qfmllr.io.corpora.textgrid import read_textgrid
+from qfmllr.io.corpora.turns import read_turns
 
 
 @pytest.fixture(scope="module")

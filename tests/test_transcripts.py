@@ -23,14 +23,14 @@ from qfmllr.asr.transcripts import TranscriptGraphs
 from qfmllr.asr.words import WordTally
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import write_object
-from qfmllr.io.fst import FST, read_fst
-from qfmllr.io.lang import read_symbols, write_lang
+from qfmllr.io.kaldi.fst import FST, read_fst
+from qfmllr.io.kaldi.lang import read_symbols, write_lang
+from qfmllr.io.kaldi.models import read_model, write_model
+from qfmllr.io.kaldi.objects import INT_VECTOR
+from qfmllr.io.kaldi.readers import TableReader
+from qfmllr.io.kaldi.tree import parse_tree, read_tree
+from qfmllr.io.kaldi.writers import TableWriter
 from qfmllr.io.lexicon import read_lexicon
-from qfmllr.io.models import read_model, write_model
-from qfmllr.io.objects import INT_VECTOR
-from qfmllr.io.readers import TableReader
-from qfmllr.io.tree import parse_tree, read_tree
-from qfmllr.io.writers import TableWriter
 from qfmllr.kernels import transcript as kernel
 from qfmllr.kernels.twins import transcript as twins
 from qfmllr.model.graph import Graph

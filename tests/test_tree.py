@@ -12,8 +12,8 @@ from conftest import shared
 from small_systems import random_system
 
 from qfmllr.errors import QfmllrError
-from qfmllr.io.models import read_model
-from qfmllr.io.tree import MAX_DEPTH, parse_tree, read_tree
+from qfmllr.io.kaldi.models import read_model
+from qfmllr.io.kaldi.tree import MAX_DEPTH, parse_tree, read_tree
 from qfmllr.kernels.twins.transcript import NOWHERE, find_pdf
 
 

@@ -7,15 +7,15 @@ import numpy as np
 
 from qfmllr.asr import graph, hmm
 from qfmllr.asr.bigram import kneser_ney_arpa
-from qfmllr.asr.mfcc import KaldiMfcc, KaldiMfccOptions
 from qfmllr.asr.openfst import as_graph
-from qfmllr.asr.pipeline import Deltas, Pipeline
+from qfmllr.frontend.mfcc import KaldiMfcc, KaldiMfccOptions
+from qfmllr.frontend.pipeline import Deltas, Pipeline
 from qfmllr.io.files import write_object
-from qfmllr.io.fst import FST
 from qfmllr.io.grammar import read_arpa
-from qfmllr.io.lang import write_lang
+from qfmllr.io.kaldi.fst import FST
+from qfmllr.io.kaldi.lang import write_lang
+from qfmllr.io.kaldi.models import write_model
 from qfmllr.io.lexicon import LexiconFile
-from qfmllr.io.models import write_model
 from qfmllr.model.lexicon import Lexicon
 from qfmllr.model.transitions import Model
 

@@ -13,8 +13,8 @@ from qfmllr.asr.wer import word_errors
 from qfmllr.io.files import read_lines
 from qfmllr.model.gmm import Scorer
 from qfmllr.model.transforms import TransformedScorer
-from qfmllr.workflow.adaptation.system import open_system
-from qfmllr.workflow.decoding_graph import read_decoding_graph
+from qfmllr.workflow.system.decoding_graph import read_decoding_graph
+from qfmllr.workflow.system.system import open_system
 
 ACOUSTIC_SCALE, BEAM, SILENCE_WEIGHT = 0.0833, Beam(10.0, 1000), 0.01
 

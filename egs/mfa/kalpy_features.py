@@ -13,11 +13,11 @@ from pathlib import Path
 import numpy as np
 
 from qfmllr import read_table, write_table
-from qfmllr.asr.audio import read_audio
-from qfmllr.asr.mfcc import KaldiMfcc
-from qfmllr.io.mfa_files import MfaFiles
-from qfmllr.io.mfa_meta import read_metadata
-from qfmllr.workflow.mfa_features import read_mfa_features
+from qfmllr.frontend.mfcc import KaldiMfcc
+from qfmllr.frontend.samples import read_audio
+from qfmllr.io.mfa.files import MfaFiles
+from qfmllr.io.mfa.metadata import read_metadata
+from qfmllr.workflow.system.mfa_features import read_mfa_features
 
 MODEL_DIM = 40
 

@@ -15,7 +15,7 @@ from qfmllr import QfmllrError, read_table, write_table
 from qfmllr.adapt.estimator import Estimate, Estimator, adapt
 from qfmllr.adapt.speech import Batch, rebatched
 from qfmllr.asr.wer import word_errors
-from qfmllr.io.datadir import write_lines
+from qfmllr.io.kaldi.datadir import write_lines
 from qfmllr.model.gmm import Scorer
 
 RECIPE_PRIOR_COUNT = 300.0  # as in conf/fmllr.conf

@@ -12,18 +12,18 @@ from speech import Speech, Utterance
 from qfmllr import Posteriors, QfmllrError
 from qfmllr.adapt.speech import Batch
 from qfmllr.arrays import Array
-from qfmllr.asr.pipeline import Pipeline
 from qfmllr.asr.search import Beam, Scores, Search
 from qfmllr.cli.programs.decode import Options as DecodeOptions
-from qfmllr.io.config import read_settings
+from qfmllr.frontend.pipeline import Pipeline
 from qfmllr.io.files import read_text
-from qfmllr.io.lang import read_symbols
+from qfmllr.io.kaldi.config import read_settings
+from qfmllr.io.kaldi.lang import read_symbols
 from qfmllr.model.class_scorer import as_diagonal_model
 from qfmllr.model.gmm import Scorer
 from qfmllr.settings import integers
-from qfmllr.workflow.alignment import GraphSource, open_graph_source
-from qfmllr.workflow.decoding_graph import read_decoding_graph
 from qfmllr.workflow.recognition import read_hmms
+from qfmllr.workflow.search.graph_sources import GraphSource, open_graph_source
+from qfmllr.workflow.system.decoding_graph import read_decoding_graph
 
 KALDI_DECODE_CONFIG = Path(__file__).resolve().parents[2] / "conf/decode_kaldi.conf"
 ALIGNMENT_SCALE, ALIGNMENT_BEAMS = 0.1, (Beam(10.0), Beam(200.0))  # as in the program align

@@ -8,12 +8,12 @@ import numpy as np
 
 from qfmllr import QfmllrError, read_table
 from qfmllr.arrays import Array
-from qfmllr.asr.audio import Segment, read_segments
-from qfmllr.asr.features import MfccOptions, mfcc
-from qfmllr.asr.mfcc import KaldiAudioOptions, KaldiMfcc, dither_seed, read_mfcc_config
-from qfmllr.asr.speakerphone import SpeakerphoneOptions, simulate
-from qfmllr.io.config import read_settings
-from qfmllr.io.datadir import DataDir
+from qfmllr.frontend.features import MfccOptions, mfcc
+from qfmllr.frontend.mfcc import KaldiAudioOptions, KaldiMfcc, dither_seed, read_mfcc_config
+from qfmllr.frontend.samples import Segment, read_segments
+from qfmllr.frontend.speakerphone import SpeakerphoneOptions, simulate
+from qfmllr.io.kaldi.config import read_settings
+from qfmllr.io.kaldi.datadir import DataDir
 from qfmllr.tables.threads import threaded_map
 
 T = TypeVar("T")

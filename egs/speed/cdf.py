@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 from timing import measure, ours
 
-from qfmllr.io.objects import MATRIX
-from qfmllr.io.writers import TableWriter
+from qfmllr.io.kaldi.objects import MATRIX
+from qfmllr.io.kaldi.writers import TableWriter
 
 DIM, UTTERANCES_EACH = 13, 20
 BY_SPEAKER, FEATS = "--spk2utt=ark:spk2utt", "ark:feats.ark"

@@ -15,10 +15,10 @@ import timing
 from qfmllr.adapt.ivector import accumulate
 from qfmllr.adapt.speech import Batch
 from qfmllr.arrays import offsets_of
-from qfmllr.io.models import write_model
-from qfmllr.io.objects import MATRIX
-from qfmllr.io.posteriors import POSTERIORS
-from qfmllr.io.writers import TableWriter
+from qfmllr.io.kaldi.models import write_model
+from qfmllr.io.kaldi.objects import MATRIX
+from qfmllr.io.kaldi.posteriors import POSTERIORS
+from qfmllr.io.kaldi.writers import TableWriter
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.posteriors import Posteriors
 from qfmllr.model.transitions import HmmState, Model, TransitionModel

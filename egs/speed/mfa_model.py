@@ -17,14 +17,14 @@ from pathlib import Path
 import numpy as np
 
 from qfmllr.arrays import offsets_of
-from qfmllr.io.mfa_files import MfaFiles
-from qfmllr.io.models import write_model
-from qfmllr.io.tree import read_tree
+from qfmllr.io.kaldi.models import write_model
+from qfmllr.io.kaldi.tree import read_tree
+from qfmllr.io.mfa.files import MfaFiles
 from qfmllr.kernels.twins.transcript import LEAF, NOWHERE, PDF_CLASS, TABLE
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.transitions import Model, TransitionModel
 from qfmllr.model.tree import Tree
-from qfmllr.workflow.adaptation.system import System, open_system
+from qfmllr.workflow.system.system import System, open_system
 
 # For each of AN4's phones, those of MFA's that it stands in for. Marks after a letter are ignored.
 _PAIRS = (

@@ -20,8 +20,8 @@ import numpy as np
 from timing import in_turns, measure, ours, processor, speed_up, table, typical
 
 from qfmllr import kernels, read_model, read_table
-from qfmllr.io.readers import TableReader
-from qfmllr.io.transforms import transforms_codec
+from qfmllr.io.kaldi.readers import TableReader
+from qfmllr.io.kaldi.transforms import transforms_codec
 from qfmllr.model.results import ModelTransforms
 
 KALDI = os.environ.get("KALDI_ROOT", "")

@@ -34,7 +34,9 @@ fi
 # Kaldi scores the wrong Gaussians for some unsorted selections: see docs/kaldi.md.
 sort_selections() {
   python3 -c 'import numpy as np
-from qfmllr.io import objects, readers, writers
+from qfmllr.io.kaldi import objects
+from qfmllr.io.kaldi import readers
+from qfmllr.io.kaldi import writers
 with writers.TableWriter("ark:gselect.ark", objects.INT_LISTS) as writer:
     for key, lists in readers.TableReader("ark:-", objects.INT_LISTS):
         writer.write(key, np.sort(lists))'

@@ -12,11 +12,11 @@ import numpy as np
 from qfmllr.adapt.clustering import build_tree
 from qfmllr.arrays import Array, offsets_of
 from qfmllr.io.files import write_object
-from qfmllr.io.models import write_model
-from qfmllr.io.objects import CM, MATRIX
-from qfmllr.io.posteriors import GAUSS_POSTERIORS, POSTERIORS
-from qfmllr.io.regtree import REGTREE
-from qfmllr.io.writers import TableWriter
+from qfmllr.io.kaldi.models import write_model
+from qfmllr.io.kaldi.objects import CM, MATRIX
+from qfmllr.io.kaldi.posteriors import GAUSS_POSTERIORS, POSTERIORS
+from qfmllr.io.kaldi.regtree import REGTREE
+from qfmllr.io.kaldi.writers import TableWriter
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.posteriors import GaussPosteriors, Posteriors
 from qfmllr.model.transitions import HmmState, Model, TransitionModel

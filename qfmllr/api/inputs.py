@@ -11,9 +11,9 @@ from qfmllr.adapt.speech import Batch
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError, located
 from qfmllr.io.files import read_object
-from qfmllr.io.models import MODEL, read_model
-from qfmllr.io.regtree import REGTREE
-from qfmllr.io.tokens import Codec
+from qfmllr.io.kaldi.models import MODEL, read_model
+from qfmllr.io.kaldi.regtree import REGTREE
+from qfmllr.io.kaldi.tokens import Codec
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.posteriors import Posteriors
 from qfmllr.model.regtree import RegressionTree

@@ -8,18 +8,19 @@ import numpy as np
 from qfmllr.api.inputs import PathLike, as_floats, as_model, file_name
 from qfmllr.api.results import FeatureTransform, MllrTransform, Transform, public_transform
 from qfmllr.errors import FormatError, QfmllrError
-from qfmllr.io import models, objects, stats
+from qfmllr.io import stats
 from qfmllr.io.cdf import CDF, CDF_MAP
 from qfmllr.io.files import read_object, write_object
 from qfmllr.io.fmllr_prior import FMLLR_PRIOR, PRIOR_TOKEN
 from qfmllr.io.ivector import EXTRACTOR
-from qfmllr.io.models import MODEL
-from qfmllr.io.posteriors import POSTERIORS
-from qfmllr.io.readers import TableReader
-from qfmllr.io.regtree import REGTREE
-from qfmllr.io.tokens import Codec, Decoder, Encoder
-from qfmllr.io.transforms import transforms_codec
-from qfmllr.io.writers import TableWriter
+from qfmllr.io.kaldi import models, objects
+from qfmllr.io.kaldi.models import MODEL
+from qfmllr.io.kaldi.posteriors import POSTERIORS
+from qfmllr.io.kaldi.readers import TableReader
+from qfmllr.io.kaldi.regtree import REGTREE
+from qfmllr.io.kaldi.tokens import Codec, Decoder, Encoder
+from qfmllr.io.kaldi.transforms import transforms_codec
+from qfmllr.io.kaldi.writers import TableWriter
 from qfmllr.model.cdf_map import CdfMap
 from qfmllr.model.fmllr_prior import FmllrPrior
 from qfmllr.model.gmm import Gmm

@@ -11,15 +11,15 @@ from qfmllr.api.inputs import PathLike, as_option_text, file_name
 from qfmllr.arrays import Array
 from qfmllr.asr.words import WordTally
 from qfmllr.errors import QfmllrError
+from qfmllr.frontend.front_end import model_features
 from qfmllr.model.report import Report
 from qfmllr.tables.job import Job
 from qfmllr.workflow.adaptation import corpus_run
-from qfmllr.workflow.adaptation.front_end import model_features
 from qfmllr.workflow.adaptation.options import CorpusOptions, PassOptions, SystemOptions
 from qfmllr.workflow.adaptation.passes import AdaptedUtterance, Passes, Utterance
-from qfmllr.workflow.adaptation.searches import open_searcher
-from qfmllr.workflow.adaptation.system import open_system
 from qfmllr.workflow.adaptation.tally import misfit, speaker_report
+from qfmllr.workflow.search.choice import open_searcher
+from qfmllr.workflow.system.system import open_system
 
 Span = tuple[str, float, float]  # a word or a phone, with its start and end in seconds
 

@@ -1,1 +1,1 @@
-"""The small recogniser behind the recipes: features, training, graphs, decoding, scoring."""
+"""The recogniser: text, graphs, search, training and word errors."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
-from qfmllr.io import lang
+from qfmllr.io.kaldi import lang
 from qfmllr.io.word_lines import WordLines, read_utf8
 from qfmllr.kernels.twins.transcript import PAUSE
 from qfmllr.model.lexicon import SILENCE

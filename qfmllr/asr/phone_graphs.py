@@ -17,8 +17,8 @@ import numpy as np
 from qfmllr.arrays import Triple
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import read_text
-from qfmllr.io.fst import read_fst
-from qfmllr.io.lang import read_numbers, symbol_number
+from qfmllr.io.kaldi.fst import read_fst
+from qfmllr.io.kaldi.lang import read_numbers, symbol_number
 from qfmllr.io.lexicon import SAMPLE, LexiconFile
 from qfmllr.io.word_lines import WordLines, read_utf8
 from qfmllr.kernels import transcript as kernel

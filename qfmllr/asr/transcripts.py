@@ -9,7 +9,7 @@ from qfmllr.asr.hmm_tables import SELF_LOOP_SCALE, TRANSITION_SCALE, hmm_tables
 from qfmllr.asr.phone_graphs import LangGraphs, LexiconGraphs, PhoneGraphs
 from qfmllr.asr.words import Word, WordMatcher, WordTally
 from qfmllr.errors import QfmllrError
-from qfmllr.io.lang import open_own_lexicon, read_symbols
+from qfmllr.io.kaldi.lang import open_own_lexicon, read_symbols
 from qfmllr.io.lexicon import LexiconFile, options_beside
 from qfmllr.kernels import transcript as kernel
 from qfmllr.kernels.twins.transcript import EPSILON_CYCLE

@@ -80,7 +80,7 @@ class Parser:
         values = self._values(words)
         if not values["config"]:
             return values
-        from qfmllr.io.config import read_config
+        from qfmllr.io.kaldi.config import read_config
 
         paths = [
             word.removeprefix("--config=")

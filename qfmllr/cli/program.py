@@ -98,7 +98,7 @@ class Program:
             if common.print_args:
                 log.to_stderr(log.printable(shlex.join([name, *words])))
             if lenient:
-                from qfmllr.tables.fused import FusingJob as Job
+                from qfmllr.workflow.drop_in.fused_pipes import FusingJob as Job
             else:
                 from qfmllr.tables.job import Job  # type: ignore[assignment]
 

@@ -1,1 +1,1 @@
-"""Kaldi's files: specifiers and pipes, tables, objects and models. No statistics."""
+"""Every file format. Our own lie here; those of other projects have a folder each."""

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from qfmllr.errors import FormatError, QfmllrError
-from qfmllr.io.tokens import Codec, Decoder, Encoder
+from qfmllr.io.kaldi.tokens import Codec, Decoder, Encoder
 from qfmllr.model.cdf_map import CdfMap, Table
 from qfmllr.model.cdf_stats import ALL, CdfStats, Histogram
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from qfmllr.errors import FormatError, QfmllrError
 from qfmllr.io.inputs import Input, split_offset
+from qfmllr.io.kaldi.packed import PackedMatrix
+from qfmllr.io.kaldi.tokens import Codec, Decoder, Encoder
 from qfmllr.io.outputs import Output
-from qfmllr.io.packed import PackedMatrix
 from qfmllr.io.text import SPACES
 from qfmllr.io.text import decode_text as decode_text
-from qfmllr.io.tokens import Codec, Decoder, Encoder
 
 T = TypeVar("T")
 

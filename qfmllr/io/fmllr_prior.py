@@ -3,7 +3,7 @@
 import numpy as np
 
 from qfmllr.errors import FormatError
-from qfmllr.io.tokens import Codec, Decoder, Encoder
+from qfmllr.io.kaldi.tokens import Codec, Decoder, Encoder
 from qfmllr.model.fmllr_prior import FmllrPrior, ModelMoments
 
 PRIOR_TOKEN = "<FmllrPrior>"

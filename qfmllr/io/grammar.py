@@ -11,9 +11,9 @@ import kaldifst
 
 from qfmllr import log
 from qfmllr.errors import QfmllrError
-from qfmllr.io.datadir import write_lines
 from qfmllr.io.files import read_lines
-from qfmllr.io.objects import to_text
+from qfmllr.io.kaldi.datadir import write_lines
+from qfmllr.io.kaldi.objects import to_text
 from qfmllr.io.outputs import Output
 from qfmllr.model.lexicon import BACKOFF
 

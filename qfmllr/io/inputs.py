@@ -12,8 +12,8 @@ import numpy as np
 
 from qfmllr.arrays import Array
 from qfmllr.errors import FormatError, QfmllrError
+from qfmllr.io.kaldi.specifiers import is_table
 from qfmllr.io.pipes import Command, widen
-from qfmllr.io.specifiers import is_table
 from qfmllr.io.text import BOM, JOINT, warn_of_joint, wide_encoding
 
 MAX_BYTES = 1 << 31  # of one object; a header that claims more is refused

@@ -5,7 +5,7 @@ import numpy as np
 from qfmllr import kernels
 from qfmllr.errors import FormatError, QfmllrError
 from qfmllr.io.inputs import MAX_BYTES
-from qfmllr.io.tokens import Codec, Decoder, Encoder
+from qfmllr.io.kaldi.tokens import Codec, Decoder, Encoder
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.ivector import Extractor, Iteration, StateSums, Totals
 from qfmllr.settings import option_name

@@ -11,7 +11,7 @@ from itertools import takewhile
 
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import read_lines
-from qfmllr.io.objects import to_text
+from qfmllr.io.kaldi.objects import to_text
 from qfmllr.io.text import is_unicode
 from qfmllr.io.word_lines import WordLines, read_utf8
 from qfmllr.model.lexicon import MFA_FLOOR, Lexicon, LexiconOptions, Pronunciation, spelled_alike

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from qfmllr.errors import QfmllrError
-from qfmllr.io.objects import to_text
+from qfmllr.io.kaldi.objects import to_text
 
 _WARNING = re.compile(r"WARNING \((?P<program>\S*?)\) (?P<message>.*)")
 _KEYED = re.compile(r"'.*?', key '(?P<key>\S+?)': (?P<cause>.*)")

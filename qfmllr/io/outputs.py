@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from typing import Any, TypeVar
 
 from qfmllr.errors import QfmllrError
+from qfmllr.io.kaldi.specifiers import is_table
 from qfmllr.io.pipes import Command, widen
-from qfmllr.io.specifiers import is_table
 
 Self = TypeVar("Self", bound="Staged")
 

@@ -9,7 +9,7 @@ import sys
 
 from qfmllr import log
 from qfmllr.errors import QfmllrError
-from qfmllr.io import manners
+from qfmllr.io.kaldi import compatibility as manners
 
 _USUAL_SIZE, _WIDEST = 1 << 16, 1 << 18  # the widest holds 16 seconds of 40-dimensional features
 _PIPES_PER_CORE = 8  # a recipe runs a job on each core, and a job is a chain of programs

@@ -8,7 +8,7 @@ from qfmllr.arrays import Array
 from qfmllr.errors import FormatError
 from qfmllr.io.cdf import CDF
 from qfmllr.io.ivector import STATE_SUMS, STATS_TOKEN
-from qfmllr.io.tokens import Codec, Decoder, Encoder, as_integers
+from qfmllr.io.kaldi.tokens import Codec, Decoder, Encoder, as_integers
 from qfmllr.model.cdf_stats import CdfStats
 from qfmllr.model.fmllr_stats import ClassStats, FmllrStats, QuickStats
 from qfmllr.model.ivector import StateSums

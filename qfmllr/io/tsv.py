@@ -4,7 +4,7 @@ import csv
 import io
 from collections.abc import Iterable, Sequence
 
-from qfmllr.io.objects import to_bytes
+from qfmllr.io.kaldi.objects import to_bytes
 from qfmllr.io.outputs import Output
 from qfmllr.log import printable
 

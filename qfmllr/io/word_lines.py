@@ -10,7 +10,7 @@ import numpy as np
 
 from qfmllr.arrays import runs
 from qfmllr.io.files import read_bytes
-from qfmllr.io.objects import to_bytes, to_text
+from qfmllr.io.kaldi.objects import to_bytes, to_text
 from qfmllr.io.text import decode_text
 from qfmllr.kernels import lines as kernel
 from qfmllr.kernels.lines import END, FOREIGN, NEXT, START

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from qfmllr import kernels
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
-from qfmllr.io.objects import MATRIX
+from qfmllr.io.kaldi.objects import MATRIX
 from qfmllr.tables.job import Job
 
 LARGEST = 1e9  # beyond this, products of features or weights overflow float32

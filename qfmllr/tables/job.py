@@ -9,11 +9,11 @@ import numpy as np
 from qfmllr import log
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import put_object
-from qfmllr.io.manners import kaldis_manners
+from qfmllr.io.kaldi.compatibility import kaldi_compatible
+from qfmllr.io.kaldi.readers import TableLookup, TableReader
+from qfmllr.io.kaldi.tokens import Codec
+from qfmllr.io.kaldi.writers import TableWriter
 from qfmllr.io.outputs import Output, Staged
-from qfmllr.io.readers import TableLookup, TableReader
-from qfmllr.io.tokens import Codec
-from qfmllr.io.writers import TableWriter
 from qfmllr.progress import Advance, progress_bar
 
 T = TypeVar("T")
@@ -126,7 +126,7 @@ class Job:
         # Results are checked for NaN where they are used, so numpy's warnings would only be noise.
         self._cleanup.enter_context(np.errstate(all="ignore"))
         if self.lenient:
-            self._cleanup.enter_context(kaldis_manners())
+            self._cleanup.enter_context(kaldi_compatible())
         return self
 
     def close_inputs(self) -> None:

@@ -14,15 +14,15 @@ import numpy as np
 from qfmllr.adapt.speech import Batch
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
-from qfmllr.io.objects import INT_LISTS, INT_VECTOR, VECTOR
-from qfmllr.io.posteriors import (
+from qfmllr.io.kaldi.objects import INT_LISTS, INT_VECTOR, VECTOR
+from qfmllr.io.kaldi.posteriors import (
     PACKED_GAUSS_POSTERIORS,
     PACKED_POSTERIORS,
     PackedPosteriors,
     join_packed,
 )
-from qfmllr.io.readers import TableLookup
-from qfmllr.io.tokens import Codec
+from qfmllr.io.kaldi.readers import TableLookup
+from qfmllr.io.kaldi.tokens import Codec
 from qfmllr.model.posteriors import Posteriors
 from qfmllr.model.transitions import Model, TransitionModel
 from qfmllr.settings import Settings, integers, option_name, setting

@@ -8,10 +8,10 @@ import numpy as np
 
 from qfmllr.errors import QfmllrError, located
 from qfmllr.io.files import read_object
-from qfmllr.io.objects import TOKEN
-from qfmllr.io.readers import TableLookup
-from qfmllr.io.specifiers import is_table
-from qfmllr.io.tokens import Codec
+from qfmllr.io.kaldi.objects import TOKEN
+from qfmllr.io.kaldi.readers import TableLookup
+from qfmllr.io.kaldi.specifiers import is_table
+from qfmllr.io.kaldi.tokens import Codec
 from qfmllr.tables.job import Job
 
 T = TypeVar("T")

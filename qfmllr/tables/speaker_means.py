@@ -5,8 +5,8 @@ import numpy as np
 from qfmllr import kernels
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
-from qfmllr.io.objects import MATRIX, TOKEN, VECTOR
-from qfmllr.io.specifiers import parse_rspecifier
+from qfmllr.io.kaldi.objects import MATRIX, TOKEN, VECTOR
+from qfmllr.io.kaldi.specifiers import parse_rspecifier
 from qfmllr.tables.features import LARGEST
 from qfmllr.tables.job import Job
 

@@ -6,8 +6,8 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from qfmllr import kernels
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
-from qfmllr.io.objects import MATRIX, TOKENS
-from qfmllr.io.packed import PACKED_MATRIX, PackedMatrix
+from qfmllr.io.kaldi.objects import MATRIX, TOKENS
+from qfmllr.io.kaldi.packed import PACKED_MATRIX, PackedMatrix
 from qfmllr.tables.features import LARGEST, require_distinct, usable
 from qfmllr.tables.job import Job
 from qfmllr.tables.join import Labels

@@ -9,8 +9,8 @@ import numpy as np
 from qfmllr.adapt.speech import Batch, batch_frames, joined, rebatched, stored
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
-from qfmllr.io.models import read_model
-from qfmllr.io.objects import MATRIX
+from qfmllr.io.kaldi.models import read_model
+from qfmllr.io.kaldi.objects import MATRIX
 from qfmllr.io.spool import Spool
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.transforms import apply_transform, checked_affine

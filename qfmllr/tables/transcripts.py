@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 from qfmllr import log
 from qfmllr.asr.wer import canonical
 from qfmllr.errors import QfmllrError
-from qfmllr.io.objects import TOKENS, to_bytes
+from qfmllr.io.kaldi.objects import TOKENS, to_bytes
 from qfmllr.io.text import is_unicode, not_utf8_message, split_fields
 from qfmllr.tables.job import Job
 

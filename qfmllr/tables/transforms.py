@@ -5,7 +5,7 @@ import numpy as np
 from qfmllr import kernels
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
-from qfmllr.io.objects import MATRIX
+from qfmllr.io.kaldi.objects import MATRIX
 from qfmllr.model.transforms import log_det
 from qfmllr.tables.features import dimension_hint
 from qfmllr.tables.job import Job

@@ -10,8 +10,8 @@ from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.io.cdf import CDF, CDF_MAP
 from qfmllr.io.files import put_object
-from qfmllr.io.objects import MATRIX
-from qfmllr.io.specifiers import is_table
+from qfmllr.io.kaldi.objects import MATRIX
+from qfmllr.io.kaldi.specifiers import is_table
 from qfmllr.model.cdf_map import CdfMap
 from qfmllr.model.cdf_stats import CdfStats
 from qfmllr.model.posteriors import Posteriors

@@ -7,14 +7,14 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from qfmllr.arrays import Array
-from qfmllr.asr.audio import Segment, by_recording, read_segments, samples_of
-from qfmllr.asr.features import MfccOptions, mfcc
-from qfmllr.asr.mfcc import KaldiAudioOptions, KaldiMfcc, KaldiMfccOptions, dither_seed
 from qfmllr.errors import QfmllrError
-from qfmllr.io.audio import WAVE, open_sound, shown_location
-from qfmllr.io.objects import LINE, TOKENS
-from qfmllr.io.sound import Sound, Wave
-from qfmllr.io.specifiers import parse_rspecifier
+from qfmllr.frontend.features import MfccOptions, mfcc
+from qfmllr.frontend.mfcc import KaldiAudioOptions, KaldiMfcc, KaldiMfccOptions, dither_seed
+from qfmllr.frontend.samples import Segment, by_recording, read_segments, samples_of
+from qfmllr.io.audio.formats import WAVE, open_sound, shown_location
+from qfmllr.io.audio.sound import Sound, Wave
+from qfmllr.io.kaldi.objects import LINE, TOKENS
+from qfmllr.io.kaldi.specifiers import parse_rspecifier
 from qfmllr.tables.job import Job
 
 

@@ -4,9 +4,9 @@ import os
 from dataclasses import replace
 
 from qfmllr.errors import QfmllrError
-from qfmllr.io.datadir import DataDir
-from qfmllr.io.objects import LINE, MATRIX
-from qfmllr.io.readers import TableReader
+from qfmllr.io.kaldi.datadir import DataDir
+from qfmllr.io.kaldi.objects import LINE, MATRIX
+from qfmllr.io.kaldi.readers import TableReader
 from qfmllr.model.transforms import log_det
 
 ADAPTED = "feats.scp holds a model's final features: the steps use them as they are."

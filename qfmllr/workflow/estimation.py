@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 from qfmllr import log
 from qfmllr.adapt.estimator import Estimate, Estimator, Incremental, accumulate_speaker, adapt
 from qfmllr.errors import QfmllrError, located
+from qfmllr.io.kaldi.transforms import transforms_codec
 from qfmllr.io.spool import Spool
-from qfmllr.io.transforms import transforms_codec
 from qfmllr.model.results import ClassTransforms
 from qfmllr.model.transitions import Model
 from qfmllr.settings import setting

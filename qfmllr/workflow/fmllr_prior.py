@@ -7,7 +7,7 @@ from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError, located
 from qfmllr.io.files import read_object
 from qfmllr.io.fmllr_prior import FMLLR_PRIOR
-from qfmllr.io.transforms import transforms_codec
+from qfmllr.io.kaldi.transforms import transforms_codec
 from qfmllr.model.fmllr_prior import FmllrPrior
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.results import FeatureTransforms

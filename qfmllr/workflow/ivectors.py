@@ -9,7 +9,7 @@ from qfmllr.adapt.ivector import Counts
 from qfmllr.errors import located
 from qfmllr.io.files import read_object
 from qfmllr.io.ivector import EXTRACTOR
-from qfmllr.io.objects import VECTOR
+from qfmllr.io.kaldi.objects import VECTOR
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.ivector import Extractor
 from qfmllr.tables.job import Job

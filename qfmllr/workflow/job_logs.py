@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Iterable
 
 from qfmllr import log
-from qfmllr.io.datadir import DataDir
+from qfmllr.io.kaldi.datadir import DataDir
 from qfmllr.io.logs import LoggedWarning
 
 MOST_LOST = 0.1  # the share of its utterances that a step may lose and still succeed

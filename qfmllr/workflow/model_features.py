@@ -9,22 +9,22 @@ import numpy as np
 
 from qfmllr import kernels, log
 from qfmllr.arrays import Array
-from qfmllr.asr.features import cmvn_stats
-from qfmllr.asr.pipeline import Pipeline
 from qfmllr.errors import QfmllrError
-from qfmllr.io.config import read_options
+from qfmllr.frontend.features import cmvn_stats
+from qfmllr.frontend.pipeline import Pipeline
 from qfmllr.io.files import read_object
-from qfmllr.io.mfa_files import MfaFiles, is_mfa_model
-from qfmllr.io.mfa_meta import read_metadata
-from qfmllr.io.models import MODEL, read_model
-from qfmllr.io.objects import DOUBLE_MATRIX, MATRIX, TOKEN
-from qfmllr.io.specifiers import is_table, parse_rspecifier
+from qfmllr.io.kaldi.config import read_options
+from qfmllr.io.kaldi.models import MODEL, read_model
+from qfmllr.io.kaldi.objects import DOUBLE_MATRIX, MATRIX, TOKEN
+from qfmllr.io.kaldi.specifiers import is_table, parse_rspecifier
+from qfmllr.io.mfa.files import MfaFiles, is_mfa_model
+from qfmllr.io.mfa.metadata import read_metadata
 from qfmllr.model import fit
 from qfmllr.model.gmm import Gmm
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.features import LARGEST, read_features
 from qfmllr.tables.job import Job
-from qfmllr.workflow.mfa_features import read_mfa_features
+from qfmllr.workflow.system.mfa_features import read_mfa_features
 
 Utterances = Iterator[tuple[str, Array]]
 Spoken = Iterator[tuple[str, str, Array]]  # key, speaker, features

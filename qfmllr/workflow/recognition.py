@@ -8,8 +8,8 @@ from qfmllr import log
 from qfmllr.arrays import Array
 from qfmllr.asr.search import Path
 from qfmllr.errors import QfmllrError
-from qfmllr.io.models import read_model
-from qfmllr.io.objects import LINE
+from qfmllr.io.kaldi.models import read_model
+from qfmllr.io.kaldi.objects import LINE
 from qfmllr.model.fit import likelihood_misfit
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.transitions import TransitionModel

@@ -5,9 +5,9 @@ from typing import TypeVar
 
 from qfmllr.errors import located
 from qfmllr.io.files import read_object
-from qfmllr.io.readers import TableLookup
-from qfmllr.io.regtree import REGTREE
-from qfmllr.io.transforms import transforms_codec
+from qfmllr.io.kaldi.readers import TableLookup
+from qfmllr.io.kaldi.regtree import REGTREE
+from qfmllr.io.kaldi.transforms import transforms_codec
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.regtree import RegressionTree
 from qfmllr.model.results import ClassTransforms

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import partial
 
 from qfmllr.errors import QfmllrError
-from qfmllr.io.objects import VECTOR
-from qfmllr.io.transforms import transforms_codec
+from qfmllr.io.kaldi.objects import VECTOR
+from qfmllr.io.kaldi.transforms import transforms_codec
 from qfmllr.model.gmm import Gmm, Scorer
 from qfmllr.model.results import FeatureTransforms, ModelTransforms
 from qfmllr.model.transforms import TransformedScorer

@@ -16,7 +16,7 @@ from qfmllr.adapt.fmllr import Fmllr, FmllrOptions
 from qfmllr.adapt.ivector import Counts, TrainingOptions, accumulate, training
 from qfmllr.adapt.ivector.accumulation import Block, blocks
 from qfmllr.adapt.ivector.estimator import Inference
-from qfmllr.io.datadir import write_lines
+from qfmllr.io.kaldi.datadir import write_lines
 from qfmllr.model.ivector import Extractor
 
 SPEEDS = (0.9, 1.1)

@@ -12,7 +12,7 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from qfmllr import log
-from qfmllr.cli.kaldi.names import FURTHER, KALDI_PROGRAM, PLAIN
+from qfmllr.cli.kaldi.names import EXTRA_PROGRAMS, FMLLR_PROGRAMS, KALDI_PROGRAM
 from qfmllr.cli.main import load_program
 from qfmllr.cli.program import Program
 from qfmllr.errors import QfmllrError
@@ -30,7 +30,7 @@ class StandInProgram:
     """One of our programs, or one from programs/kaldi/, run once under one of Kaldi's names."""
 
     def __init__(self, name: str):
-        if name in FURTHER:
+        if name in EXTRA_PROGRAMS:
             module = import_module(f"qfmllr.cli.programs.kaldi.{name.replace('-', '_')}")
             self.program: Program = module.main
         else:
@@ -59,7 +59,7 @@ class StandInProgram:
         ours = [_NEGATIVE_MINIMUM.sub("--fmllr-min-count=0", word) for word in words]
         if not kaldi:
             return self.program.run(name, ours, lenient=True)
-        self._kaldis_arguments = words[len((PLAIN | FURTHER)[name].words[1:]) :]
+        self._kaldis_arguments = words[len((FMLLR_PROGRAMS | EXTRA_PROGRAMS)[name].words[1:]) :]
         watched = copy.copy(self.program)
         watched.function = self._attempt
         try:

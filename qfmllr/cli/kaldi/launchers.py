@@ -6,7 +6,7 @@ import sys
 import zlib
 from importlib.machinery import PathFinder
 
-from qfmllr.cli.kaldi.names import FURTHER, PLAIN, StandIn
+from qfmllr.cli.kaldi.names import EXTRA_PROGRAMS, FMLLR_PROGRAMS, StandIn
 from qfmllr.errors import QfmllrError
 
 _HERE = os.path.dirname(os.path.abspath(__file__))
@@ -59,7 +59,7 @@ def launchers(quick: bool, further: bool) -> dict[str, bytes]:
     with open(os.path.join(_HERE, "launcher.sh"), encoding="ascii") as file:
         body = file.read()
     scripts, path = {}, _import_path()
-    for name, stand_in in (PLAIN | FURTHER if further else PLAIN).items():
+    for name, stand_in in (FMLLR_PROGRAMS | EXTRA_PROGRAMS if further else FMLLR_PROGRAMS).items():
         settings = _settings(name, stand_in, quick, path)
         lines = [f"qf_{key}={shlex.quote(str(value))}" for key, value in settings.items()]
         scripts[name] = os.fsencode("\n".join(["#!/bin/sh", "# qfmllr's launcher", *lines, body]))

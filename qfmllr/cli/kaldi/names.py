@@ -20,7 +20,7 @@ class StandIn(NamedTuple):
     least_frames: int | None = None  # from which ours repays Python's start-up; None if never
 
 
-PLAIN = {
+FMLLR_PROGRAMS = {
     "gmm-est-fmllr": StandIn(("est-fmllr",), _FMLLR, (4,), 2, 30_000),
     "gmm-est-fmllr-gpost": StandIn(("est-fmllr", "--post-type=gauss"), _FMLLR, (4,), 2, 30_000),
     "gmm-global-est-fmllr": StandIn(
@@ -35,7 +35,7 @@ PLAIN = {
 
 # What --all adds. gmm-rescore-lattice is not here: it scores only the pdfs in a lattice, which
 # takes it less time than it takes us to score them all for lattice-rescore-mapped.
-FURTHER = {
+EXTRA_PROGRAMS = {
     "gmm-align-compiled": StandIn((), _ALIGN, (4, 5), 3, 50_000),
     "gmm-post-to-gpost": StandIn((), "--binary", (4,), 2, 100_000),
     "gmm-acc-stats-ali": StandIn((), "--binary=true", (4,), 2, 100_000),

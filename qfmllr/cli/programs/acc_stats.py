@@ -8,7 +8,7 @@ from qfmllr.adapt.mllr import Mllr, MllrOptions, VarianceOptions
 from qfmllr.adapt.qfmllr import Qfmllr, QuickOptions, SubspaceOptions
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
-from qfmllr.io.models import read_model
+from qfmllr.io.kaldi.models import read_model
 from qfmllr.io.stats import STATS
 from qfmllr.model.gmm import Gmm
 from qfmllr.settings import setting

@@ -1,6 +1,6 @@
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
-from qfmllr.io.models import MODEL, read_model
+from qfmllr.io.kaldi.models import MODEL, read_model
 from qfmllr.model.class_scorer import as_diagonal_model
 from qfmllr.tables.job import Job
 from qfmllr.workflow.scoring import Scoring, ScoringOptions

@@ -7,15 +7,15 @@ from qfmllr.asr.search import Beam, Path
 from qfmllr.asr.words import Word, WordTally
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
-from qfmllr.io.objects import INT_VECTOR, TOKENS
+from qfmllr.io.kaldi.objects import INT_VECTOR, TOKENS
 from qfmllr.model.gmm import Scorer
 from qfmllr.model.transitions import Model
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.features import read_features
 from qfmllr.tables.job import Job
-from qfmllr.workflow.alignment import BestPaths, EqualPaths, open_graph_source
 from qfmllr.workflow.recognition import PathReport, read_hmms
 from qfmllr.workflow.scoring import Scoring, ScoringOptions
+from qfmllr.workflow.search.graph_sources import BestPaths, EqualPaths, open_graph_source
 
 
 @dataclass(frozen=True)

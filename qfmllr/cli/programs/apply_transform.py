@@ -2,7 +2,7 @@ from dataclasses import dataclass
 
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
-from qfmllr.io.objects import MATRIX
+from qfmllr.io.kaldi.objects import MATRIX
 from qfmllr.model.transforms import apply_transform
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.features import read_features

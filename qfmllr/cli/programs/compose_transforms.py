@@ -6,8 +6,8 @@ from qfmllr.arrays import Array
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import read_object
-from qfmllr.io.objects import MATRIX
-from qfmllr.io.specifiers import is_table
+from qfmllr.io.kaldi.objects import MATRIX
+from qfmllr.io.kaldi.specifiers import is_table
 from qfmllr.model.transforms import compose
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from qfmllr.adapt.speech import Batch
 from qfmllr.arrays import Array
 from qfmllr.cli.program import program
-from qfmllr.io.models import read_model
-from qfmllr.io.objects import MATRIX, NUMBER
+from qfmllr.io.kaldi.models import read_model
+from qfmllr.io.kaldi.objects import MATRIX, NUMBER
 from qfmllr.model.gmm import Scorer
 from qfmllr.model.transitions import Model
 from qfmllr.settings import setting

@@ -1,8 +1,8 @@
 from dataclasses import dataclass
 
-from qfmllr.asr.features import MfccOptions
 from qfmllr.cli.program import program
-from qfmllr.io.objects import MATRIX
+from qfmllr.frontend.features import MfccOptions
+from qfmllr.io.kaldi.objects import MATRIX
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
 from qfmllr.workflow.cepstra import own_cepstra

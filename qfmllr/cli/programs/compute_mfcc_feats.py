@@ -1,12 +1,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from qfmllr.asr.mfcc import KaldiAudioOptions, KaldiMfccOptions
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
-from qfmllr.io.audio import SECONDS
-from qfmllr.io.htk import htk_cepstra
-from qfmllr.io.objects import MATRIX, NUMBER
+from qfmllr.frontend.mfcc import KaldiAudioOptions, KaldiMfccOptions
+from qfmllr.io.audio.formats import SECONDS
+from qfmllr.io.kaldi.htk import htk_cepstra
+from qfmllr.io.kaldi.objects import MATRIX, NUMBER
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
 from qfmllr.tables.lookup import MappedLookup, open_utt2spk

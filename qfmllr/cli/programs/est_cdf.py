@@ -2,7 +2,7 @@ from dataclasses import dataclass
 
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
-from qfmllr.io.specifiers import is_table
+from qfmllr.io.kaldi.specifiers import is_table
 from qfmllr.settings import setting
 from qfmllr.tables.job import Job
 from qfmllr.workflow.cdf import FrameOptions, count_references

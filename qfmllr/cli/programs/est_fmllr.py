@@ -1,6 +1,6 @@
 from qfmllr.adapt.fmllr import Fmllr, FmllrOptions
 from qfmllr.cli.program import program
-from qfmllr.io.models import read_model
+from qfmllr.io.kaldi.models import read_model
 from qfmllr.tables.job import Job
 from qfmllr.tables.speech import SpeechOptions
 from qfmllr.workflow.estimation import USAGE, ModeOptions, estimate_transforms

@@ -3,7 +3,7 @@ from dataclasses import dataclass
 from qfmllr.asr.projection import LdaStats, estimate_lda
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
-from qfmllr.io.objects import MATRIX
+from qfmllr.io.kaldi.objects import MATRIX
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
 from qfmllr.workflow.recognition import aligned_utterances, read_hmms

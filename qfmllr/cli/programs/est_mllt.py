@@ -1,6 +1,6 @@
 from qfmllr.asr.hmm import mllt
 from qfmllr.cli.program import program
-from qfmllr.io.objects import MATRIX
+from qfmllr.io.kaldi.objects import MATRIX
 from qfmllr.tables.job import Job
 from qfmllr.workflow.recognition import aligned_utterances, joined, read_hmms
 

@@ -1,7 +1,7 @@
 from qfmllr.adapt.fmllr import FmllrOptions
 from qfmllr.adapt.qfmllr import Qfmllr, QuickOptions
 from qfmllr.cli.program import program
-from qfmllr.io.models import read_model
+from qfmllr.io.kaldi.models import read_model
 from qfmllr.tables.job import Job
 from qfmllr.tables.speech import SpeechOptions
 from qfmllr.workflow.estimation import USAGE, ModeOptions, estimate_transforms

@@ -1,7 +1,7 @@
 from dataclasses import dataclass
 
 from qfmllr.cli.program import program
-from qfmllr.io.models import MODEL, read_model
+from qfmllr.io.kaldi.models import MODEL, read_model
 from qfmllr.model.results import ModelTransforms
 from qfmllr.settings import setting
 from qfmllr.tables.job import Job

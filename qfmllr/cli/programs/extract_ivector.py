@@ -1,6 +1,6 @@
 from qfmllr.adapt.ivector import CountOptions
 from qfmllr.cli.program import program
-from qfmllr.io.models import read_model
+from qfmllr.io.kaldi.models import read_model
 from qfmllr.tables.job import Job
 from qfmllr.tables.speech import Speech, SpeechOptions
 from qfmllr.workflow.ivectors import extract_ivectors, read_extractor

@@ -2,7 +2,7 @@ from itertools import islice
 
 from qfmllr.asr.hmm import flat_start
 from qfmllr.cli.program import program
-from qfmllr.io.models import MODEL
+from qfmllr.io.kaldi.models import MODEL
 from qfmllr.model.transitions import Model
 from qfmllr.tables.features import read_features
 from qfmllr.tables.job import Job
@@ -12,7 +12,7 @@ from qfmllr.workflow.recognition import joined
 @program("LANG-DIR FEATS MODEL")
 def main(job: Job, lang: str, feats: str, model: str) -> None:
     """Make a flat model: three states a phone, all with the Gaussian of the first utterances."""
-    from qfmllr.io.lang import read_lang
+    from qfmllr.io.kaldi.lang import read_lang
 
     num_phones = len(read_lang(lang).phones) - 1
     first = [frames for _, frames in islice(read_features(job, feats), 100)]

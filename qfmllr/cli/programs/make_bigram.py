@@ -4,8 +4,8 @@ from qfmllr.asr.bigram import kneser_ney_arpa
 from qfmllr.asr.words import WordMatcher, WordTally
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
-from qfmllr.io.lang import read_lang
-from qfmllr.io.objects import to_bytes
+from qfmllr.io.kaldi.lang import read_lang
+from qfmllr.io.kaldi.objects import to_bytes
 from qfmllr.io.word_lines import WordLines
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job

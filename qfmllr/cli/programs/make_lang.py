@@ -1,5 +1,5 @@
 from qfmllr.cli.program import program
-from qfmllr.io.lang import write_lang
+from qfmllr.io.kaldi.lang import write_lang
 from qfmllr.io.lexicon import read_lexicon
 from qfmllr.tables.job import Job
 

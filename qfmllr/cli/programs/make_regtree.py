@@ -6,9 +6,9 @@ from qfmllr.adapt.clustering import build_tree
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import read_object
-from qfmllr.io.models import read_model
-from qfmllr.io.objects import VECTOR
-from qfmllr.io.regtree import REGTREE
+from qfmllr.io.kaldi.models import read_model
+from qfmllr.io.kaldi.objects import VECTOR
+from qfmllr.io.kaldi.regtree import REGTREE
 from qfmllr.settings import Settings, integers, setting
 from qfmllr.tables.job import Job
 

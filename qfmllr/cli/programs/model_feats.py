@@ -1,5 +1,5 @@
 from qfmllr.cli.program import program
-from qfmllr.io.objects import MATRIX
+from qfmllr.io.kaldi.objects import MATRIX
 from qfmllr.tables.job import Job
 from qfmllr.workflow.model_features import ModelFeatures, ModelFeaturesOptions
 

@@ -7,7 +7,7 @@ from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError, located
 from qfmllr.io.cdf import CDF
 from qfmllr.io.files import read_object
-from qfmllr.io.specifiers import is_table
+from qfmllr.io.kaldi.specifiers import is_table
 from qfmllr.model.cdf_stats import CdfStats
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job

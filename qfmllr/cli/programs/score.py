@@ -7,8 +7,8 @@ from qfmllr import log
 from qfmllr.asr.wer import WordErrors, differ_much, spelling_differences, word_errors
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
-from qfmllr.io.objects import INT_VECTOR, TOKEN
-from qfmllr.io.specifiers import is_table
+from qfmllr.io.kaldi.objects import INT_VECTOR, TOKEN
+from qfmllr.io.kaldi.specifiers import is_table
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
 from qfmllr.tables.transcripts import (

@@ -6,14 +6,14 @@ from urllib.parse import quote
 import numpy as np
 
 from qfmllr.arrays import Array
-from qfmllr.asr.audio import read_audio
-from qfmllr.asr.speakerphone import SpeakerphoneOptions, simulate
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
-from qfmllr.io.datadir import make_directory
-from qfmllr.io.objects import LINE, to_bytes
+from qfmllr.frontend.samples import read_audio
+from qfmllr.frontend.speakerphone import SpeakerphoneOptions, simulate
+from qfmllr.io.audio.wav import wav_bytes
+from qfmllr.io.kaldi.datadir import make_directory
+from qfmllr.io.kaldi.objects import LINE, to_bytes
 from qfmllr.io.outputs import Output
-from qfmllr.io.wav import wav_bytes
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
 from qfmllr.tables.lookup import open_utt2spk

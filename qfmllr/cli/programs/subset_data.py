@@ -2,8 +2,8 @@ from dataclasses import dataclass
 
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
-from qfmllr.io.objects import LINE
-from qfmllr.io.readers import TableReader
+from qfmllr.io.kaldi.objects import LINE
+from qfmllr.io.kaldi.readers import TableReader
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
 from qfmllr.workflow.derived_data import as_adapted, read_with_jacobians, with_features

@@ -3,7 +3,7 @@ from dataclasses import dataclass
 
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
-from qfmllr.io.specifiers import is_table
+from qfmllr.io.kaldi.specifiers import is_table
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
 from qfmllr.workflow.stats import add_files, add_tables

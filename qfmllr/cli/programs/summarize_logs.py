@@ -3,10 +3,10 @@ from dataclasses import dataclass
 from qfmllr import log
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
-from qfmllr.io.datadir import DataDir, write_lines
+from qfmllr.io.kaldi.datadir import DataDir, write_lines
+from qfmllr.io.kaldi.objects import LINE
+from qfmllr.io.kaldi.readers import TableReader
 from qfmllr.io.logs import LoggedWarning, read_warnings
-from qfmllr.io.objects import LINE
-from qfmllr.io.readers import TableReader
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
 from qfmllr.workflow.job_logs import MOST_LOST, commonest, lost_speakers, lost_utterances

@@ -4,8 +4,8 @@ from qfmllr.arrays import Array
 from qfmllr.asr import hmm
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
-from qfmllr.io.models import MODEL
-from qfmllr.io.objects import MATRIX
+from qfmllr.io.kaldi.models import MODEL
+from qfmllr.io.kaldi.objects import MATRIX
 from qfmllr.model.transitions import Model
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.features import usable

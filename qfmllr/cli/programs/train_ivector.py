@@ -7,7 +7,7 @@ from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import put_object
 from qfmllr.io.ivector import EXTRACTOR, check_storable, history_table
-from qfmllr.io.models import read_model
+from qfmllr.io.kaldi.models import read_model
 from qfmllr.model.ivector import Extractor
 from qfmllr.settings import setting
 from qfmllr.tables.job import Job

@@ -5,7 +5,7 @@ from qfmllr.adapt.ubm import UbmOptions, train
 from qfmllr.arrays import Array
 from qfmllr.cli.program import program
 from qfmllr.io.files import put_object
-from qfmllr.io.models import MODEL
+from qfmllr.io.kaldi.models import MODEL
 from qfmllr.model.transitions import Model
 from qfmllr.tables.features import read_features_of_one_dimension
 from qfmllr.tables.job import Job

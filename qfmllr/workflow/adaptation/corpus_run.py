@@ -8,22 +8,22 @@ from qfmllr import log
 from qfmllr.arrays import Array
 from qfmllr.asr.words import WordTally
 from qfmllr.errors import QfmllrError
-from qfmllr.io.corpus import Corpus, has_kaldi_order, read_corpus
+from qfmllr.frontend.front_end import model_features
+from qfmllr.io.corpora.corpus import Corpus, has_kaldi_order, read_corpus
 from qfmllr.io.folders import StagedFolder
 from qfmllr.io.spool import Spool
 from qfmllr.io.text import is_unicode, not_utf8_message
 from qfmllr.model.report import Report, SpeakerReport
 from qfmllr.settings import option_name
 from qfmllr.tables.job import Job
-from qfmllr.workflow.adaptation.aligner import Aligner
-from qfmllr.workflow.adaptation.cepstra import open_cepstra
-from qfmllr.workflow.adaptation.front_end import model_features
 from qfmllr.workflow.adaptation.options import CorpusOptions, PassOptions, SystemOptions
 from qfmllr.workflow.adaptation.passes import AdaptedSpeaker, Passes, Utterance
 from qfmllr.workflow.adaptation.results import Results
-from qfmllr.workflow.adaptation.searches import open_searcher
-from qfmllr.workflow.adaptation.system import open_system
+from qfmllr.workflow.adaptation.sources import open_cepstra
 from qfmllr.workflow.adaptation.tally import Losses, commonest_causes, misfit, speaker_report
+from qfmllr.workflow.search.aligner import Aligner
+from qfmllr.workflow.search.choice import open_searcher
+from qfmllr.workflow.system.system import open_system
 
 
 @dataclass

@@ -22,9 +22,9 @@ from qfmllr.model.posteriors import Posteriors
 from qfmllr.model.results import FeatureTransforms
 from qfmllr.model.transforms import TransformedScorer, apply_transform
 from qfmllr.workflow.adaptation.options import PassOptions
-from qfmllr.workflow.adaptation.priors import choose_prior
-from qfmllr.workflow.adaptation.searcher import Searcher, Transcript, WordSpan
-from qfmllr.workflow.adaptation.system import System
+from qfmllr.workflow.search.searcher import Searcher, Transcript, WordSpan
+from qfmllr.workflow.system.priors import choose_prior
+from qfmllr.workflow.system.system import System
 
 
 class Utterance(NamedTuple):

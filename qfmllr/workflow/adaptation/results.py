@@ -9,22 +9,22 @@ import numpy as np
 from qfmllr.arrays import Array
 from qfmllr.asr.text import tokens
 from qfmllr.errors import QfmllrError
-from qfmllr.io.corpus import Corpus
+from qfmllr.frontend.front_end import Framing
+from qfmllr.io.corpora.corpus import Corpus
 from qfmllr.io.ctm import ctm_lines
 from qfmllr.io.files import put_object
 from qfmllr.io.folders import StagedFolder, file_name
-from qfmllr.io.objects import INT_VECTOR, MATRIX, TOKENS, to_bytes
+from qfmllr.io.kaldi.objects import INT_VECTOR, MATRIX, TOKENS, to_bytes
 from qfmllr.io.report import write_report
 from qfmllr.model.report import Report
 from qfmllr.model.transforms import log_det
 from qfmllr.tables.job import Job
-from qfmllr.workflow.adaptation.front_end import Framing
 from qfmllr.workflow.adaptation.options import CorpusOptions
 from qfmllr.workflow.adaptation.passes import AdaptedSpeaker, AdaptedUtterance
-from qfmllr.workflow.adaptation.recogniser import Recogniser
-from qfmllr.workflow.adaptation.searcher import Searcher
 from qfmllr.workflow.adaptation.textgrids import TextGrids
 from qfmllr.workflow.derived_data import ADAPTED
+from qfmllr.workflow.search.recogniser import Recogniser
+from qfmllr.workflow.search.searcher import Searcher
 
 _ARCHIVE = "feats.ark"
 

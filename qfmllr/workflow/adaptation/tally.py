@@ -10,9 +10,9 @@ from qfmllr.model.fit import gain_misfit, likelihood_misfit
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.report import Report, SpeakerReport
 from qfmllr.workflow.adaptation.passes import AdaptedSpeaker
-from qfmllr.workflow.adaptation.recogniser import Recogniser
-from qfmllr.workflow.adaptation.searcher import Searcher
 from qfmllr.workflow.job_logs import MOST_LOST, commonest
+from qfmllr.workflow.search.recogniser import Recogniser
+from qfmllr.workflow.search.searcher import Searcher
 
 
 def _note(speaker: AdaptedSpeaker) -> str:

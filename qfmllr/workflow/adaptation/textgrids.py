@@ -6,18 +6,18 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from qfmllr.asr.audio import Segment
 from qfmllr.asr.text import APOSTROPHES, HYPHENS
 from qfmllr.errors import QfmllrError
-from qfmllr.io.audio import header_duration
-from qfmllr.io.corpus import Corpus
+from qfmllr.frontend.front_end import Framing
+from qfmllr.frontend.samples import Segment
+from qfmllr.io.audio.formats import header_duration
+from qfmllr.io.corpora.corpus import Corpus
+from qfmllr.io.corpora.textgrid import Interval, Tier, textgrid_bytes
 from qfmllr.io.folders import file_name
 from qfmllr.io.text import split_fields
-from qfmllr.io.textgrid import Interval, Tier, textgrid_bytes
-from qfmllr.workflow.adaptation.aligner import Aligner
-from qfmllr.workflow.adaptation.front_end import Framing
 from qfmllr.workflow.adaptation.passes import AdaptedSpeaker, AdaptedUtterance
-from qfmllr.workflow.adaptation.searcher import Searcher, WordSpan
+from qfmllr.workflow.search.aligner import Aligner
+from qfmllr.workflow.search.searcher import Searcher, WordSpan
 
 _POSITIONS = ("_B", "_E", "_I", "_S")
 _DIGITS = 6  # of a time in seconds

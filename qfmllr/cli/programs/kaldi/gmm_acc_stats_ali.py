@@ -1,6 +1,6 @@
 from qfmllr.cli.program import program
 from qfmllr.tables.job import Job
-from qfmllr.workflow.gmm_passes import accumulate_alignments
+from qfmllr.workflow.drop_in.gmm_passes import accumulate_alignments
 
 
 @program("MODEL FEATS ALI ACCS")

@@ -1,6 +1,6 @@
 from qfmllr.cli.program import program
 from qfmllr.tables.job import Job
-from qfmllr.workflow.gmm_passes import accumulate_two_features
+from qfmllr.workflow.drop_in.gmm_passes import accumulate_two_features
 
 
 @program("MODEL FEATS1 FEATS2 POST ACCS")

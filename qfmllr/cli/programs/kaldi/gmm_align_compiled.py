@@ -1,6 +1,6 @@
 from qfmllr.cli.program import program
 from qfmllr.tables.job import Job
-from qfmllr.workflow.compiled_graphs import AlignOptions, GraphAligner
+from qfmllr.workflow.drop_in.compiled_graphs import AlignOptions, GraphAligner
 from qfmllr.workflow.recognition import read_hmms
 
 

@@ -1,6 +1,6 @@
 from qfmllr.cli.program import program
 from qfmllr.tables.job import Job
-from qfmllr.workflow.gmm_passes import write_gauss_posteriors
+from qfmllr.workflow.drop_in.gmm_passes import write_gauss_posteriors
 
 
 @program("MODEL FEATS POST GPOST")

@@ -1,0 +1,1 @@
+"""From samples to features: resampling, cepstra, pitch and normalisation."""

@@ -1,0 +1,185 @@
+"""From recordings to the samples that a front end wants: one channel, at one rate, in segments.
+
+Nothing here logs. Warnings go back to the caller, and each one names its recording.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qfmllr.arrays import Array
+from qfmllr.errors import FormatError, QfmllrError
+from qfmllr.io.audio.formats import open_sound, shown_location
+from qfmllr.io.audio.sound import Sound, Wave, to_int16
+
+_MAX_OVERSHOOT = 0.5  # seconds by which a segment may outlast its recording
+_MOST_UPSAMPLING = 16  # a header that asks for more is corrupt
+
+
+class Audio(NamedTuple):
+    samples: Array  # on the 16-bit scale: int16, or float32 for finer audio that was not resampled
+    source_rate: int
+    warnings: list[str]
+
+
+class Segment(NamedTuple):
+    """A line of a segments file. With the defaults, a whole recording."""
+
+    utterance: str
+    recording: str
+    start: float = 0.0
+    end: float = -1.0  # -1 is the recording's
+    channel: int = -1  # -1 leaves the choice to the reader
+
+    @classmethod
+    def parse(cls, utterance: str, fields: Sequence[str]) -> "Segment":
+        """From the words after the key. A channel is a number from 0, or A or B."""
+        try:
+            recording, start, end, *rest = fields
+            (channel,) = rest or ["-1"]
+            number = "AB".index(channel) if channel in ("A", "B") else int(channel)
+            if number >= -1:
+                return cls(utterance, recording, float(start), float(end), number)
+        except ValueError:
+            pass
+        raise QfmllrError("expected a recording, a start, an end and perhaps a channel from 0")
+
+
+class Recording(NamedTuple):
+    """What became of a recording's segments, by utterance."""
+
+    samples: dict[str, Array]  # views of the recording, which lives as long as any of them
+    failures: dict[str, str]
+    source_rate: int  # 0 if it could not be read
+    warnings: list[str]
+
+
+class _Track:
+    """Collects one channel from blocks, and resamples it on the way."""
+
+    def __init__(self, sound: Sound, rate: float):
+        self._first: Array | None = None
+        self._joined = bytearray()  # it grows in place, where joining a list would need two copies
+        self._resampler = None
+        self._dtype = np.float32 if sound.is_fine and sound.rate == rate else np.int16
+        self.num_clipped = 0
+        if sound.rate != rate:
+            import soxr
+
+            self._resampler = soxr.ResampleStream(sound.rate, rate, 1)
+
+    def add(self, block: Array, last: bool = False) -> None:
+        if self._resampler:
+            block = self._resampler.resample_chunk(block.astype(np.float32), last)
+            self.num_clipped += int(np.count_nonzero(np.abs(block) > 2 * 32768))
+            block = to_int16(block)
+        block = np.ascontiguousarray(block)
+        if self._first is None:
+            self._first = block  # most recordings are one block, and are never copied
+            return
+        if not self._joined:
+            self._joined += self._first.data
+        self._joined += block.data
+
+    def finish(self) -> Array:
+        if self._resampler or self._first is None:
+            self.add(np.empty(0, self._dtype), last=True)
+        assert self._first is not None
+        return np.frombuffer(self._joined, self._dtype) if self._joined else self._first
+
+
+def _read_channels(sound: Sound, rate: float, channels: Iterable[int]) -> dict[int, Array]:
+    """The samples of those channels that the sound has, in one pass. -1 stands for 0."""
+    if sound.rate * _MOST_UPSAMPLING < rate:
+        raise FormatError(f"claims a sample rate of {sound.rate} Hz; its header is corrupt")
+    if isinstance(sound, Wave) and (sound.rate, sound.channels) == (rate, 1):
+        return dict.fromkeys((-1, 0), sound.samples[:, 0])
+    wanted = {channel for channel in channels if channel < sound.channels}
+    tracks = {max(channel, 0): _Track(sound, rate) for channel in wanted}
+    for block in sound.blocks():
+        for channel, track in tracks.items():
+            track.add(block[:, channel])
+    if any(track.num_clipped for track in tracks.values()):
+        sound.warnings.append("goes far beyond full scale, and was clipped; floats end at 1.0")
+    if -1 in wanted and sound.channels > 1:
+        kind = "is stereo" if sound.channels == 2 else f"has {sound.channels} channels"
+        sound.warnings.append(f"{kind}; channel 0 is used, as --channel does not choose one")
+    samples = {channel: track.finish() for channel, track in tracks.items()}
+    return {channel: samples[max(channel, 0)] for channel in wanted}
+
+
+def _no_channel(sound: Sound, channel: int) -> str:
+    return f"has no channel {channel}: it has {sound.channels}, counted from 0"
+
+
+def samples_of(sound: Sound, rate: float, channel: int = -1) -> Array:
+    """The samples of `read_audio`, from a sound that is open already and keeps its warnings."""
+    if channel >= sound.channels:
+        raise FormatError(_no_channel(sound, channel))
+    return _read_channels(sound, rate, [channel])[channel]
+
+
+def _warnings(location: str, sound: Sound, rate: float) -> list[str]:
+    warnings = list(sound.warnings)
+    if sound.rate < rate:
+        warnings.append(
+            f"has a sample rate of {sound.rate} Hz; it is resampled to {rate:g} Hz, but has "
+            f"nothing above {sound.rate / 2:g} Hz, so a model for its own rate would suit it better"
+        )
+    return [f"'{shown_location(location)}' {warning}" for warning in warnings]
+
+
+def read_audio(location: str, rate: float, channel: int = -1) -> Audio:
+    """One channel of a wav.scp entry at `rate`; -1 takes channel 0, and warns if there are more.
+
+    For a path that is only ever a file, pass `io.audio.file_location(path)`.
+    """
+    with open_sound(location) as sound:
+        samples = samples_of(sound, rate, channel)
+    return Audio(samples, sound.rate, _warnings(location, sound, rate))
+
+
+def cut_segment(samples: Array, rate: float, start: float, end: float) -> Array:
+    """The samples between two times in seconds; an end of -1 is the recording's."""
+    if (start, end) == (0, -1):
+        return samples
+    duration = len(samples) / rate
+    end = duration if end == -1 else end
+    if not (0 <= start < min(end, duration) and end <= duration + _MAX_OVERSHOOT):
+        raise QfmllrError(f"{start:g} to {end:g} s is no segment of a recording of {duration:g} s")
+    return samples[math.floor(start * rate + 0.5) : math.floor(end * rate + 0.5)]
+
+
+def by_recording(segments: Iterable[Segment]) -> dict[str, list[Segment]]:
+    """Each recording's segments. Both keep the order in which they first came."""
+    groups: dict[str, list[Segment]] = {}
+    for segment in segments:
+        groups.setdefault(segment.recording, []).append(segment)
+    return groups
+
+
+def read_segments(
+    location: str, segments: Sequence[Segment], rate: float, channel: int = -1
+) -> Recording:
+    """Read a recording once for all its segments; `channel` serves those that name none.
+
+    Bad audio or a bad segment is not an error here: each utterance has samples or a failure.
+    """
+    channels = [channel if segment.channel < 0 else segment.channel for segment in segments]
+    try:
+        with open_sound(location) as sound:
+            tracks = _read_channels(sound, rate, channels)
+    except QfmllrError as error:
+        return Recording({}, {segment.utterance: str(error) for segment in segments}, 0, [])
+    recording = Recording({}, {}, sound.rate, _warnings(location, sound, rate))
+    for segment, own in zip(segments, channels, strict=True):
+        try:
+            if own not in tracks:
+                raise QfmllrError(f"'{shown_location(location)}' {_no_channel(sound, own)}")
+            samples = cut_segment(tracks[own], rate, segment.start, segment.end)
+            recording.samples[segment.utterance] = samples
+        except QfmllrError as error:
+            recording.failures[segment.utterance] = str(error)
+    return recording

@@ -1,0 +1,222 @@
+"""Audio formats. 16-bit PCM WAV is read here, and the others by libsndfile, both in blocks.
+
+The content decides the format, never the name. A location is what wav.scp holds: a file, a
+'command |', or ARCHIVE:OFFSET.
+"""
+
+import os
+import stat
+import struct
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+
+import numpy as np
+
+from qfmllr.arrays import Array
+from qfmllr.errors import FormatError, QfmllrError
+from qfmllr.io.audio.sound import BLOCK_BYTES, Sound, Wave
+from qfmllr.io.audio.wav import WavHeader, parse_header, wav_bytes
+from qfmllr.io.inputs import Input, split_offset
+from qfmllr.io.kaldi.tokens import Codec, Decoder, Encoder
+
+_SMALL_FILE = 1 << 22  # bytes
+_LONG_TAIL = 4096  # bytes after the samples that cannot be mere padding
+
+
+def _is_plain_path(location: str) -> bool:
+    if location in ("", "-") or location.rstrip().endswith("|"):
+        return False
+    return ":" not in location or split_offset(location)[1] is None
+
+
+def file_location(path: "str | os.PathLike[str]") -> str:
+    """The location of a plain file, even if its name looks like a command or an archive's entry."""
+    path = os.fspath(path)
+    return path if _is_plain_path(path) else f"{path}:0"
+
+
+def shown_location(location: str) -> str:
+    return location.removesuffix(":0")
+
+
+def _byte_blocks(source: Input, limit: int | None, unit: int = 1) -> Iterator[Array]:
+    """Up to `limit` bytes, or to the end, in blocks of whole units."""
+    block_bytes = max(unit, BLOCK_BYTES // unit * unit)
+    remaining = 1 << 62 if limit is None else limit
+    while wanted := min(block_bytes, remaining) // unit * unit:
+        if source.size is not None:  # a file is read straight into the array
+            size = min(wanted, source.size - source.tell())
+        else:
+            size = wanted if source.ahead(wanted) else len(source.data) - source.at
+        if size < unit:
+            return
+        yield source.array(np.uint8, (size // unit * unit,))
+        remaining -= size
+
+
+class _Pcm16(Sound):
+    def __init__(self, source: Input, header: WavHeader, embedded: bool):
+        self._source, self._header, self._embedded = source, header, embedded
+        self.rate, self.channels, self.warnings = header.rate, header.channels, []
+        source.take(header.size)
+        data_bytes = header.data_bytes
+        if source.size is not None:
+            present = source.size - source.tell()
+            data_bytes = present if data_bytes is None else min(data_bytes, present)
+        self.frames = None if data_bytes is None else data_bytes // header.frame_bytes
+
+    def blocks(self) -> Iterator[Array]:
+        data_bytes, frame_bytes, found = self._header.data_bytes, self._header.frame_bytes, 0
+        for block in _byte_blocks(self._source, data_bytes, frame_bytes):
+            found += len(block) // frame_bytes
+            yield block.view("<i2").reshape(-1, self.channels)
+        self._check_length(found, None if data_bytes is None else data_bytes // frame_bytes)
+        if not self._embedded and _is_more_audio(self._source.peek(_LONG_TAIL)):
+            self.warnings.append(
+                f"goes on after the {found / self.rate:.2f} s that its header gives, and the rest "
+                "was not read; the header is wrong, or several files were joined"
+            )
+
+
+def _is_more_audio(tail: bytes) -> bool:
+    """Whether what follows a WAV file's samples is other than a chunk of notes, or padding."""
+    if len(tail) < _LONG_TAIL or not any(tail):
+        return False
+    return tail.startswith(b"RIFF") or not tail[:3].isalnum()
+
+
+def _small_wav(path: str) -> Wave | None:
+    """The usual case, in one read: a short, whole, 16-bit WAV file. None for anything else."""
+    try:
+        status = os.stat(path)
+        if not stat.S_ISREG(status.st_mode) or status.st_size > _SMALL_FILE:
+            return None
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            data = os.read(descriptor, status.st_size)
+        finally:
+            os.close(descriptor)
+    except (OSError, ValueError):
+        return None
+    header = parse_header(lambda size: data[:size])
+    if not (header and header.is_pcm16 and header.data_bytes):
+        return None
+    if not 0 <= len(data) - header.size - header.data_bytes < _LONG_TAIL:
+        return None
+    shape = header.data_bytes // header.frame_bytes, header.channels
+    return Wave(np.ndarray(shape, "<i2", data, header.size), header.rate)
+
+
+def _refuse_known(head: bytes) -> None:
+    """Formats that libsndfile lacks get the command that reads them."""
+    if not head:
+        raise FormatError("is empty")
+    if head.startswith(b"NIST_1A") and b"shorten" in head:
+        raise FormatError("is shorten-compressed SPHERE; read it as 'sph2pipe -f wav FILE |'")
+    if head[4:8] == b"ftyp" or head.startswith((b"\x1aE\xdf\xa3", b"0&\xb2u", b"#!AMR")):
+        raise FormatError(
+            "is MP4, M4A, WebM, WMA or AMR; convert it, or read it as 'ffmpeg -i FILE -f wav - |'"
+        )
+    if head.startswith(b"version https://git-lfs"):
+        raise FormatError("is a Git LFS pointer, not the audio; fetch that with 'git lfs pull'")
+
+
+def _copy_to_file(source: Input, header: WavHeader | None) -> int:
+    """A descriptor of a temporary copy, for libsndfile needs to seek."""
+    import tempfile
+
+    try:
+        with tempfile.TemporaryFile() as file:
+            if header:
+                file.write(source.take(header.size))
+            for block in _byte_blocks(source, header.data_bytes if header else None):
+                file.write(block.data)
+            if header and header.data_bytes is None:  # fill in the sizes that a stream lacks
+                end = min(file.tell(), 0xFFFFFFFF)
+                for at in (4, header.size - 4):
+                    file.seek(at)
+                    file.write(struct.pack("<I", end - at - 4))
+            file.flush()
+            os.lseek(file.fileno(), 0, os.SEEK_SET)
+            return os.dup(file.fileno())
+    except OSError as error:
+        raise QfmllrError(
+            f"cannot write a temporary file: {error.strerror}; point TMPDIR at more space"
+        ) from None
+
+
+def _sound_in(source: Input, embedded: bool) -> Sound:
+    header = parse_header(source.peek, embedded)
+    if header and header.is_pcm16:
+        return _Pcm16(source, header, embedded)
+    _refuse_known(source.peek(1024))
+    try:
+        from qfmllr.io.audio.sndfile import DecodedSound
+    except OSError as error:
+        raise FormatError(f"needs libsndfile, which did not load: {error}") from None
+
+    is_streamed = header is not None and header.data_bytes is None
+    if source.size is None or embedded or is_streamed:
+        descriptor = _copy_to_file(source, header)
+    else:
+        descriptor = os.open(source.path, os.O_RDONLY)
+    try:
+        return DecodedSound(descriptor, header)
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def open_sound(location: str, to_read: bool = True) -> Iterator[Sound]:
+    """A FormatError raised inside, by the caller too, comes out with the location before it.
+
+    Unless the samples are `to_read`, even a small file is not read beyond its start.
+    """
+    if not location:
+        raise QfmllrError("the line has a key but no file name")
+    try:
+        if to_read and _is_plain_path(location) and (wave := _small_wav(location)):
+            yield wave
+            return
+        with Input(location) as source, closing(_sound_in(source, source.tell() > 0)) as sound:
+            yield sound
+    except FormatError as error:
+        raise QfmllrError(f"'{shown_location(location)}' {error}") from None
+
+
+def header_duration(location: str) -> float | None:
+    """Seconds of audio, without reading it. None for a command, or if the header does not say."""
+    if location == "-" or location.rstrip().endswith("|"):
+        return None
+    with open_sound(location, to_read=False) as sound:
+        return None if sound.frames is None else sound.frames / sound.rate
+
+
+def _read_wave(decoder: Decoder) -> Wave:
+    source = decoder.source
+    start = source.peek(8)
+    if decoder.binary or not start.startswith(b"RIFF"):
+        raise FormatError("expected WAV audio; a list of files is read with scp:")
+    end = source.tell() + 8 + int.from_bytes(start[4:], "little")
+    with closing(_sound_in(source, embedded=True)) as sound:
+        blocks = [np.empty((0, sound.channels), np.int16), *sound.blocks()]
+    if sound.warnings:
+        raise source.truncated()
+    for _ in _byte_blocks(source, max(0, end - source.tell())):  # chunks that follow the samples
+        pass
+    return Wave(np.concatenate(blocks), sound.rate)
+
+
+def _write_wave(out: Encoder, wave: Wave) -> None:
+    out.parts[:] = [wav_bytes(wave.samples, wave.rate)]  # with no mark of binary data before it
+
+
+def _write_seconds(out: Encoder, seconds: float) -> None:
+    if out.binary:
+        out.number(seconds, np.float64)
+    else:
+        out.raw(b"%.7g\n" % seconds)
+
+
+SECONDS: Codec[float] = Codec("durations", Decoder.number, _write_seconds)
+WAVE: Codec[Wave] = Codec("audio", _read_wave, _write_wave)

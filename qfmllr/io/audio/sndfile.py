@@ -1,0 +1,135 @@
+"""FLAC, SPHERE, MP3, Ogg and the rest, through libsndfile, and what it would pass over in silence.
+
+It is given file descriptors. It could read from memory, but by calling back into Python, which
+loses a Ctrl-C.
+"""
+
+import contextlib
+import os
+import re
+import threading
+from collections.abc import Iterator
+
+import numpy as np
+import soundfile
+
+from qfmllr.arrays import Array
+from qfmllr.errors import FormatError
+from qfmllr.io.audio.sound import BLOCK_BYTES, Sound, to_int16
+from qfmllr.io.audio.wav import WavHeader
+
+_FINER_THAN_16_BITS = ("PCM_24", "PCM_32", "FLOAT", "DOUBLE")
+_UNKNOWN_FRAMES = 1 << 48  # it reports more than this for a stream with no length
+_SPHERE_COUNT = re.compile(rb"sample_count -i (\d{1,18})")
+_MP3_LENGTH_TAG = re.compile(rb"Xing|Info")
+# What its log says of a file that is shorter than it should be.
+_LOGGED_SIZES = re.compile(r"(?:data|SSND|Riff size) *: (\d+) \(should be (\d+)\)")
+_LOGGED_CUT = "lacks an end-of-stream bit"
+
+
+class _Sequential(soundfile.SoundFile):  # type: ignore[misc]
+    def seekable(self) -> bool:
+        """Otherwise soundfile seeks after each read, which fails in FLAC of unknown length."""
+        return False
+
+
+def _cause(error: soundfile.LibsndfileError) -> str:
+    return str(error.error_string).removeprefix("Error : ").rstrip(".")
+
+
+def _open(descriptor: int) -> _Sequential:
+    """The result owns the descriptor."""
+    try:
+        return _Sequential(descriptor)
+    except soundfile.LibsndfileError as error:
+        formats = "WAV, FLAC, SPHERE, MP3 or Ogg"
+        raise FormatError(f"is not readable {formats} audio ({_cause(error)})") from None
+
+
+def _id3_size(head: bytes) -> int:
+    """Bytes in the tag that may come before an MP3 file's frames; it counts in base 128."""
+    if not head.startswith(b"ID3"):
+        return 0
+    return 10 + sum(digit << 7 * place for place, digit in enumerate(reversed(head[6:10])))
+
+
+def _piped(descriptor: int, offset: int) -> int:
+    """The reading end of a pipe that a thread fills from a file, until either of them ends."""
+    reading, writing = os.pipe()
+    own = os.dup(descriptor)
+
+    def feed() -> None:
+        at = offset
+        with contextlib.suppress(OSError):
+            while block := os.pread(own, 1 << 16, at):
+                at += os.write(writing, block)
+        os.close(writing)
+        os.close(own)
+
+    threading.Thread(target=feed, daemon=True).start()
+    return reading
+
+
+class DecodedSound(Sound):
+    """`descriptor` is a regular file, which stays the caller's. `header` is its own, if WAV."""
+
+    def __init__(self, descriptor: int, header: WavHeader | None):
+        head = os.pread(descriptor, 1024, 0)
+        file = _open(os.dup(descriptor))
+        start = _id3_size(head)
+        if file.format == "MP3" and not _MP3_LENGTH_TAG.search(os.pread(descriptor, 64, start)):
+            # It would guess the length from the first frame's bit rate, and stop reading there.
+            file.close()
+            file = _open(_piped(descriptor, start))
+        self._file = file
+        self.rate, self.channels, self.warnings = file.samplerate, file.channels, []
+        self.frames = file.frames if file.frames < _UNKNOWN_FRAMES else None
+        self.is_fine = file.subtype in _FINER_THAN_16_BITS
+
+        # For a cut WAV or SPHERE file, `frames` is what is left, not what the header promises.
+        self._promised = self.frames
+        if header and header.data_bytes and header.frame_bytes:
+            self._promised = header.data_bytes // header.frame_bytes
+        elif file.format == "NIST" and (count := _SPHERE_COUNT.search(head)):
+            counts_every_channel = int(count[1]) == file.frames * file.channels  # as some do
+            self._promised = None if counts_every_channel else int(count[1])
+
+    def blocks(self) -> Iterator[Array]:
+        found, size = 0, max(1, BLOCK_BYTES // 16 // self.channels)
+        while not self.warnings:
+            block = np.empty((size, self.channels), np.float32)
+            try:
+                block = self._file.read(out=block)
+            except soundfile.LibsndfileError as error:
+                block = block[: self._decoded_before_error(found)]
+                if not found + len(block):
+                    raise FormatError(f"is not readable audio ({_cause(error)})") from None
+                seconds = (found + len(block)) / self.rate
+                self.warnings.append(
+                    f"is truncated or corrupt, and was read up to {seconds:.2f} s ({_cause(error)})"
+                )
+            if not len(block):
+                break
+            if not np.abs(block).max() < 1e6:
+                raise FormatError("has samples that are NaN, infinite or far beyond full scale")
+            found += len(block)
+            block *= 32768
+            yield block if self.is_fine else to_int16(block)
+        if not self.warnings:
+            self._check_length(found, self._promised)
+        if not self.warnings and self._log_shows_a_cut():
+            self.warnings.append(f"is truncated: it breaks off after {found / self.rate:.2f} s")
+
+    def _decoded_before_error(self, found: int) -> int:
+        try:
+            return max(0, int(self._file.tell()) - found)
+        except soundfile.LibsndfileError:
+            return 0
+
+    def _log_shows_a_cut(self) -> bool:
+        log = self._file.extra_info
+        sizes = _LOGGED_SIZES.findall(log)
+        return _LOGGED_CUT in log or any(int(own) < int(said) < 0x7F000000 for said, own in sizes)
+
+    def close(self) -> None:
+        self._file.close()

@@ -1,0 +1,1 @@
+"""Recordings and their transcripts, in the layouts that people keep them in."""

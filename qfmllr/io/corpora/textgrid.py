@@ -1,0 +1,108 @@
+"""Praat's TextGrid files, as transcripts and as results.
+
+praatio writes them. They are read here, since its reader passes over a file's truncation in
+silence, and drops the sign of a time.
+"""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from qfmllr.errors import FormatError, QfmllrError
+from qfmllr.io.files import read_bytes
+from qfmllr.io.kaldi.objects import to_bytes
+from qfmllr.io.text import decode_text
+
+# The long and short forms hold the same strings and numbers. All else is a label or a comment.
+_ITEM = re.compile(
+    r'"(?P<text>(?:[^"]+|"")*)(?P<close>"?)|(?P<number>[-+.0-9][^\s"]*)|!.*|[^\s"=]+'
+)
+
+
+class Interval(NamedTuple):
+    start: float  # in seconds
+    end: float
+    text: str
+
+
+class Tier(NamedTuple):
+    name: str
+    intervals: list[Interval]  # those with text, in order
+
+
+class _Items:
+    def __init__(self, text: str):
+        self._text = text
+        self._matches = (match for match in _ITEM.finditer(text) if match.lastgroup)
+
+    def _wrong(self, match: re.Match[str], wanted: str) -> FormatError:
+        line = self._text.count("\n", 0, match.start()) + 1
+        return FormatError(f"line {line}: expected {wanted}, found {match[0][:40]!r}")
+
+    def _next(self) -> re.Match[str]:
+        if (match := next(self._matches, None)) is None or match["close"] == "":
+            raise FormatError("it ends before its last interval; the file is truncated")
+        return match
+
+    def text(self) -> str:
+        if (match := self._next())["text"] is None:
+            raise self._wrong(match, "text in quotes")
+        return match["text"].replace('""', '"')
+
+    def number(self) -> float:
+        match = self._next()
+        try:
+            if math.isfinite(value := float(match["number"] or "")):
+                return value
+        except ValueError:
+            pass
+        raise self._wrong(match, "a number")
+
+    def expect_end(self) -> None:
+        if match := next(self._matches, None):
+            raise self._wrong(match, "the end, after as many tiers and intervals as it declares")
+
+
+def _tiers(items: _Items) -> Iterator[Tier]:
+    items.number(), items.number()  # the start and the end, here and for each tier
+    for _ in range(int(items.number())):
+        kind, name = items.text(), items.text()
+        items.number(), items.number()
+        count = int(items.number())
+        if kind == "IntervalTier":
+            found = [Interval(items.number(), items.number(), items.text()) for _ in range(count)]
+            yield Tier(name, sorted(interval for interval in found if interval.text.strip()))
+        elif kind == "TextTier":
+            for _ in range(count):
+                items.number(), items.text()
+        else:
+            raise FormatError(f"the tier '{name[:40]}' is of the unknown class '{kind[:40]}'")
+    items.expect_end()
+
+
+def read_textgrid(path: str) -> list[Tier]:
+    """The interval tiers of a file in Praat's long or short text form."""
+    if (data := read_bytes(path)).startswith(b"ooBinaryFile"):
+        raise QfmllrError(f"'{path}' is binary; in Praat, save it as a text file")
+    text = decode_text(data, path)
+    if not re.match(r'[^"]*"ooTextFile[^"]*"[^"]*"TextGrid"', text):
+        raise QfmllrError(f"'{path}' is no TextGrid in Praat's long or short text form")
+    items = _Items(text)
+    try:
+        items.text(), items.text()
+        return list(_tiers(items))
+    except FormatError as error:
+        raise QfmllrError(f"'{path}': {error}") from None
+
+
+def textgrid_bytes(tiers: Sequence[Tier], duration: float) -> bytes:
+    """The long form in UTF-8, with empty intervals in the gaps."""
+    from praatio.utilities.textgrid_io import getTextgridAsStr
+
+    span = {"xmin": 0, "xmax": duration}
+    listed = [
+        {"class": "IntervalTier", "name": name, "entries": list(intervals), **span}
+        for name, intervals in tiers
+    ]
+    return to_bytes(getTextgridAsStr({"tiers": listed, **span}, "long_textgrid", True))

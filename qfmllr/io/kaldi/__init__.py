@@ -1,0 +1,1 @@
+"""Kaldi's files: specifiers, tables, objects, models, and data and language directories."""

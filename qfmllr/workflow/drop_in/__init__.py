@@ -1,0 +1,1 @@
+"""What exists only under Kaldi's program names."""

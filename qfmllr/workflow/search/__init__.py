@@ -1,0 +1,1 @@
+"""Aligning or decoding an utterance under a system."""

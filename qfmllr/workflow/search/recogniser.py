@@ -1,0 +1,102 @@
+"""Searches one decoding graph."""
+
+import os
+from collections.abc import Iterator
+
+from qfmllr.asr.intervals import Intervals, WordFinder
+from qfmllr.asr.search import Beam, Path, Scores, Search
+from qfmllr.asr.words import Word, WordTally
+from qfmllr.errors import QfmllrError
+from qfmllr.io.kaldi import recipe
+from qfmllr.io.kaldi.config import read_settings
+from qfmllr.io.kaldi.lang import read_symbols
+from qfmllr.settings import option_name
+from qfmllr.workflow.adaptation.options import PassOptions, SystemOptions
+from qfmllr.workflow.search.searcher import (
+    Limits,
+    Searcher,
+    Transcript,
+    WordSpan,
+    find_silence_phones,
+)
+from qfmllr.workflow.system.decoding_graph import read_decoding_graph
+from qfmllr.workflow.system.system import System
+
+
+class Recogniser(Searcher):
+    silence_weight, usual_passes = 0.01, 2
+
+    def __init__(self, system: System, path: str, silence_phones: str, options: PassOptions):
+        graph, self._words = read_decoding_graph(path, system.transitions, system.phones)
+        self.description = f"decoded with '{path}'"
+        limits = Limits()
+        if os.path.exists(config := f"{path}/decode.conf"):
+            (limits,) = read_settings(config, [Limits], ignored=("verbose", "num-threads"))
+        limits = limits.unless(options)
+        self._search = Search(graph, system.transitions, system.gmm.num_pdfs, limits.acoustic_scale)
+        self._beam = Beam(limits.beam, limits.max_active)
+        self._rough_beam = Beam(limits.beam * 0.8, max(limits.max_active // 4, 20))
+
+        places = [path, *filter(None, [recipe.find_lang(system.path)])]
+        tables = (f"{place}/phones.txt" for place in places)
+        table = next(filter(os.path.exists, tables), None)
+        phones = system.phones or (read_symbols(table) if table else {})
+        self.phone_names = {number: phone for phone, number in phones.items()}
+        self.silence_phones = find_silence_phones(system, path, self.phone_names, silence_phones)
+        self._finder: WordFinder | None = None
+        self._why_rough: set[str] = set()
+        try:
+            self._finder = WordFinder(*_with_same_words(places))
+        except QfmllrError as error:
+            self._why_rough.add(str(error))
+
+    def transcript(self, text: str | None, seen: list[Word]) -> None:
+        return None
+
+    def path(self, transcript: Transcript | None, scores: Scores, rough: bool) -> Path | None:
+        return self._search.best_path(scores, self._rough_beam if rough else self._beam)
+
+    def hypothesis(self, path: Path) -> list[str]:
+        return [self._words[number] for number in path.words.tolist()]
+
+    def words(self, transcript: Transcript | None, path: Path, phones: Intervals) -> list[WordSpan]:
+        numbers, starts = path.words.tolist(), path.word_frames.tolist()
+        ends = [*starts[1:], len(path.alignment)][: len(starts)]
+        try:
+            if self._finder:
+                spans = self._finder(phones, numbers, path.complete)
+                numbers, starts, ends = (column.tolist() for column in spans)
+        except QfmllrError as error:
+            self._why_rough.add(str(error))
+        names = [self._words[number] for number in numbers]
+        return list(map(WordSpan, names, starts, ends, names))
+
+    def failure(self, transcript: Transcript | None, num_frames: int) -> str:
+        return f"no path through the graph fits its {num_frames} frames"
+
+    def warnings(self, tally: WordTally) -> Iterator[str]:
+        for cause in sorted(self._why_rough):
+            yield f"{cause}; such words last from their label to the next, which is only rough"
+
+
+def _with_same_words(places: list[str]) -> list[str]:
+    """The first directory, and those others that number their words as it does."""
+    import filecmp
+
+    tables = {place: f"{place}/words.txt" for place in places}
+    return [
+        place
+        for place, table in tables.items()
+        if os.path.exists(table) and filecmp.cmp(table, tables[places[0]], shallow=False)
+    ]
+
+
+def open_recogniser(system: System, where: SystemOptions, options: PassOptions) -> Recogniser:
+    graphs = [where.graph] if where.graph else recipe.find_graphs(system.path)
+    if len(graphs) != 1:
+        found = f"several graphs, such as '{graphs[0]}'" if graphs else "no graph/HCLG.fst"
+        raise QfmllrError(
+            f"there are no transcripts, and '{system.path}' has {found}; "
+            f"give {option_name('graph')}, or put NAME.txt beside each recording"
+        )
+    return Recogniser(system, graphs[0], where.silence_phones, options)

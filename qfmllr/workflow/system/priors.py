@@ -1,0 +1,64 @@
+"""Which prior the whole job uses: the one asked for, or else the best that the model offers."""
+
+from typing import NamedTuple
+
+from qfmllr import log
+from qfmllr.adapt.prior.training import PriorOptions, train_prior
+from qfmllr.errors import QfmllrError, located
+from qfmllr.io.kaldi import recipe
+from qfmllr.io.kaldi.readers import TableReader
+from qfmllr.model.fmllr_prior import FmllrPrior
+from qfmllr.model.gmm import Gmm
+from qfmllr.workflow.adaptation.options import PassOptions
+from qfmllr.workflow.fmllr_prior import TRANSFORMS, global_matrices, read_prior
+from qfmllr.workflow.system.system import System
+
+USUAL_COUNT = 300.0
+_MOST_SPEAKERS = 500  # to learn from at every start; train-fmllr-prior takes any number
+
+
+class ChosenPrior(NamedTuple):
+    description: str  # for the log and the report
+    frames: float = 0.0  # of a count prior
+    learned: FmllrPrior | None = None
+
+
+def choose_prior(system: System, options: PassOptions) -> ChosenPrior:
+    """A prior that was asked for must be usable. One that was only found may give way."""
+    if options.prior:
+        return _stored(options.prior, system.gmm)
+    if options.prior_count >= 0:
+        return _by_count(options.prior_count)
+    if path := recipe.find_prior(system.path):
+        try:
+            return _stored(path, system.gmm)
+        except QfmllrError as error:
+            log.warning(f"The model's stored prior is not used: {error}")
+    if tables := recipe.find_training_transforms(system.path):
+        try:
+            return _learned(tables, system)
+        except QfmllrError as error:
+            log.warning(f"No prior is learned from the model's training transforms: {error}")
+    return _by_count(USUAL_COUNT)
+
+
+def _by_count(count: float) -> ChosenPrior:
+    return ChosenPrior(f"a prior of {count:g} frames" if count else "no prior", count)
+
+
+def _stored(path: str, gmm: Gmm) -> ChosenPrior:
+    return ChosenPrior(f"the prior in '{path}'", learned=read_prior(path, gmm))
+
+
+def _learned(tables: list[str], system: System) -> ChosenPrior:
+    matrices = {}
+    for path in tables:
+        with TableReader(f"ark:{path}", TRANSFORMS) as table:
+            matrices.update(global_matrices(path, table, system.gmm.dim))
+    stride = len(matrices) // (_MOST_SPEAKERS + 1) + 1
+    sample = dict(list(matrices.items())[::stride])
+    source = f"'{system.path}/trans.*'"
+    with located(source):
+        prior, _ = train_prior(system.gmm, sample, PriorOptions())
+    speakers = f"{prior.num_speakers} of the {len(matrices)} transforms"
+    return ChosenPrior(f"a prior learned from {speakers} in {source}", learned=prior)
