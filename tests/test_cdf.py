@@ -11,6 +11,7 @@ from qfmllr.errors import QfmllrError
 from qfmllr.io.cdf import CDF, CDF_MAP
 from qfmllr.io.files import read_object, write_object
 from qfmllr.kernels import cdf as cdf_kernels
+from qfmllr.kernels.twins import cdf as twins
 from qfmllr.model.cdf_map import Table
 from qfmllr.model.cdf_stats import ALL, CdfStats
 from qfmllr.model.posteriors import Posteriors
@@ -238,7 +239,7 @@ def test_the_kernels_agree_with_their_twins(frames, bins, monkeypatch):
 
     compiled = results()
     for name in "cover", "count", "quantiles", "look_up":
-        monkeypatch.setattr(cdf_kernels, name, getattr(cdf_kernels, f"{name}_twin"))
+        monkeypatch.setattr(cdf_kernels, name, getattr(twins, name))
     twin = results()
     assert_same(compiled[0], twin[0])
     for found, wanted in zip(compiled[1], twin[1], strict=True):

@@ -13,6 +13,8 @@ from qfmllr.io.kaldi.posteriors import GAUSS_POSTERIORS
 from qfmllr.io.kaldi.readers import TableReader
 from qfmllr.io.kaldi.writers import TableWriter
 from qfmllr.kernels import gmm_stats as kernel
+from qfmllr.kernels.choice import LEVELS
+from qfmllr.kernels.twins import gmm_stats as twins
 from qfmllr.model.gmm_stats import gauss_posteriors
 from qfmllr.model.posteriors import Posteriors
 
@@ -27,7 +29,7 @@ def gammas_by_definition(gmm, frame, pdf):
     return own, np.exp(scores - total), total
 
 
-@pytest.mark.parametrize("level", kernels.LEVELS)
+@pytest.mark.parametrize("level", LEVELS)
 @pytest.mark.parametrize(("dim", "other_dim"), [(3, None), (13, 5), (40, None), (39, 41)])
 def test_statistics_follow_their_definition(level, dim, other_dim):
     if level != "numpy" and not (kernel.native and kernel.native.select(level)):
@@ -42,7 +44,7 @@ def test_statistics_follow_their_definition(level, dim, other_dim):
         own, gammas, total = gammas_by_definition(gmm, x[t], pdf)
         want[own] += weight * np.outer(gammas, [1, *y[t], *y[t] ** 2])
         want_total += weight * total
-    add = kernel.add_statistics_twin if level == "numpy" else kernel.native.add_statistics
+    add = twins.add_statistics if level == "numpy" else kernel.native.add_statistics
     try:
         assert add(gmm.arrays, x, y, post, got) == pytest.approx(want_total, rel=1e-5)
     finally:

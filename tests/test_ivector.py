@@ -14,6 +14,7 @@ from qfmllr.adapt.ivector.estimator import Inference
 from qfmllr.adapt.ivector.growth import START_LENGTH, grow
 from qfmllr.adapt.ivector.training import accumulate, train, update
 from qfmllr.adapt.speech import Batch
+from qfmllr.kernels import estimation as compiled
 from qfmllr.kernels import twins
 from qfmllr.model.ivector import Extractor
 from qfmllr.model.posteriors import Posteriors
@@ -187,10 +188,10 @@ def test_counts_are_sparse_and_do_not_depend_on_the_batches():
         np.testing.assert_allclose(a, b, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.skipif(not compiled.native, reason="the kernels are not compiled")
 @pytest.mark.parametrize("level", ["avx512", "avx2", "plain"])
 @pytest.mark.parametrize(("dim", "rank"), [(1, 1), (2, 5), (13, 12), (39, 32), (40, 23)])
 def test_the_kernels_equal_their_twins(level, dim, rank):
-    compiled = pytest.importorskip("qfmllr.kernels.compiled", exc_type=ImportError)
     rng, size = np.random.default_rng(rank), rank * (rank + 1) // 2
     gmm = random_gmm(rng, dim)
     truth = planted(rng, gmm, rank)

@@ -9,10 +9,11 @@ from qfmllr.arrays import offsets_of
 from qfmllr.io.kaldi import compressed
 from qfmllr.io.kaldi.posteriors import GAUSS_POSTERIORS, POSTERIORS
 from qfmllr.io.kaldi.tokens import Encoder
+from qfmllr.kernels import estimation as compiled
 from qfmllr.kernels import twins
 from qfmllr.model.posteriors import GaussPosteriors, Posteriors
 
-compiled = pytest.importorskip("qfmllr.kernels.compiled", exc_type=ImportError)
+pytestmark = pytest.mark.skipif(not compiled.native, reason="the kernels are not compiled")
 
 DIMS = [1, 2, 7, 8, 13, 15, 16, 17, 31, 32, 39, 40, 47, 48, 65, 91]
 

@@ -61,6 +61,14 @@ def test_exact_fmllr_knows_nothing_of_quick_fmllr():
         assert not [name for name in imported_by(path) if name.startswith("adapt.qfmllr")], path
 
 
+def test_only_the_kernels_import_their_twins():
+    for path in [*PACKAGE.rglob("*.py"), *(ROOT / "egs").rglob("*.py")]:
+        if PACKAGE / "kernels" not in path.parents:
+            assert not [name for name in imported_by(path) if name.startswith("kernels.twins")], (
+                path
+            )
+
+
 def test_importing_the_package_loads_nothing_slow():
     code = "import sys, qfmllr; assert 'numpy' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)

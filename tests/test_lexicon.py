@@ -17,6 +17,7 @@ from qfmllr.io.kaldi.lang import read_lang, write_lang
 from qfmllr.io.lexicon import LexiconFile, read_lexicon
 from qfmllr.io.word_lines import WordLines
 from qfmllr.kernels import lines as kernel
+from qfmllr.kernels.twins import lines as twins
 from qfmllr.model.lexicon import Lexicon, Pronunciation
 
 CMUDICT = ";;; a comment\nGO  G OW\n#HASH  HH\nREPEAT  R IH\nREPEAT(2)  R IY # another\n(2) T UW\n"
@@ -147,7 +148,7 @@ def test_the_index_equals_its_twin(variants):
     for _ in range(int(os.environ.get("QFMLLR_FUZZ_CASES", 100))):
         text = b"".join(parts[at] for at in rng.integers(len(parts), size=rng.integers(99)))
         results = []
-        for index in (kernel.index_lines, kernel.index_lines_twin):
+        for index in (kernel.index_lines, twins.index_lines):
             lines, heads = np.empty((text.count(b"\n") + 1, 4), np.int32), np.empty(8, np.int32)
             index(text, variants, lines, heads)
             results.append((lines.tolist(), heads.tolist()))

@@ -13,8 +13,9 @@ from qfmllr.asr.search import Beam, Scores, Search
 from qfmllr.io.files import write_object
 from qfmllr.io.kaldi.fst import FST, read_fst
 from qfmllr.io.kaldi.readers import TableReader
-from qfmllr.kernels import fst as fst_kernel
 from qfmllr.kernels import search as kernel
+from qfmllr.kernels.twins import fst as fst_twins
+from qfmllr.kernels.twins import search as twins
 from qfmllr.model.graph import Graph
 from qfmllr.model.transforms import TransformedScorer
 
@@ -86,9 +87,7 @@ def test_the_kernel_equals_its_twin(native, pruning, dim):
     graph, feats = random_graph(rng, 60), draw(rng, gmm, 257)[0]  # more than one block of frames
     arguments = graph, TRANSITIONS.pdf_of, NUM_PDFS
     want_ids, got_ids = np.zeros((2, len(feats)), np.int32)
-    want = kernel.best_path_twin(
-        kernel.network_twin(*arguments), gmm.arrays, feats, pruning, want_ids
-    )
+    want = twins.best_path(twins.network(*arguments), gmm.arrays, feats, pruning, want_ids)
     for model, x in ((gmm.arrays, feats), (None, gmm.log_likelihoods(feats))):
         got = native.best_path(native.network(*arguments), model, x, pruning, got_ids)
         np.testing.assert_array_equal(got_ids, want_ids)
@@ -183,9 +182,9 @@ def test_fsts_pass_through_openfst(tmp_path):
     assert_same_graph(entries["b"], graph)
 
     states = np.frombuffer(data[66:], np.uint8)
-    assert fst_kernel.measure_twin(states, graph.num_states) == len(states)
+    assert fst_twins.measure(states, graph.num_states) == len(states)
     unpacked = [np.empty_like(array) for array in graph[1:]]
-    fst_kernel.unpack_twin(states, *unpacked)
+    fst_twins.unpack(states, *unpacked)
     assert_same_graph(Graph(0, *unpacked), graph)
 
 

@@ -62,10 +62,7 @@ def main(arguments: list[str]) -> None:
 
     from qfmllr import QfmllrError, kernels
 
-    if kernels.level != "numpy":
-        from qfmllr.kernels.compiled import native
-
-        native.keep_freed_memory()
+    kernels.keep_freed_memory()
     paper = arguments[0]
     module = import_module(f"experiments.{paper}")
     options = new_parser(paper, module).parse_args(arguments[1:])

@@ -20,7 +20,7 @@ from qfmllr.arrays import offsets_of
 from qfmllr.io.kaldi.models import write_model
 from qfmllr.io.kaldi.tree import read_tree
 from qfmllr.io.mfa.files import MfaFiles
-from qfmllr.kernels.twins.transcript import LEAF, NOWHERE, PDF_CLASS, TABLE
+from qfmllr.kernels.definitions import LEAF, NOWHERE, PDF_CLASS, TABLE
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.transitions import Model, TransitionModel
 from qfmllr.model.tree import Tree

@@ -14,7 +14,7 @@ import numpy as np
 from qfmllr.arrays import Array
 from qfmllr.asr.intervals import Intervals, transcript_intervals
 from qfmllr.asr.search import Beam, Path, Scores, Search
-from qfmllr.kernels.twins.transcript import PAUSE
+from qfmllr.kernels.definitions import PAUSE
 from qfmllr.model.graph import Graph
 
 WINDOW = 6000  # frames that are recognised at a time

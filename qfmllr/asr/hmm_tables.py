@@ -4,7 +4,7 @@ import numpy as np
 
 from qfmllr.arrays import Array, offsets_of
 from qfmllr.errors import QfmllrError
-from qfmllr.kernels.twins.transcript import Hmms
+from qfmllr.kernels.definitions import Hmms
 from qfmllr.model.transitions import HmmState, TransitionModel
 
 TRANSITION_SCALE = 1.0

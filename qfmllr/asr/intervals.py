@@ -11,7 +11,7 @@ from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi import lang
 from qfmllr.io.word_lines import WordLines, read_utf8
-from qfmllr.kernels.twins.transcript import PAUSE
+from qfmllr.kernels.definitions import PAUSE
 from qfmllr.model.lexicon import SILENCE
 from qfmllr.model.transitions import TransitionModel
 

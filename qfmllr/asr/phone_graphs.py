@@ -22,7 +22,7 @@ from qfmllr.io.kaldi.lang import read_numbers, symbol_number
 from qfmllr.io.lexicon import SAMPLE, LexiconFile
 from qfmllr.io.word_lines import WordLines, read_utf8
 from qfmllr.kernels import transcript as kernel
-from qfmllr.kernels.twins.transcript import PAUSE, SORTED_FROM
+from qfmllr.kernels.definitions import PAUSE, SORTED_FROM
 from qfmllr.model.graph import Graph
 from qfmllr.model.lexicon import UNKNOWN_WORDS, LexiconOptions, Pronunciation, cost_of, phone_key
 

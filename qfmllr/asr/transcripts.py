@@ -12,7 +12,7 @@ from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.lang import open_own_lexicon, read_symbols
 from qfmllr.io.lexicon import LexiconFile, options_beside
 from qfmllr.kernels import transcript as kernel
-from qfmllr.kernels.twins.transcript import EPSILON_CYCLE
+from qfmllr.kernels.definitions import EPSILON_CYCLE
 from qfmllr.model.graph import Graph
 from qfmllr.model.lexicon import SILENCE, LexiconOptions
 from qfmllr.model.transitions import TransitionModel

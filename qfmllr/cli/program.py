@@ -34,10 +34,7 @@ def _prepare_kernels() -> None:
             "running the slower numpy kernels; for the compiled ones, install qfmllr where "
             "there is a C compiler and leave QFMLLR_KERNELS unset"
         )
-    else:
-        from qfmllr.kernels.compiled import native
-
-        native.keep_freed_memory()
+    kernels.keep_freed_memory()
 
 
 class Program:

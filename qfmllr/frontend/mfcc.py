@@ -9,7 +9,8 @@ import numpy as np
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.config import read_settings
-from qfmllr.kernels.front_end import EPSILON, Cepstra, MfccPlan
+from qfmllr.kernels.definitions import EPSILON, MfccPlan
+from qfmllr.kernels.front_end import MfccKernel
 from qfmllr.settings import Settings, setting
 
 _WINDOWS = ("povey", "hamming", "hanning", "sine", "blackman", "rectangular")
@@ -200,7 +201,7 @@ class KaldiMfcc:
             raw_energy=options.raw_energy,
             energy_floor=max(options.energy_floor, EPSILON),
         )
-        self._cepstra = Cepstra(plan)
+        self._cepstra = MfccKernel(plan)
 
     def compute(self, samples: Array, seed: int = 0) -> Array:
         """(T, num_ceps) float32 from one channel's samples on the 16-bit scale.

@@ -13,7 +13,7 @@ from qfmllr.io.files import read_bytes
 from qfmllr.io.kaldi.objects import to_bytes, to_text
 from qfmllr.io.text import decode_text
 from qfmllr.kernels import lines as kernel
-from qfmllr.kernels.lines import END, FOREIGN, NEXT, START
+from qfmllr.kernels.definitions import END, FOREIGN, NEXT, START, slot_of
 
 _BLOCK = 1 << 16
 
@@ -74,7 +74,7 @@ class WordLines:
         """The lines of each word that is this one but for the case of ASCII letters."""
         wanted = to_bytes(word).lower()
         found: dict[str, list[int]] = {}
-        line = self._heads[kernel.slot_of(wanted, len(self._heads))] if wanted else -1
+        line = self._heads[slot_of(wanted, len(self._heads))] if wanted else -1
         while line >= 0:
             if (first := self._word(line)).lower() == wanted:
                 found.setdefault(to_text(first), []).append(line)

@@ -1,30 +1,13 @@
-"""The front end's kernels: front_end.c where it was built, else twins/front_end.py."""
-
-from typing import NamedTuple
+"""The front end's kernels: Kaldi's cepstra, and a transform of spliced frames."""
 
 import numpy as np
 
-from qfmllr import kernels
 from qfmllr.arrays import Array
+from qfmllr.kernels.choice import extension
+from qfmllr.kernels.definitions import MfccPlan
+from qfmllr.kernels.twins import front_end as twins
 
-native = kernels.extension("front_end")
-EPSILON = float(np.finfo(np.float32).eps)  # the floor of every energy
-
-
-class MfccPlan(NamedTuple):
-    """All that turns samples into cepstra. The arrays are float32."""
-
-    first_sample: int  # where frame 0 starts; beyond its ends the signal is mirrored
-    shift: int
-    dither: float
-    remove_dc: bool
-    preemphasis: float
-    window: Array  # (frame length,)
-    mel_banks: Array  # (bands, FFT size / 2)
-    dct: Array  # (cepstra, bands), liftered
-    energy_column: int  # the cepstrum that the log energy replaces, or -1
-    raw_energy: bool  # measure it before pre-emphasis and the window
-    energy_floor: float
+native = extension("front_end")
 
 
 def _compiled_tables(mel_banks: Array) -> tuple[Array, ...]:
@@ -40,7 +23,7 @@ def _compiled_tables(mel_banks: Array) -> tuple[Array, ...]:
     return starts, ends, roots, order
 
 
-class Cepstra:
+class MfccKernel:
     """A plan made ready to run. The compiled FFT takes powers of two; numpy's does the rest."""
 
     def __init__(self, plan: MfccPlan):
@@ -50,31 +33,20 @@ class Cepstra:
 
     def __call__(self, samples: Array, num_frames: int, seed: int) -> Array:
         if self._tables is None or not num_frames:
-            from qfmllr.kernels.twins import front_end as twin
-
-            return twin.cepstra(self.plan, samples, num_frames, seed)
+            return twins.cepstra(self.plan, samples, num_frames, seed)
         out = np.empty((num_frames, len(self.plan.dct)), np.float32)
         is_int16 = samples.dtype == np.int16
         native.cepstra(self.plan, self._tables, samples.view(np.uint8), is_int16, seed, out)
         return out
 
 
-def splice_transform(
+def _splice_transform(
     feats: Array, mean: Array, scale: Array, left: int, weights: Array, out_dim: int
 ) -> Array:
-    if not native:
-        from qfmllr.kernels.twins import front_end as twin
-
-        return twin.splice_transform(feats, mean, scale, left, weights, out_dim)
     out = np.empty((len(feats), out_dim), np.float32)
     native.splice_transform(feats, mean, scale, left, weights, out)
     return out
 
 
-def add_moments(feats: Array, stats: Array) -> None:
-    if native:
-        native.add_moments(feats, stats)
-    else:
-        from qfmllr.kernels.twins import front_end as twin
-
-        twin.add_moments(feats, stats)
+splice_transform = _splice_transform if native else twins.splice_transform
+add_moments = native.add_moments if native else twins.add_moments

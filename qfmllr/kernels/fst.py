@@ -1,43 +1,9 @@
-"""The states of an OpenFst vector FST, from bytes: the twins of fst.c, and the choice of one.
+"""The kernels that read the states of an OpenFst vector FST from bytes."""
 
-A state is a float32 final cost and an int64 count, followed by that many arcs of 16 bytes.
-"""
+from qfmllr.kernels.choice import extension
+from qfmllr.kernels.twins import fst as twins
 
-import struct
+native = extension("fst")
 
-import numpy as np
-
-from qfmllr import kernels
-from qfmllr.arrays import Array
-
-STATE_BYTES, ARC_BYTES = 12, 16
-INCOMPLETE, CORRUPT = -1, -2
-
-
-def measure_twin(data: Array, num_states: int) -> int:
-    """How many bytes the states take, or INCOMPLETE or CORRUPT."""
-    at = 0
-    for _ in range(num_states):
-        if len(data) - at < STATE_BYTES:
-            return INCOMPLETE
-        (count,) = struct.unpack_from("<q", data.data, at + 4)
-        if not 0 <= count < 2**31 // ARC_BYTES:
-            return CORRUPT
-        at += STATE_BYTES + count * ARC_BYTES
-    return at if at <= len(data) else INCOMPLETE
-
-
-def unpack_twin(data: Array, offsets: Array, arcs: Array, finals: Array) -> None:
-    """Fill the (S + 1,) offsets, (A, 4) arcs and (S,) finals from bytes that were measured."""
-    at = offsets[0] = first = 0
-    for state in range(len(finals)):
-        finals[state], count = struct.unpack_from("<fq", data.data, at)
-        own = np.frombuffer(data.data, np.int32, 4 * count, at + STATE_BYTES)
-        arcs[first : first + count] = own.reshape(count, 4)
-        offsets[state + 1] = first = first + count
-        at += STATE_BYTES + count * ARC_BYTES
-
-
-native = kernels.extension("fst")
-measure = native.measure if native else measure_twin
-unpack = native.unpack if native else unpack_twin
+measure = native.measure if native else twins.measure
+unpack = native.unpack if native else twins.unpack

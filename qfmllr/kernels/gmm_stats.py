@@ -1,23 +1,8 @@
-"""The statistics that re-estimate a model: the twin of gmm_stats.c, and the choice of one."""
+"""The kernel that sums the statistics for re-estimating a model."""
 
-import numpy as np
+from qfmllr.kernels.choice import extension
+from qfmllr.kernels.twins import gmm_stats as twins
 
-from qfmllr import kernels
-from qfmllr.arrays import Array, Triple, offsets_of, runs
+native = extension("gmm_stats")
 
-
-def add_statistics_twin(model: Triple, x: Array, y: Array, post: Triple, sums: Array) -> float:
-    """Add gamma [1, y, y^2] to each Gaussian's row of `sums`; return the log-likelihood of x.
-
-    Gamma is the weight of the Gaussian's pdf in `post`, times its posterior in that pdf given x.
-    x is (T, d), y is (T, e), and `sums` is (M, 1 + 2e) float64.
-    """
-    bounds, (offsets, pdfs, _) = model[2], post
-    gammas, log_likelihood = kernels.posteriors(model, x, post)
-    sizes = np.diff(bounds)[pdfs]
-    kernels.sum_by_id(y, (offsets_of(sizes)[offsets], runs(bounds[pdfs], sizes), gammas), sums)
-    return log_likelihood
-
-
-native = kernels.extension("gmm_stats")
-add_statistics = native.add_statistics if native else add_statistics_twin
+add_statistics = native.add_statistics if native else twins.add_statistics

@@ -1,15 +1,15 @@
-"""The update under a learned prior: prior.c where it was built, else the twin that defines it."""
+"""The kernel of the fMLLR update under a learned prior."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from qfmllr import kernels
 from qfmllr.arrays import Array
+from qfmllr.kernels.choice import extension
+from qfmllr.kernels.definitions import Colouring, Spectrum
 from qfmllr.kernels.twins import prior as twins
-from qfmllr.kernels.twins.prior import Colouring, Spectrum
 
-native = kernels.extension("prior")
+native = extension("prior")
 
 
 def _most_probable(

@@ -1,14 +1,15 @@
-"""Transcript graphs: transcript.c where it was built, else the twins that define it."""
+"""The kernels that build a transcript's graph."""
 
 from typing import Any
 
 import numpy as np
 
-from qfmllr import kernels
 from qfmllr.arrays import Array, Triple
+from qfmllr.kernels.choice import extension
+from qfmllr.kernels.definitions import Hmms
 from qfmllr.kernels.twins import transcript as twins
 
-native = kernels.extension("transcript")
+native = extension("transcript")
 
 
 def _as_graph(offsets: bytearray, arcs: bytearray, finals: bytearray) -> Triple:
@@ -23,7 +24,7 @@ def _compose(lexicon: Triple, start: int, words: Array, silence: int) -> Triple:
     return _as_graph(*native.compose(lexicon, start, words, silence))
 
 
-def _expand(phones: Triple, tree: Any, hmms: twins.Hmms) -> Triple | int:
+def _expand(phones: Triple, tree: Any, hmms: Hmms) -> Triple | int:
     made = native.expand(phones, tree, hmms)
     return made if isinstance(made, int) else _as_graph(*made)
 

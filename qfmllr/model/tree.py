@@ -6,7 +6,7 @@ import numpy as np
 
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
-from qfmllr.kernels.twins.transcript import LEAF, NOWHERE, PDF_CLASS, TABLE
+from qfmllr.kernels.definitions import LEAF, NOWHERE, PDF_CLASS, TABLE
 from qfmllr.model.transitions import TransitionModel
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from qfmllr.adapt.estimator import ClassUpdate
 from qfmllr.adapt.prior.whitening import Whitening
 from qfmllr.arrays import Array
+from qfmllr.kernels.definitions import Spectrum
 from qfmllr.kernels.prior import most_probable
-from qfmllr.kernels.twins.prior import Spectrum
 from qfmllr.model.fmllr_prior import FmllrPrior
 from qfmllr.model.fmllr_stats import FmllrStats
 from qfmllr.model.transforms import log_det, squared_up

@@ -15,7 +15,7 @@ is never built, and each use of it costs O(d^3).
 import numpy as np
 
 from qfmllr.arrays import Array
-from qfmllr.kernels.twins.prior import Colouring, mix_pairs
+from qfmllr.kernels.definitions import Colouring, mix_pairs
 from qfmllr.model.fmllr_prior import ModelMoments
 from qfmllr.model.transforms import squared_up
 

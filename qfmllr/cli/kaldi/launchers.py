@@ -33,7 +33,7 @@ def _import_path() -> list[str]:
 
 def _has_kernels() -> bool:
     """Whether the C kernels were built; asking them would load numpy."""
-    return PathFinder.find_spec("_native", [os.path.join(_PACKAGE, "kernels")]) is not None
+    return PathFinder.find_spec("_estimation", [os.path.join(_PACKAGE, "kernels")]) is not None
 
 
 def _settings(name: str, stand_in: StandIn, quick: bool, path: list[str]) -> dict[str, object]:

@@ -9,6 +9,7 @@ from qfmllr.errors import FormatError, QfmllrError
 from qfmllr.io.inputs import Input, check_size
 from qfmllr.io.kaldi.tokens import Codec, Decoder, Encoder, shown
 from qfmllr.kernels import fst as kernel
+from qfmllr.kernels.definitions import ARC_BYTES, CORRUPT, INCOMPLETE, STATE_BYTES
 from qfmllr.model.graph import Graph
 
 _MAGIC = struct.pack("<i", 2125659606)
@@ -36,19 +37,19 @@ def _skip_symbols(source: Input) -> None:
 
 def _vector_states(source: Input, num_states: int) -> tuple[Array, Array, Array]:
     """Their size is known only by going through them, so read on until they are all in memory."""
-    source.ahead(num_states * kernel.STATE_BYTES)
+    source.ahead(num_states * STATE_BYTES)
     while True:
         held = np.frombuffer(source.data, np.uint8, offset=source.at)
         size = kernel.measure(held, num_states)
-        if size == kernel.CORRUPT:
+        if size == CORRUPT:
             raise FormatError("a state of the FST has an impossible number of arcs")
-        if size != kernel.INCOMPLETE:
+        if size != INCOMPLETE:
             break
         check_size(len(held), (len(held),), "bytes of arcs")
         source.ahead(4 * len(held) + 1)
         if len(source.data) - source.at == len(held):
             raise source.truncated()
-    num_arcs = (size - num_states * kernel.STATE_BYTES) // kernel.ARC_BYTES
+    num_arcs = (size - num_states * STATE_BYTES) // ARC_BYTES
     offsets, arcs = np.empty(num_states + 1, np.int32), np.empty((num_arcs, 4), np.int32)
     finals = np.empty(num_states, np.float32)
     kernel.unpack(source.view(size), offsets, arcs, finals)
@@ -92,7 +93,7 @@ def _read(decoder: Decoder) -> Graph:
             "only vector and const FSTs with standard arcs are read"
         )
     version, flags, _, start, num_states, num_arcs = _HEADER.unpack(source.take(_HEADER.size))
-    check_size(num_states * kernel.STATE_BYTES, (num_states,), "states")
+    check_size(num_states * STATE_BYTES, (num_states,), "states")
     for symbols in (_INPUT_SYMBOLS, _OUTPUT_SYMBOLS):
         if flags & symbols:
             _skip_symbols(source)

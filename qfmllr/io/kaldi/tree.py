@@ -15,7 +15,7 @@ from qfmllr.errors import FormatError, QfmllrError
 from qfmllr.io.files import read_bytes
 from qfmllr.io.inputs import Input
 from qfmllr.io.kaldi.tokens import shown
-from qfmllr.kernels.twins.transcript import LEAF, MAX_WIDTH, NOWHERE, PDF_CLASS, SPLIT, TABLE
+from qfmllr.kernels.definitions import LEAF, MAX_WIDTH, NOWHERE, PDF_CLASS, SPLIT, TABLE
 from qfmllr.model.tree import Tree
 
 MAX_DEPTH = 10_000  # real trees stay under 200

@@ -1,20 +1,28 @@
-/* What every binding uses: checked views of Python's arrays, and a frame for running a kernel. */
+/* What every binding uses: checked views of Python's arrays, and macros for running a kernel. */
 #pragma once
 
 #include "common.h"
 
 #ifdef __x86_64__
 /* Subnormal numbers (tiny posteriors make them) are slow on many processors: treat them as zero. */
-#define ENTER_MATH unsigned int control = _mm_getcsr(); _mm_setcsr(control | 0x8040)
+#define ENTER_MATH \
+    unsigned int control = _mm_getcsr(); \
+    _mm_setcsr(control | 0x8040)
 #define LEAVE_MATH _mm_setcsr(control)
 #else
 #define ENTER_MATH
 #define LEAVE_MATH
 #endif
 
-/* The buffers of one call, and whether all has been well so far. */
-typedef struct { Py_buffer views[16]; int count, ok; } Call;
-typedef struct { void *data; idx shape[3], step; } Array;
+/* The buffers of one call, and whether every check has passed so far. */
+typedef struct {
+    Py_buffer views[16];
+    int count, ok;
+} Call;
+typedef struct {
+    void *data;
+    idx shape[3], step;
+} Array;
 enum { WRITE = 1, STRIDED = 2, OPTIONAL = 4 };
 
 static int require(Call *call, int condition, const char *message) {
@@ -22,20 +30,24 @@ static int require(Call *call, int condition, const char *message) {
     return call->ok;
 }
 
-/* A C-contiguous array of the given struct code; STRIDED lets the rows of a matrix lie apart. */
+/* A C-contiguous array of the given struct code; STRIDED allows gaps between the rows of a matrix.
+ */
 static Array array(Call *call, PyObject *object, char code, int dims, int flags) {
     Array a = {0};
     if (!call->ok || ((flags & OPTIONAL) && object == Py_None)) return a;
     Py_buffer *view = &call->views[call->count];
-    if (PyObject_GetBuffer(object, view, flags & WRITE ? PyBUF_RECORDS : PyBUF_RECORDS_RO)) return call->ok = 0, a;
+    if (PyObject_GetBuffer(object, view, flags & WRITE ? PyBUF_RECORDS : PyBUF_RECORDS_RO))
+        return call->ok = 0, a;
     call->count++;
     const char *format = view->format + (view->format[0] == '<' || view->format[0] == '=');
     idx item = code == 'd' ? 8 : code == 'B' ? 1 : 4;
-    if (!require(call, format[0] == code && !format[1] && view->itemsize == item && view->ndim == dims,
+    if (!require(call,
+                 format[0] == code && !format[1] && view->itemsize == item && view->ndim == dims,
                  "an array has the wrong type or number of dimensions"))
         return a;
     int whole = PyBuffer_IsContiguous(view, 'C');
-    int rows_apart = (flags & STRIDED) && view->strides[0] >= view->shape[1] * item && view->strides[0] % item == 0 &&
+    int rows_apart = (flags & STRIDED) && view->strides[0] >= view->shape[1] * item &&
+                     view->strides[0] % item == 0 &&
                      (view->strides[1] == item || view->shape[1] == 1);
     if (!require(call, (whole || rows_apart) && (!view->len || (uintptr_t)view->buf % item == 0),
                  "an array is not contiguous and aligned"))
@@ -47,7 +59,8 @@ static Array array(Call *call, PyObject *object, char code, int dims, int flags)
 }
 
 static void shaped(Call *call, Array a, idx first, idx second, idx third) {
-    require(call, a.shape[0] == first && a.shape[1] == second && a.shape[2] == third, "array shapes do not match");
+    require(call, a.shape[0] == first && a.shape[1] == second && a.shape[2] == third,
+            "array shapes do not match");
 }
 
 static Matrix matrix(Call *call, PyObject *object, int flags) {
@@ -91,7 +104,8 @@ static Mixtures model(Call *call, PyObject *parts[3], idx d) {
     Array rows = array(call, parts[0], 'f', 2, 0), constants = array(call, parts[1], 'f', 1, 0);
     Array offsets = ranges(call, parts[2], rows.shape[0], 1);
     shaped(call, constants, rows.shape[0], 0, 0);
-    require(call, rows.shape[1] == ROUND_UP(2 * d, 16), "the model and the frames differ in dimension");
+    require(call, rows.shape[1] == ROUND_UP(2 * d, 16),
+            "the model and the frames differ in dimension");
     return (Mixtures){rows.data, constants.data, offsets.data, offsets.shape[0] - 1, rows.shape[1]};
 }
 
@@ -111,6 +125,12 @@ static PyObject *finish(Call *call, int status, PyObject *value) {
     int status = 0
 #define THREE(parts) &parts[0], &parts[1], &parts[2]
 #define RUN(statement) \
-    if (call.ok) { Py_BEGIN_ALLOW_THREADS ENTER_MATH; statement; LEAVE_MATH; Py_END_ALLOW_THREADS }
+    if (call.ok) { \
+        Py_BEGIN_ALLOW_THREADS \
+        ENTER_MATH; \
+        statement; \
+        LEAVE_MATH; \
+        Py_END_ALLOW_THREADS \
+    }
 #define DONE(value) return finish(&call, status, call.ok ? (value) : NULL)
 #define NONE Py_NewRef(Py_None)

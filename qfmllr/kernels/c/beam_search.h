@@ -1,20 +1,26 @@
-/* The search's loop over frames. Included once for each instruction set; search.py has the algorithm. */
+/* The search's loop over frames. Included once for each instruction set; twins/search.py has the
+ * algorithm. */
 
 #include "on_demand.h"
 
-/* Pass every token along its emitting arcs, with ready log-likelihoods or, if there are none, `scores`. */
-INLINE void NAME(emit)(Search *search, NAME(Scores) *scores, const float *ready, idx t, float acoustic_scale) {
+/* Pass every token along its emitting arcs, using the precomputed log-likelihoods in `ready` or, if
+ * that is NULL, `scores`. */
+INLINE void NAME(emit)(Search *search, NAME(Scores) *scores, const float *ready, idx t,
+                       float acoustic_scale) {
     const int32_t *bounds = search->net->bounds;
     const Arc *arcs = search->net->arcs;
     Slot *slots = search->slots;
     int32_t *reached = search->reached;
     idx count = 0;
-    for (const Token *token = search->tokens, *last = token + search->num_tokens; token < last; token++) {
+    for (const Token *token = search->tokens, *last = token + search->num_tokens; token < last;
+         token++) {
         float before = token->cost;
-        for (idx a = bounds[2 * (idx)token->state], end = bounds[2 * (idx)token->state + 1]; a < end; a++) {
+        for (idx a = bounds[2 * (idx)token->state], end = bounds[2 * (idx)token->state + 1];
+             a < end; a++) {
             Arc arc = arcs[a];
             float score = ready ? ready[arc.pdf] : NAME(score_of)(scores, arc.pdf, t);
-            Arrival old = slots[arc.target].best, new = arrival(before + arc.cost - acoustic_scale * score, a);
+            Arrival old = slots[arc.target].best,
+                    new = arrival(before + arc.cost - acoustic_scale * score, a);
             slots[arc.target].best = MAX(old, new);
             reached[count] = arc.target;
             count += !old;
@@ -61,13 +67,16 @@ static int NAME(end_frame)(Search *search, const Pruning *pruning, idx t, int is
         top = MAX(top, arrived);
     }
     VF(costs + search->num_reached) = NAME(splat)(INFINITY);
-    float best = cost_of(top), limit = is_last ? FLT_MAX : NAME(cutoff)(costs, search->num_reached, best, pruning);
+    float best = cost_of(top),
+          limit = is_last ? FLT_MAX : NAME(cutoff)(costs, search->num_reached, best, pruning);
     int status = search->net->epsilons ? follow_epsilons(search, limit) : 0;
     return status ? status : keep_survivors(search, best, limit, t);
 }
 
-/* The best path for x, which holds features for `gmm` or, if that is NULL, log-likelihoods by pdf. */
-static int NAME(best_path)(const Network *net, const Mixtures *gmm, Matrix x, const Pruning *pruning, Path *path) {
+/* The best path for x, which holds features for `gmm` or, if that is NULL, log-likelihoods by pdf.
+ */
+static int NAME(best_path)(const Network *net, const Mixtures *gmm, Matrix x,
+                           const Pruning *pruning, Path *path) {
     Search search;
     NAME(Scores) scores = {0};
     int opened = open_search(&search, net) && (!gmm || NAME(open_scores)(&scores, gmm, x));

@@ -1,7 +1,11 @@
-/* A way back into Python for a kernel. Include it after module.h. */
+/* Lets a kernel call a Python function. Include it after module.h. */
 #pragma once
 
-typedef struct { PyObject *function; PyThreadState *thread; Call *call; } Callback;
+typedef struct {
+    PyObject *function;
+    PyThreadState *thread;
+    Call *call;
+} Callback;
 
 /* Call a Python function from a kernel, which runs without the GIL. */
 static int call_back(void *context) {

@@ -15,11 +15,12 @@
 #define INLINE static inline __attribute__((always_inline))
 #ifdef __clang__ /* given a count, it unrolls before inlining has shown the loop's length */
 #pragma clang diagnostic ignored "-Wpass-failed"
-#define UNROLL _Pragma("clang loop unroll(full)")
+#define UNROLLED_FOR _Pragma("clang loop unroll(full)") for
 #else
-#define UNROLL _Pragma("GCC unroll 10")
+#define UNROLLED_FOR _Pragma("GCC unroll 10") for
 #endif
-#define KEEP_LOOP __asm__ volatile("") /* stops the compiler from turning a short loop into a call */
+#define KEEP_LOOP \
+    __asm__ volatile("") /* stops the compiler from turning a short loop into a call */
 #undef MIN
 #undef MAX
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
@@ -32,8 +33,12 @@
 #define KEEP_IN_REGISTER(x) (void)0
 #endif
 
-/* Frames in a block, and between sums in float64; entries that are sorted, and scored, at a time. */
-enum { BLOCK = 96, FLUSH = 16 * BLOCK, CHUNK = 1024, GROUP = 14 };
+enum {
+    BLOCK = 96,         /* frames per block */
+    FLUSH = 16 * BLOCK, /* frames between additions to the float64 sums */
+    CHUNK = 1024,       /* entries sorted at a time */
+    GROUP = 14,         /* entries scored at a time */
+};
 enum { FEW = 3 }; /* see moments.h */
 
 typedef ptrdiff_t idx;
@@ -41,19 +46,38 @@ typedef float f4 __attribute__((vector_size(16), aligned(4), may_alias));
 typedef int32_t i4 __attribute__((vector_size(16), aligned(4), may_alias));
 typedef int32_t i8 __attribute__((vector_size(32), aligned(4), may_alias));
 
-typedef struct { const float *data; idx rows, cols, step; } Matrix;
+typedef struct {
+    const float *data;
+    idx rows, cols, step;
+} Matrix;
 
 /* Frame t holds the entries offsets[t] to offsets[t + 1]. */
-typedef struct { const int32_t *offsets, *ids; const float *weights; idx frames; } Sparse;
+typedef struct {
+    const int32_t *offsets, *ids;
+    const float *weights;
+    idx frames;
+} Sparse;
 
 /* A pdf holds the Gaussians offsets[pdf] to offsets[pdf + 1]; width is a multiple of 16. */
-typedef struct { const float *rows, *constants; const int32_t *offsets; idx pdfs, width; } Mixtures;
+typedef struct {
+    const float *rows, *constants;
+    const int32_t *offsets;
+    idx pdfs, width;
+} Mixtures;
 
-/* An entry of posteriors by pdf: its Gaussians, its frame in the block, and its place before sorting. */
-typedef struct { int32_t first, count; int16_t frame, index; float weight; } Entry;
+/* An entry of posteriors by pdf: its Gaussians, its frame in the block, and its place before
+ * sorting. */
+typedef struct {
+    int32_t first, count;
+    int16_t frame, index;
+    float weight;
+} Entry;
 
 /* Where the two factors of three vectors start, and how far apart their rows are. */
-typedef struct { const float *left[3], *right[3]; idx step; } Factors;
+typedef struct {
+    const float *left[3], *right[3];
+    idx step;
+} Factors;
 
 /* What `gather` reads, what it adds to, where it may keep frames, and its results. */
 typedef struct {
@@ -68,7 +92,7 @@ typedef struct {
 } Gathering;
 
 /* Refinement changes w, gradient and inverses. `change` is the curvature of `step` on the frames x
- * with precisions b, plus what `more` adds if there is one; it stops if that returns other than 0. */
+ * with precisions b, plus what `more` adds if there is one; it stops if that returns non-zero. */
 enum { MOST_BATCHES = 4 };
 typedef struct {
     double *w, *gradient, *inverses, *step, *change;
@@ -86,7 +110,8 @@ typedef struct {
     void (*decompress)(const uint8_t *, idx, idx, float *);
     int (*mixtures)(const Mixtures *, Matrix, const Sparse *, float *, float *, double *);
     void (*weighted_rows)(const float *, idx, const Sparse *, Matrix, float *);
-    void (*row_dots)(const float *, const int32_t *, const float *, const int32_t *, idx, idx, float *);
+    void (*row_dots)(const float *, const int32_t *, const float *, const int32_t *, idx, idx,
+                     float *);
     int (*sum_by_id)(Matrix, const Sparse *, double *, idx);
     int (*log_likelihoods)(const Mixtures *, Matrix, float *);
     int (*moments)(Matrix, Matrix, double *, double *);
@@ -96,8 +121,10 @@ typedef struct {
     int (*invert)(const double *, idx, const double *, idx, idx, double, double *, idx);
     int (*sweep)(double *, const double *, idx, const double *, idx, double, idx);
     int (*refine)(const Refinement *, double *);
-    int (*closed_form)(const double *, const double *, const double *, const double *, idx, double, double, double *, double *);
-    int (*project)(const Sparse *, Matrix, Matrix, const float *, idx, const float *, double *, float *);
+    int (*closed_form)(const double *, const double *, const double *, const double *, idx, double,
+                       double, double *, double *);
+    int (*project)(const Sparse *, Matrix, Matrix, const float *, idx, const float *, double *,
+                   float *);
     void (*spread)(const Sparse *, Matrix, const double *, idx, const double *, double *, double *);
 } Kernels;
 
@@ -108,20 +135,23 @@ INLINE int32_t int_at(const uint8_t *at) {
 }
 
 /* Zeroed memory that starts on a cache line; release it with free. */
-static void *scratch(size_t bytes) {
+static inline void *scratch(size_t bytes) {
     void *memory;
     return posix_memalign(&memory, 64, bytes + !bytes) ? NULL : memset(memory, 0, bytes);
 }
 
 /* Several arrays in one `scratch`: TAKE them all to measure it, fill it, and TAKE them again. */
-typedef struct { char *start; size_t used; } Arena;
+typedef struct {
+    char *start;
+    size_t used;
+} Arena;
 
-static void *take(Arena *arena, size_t bytes) {
+static inline void *take(Arena *arena, size_t bytes) {
     arena->used += ROUND_UP(bytes, 64);
     return arena->start ? arena->start + arena->used - ROUND_UP(bytes, 64) : NULL;
 }
 
-static int fill_arena(Arena *arena) {
+static inline int fill_arena(Arena *arena) {
     *arena = (Arena){scratch(arena->used), 0};
     return arena->start != NULL;
 }

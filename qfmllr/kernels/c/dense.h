@@ -1,33 +1,37 @@
 /* Small dense linear algebra in float64. Included once for each instruction set.
  *
- * At 40 dimensions a call through numpy to LAPACK costs several times its arithmetic, and hands the
- * interpreter's lock to and fro. Rows are padded with zeros to a `width` of whole vectors.
+ * At 40 dimensions a call through numpy to LAPACK costs several times its arithmetic, and releases
+ * and retakes the GIL. Rows are padded with zeros to a `width` of whole vectors.
  */
 
 /* out = sum over k < n of weights[k] * rows[k], in the first `width` columns: whole vectors. */
-INLINE void NAME(combine)(const double *weights, const double *rows, idx n, idx step, idx width, double *out) {
+INLINE void NAME(combine)(const double *weights, const double *rows, idx n, idx step, idx width,
+                          double *out) {
     idx j = 0;
 #define COMBINE(vectors) \
     for (; j + vectors * DOUBLES <= width; j += vectors * DOUBLES) { \
         vd sum[vectors] = {{0}}; \
         for (idx k = 0; k < n; k++) \
-            UNROLL for (int v = 0; v < vectors; v++) sum[v] += weights[k] * VD(rows + k * step + j + v * DOUBLES); \
-        UNROLL for (int v = 0; v < vectors; v++) VD(out + j + v * DOUBLES) = sum[v]; \
+            UNROLLED_FOR (int v = 0; v < vectors; v++) \
+                sum[v] += weights[k] * VD(rows + k * step + j + v * DOUBLES); \
+        UNROLLED_FOR (int v = 0; v < vectors; v++) VD(out + j + v * DOUBLES) = sum[v]; \
     }
     COMBINE(6) COMBINE(5) COMBINE(2) COMBINE(1)
 #undef COMBINE
 }
 
 /* rows[k] -= left[k] * right, for k < n. */
-INLINE void NAME(subtract_outer)(double *rows, idx n, idx width, const double *left, const double *right) {
+INLINE void NAME(subtract_outer)(double *rows, idx n, idx width, const double *left,
+                                 const double *right) {
     idx j = 0;
 #define SUBTRACT(vectors) \
     for (; j + vectors * DOUBLES <= width; j += vectors * DOUBLES) { \
         vd part[vectors]; \
-        UNROLL for (int v = 0; v < vectors; v++) part[v] = VD(right + j + v * DOUBLES); \
+        UNROLLED_FOR (int v = 0; v < vectors; v++) part[v] = VD(right + j + v * DOUBLES); \
         for (idx k = 0; k < n; k++) { \
             double scale = left[k]; \
-            UNROLL for (int v = 0; v < vectors; v++) VD(rows + k * width + j + v * DOUBLES) -= scale * part[v]; \
+            UNROLLED_FOR (int v = 0; v < vectors; v++) \
+                VD(rows + k * width + j + v * DOUBLES) -= scale * part[v]; \
         } \
     }
     SUBTRACT(6) SUBTRACT(5) SUBTRACT(2) SUBTRACT(1)
@@ -44,13 +48,17 @@ INLINE double NAME(dot)(const double *a, const double *b, idx n) {
 }
 
 /* to[i, :columns] = from[i, :columns], for i < n. */
-static void NAME(copy_rows)(double *to, idx to_step, const double *from, idx from_step, idx n, idx columns) {
-    for (idx i = 0; i < n; i++) memcpy(to + i * to_step, from + i * from_step, columns * sizeof(double));
+static void NAME(copy_rows)(double *to, idx to_step, const double *from, idx from_step, idx n,
+                            idx columns) {
+    for (idx i = 0; i < n; i++)
+        memcpy(to + i * to_step, from + i * from_step, columns * sizeof(double));
 }
 
 /* out[i] = sum over k < depth of a[i, k] * b[k], for i < n. All rows are `width` apart. */
-static void NAME(multiply)(const double *a, const double *b, idx n, idx depth, idx width, double *out) {
-    for (idx i = 0; i < n; i++) NAME(combine)(a + i * width, b, depth, width, width, out + i * width);
+static void NAME(multiply)(const double *a, const double *b, idx n, idx depth, idx width,
+                           double *out) {
+    for (idx i = 0; i < n; i++)
+        NAME(combine)(a + i * width, b, depth, width, width, out + i * width);
 }
 
 static void NAME(transpose)(const double *a, idx n, idx width, double *out) {
@@ -59,7 +67,8 @@ static void NAME(transpose)(const double *a, idx n, idx width, double *out) {
 }
 
 /* Gaussian elimination of a, n x n, with partial pivoting: log |det a|, or -inf if it is singular.
- * With `inverting`, a becomes its inverse; else it is spoiled. `work` holds 3 * width numbers. */
+ * With `inverting`, a becomes its inverse; else it is overwritten. `work` holds 3 * width numbers.
+ */
 static double NAME(eliminate)(double *a, idx n, idx width, int inverting, double *work, int *sign) {
     double *row = work, *column = work + width, *order = column + width, total = 0;
     *sign = 1;
@@ -82,7 +91,7 @@ static double NAME(eliminate)(double *a, idx n, idx width, int inverting, double
         NAME(subtract_outer)(a + first * width, n - first, width, column + first, row);
         for (idx j = 0; j < width; j += DOUBLES) VD(a + k * width + j) = VD(row + j);
     }
-    for (idx k = n - 1; inverting && k >= 0; k--) /* swapping rows of a swapped columns of its inverse */
+    for (idx k = n - 1; inverting && k >= 0; k--) /* undo the row swaps, as column swaps */
         for (idx j = 0, other = (idx)order[k]; j < n && other != k; j++) {
             double held = a[j * width + k];
             a[j * width + k] = a[j * width + other], a[j * width + other] = held;
@@ -103,18 +112,21 @@ static int NAME(log_det)(const double *a, idx n, idx step, double *out) {
 }
 
 /* rows[k] -= left[k] . right, for k < n, where left[k] is four numbers and right four rows. */
-INLINE void NAME(subtract_four)(double *rows, idx n, idx width, const double *left, const double *right) {
+INLINE void NAME(subtract_four)(double *rows, idx n, idx width, const double *left,
+                                const double *right) {
     idx j = 0;
 #define SUBTRACT(vectors) \
     for (; j + vectors * DOUBLES <= width; j += vectors * DOUBLES) { \
         vd part[4][vectors]; \
-        UNROLL for (int p = 0; p < 4; p++) \
-            UNROLL for (int v = 0; v < vectors; v++) part[p][v] = VD(right + p * width + j + v * DOUBLES); \
+        UNROLLED_FOR (int p = 0; p < 4; p++) \
+            UNROLLED_FOR (int v = 0; v < vectors; v++) \
+                part[p][v] = VD(right + p * width + j + v * DOUBLES); \
         for (idx k = 0; k < n; k++) { \
             double a = left[4 * k], b = left[4 * k + 1], c = left[4 * k + 2], d = left[4 * k + 3]; \
-            UNROLL for (int v = 0; v < vectors; v++) { \
+            UNROLLED_FOR (int v = 0; v < vectors; v++) { \
                 double *at = rows + k * width + j + v * DOUBLES; \
-                VD(at) = VD(at) - a * part[0][v] - b * part[1][v] - c * part[2][v] - d * part[3][v]; \
+                VD(at) = \
+                    VD(at) - a * part[0][v] - b * part[1][v] - c * part[2][v] - d * part[3][v]; \
             } \
         } \
     }
@@ -123,7 +135,7 @@ INLINE void NAME(subtract_four)(double *rows, idx n, idx width, const double *le
 #undef SUBTRACT
 }
 
-/* Invert a symmetric matrix in place by Gauss-Jordan steps, four to a pass. The pivots are those of
+/* Invert a symmetric matrix in place by Gauss-Jordan steps, four per pass. The pivots are those of
  * Cholesky, so one at or below `tolerance` times its diagonal entry means that the matrix is not
  * safely positive definite: then the result is 1. `work` holds 9 * width numbers. */
 static int NAME(invert_definite)(double *a, idx n, idx width, double tolerance, double *work) {
@@ -140,15 +152,18 @@ static int NAME(invert_definite)(double *a, idx n, idx width, double tolerance, 
         for (idx p = 0; p < count; p++) {
             double pivot = panel[p * width + k + p], column[4];
             if (!(pivot > least[k + p])) return 1;
-            UNROLL for (int q = 0; q < 4; q++) column[q] = panel[q * width + k + p], panel[q * width + k + p] = q == p;
+            UNROLLED_FOR (int q = 0; q < 4; q++)
+                column[q] = panel[q * width + k + p], panel[q * width + k + p] = q == p;
             for (idx j = 0; j < width; j += DOUBLES) {
                 vd scaled = VD(panel + p * width + j) * (1 / pivot);
-                UNROLL for (int q = 0; q < 4; q++) VD(panel + q * width + j) -= column[q] * scaled;
+                UNROLLED_FOR (int q = 0; q < 4; q++)
+                    VD(panel + q * width + j) -= column[q] * scaled;
                 VD(panel + p * width + j) = scaled;
             }
         }
         NAME(subtract_four)(a, k, width, columns, panel);
-        NAME(subtract_four)(a + (k + count) * width, n - k - count, width, columns + 4 * (k + count), panel);
+        NAME(subtract_four)(a + (k + count) * width, n - k - count, width,
+                            columns + 4 * (k + count), panel);
         memcpy(a + k * width, panel, count * width * sizeof(double));
     }
     return 0;
@@ -156,10 +171,11 @@ static int NAME(invert_definite)(double *a, idx n, idx width, double tolerance, 
 
 /* Invert `count` symmetric matrices into rows of `width`, a multiple of 8; 1 if any is not safely
  * positive definite. With `mix`, matrix i is the sum over k < parts of mix[i, k] * g[k]. */
-static int NAME(invert)(const double *g, idx parts, const double *mix, idx count, idx size, double tolerance,
-                        double *out, idx width) {
+static int NAME(invert)(const double *g, idx parts, const double *mix, idx count, idx size,
+                        double tolerance, double *out, idx width) {
     idx area = size * width;
-    double *work = scratch((9 * width + (mix ? parts * area : 0)) * sizeof(double)), *padded = work + 9 * width;
+    double *work = scratch((9 * width + (mix ? parts * area : 0)) * sizeof(double)),
+           *padded = work + 9 * width;
     int status = 0;
     if (!work) return -1;
     if (mix) NAME(copy_rows)(padded, width, g, size, parts * size, size);
@@ -179,35 +195,37 @@ static int NAME(invert)(const double *g, idx parts, const double *mix, idx count
 /* One-sided Jacobi: rotate pairs of a's n rows until all are orthogonal, and leave their squared
  * lengths in `squares`. They are then the right singular vectors, each times its singular value.
  * A round pairs the rows off as in a tournament, so that its rotations do not wait for each other.
- * `work` holds 3 * width numbers. The result is 1 if the rows do not settle. */
+ * `work` holds 3 * width numbers. The result is 1 if the rows do not converge. */
 static int NAME(orthogonalise)(double *a, idx n, idx width, double *squares, double *work) {
     double *cosines = work, *sines = work + width, *dots = sines + width;
     idx rounds = (n - 1) | 1;
 #define PAIRS \
     for (idx m = n % 2; m < (n + 1) / 2; m++) { \
-        idx p = round + m - (round + m >= rounds) * rounds, q = m ? round - m + (round < m) * rounds : n - 1;
+        idx p = round + m - (round + m >= rounds) * rounds, \
+            q = m ? round - m + (round < m) * rounds : n - 1;
     for (int sweep = 0; sweep < 40; sweep++) {
         int settled = 1;
         for (idx p = 0; p < n; p++) squares[p] = NAME(dot)(a + p * width, a + p * width, width);
         for (idx round = 0; round < rounds; round++) {
-            PAIRS dots[m] = NAME(dot)(a + p * width, a + q * width, width); }
-            PAIRS
-                double dot = dots[m], gap = squares[q] - squares[p];
-                settled &= dot * dot <= 1e-13 * squares[p] * squares[q]; /* this sweep will square that */
-                double tangent = 2 * dot / (gap + copysign(sqrt(gap * gap + 4 * dot * dot) + DBL_MIN, gap));
-                cosines[m] = 1 / sqrt(1 + tangent * tangent), sines[m] = tangent * cosines[m];
-                squares[p] -= tangent * dot, squares[q] += tangent * dot;
-            }
-            PAIRS
-                double c = cosines[m], s = sines[m];
-                for (idx j = 0; j < width; j += DOUBLES) {
-                    vd x = VD(a + p * width + j), y = VD(a + q * width + j);
-                    VD(a + p * width + j) = c * x - s * y, VD(a + q * width + j) = s * x + c * y;
-                }
-            }
+            PAIRS dots[m] = NAME(dot)(a + p * width, a + q * width, width);
         }
-        if (settled) return 0;
+        PAIRS
+        double dot = dots[m], gap = squares[q] - squares[p];
+        settled &= dot * dot <= 1e-13 * squares[p] * squares[q]; /* convergence is quadratic */
+        double tangent = 2 * dot / (gap + copysign(sqrt(gap * gap + 4 * dot * dot) + DBL_MIN, gap));
+        cosines[m] = 1 / sqrt(1 + tangent * tangent), sines[m] = tangent * cosines[m];
+        squares[p] -= tangent * dot, squares[q] += tangent * dot;
     }
+    PAIRS
+    double c = cosines[m], s = sines[m];
+    for (idx j = 0; j < width; j += DOUBLES) {
+        vd x = VD(a + p * width + j), y = VD(a + q * width + j);
+        VD(a + p * width + j) = c * x - s * y, VD(a + q * width + j) = s * x + c * y;
+    }
+}
+}
+if (settled) return 0;
+}
 #undef PAIRS
-    return 1;
+return 1;
 }

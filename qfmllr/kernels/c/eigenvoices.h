@@ -1,12 +1,14 @@
 /* The two passes of i-vector training. Included once for each instruction set.
  *
  * The entries of many utterances come sorted by Gaussian, so a Gaussian's block of the basis, or of
- * the accumulators, crosses the memory bus once for all of them. `counts` has a row for each
+ * the accumulators, is read from memory once for all of them. `counts` has a row for each
  * Gaussian, and its ids are utterances; row e of `deviations` belongs to its entry e.
  */
 
-/* out += weights' rows, for (d, rank) rows; two sums at a time hide the latency of the additions. */
-INLINE void NAME(add_combination)(const float *weights, const float *rows, idx d, idx rank, double *out) {
+/* out += the weighted sum of the rows, for (d, rank) rows; two sums at a time hide the latency of
+ * the additions. */
+INLINE void NAME(add_combination)(const float *weights, const float *rows, idx d, idx rank,
+                                  double *out) {
     idx r = 0;
 #define COLUMNS(type, count) \
     for (; r + count <= rank; r += count) { \
@@ -25,16 +27,19 @@ INLINE void NAME(add_combination)(const float *weights, const float *rows, idx d
 #undef COLUMNS
 }
 
-static int NAME(project)(const Sparse *counts, Matrix deviations, Matrix precisions, const float *basis,
-                         idx rank, const float *grams, double *linear, float *quadratic) {
+static int NAME(project)(const Sparse *counts, Matrix deviations, Matrix precisions,
+                         const float *basis, idx rank, const float *grams, double *linear,
+                         float *quadratic) {
     idx d = deviations.cols, size = rank * (rank + 1) / 2;
     float *scaled = scratch(d * sizeof(float));
     if (!scaled) return -1;
     for (idx m = 0; m < counts->frames; m++)
         for (idx e = counts->offsets[m]; e < counts->offsets[m + 1]; e++) {
-            const float *s = deviations.data + e * deviations.step, *p = precisions.data + m * precisions.step;
+            const float *s = deviations.data + e * deviations.step,
+                        *p = precisions.data + m * precisions.step;
             for (idx j = 0; j < d; j++) scaled[j] = s[j] * p[j];
-            NAME(add_combination)(scaled, basis + m * d * rank, d, rank, linear + counts->ids[e] * rank);
+            NAME(add_combination)(scaled, basis + m * d * rank, d, rank,
+                                  linear + counts->ids[e] * rank);
             const float n = counts->weights[e], *restrict gram = grams + m * size;
             float *restrict to = quadratic + counts->ids[e] * size;
             for (idx k = 0; k < size; k++) to[k] += n * gram[k];

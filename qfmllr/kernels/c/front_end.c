@@ -1,17 +1,24 @@
-/* The front end's kernels as a Python module: front_end.h has the arithmetic, front_end.py calls it. */
+/* The front end's kernels as a Python module: front_end.h has the arithmetic, front_end.py calls
+ * it. */
 
 #include "module.h"
 
-enum { FRAMES_A_BLOCK = 32 }; /* a multiple of every instruction set's LANES */
+enum { FRAMES_PER_BLOCK = 32 }; /* a multiple of every instruction set's LANES */
 #define COUNTER_STEP 0x9e3779b9u
 #define BYTE_SUM_DEVIATION 147.80054f
 
-typedef struct { float re, im; } Root;
+typedef struct {
+    float re, im;
+} Root;
 
 /* One of the two pointers is set. */
-typedef struct { const int16_t *integers; const float *floats; idx size; } Signal;
+typedef struct {
+    const int16_t *integers;
+    const float *floats;
+    idx size;
+} Signal;
 
-/* MfccPlan of twins/front_end.py, with the tables that the FFT needs. */
+/* MfccPlan of definitions.py, with the tables that the FFT needs. */
 typedef struct {
     idx first_sample, shift, length, fft_size, num_bands, num_ceps, energy_column;
     int remove_dc, raw_energy;
@@ -23,7 +30,10 @@ typedef struct {
 } Mfcc;
 
 /* `weights` has a row of `width` for each of `depth` spliced inputs, and then a row of offsets. */
-typedef struct { const float *mean, *scale, *weights; idx left, depth, width, out_dim; } Splicing;
+typedef struct {
+    const float *mean, *scale, *weights;
+    idx left, depth, width, out_dim;
+} Splicing;
 
 /* Copy `count` samples from `start` into a column of a matrix that is `width` wide. The signal is
  * mirrored at its ends. With a column for each frame shift, sample i of consecutive frames is found
@@ -31,9 +41,9 @@ typedef struct { const float *mean, *scale, *weights; idx left, depth, width, ou
 static void fill_column(Signal signal, idx start, idx count, float *column, idx width) {
     int inside = start >= 0 && start + count <= signal.size;
     if (inside && signal.integers) {
-        UNROLL for (idx i = 0; i < count; i++) column[i * width] = signal.integers[start + i];
+        UNROLLED_FOR (idx i = 0; i < count; i++) column[i * width] = signal.integers[start + i];
     } else if (inside) {
-        UNROLL for (idx i = 0; i < count; i++) column[i * width] = signal.floats[start + i];
+        UNROLLED_FOR (idx i = 0; i < count; i++) column[i * width] = signal.floats[start + i];
     } else {
         for (idx i = 0; i < count; i++) {
             idx at = start + i;
@@ -51,9 +61,10 @@ FUNCTION(cepstra) {
     Mfcc plan;
     PyObject *window, *mel_banks, *dct, *starts, *ends, *roots, *reversal, *samples, *result;
     int is_int16;
-    PARSE("(nnfpfOOOnpf)(OOOO)OpIO", &plan.first_sample, &plan.shift, &plan.dither, &plan.remove_dc, &plan.preemphasis,
-          &window, &mel_banks, &dct, &plan.energy_column, &plan.raw_energy, &plan.energy_floor, &starts, &ends, &roots,
-          &reversal, &samples, &is_int16, &plan.seed, &result);
+    PARSE("(nnfpfOOOnpf)(OOOO)OpIO", &plan.first_sample, &plan.shift, &plan.dither, &plan.remove_dc,
+          &plan.preemphasis, &window, &mel_banks, &dct, &plan.energy_column, &plan.raw_energy,
+          &plan.energy_floor, &starts, &ends, &roots, &reversal, &samples, &is_int16, &plan.seed,
+          &result);
     Array taper = array(&call, window, 'f', 1, 0), banks = array(&call, mel_banks, 'f', 2, 0);
     Array cosines = array(&call, dct, 'f', 2, 0), unit_roots = array(&call, roots, 'f', 2, 0);
     Array bytes = array(&call, samples, 'B', 1, 0), out = array(&call, result, 'f', 2, WRITE);
@@ -62,9 +73,12 @@ FUNCTION(cepstra) {
     Array bit_reversal = indices(&call, reversal, half);
     plan.length = taper.shape[0], plan.fft_size = 2 * half;
     plan.num_bands = banks.shape[0], plan.num_ceps = cosines.shape[0];
-    plan.window = taper.data, plan.mel_banks = banks.data, plan.dct = cosines.data, plan.roots = unit_roots.data;
-    plan.band_starts = band_starts.data, plan.band_ends = band_ends.data, plan.bit_reversal = bit_reversal.data;
-    Signal signal = {is_int16 ? bytes.data : NULL, is_int16 ? NULL : bytes.data, bytes.shape[0] / sample_size};
+    plan.window = taper.data, plan.mel_banks = banks.data, plan.dct = cosines.data,
+    plan.roots = unit_roots.data;
+    plan.band_starts = band_starts.data, plan.band_ends = band_ends.data,
+    plan.bit_reversal = bit_reversal.data;
+    Signal signal = {is_int16 ? bytes.data : NULL, is_int16 ? NULL : bytes.data,
+                     bytes.shape[0] / sample_size};
 
     shaped(&call, cosines, plan.num_ceps, plan.num_bands, 0);
     shaped(&call, unit_roots, plan.fft_size, 2, 0);
@@ -73,8 +87,10 @@ FUNCTION(cepstra) {
     shaped(&call, bit_reversal, half, 0, 0);
     shaped(&call, out, out.shape[0], plan.num_ceps, 0);
     require(&call, half > 0 && !(half & (half - 1)), "the FFT's size is not a power of two");
-    require(&call, plan.shift > 0 && plan.length > 0 && plan.length <= plan.fft_size, "the frames do not fit the FFT");
-    require(&call, signal.size > 0 && (uintptr_t)bytes.data % sample_size == 0, "the samples are absent or misaligned");
+    require(&call, plan.shift > 0 && plan.length > 0 && plan.length <= plan.fft_size,
+            "the frames do not fit the FFT");
+    require(&call, signal.size > 0 && (uintptr_t)bytes.data % sample_size == 0,
+            "the samples are absent or misaligned");
     RUN(status = CHOSEN(cepstra)(&plan, signal, out.shape[0], out.data));
     DONE(NONE);
 }
@@ -86,11 +102,14 @@ FUNCTION(splice_transform) {
     Matrix x = matrix(&call, feats, 0);
     Array mean = array(&call, means, 'f', 1, 0), scale = array(&call, scales, 'f', 1, 0);
     Array weights = array(&call, transform, 'f', 2, 0), out = array(&call, result, 'f', 2, WRITE);
-    Splicing plan = {mean.data, scale.data, weights.data, left, weights.shape[0] - 1, weights.shape[1], out.shape[1]};
+    Splicing plan = {mean.data,        scale.data,  weights.data, left, weights.shape[0] - 1,
+                     weights.shape[1], out.shape[1]};
     shaped(&call, mean, x.cols, 0, 0);
     shaped(&call, scale, x.cols, 0, 0);
     shaped(&call, out, x.rows, plan.out_dim, 0);
-    require(&call, x.cols > 0 && plan.depth > 0 && plan.depth % x.cols == 0 && plan.width == ROUND_UP(plan.out_dim, 16),
+    require(&call,
+            x.cols > 0 && plan.depth > 0 && plan.depth % x.cols == 0 &&
+                plan.width == ROUND_UP(plan.out_dim, 16),
             "the transform does not fit the frames");
     RUN(status = CHOSEN(splice_transform)(&plan, x, out.data));
     DONE(NONE);

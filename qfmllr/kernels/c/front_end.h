@@ -5,7 +5,9 @@
  */
 
 typedef uint32_t NAME(vu) __attribute__((vector_size(4 * LANES)));
-typedef struct { vf re, im; } NAME(Complex);
+typedef struct {
+    vf re, im;
+} NAME(Complex);
 
 INLINE NAME(vu) NAME(scramble)(NAME(vu) x) {
     x = (x ^ x >> 16) * 0x7feb352du;
@@ -13,7 +15,7 @@ INLINE NAME(vu) NAME(scramble)(NAME(vu) x) {
     return x ^ x >> 16;
 }
 
-/* The sum of the four bytes of each lane, less its mean. */
+/* The sum of the four bytes of each lane, minus its mean. */
 INLINE vf NAME(centred_byte_sum)(NAME(vu) bits) {
 #if LANES == 8
     __m256i pairs = _mm256_maddubs_epi16((__m256i)bits, _mm256_set1_epi8(1));
@@ -46,7 +48,8 @@ static vf NAME(load_frames)(const Mfcc *plan, const float *columns, idx width, i
     return sum;
 }
 
-/* Remove the mean, pre-emphasise, window and pad with zeros; return the energy that was asked for. */
+/* Remove the mean, pre-emphasise, window and pad with zeros; return the energy that was asked for.
+ */
 static vf NAME(shape_frames)(const Mfcc *plan, vf mean, vf *x) {
     const float *window = plan->window, preemphasis = plan->preemphasis;
     const idx length = plan->length;
@@ -62,19 +65,26 @@ static vf NAME(shape_frames)(const Mfcc *plan, vf mean, vf *x) {
     return plan->raw_energy ? raw_energy : energy;
 }
 
-INLINE NAME(Complex) NAME(plus)(NAME(Complex) a, NAME(Complex) b) { return (NAME(Complex)){a.re + b.re, a.im + b.im}; }
-INLINE NAME(Complex) NAME(minus)(NAME(Complex) a, NAME(Complex) b) { return (NAME(Complex)){a.re - b.re, a.im - b.im}; }
+INLINE NAME(Complex) NAME(plus)(NAME(Complex) a, NAME(Complex) b) {
+    return (NAME(Complex)){a.re + b.re, a.im + b.im};
+}
+INLINE NAME(Complex) NAME(minus)(NAME(Complex) a, NAME(Complex) b) {
+    return (NAME(Complex)){a.re - b.re, a.im - b.im};
+}
 
 INLINE NAME(Complex) NAME(rotated)(NAME(Complex) a, Root by) {
     return (NAME(Complex)){a.re * by.re - a.im * by.im, a.re * by.im + a.im * by.re};
 }
 
-/* Two radix-2 steps of decimation in frequency on z[0], z[q], z[2q] and z[3q], twiddled by root k. */
+/* Two radix-2 steps of decimation in frequency on z[0], z[q], z[2q] and z[3q], twiddled by root k.
+ */
 INLINE void NAME(butterfly)(NAME(Complex) *z, idx q, const Root *roots, idx k, int twiddled) {
-    NAME(Complex) even_sum = NAME(plus)(z[0], z[2 * q]), even_difference = NAME(minus)(z[0], z[2 * q]);
+    NAME(Complex) even_sum = NAME(plus)(z[0], z[2 * q]),
+                  even_difference = NAME(minus)(z[0], z[2 * q]);
     NAME(Complex) odd_sum = NAME(plus)(z[q], z[3 * q]);
     NAME(Complex) odd_turned = {z[q].im - z[3 * q].im, z[3 * q].re - z[q].re};
-    NAME(Complex) first = NAME(plus)(even_difference, odd_turned), second = NAME(minus)(even_sum, odd_sum);
+    NAME(Complex) first = NAME(plus)(even_difference, odd_turned),
+                  second = NAME(minus)(even_sum, odd_sum);
     NAME(Complex) third = NAME(minus)(even_difference, odd_turned);
     z[0] = NAME(plus)(even_sum, odd_sum);
     z[q] = twiddled ? NAME(rotated)(second, roots[2 * k]) : second;
@@ -88,7 +98,8 @@ static void NAME(fft)(NAME(Complex) *z, idx n, const Root *roots) {
     for (idx stride = 2; span >= 4; span /= 4, stride *= 4)
         for (idx start = 0; start < n; start += span) {
             NAME(butterfly)(z + start, span / 4, roots, 0, 0);
-            for (idx j = 1; j < span / 4; j++) NAME(butterfly)(z + start + j, span / 4, roots, j * stride, 1);
+            for (idx j = 1; j < span / 4; j++)
+                NAME(butterfly)(z + start + j, span / 4, roots, j * stride, 1);
         }
     if (span == 2)
         for (idx j = 0; j < n; j += 2) {
@@ -126,43 +137,50 @@ INLINE vf NAME(weighted_sum)(const float *weights, const vf *values, idx count) 
     return even + odd;
 }
 
-INLINE vf NAME(floored_log)(vf x, float floor) { return NAME(vlog)(NAME(vmax)(NAME(splat)(floor), x)); }
+INLINE vf NAME(floored_log)(vf x, float floor) {
+    return NAME(vlog)(NAME(vmax)(NAME(splat)(floor), x));
+}
 
 /* From the power spectra to `count` rows of cepstra. */
-static void NAME(store_cepstra)(const Mfcc *plan, const vf *power, vf energy, vf *bands, idx count, float *out) {
+static void NAME(store_cepstra)(const Mfcc *plan, const vf *power, vf energy, vf *bands, idx count,
+                                float *out) {
     for (idx band = 0; band < plan->num_bands; band++) {
         idx first = plan->band_starts[band], size = plan->band_ends[band] - first;
         const float *weights = plan->mel_banks + band * (plan->fft_size / 2) + first;
-        bands[band] = NAME(floored_log)(NAME(weighted_sum)(weights, power + first, size), FLT_EPSILON);
+        bands[band] =
+            NAME(floored_log)(NAME(weighted_sum)(weights, power + first, size), FLT_EPSILON);
     }
     for (idx c = 0; c < plan->num_ceps; c++) {
-        vf value = c == plan->energy_column
-                       ? NAME(floored_log)(energy, plan->energy_floor)
-                       : NAME(weighted_sum)(plan->dct + c * plan->num_bands, bands, plan->num_bands);
+        vf value = c == plan->energy_column ? NAME(floored_log)(energy, plan->energy_floor)
+                                            : NAME(weighted_sum)(plan->dct + c * plan->num_bands,
+                                                                 bands, plan->num_bands);
         for (idx lane = 0; lane < count; lane++) out[lane * plan->num_ceps + c] = value[lane];
     }
 }
 
 /* Returns -1 if out of memory. */
 static int NAME(cepstra)(const Mfcc *plan, Signal signal, idx num_frames, float *out) {
-    const idx overlap = (plan->length - 1) / plan->shift, width = FRAMES_A_BLOCK + overlap;
-    const idx height = MIN(plan->shift, plan->length), num_vectors = plan->fft_size * 3 / 2 + plan->num_bands;
+    const idx overlap = (plan->length - 1) / plan->shift, width = FRAMES_PER_BLOCK + overlap;
+    const idx height = MIN(plan->shift, plan->length),
+              num_vectors = plan->fft_size * 3 / 2 + plan->num_bands;
     vf *x = scratch(num_vectors * sizeof(vf) + height * width * sizeof(float));
     if (!x) return -1;
     vf *power = x + plan->fft_size, *bands = power + plan->fft_size / 2;
     float *columns = (float *)(x + num_vectors);
 
-    for (idx block = 0; block < num_frames; block += FRAMES_A_BLOCK) {
-        idx size = MIN(FRAMES_A_BLOCK, num_frames - block);
+    for (idx block = 0; block < num_frames; block += FRAMES_PER_BLOCK) {
+        idx size = MIN(FRAMES_PER_BLOCK, num_frames - block);
         for (idx column = 0; column < size + overlap; column++)
-            fill_column(signal, plan->first_sample + (block + column) * plan->shift, height, columns + column, width);
+            fill_column(signal, plan->first_sample + (block + column) * plan->shift, height,
+                        columns + column, width);
         for (idx at = 0; at < size; at += LANES) {
             vf sum = NAME(load_frames)(plan, columns + at, width, block + at, x);
             vf mean = {0};
             if (plan->remove_dc) mean = sum / (float)plan->length;
             vf energy = NAME(shape_frames)(plan, mean, x);
             NAME(power_spectrum)(plan, x, power);
-            NAME(store_cepstra)(plan, power, energy, bands, MIN(LANES, size - at), out + (block + at) * plan->num_ceps);
+            NAME(store_cepstra)(plan, power, energy, bands, MIN(LANES, size - at),
+                                out + (block + at) * plan->num_ceps);
         }
     }
     free(x);
@@ -172,7 +190,8 @@ static int NAME(cepstra)(const Mfcc *plan, Signal signal, idx num_frames, float 
 /* Returns -1 if out of memory. Consecutive frames lie end to end, so each spliced frame is already
  * in memory, overlapping the next: the matrix product reads them where they are. */
 static int NAME(splice_transform)(const Splicing *plan, Matrix x, float *out) {
-    const idx context = plan->depth / x.cols - 1, padded_size = ROUND_UP((BLOCK + context) * x.cols, 16);
+    const idx context = plan->depth / x.cols - 1,
+              padded_size = ROUND_UP((BLOCK + context) * x.cols, 16);
     float *padded = scratch((padded_size + BLOCK * plan->width) * sizeof(float));
     if (!padded) return -1;
     float *product = padded + padded_size;
@@ -184,13 +203,14 @@ static int NAME(splice_transform)(const Splicing *plan, Matrix x, float *out) {
             EACH_COLUMN(x.cols, to[j] = (from[j] - plan->mean[j]) * plan->scale[j],
                         VF(to + j) = (VF(from + j) - VF(plan->mean + j)) * VF(plan->scale + j));
         }
-        NAME(gemm)(size, plan->out_dim, plan->depth, padded, x.cols, 1, plan->weights, plan->width, product,
-                   plan->width, 0);
+        NAME(gemm)(size, plan->out_dim, plan->depth, padded, x.cols, 1, plan->weights, plan->width,
+                   product, plan->width, 0);
         const float *offset = plan->weights + plan->depth * plan->width;
         for (idx t = 0; t < size; t++) {
             const float *from = product + t * plan->width;
             float *to = out + (block + t) * plan->out_dim;
-            EACH_COLUMN(plan->out_dim, to[j] = from[j] + offset[j], VF(to + j) = VF(from + j) + VF(offset + j));
+            EACH_COLUMN(plan->out_dim, to[j] = from[j] + offset[j],
+                        VF(to + j) = VF(from + j) + VF(offset + j));
         }
     }
     free(padded);

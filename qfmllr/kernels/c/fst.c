@@ -1,4 +1,4 @@
-/* The states of an OpenFst vector FST, from bytes. fst.py has the twins, and describes the layout. */
+/* The states of an OpenFst vector FST, from bytes. twins/fst.py describes the layout. */
 
 #include "module.h"
 
@@ -22,7 +22,8 @@ static idx measure(const uint8_t *data, idx size, idx states) {
     return at <= size ? at : -1;
 }
 
-static void unpack(const uint8_t *data, idx states, int32_t *offsets, int32_t *arcs, float *finals) {
+static void unpack(const uint8_t *data, idx states, int32_t *offsets, int32_t *arcs,
+                   float *finals) {
     offsets[0] = 0;
     for (idx state = 0; state < states; state++) {
         idx count = arcs_of_state(data);
@@ -49,7 +50,9 @@ FUNCTION(unpack) {
     idx states = finals.shape[0];
     shaped(&call, offsets, states + 1, 0, 0);
     require(&call, arcs.shape[1] == 4 && arcs.shape[0] < INT32_MAX, "array shapes do not match");
-    require(&call, call.ok && measure(data.data, data.shape[0], states) == states * STATE_BYTES + arcs.shape[0] * ARC_BYTES,
+    require(&call,
+            call.ok && measure(data.data, data.shape[0], states) ==
+                           states * STATE_BYTES + arcs.shape[0] * ARC_BYTES,
             "the bytes do not hold that many states and arcs");
     RUN(unpack(data.data, states, offsets.data, arcs.data, finals.data));
     DONE(NONE);

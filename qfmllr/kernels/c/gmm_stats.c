@@ -1,13 +1,17 @@
-/* The statistics that re-estimate a model, as Python sees them. gmm_stats.py has the twin. */
+/* Python binding of the statistics that re-estimate a model; see twins/gmm_stats.py. */
 
 #include "module.h"
 
-enum { AHEAD = 12 }; /* frames are fetched from memory this many visits early */
+enum { AHEAD = 12 }; /* frames are prefetched this many visits ahead */
 
-/* An entry of posteriors, once its pdf is known from its place. */
-typedef struct { int32_t frame; float weight; } Visit;
+/* An entry of posteriors, sorted by pdf, so that its position gives its pdf. */
+typedef struct {
+    int32_t frame;
+    float weight;
+} Visit;
 
-/* A counting sort: pdf j gets the visits from starts[j] to starts[j + 1]. `starts` has pdfs + 2 zeros. */
+/* A counting sort: pdf j gets the visits from starts[j] to starts[j + 1]. `starts` has pdfs + 2
+ * zeros. */
 static void sort_by_pdf(const Sparse *post, idx pdfs, int32_t *starts, Visit *visits) {
     for (idx e = 0; e < post->offsets[post->frames]; e++) starts[post->ids[e] + 2]++;
     for (idx pdf = 0; pdf < pdfs; pdf++) starts[pdf + 2] += starts[pdf + 1];
@@ -26,7 +30,8 @@ FUNCTION(add_statistics) {
     Mixtures gmm = model(&call, gaussians, x.cols);
     Sparse post = sparse(&call, entries, gmm.pdfs);
     Array sums = array(&call, totals, 'd', 2, WRITE);
-    require(&call, x.rows == post.frames && y.rows == post.frames, "the frames and the posteriors differ in length");
+    require(&call, x.rows == post.frames && y.rows == post.frames,
+            "the frames and the posteriors differ in length");
     if (call.ok) shaped(&call, sums, gmm.offsets[gmm.pdfs], 1 + 2 * y.cols, 0);
     double total = 0;
     RUN(status = CHOSEN(add_statistics)(&gmm, x, y, &post, sums.data, &total));

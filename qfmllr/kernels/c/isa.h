@@ -12,7 +12,8 @@
     if ((n) < LANES) \
         for (idx j = 0; j < (n); j++) singly; \
     else \
-        for (idx start = 0, j; start < (n) && (j = MIN(start, (n) - LANES), 1); start += LANES) together
+        for (idx start = 0, j; start < (n) && (j = MIN(start, (n) - LANES), 1); start += LANES) \
+        together
 
 #include "vector.h"
 

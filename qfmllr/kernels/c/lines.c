@@ -1,8 +1,10 @@
-/* A hash table of the first words of a text's lines. lines.py has the twin, which defines it. */
+/* A hash table of the first words of a text's lines. twins/lines.py defines it. */
 
 #include "module.h"
 
-typedef struct { int32_t start, end, next, foreign; } Line;
+typedef struct {
+    int32_t start, end, next, foreign;
+} Line;
 
 static int is_space(uint8_t byte) { return byte == ' ' || (byte >= '\t' && byte <= '\r'); }
 
@@ -14,7 +16,8 @@ static idx before_variant(const uint8_t *text, idx start, idx end) {
     return at > start && at < end - 2 && text[at] == '(' ? at : end;
 }
 
-static void index_lines(const uint8_t *text, idx size, int variants, Line *lines, idx count, int32_t *heads, idx slots) {
+static void index_lines(const uint8_t *text, idx size, int variants, Line *lines, idx count,
+                        int32_t *heads, idx slots) {
     uint32_t crc_table[256];
     for (uint32_t byte = 0; byte < 256; byte++) {
         uint32_t crc = byte;
@@ -33,7 +36,8 @@ static void index_lines(const uint8_t *text, idx size, int variants, Line *lines
             crc = crc >> 8 ^ crc_table[(crc ^ lower) & 255];
             bits |= text[i];
         }
-        lines[number] = (Line){start, end, ~crc & (slots - 1), bits >> 7}; /* `next` is its slot for now */
+        lines[number] =
+            (Line){start, end, ~crc & (slots - 1), bits >> 7}; /* `next` is its slot for now */
         const uint8_t *line_end = at < size ? memchr(text + at, '\n', size - at) : NULL;
         at = line_end ? line_end - text + 1 : size;
     }
@@ -53,9 +57,11 @@ FUNCTION(index_lines) {
     Array heads = array(&call, o[2], 'i', 1, WRITE);
     idx slots = heads.shape[0];
     shaped(&call, lines, lines.shape[0], 4, 0);
-    require(&call, MAX(text.shape[0], MAX(lines.shape[0], slots)) < INT32_MAX, "the text is too long");
+    require(&call, MAX(text.shape[0], MAX(lines.shape[0], slots)) < INT32_MAX,
+            "the text is too long");
     require(&call, slots > 0 && !(slots & (slots - 1)), "the number of slots is no power of two");
-    RUN(index_lines(text.data, text.shape[0], variants, lines.data, lines.shape[0], heads.data, slots));
+    RUN(index_lines(text.data, text.shape[0], variants, lines.data, lines.shape[0], heads.data,
+                    slots));
     DONE(NONE);
 }
 

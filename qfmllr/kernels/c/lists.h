@@ -11,7 +11,11 @@
 
 enum { NO_MEMORY = INT32_MIN, MOST_LISTS = 48, MOST_BYTES = INT32_MAX };
 
-typedef struct { void *blocks[MOST_LISTS]; int count, failure; jmp_buf escape; } Pool;
+typedef struct {
+    void *blocks[MOST_LISTS];
+    int count, failure;
+    jmp_buf escape;
+} Pool;
 
 static _Noreturn void fail(Pool *pool, int failure) {
     pool->failure = failure;
@@ -22,8 +26,12 @@ static void release(Pool *pool) {
     while (pool->count) free(pool->blocks[--pool->count]);
 }
 
-/* A list starts as all zeros. Pointers into it last only until it next grows. */
-#define LIST(Type) struct { Type *at; idx size, room; }
+/* A list starts as all zeros. Pointers into it are valid only until it next grows. */
+#define LIST(Type) \
+    struct { \
+        Type *at; \
+        idx size, room; \
+    }
 typedef LIST(int32_t) Integers;
 
 /* Move `block`, which may be NULL, to one with room for `wanted` items or more. */
@@ -40,7 +48,8 @@ static void *enlarged(Pool *pool, void *block, idx *room, idx wanted, idx item_b
 
 #define RESERVE(pool, list, wanted) \
     do { \
-        if ((wanted) > (list).room) (list).at = enlarged(pool, (list).at, &(list).room, wanted, sizeof *(list).at); \
+        if ((wanted) > (list).room) \
+            (list).at = enlarged(pool, (list).at, &(list).room, wanted, sizeof *(list).at); \
     } while (0)
 
 #define APPEND(pool, list, ...) \
@@ -51,8 +60,14 @@ static void *enlarged(Pool *pool, void *block, idx *room, idx wanted, idx item_b
     } while (0)
 
 /* Numbers sequences of integers from 0, as they are first seen. It starts as all zeros. */
-typedef struct { int32_t first, length; uint32_t hash; } Key;
-typedef struct { LIST(Key) keys; Integers values, slots; } Numbering;
+typedef struct {
+    int32_t first, length;
+    uint32_t hash;
+} Key;
+typedef struct {
+    LIST(Key) keys;
+    Integers values, slots;
+} Numbering;
 
 static const int32_t *key_of(const Numbering *numbering, int32_t number) {
     return numbering->values.at + numbering->keys.at[number].first;
@@ -79,7 +94,8 @@ static int32_t number_of(Pool *pool, Numbering *numbering, const int32_t *key, i
     idx mask = numbering->slots.size - 1, slot = hash & mask;
     for (int32_t number; (number = numbering->slots.at[slot]) >= 0; slot = (slot + 1) & mask) {
         Key known = numbering->keys.at[number];
-        if (known.hash == hash && known.length == length && !memcmp(key_of(numbering, number), key, length * sizeof *key))
+        if (known.hash == hash && known.length == length &&
+            !memcmp(key_of(numbering, number), key, length * sizeof *key))
             return number;
     }
     APPEND(pool, numbering->keys, {numbering->values.size, length, hash});

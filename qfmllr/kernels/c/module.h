@@ -15,7 +15,8 @@
 typedef enum { PLAIN, AVX2, AVX512 } Level;
 static Level level = PLAIN;
 
-/* select(name): use that instruction set from now on, if the processor has it; says whether it has. */
+/* select(name): use that instruction set from now on, if the processor has it; says whether it has.
+ */
 static PyObject *py_select(PyObject *self, PyObject *args) {
     const char *name;
     if (!PyArg_ParseTuple(args, "s", &name)) return NULL;
@@ -40,6 +41,7 @@ static PyObject *py_select(PyObject *self, PyObject *args) {
     static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, #name, NULL, -1, methods}; \
     PyMODINIT_FUNC PyInit_##name(void) { \
         PyObject *created = PyModule_Create(&module); \
-        if (created && PyModule_AddIntConstant(created, "INTERFACE", interface)) Py_CLEAR(created); \
+        if (created && PyModule_AddIntConstant(created, "INTERFACE", interface)) \
+            Py_CLEAR(created); \
         return created; \
     }

@@ -1,26 +1,30 @@
-/* Weighted moments of xi = [x, 1], a block of frames at a time. Included once for each instruction set.
+/* Weighted moments of xi = [x, 1], a block of frames at a time. Included once for each instruction
+ * set.
  *
- * With m weights a[t, i] for first moments and n weights w[t, i] for second ones, these are the sums
- * over t of a[t, i] xi[t] and of w[t, i] xi[t] xi[t]'.
+ * With m weights a[t, i] for first moments and n weights w[t, i] for second ones, these are the
+ * sums over t of a[t, i] xi[t] and of w[t, i] xi[t] xi[t]'.
  *
- * Products are float32. They are summed over BLOCK frames in registers, over FLUSH frames in memory,
- * and beyond that in float64, so rounding does not grow with the amount of speech. They are taken
- * about a centre near the frames' mean: about zero, features with a large mean (raw cepstra) would
- * lose their variation in the rounding.
+ * Products are float32. They are summed over BLOCK frames in registers, over FLUSH frames in
+ * memory, and beyond that in float64, so rounding does not grow with the amount of speech. They are
+ * taken about a centre near the frames' mean: about zero, features with a large mean (raw cepstra)
+ * would lose their variation in the rounding.
  *
- * Up to FEW second moments share one product with the first: xi' [a, w_1 x, w_2 x...], of which only
- * the lower triangles are computed. More of them are the product of w' with the distinct pairs of xi.
+ * Up to FEW second moments share one product with the first: xi' [a, w_1 x, w_2 x...], of which
+ * only the lower triangles are computed. More of them are the product of w' with the distinct pairs
+ * of xi.
  */
 
 enum { NAME(PANEL) = 3 * LANES, NAME(TILE) = ROWS == 8 ? 6 : 3 };
 
 typedef struct {
-    idx d, m, n, few;        /* few is n, or 0 if that is over FEW */
+    idx d, m, n, few;         /* few is n, or 0 if that is over FEW */
     idx span, width, pending; /* of the rows of xi, and of right; frames since the last flush */
     double *firsts, *seconds; /* the results: m x (d + 1), and n x (d + 1) x (d + 1) */
     double *square, *totals, *pair_totals, masses[FEW]; /* the totals are the sums in float64 */
-    float *centre, *xi, *right, *weights, *sums; /* the caller fills weights, and a at the start of right */
-    int32_t *order, *first_rows; /* right's vectors, by the first row of the product that needs each */
+    float *centre, *xi, *right, *weights,
+        *sums; /* the caller fills weights, and a at the start of right */
+    int32_t *order,
+        *first_rows; /* right's vectors, by the first row of the product that needs each */
     idx pairs, pair_width, period;
     float *panel, *copies, *pair_sums;
     int32_t *places; /* where the sums hold each entry of xi xi' */
@@ -31,14 +35,17 @@ typedef struct {
  * of pairs is the product of two plain loads from periodic copies of the frame. */
 static void NAME(place_moments)(NAME(Moments) *s) {
     idx d = s->d, size = d + 1, count = 0;
-    for (idx p = 0, j = 0, k = 0; p < s->pairs; p++, j = j + 1 < size ? j + 1 : 0, k = k < size ? k + 1 : 0)
+    for (idx p = 0, j = 0, k = 0; p < s->pairs;
+         p++, j = j + 1 < size ? j + 1 : 0, k = k < size ? k + 1 : 0)
         if (k < size) s->places[j * size + k] = s->places[k * size + j] = (int32_t)p;
     for (idx j = 0; j < size && s->few; j++)
-        for (idx k = 0; k < size; k++) s->places[j * size + k] = (int32_t)(MAX(j, k) * s->width + MIN(j, k));
+        for (idx k = 0; k < size; k++)
+            s->places[j * size + k] = (int32_t)(MAX(j, k) * s->width + MIN(j, k));
     for (idx column = 0, end = s->m + s->few * d; column < end; column += LANES) {
         idx within = column < s->m ? 0 : (column - s->m) % d, at = count++;
         int32_t first = (int32_t)(within + MIN(LANES, end - column) > d ? 0 : within);
-        for (; at && s->first_rows[at - 1] > first; at--) s->first_rows[at] = s->first_rows[at - 1], s->order[at] = s->order[at - 1];
+        for (; at && s->first_rows[at - 1] > first; at--)
+            s->first_rows[at] = s->first_rows[at - 1], s->order[at] = s->order[at - 1];
         s->first_rows[at] = first, s->order[at] = (int32_t)column;
     }
     s->first_rows[count] = INT32_MAX;
@@ -46,27 +53,32 @@ static void NAME(place_moments)(NAME(Moments) *s) {
 
 static NAME(Moments) *NAME(open_moments)(Matrix x, idx m, idx n, double *firsts, double *seconds) {
     idx d = x.cols, size = d + 1, few = n <= FEW ? n : 0, frames = n > FEW ? BLOCK : 0;
-    NAME(Moments) plan = {d, m, n, few, ROUND_UP(size, LANES), .firsts = firsts, .seconds = seconds};
+    NAME(Moments) plan = {
+        d, m, n, few, ROUND_UP(size, LANES), .firsts = firsts, .seconds = seconds};
     plan.width = ROUND_UP(few ? m + (few - 1) * d + ROUND_UP(d, LANES) : m, LANES);
     plan.pairs = frames ? size * (size + 1) / 2 + size / 2 : 0;
-    plan.pair_width = (plan.pairs + NAME(PANEL) - 1) / NAME(PANEL) * NAME(PANEL);
-    plan.period = ROUND_UP(size + 1 + (size < LANES ? 2 : 1) * LANES, LANES) | LANES; /* odd, to spread over cache sets */
+    plan.pair_width = (plan.pairs + NAME(PANEL) - 1) / NAME(PANEL) *NAME(PANEL);
+    plan.period = ROUND_UP(size + 1 + (size < LANES ? 2 : 1) * LANES, LANES) |
+                  LANES; /* odd, to spread over cache sets */
     Arena arena = {0};
     for (int pass = 0; pass < 2; pass++) {
         if (pass && !fill_arena(&arena)) return NULL;
         TAKE(NAME(Moments), 1);
-        plan.square = TAKE(double, size * size), plan.centre = TAKE(float, size);
-        plan.totals = TAKE(double, size * plan.width), plan.pair_totals = TAKE(double, n * plan.pair_width);
-        plan.xi = TAKE(float, BLOCK * plan.span), plan.right = TAKE(float, BLOCK * plan.width);
-        plan.weights = TAKE(float, BLOCK * n), plan.sums = TAKE(float, size * plan.width);
+        plan.square = TAKE(double, size *size), plan.centre = TAKE(float, size);
+        plan.totals = TAKE(double, size *plan.width),
+        plan.pair_totals = TAKE(double, n *plan.pair_width);
+        plan.xi = TAKE(float, BLOCK *plan.span), plan.right = TAKE(float, BLOCK *plan.width);
+        plan.weights = TAKE(float, BLOCK *n), plan.sums = TAKE(float, size *plan.width);
         plan.order = TAKE(int32_t, plan.width), plan.first_rows = TAKE(int32_t, plan.width + 1);
-        plan.panel = TAKE(float, frames * NAME(PANEL)), plan.copies = TAKE(float, frames * 2 * plan.period);
-        plan.pair_sums = TAKE(float, n * plan.pair_width), plan.places = TAKE(int32_t, size * size);
+        plan.panel = TAKE(float, frames *NAME(PANEL)),
+        plan.copies = TAKE(float, frames * 2 * plan.period);
+        plan.pair_sums = TAKE(float, n *plan.pair_width), plan.places = TAKE(int32_t, size *size);
     }
     idx step = x.rows / 32 + 1, count = (x.rows + step - 1) / step;
     for (idx t = 0; t < x.rows; t += step)
         for (idx j = 0; j < d; j++) plan.centre[j] += x.data[t * x.step + j];
-    for (idx j = 0; j < d && count; j++) plan.centre[j] /= (float)count; /* that of the 1 in xi stays 0 */
+    for (idx j = 0; j < d && count; j++)
+        plan.centre[j] /= (float)count; /* the constant 1 in xi is not centred */
     NAME(place_moments)(&plan);
     return memcpy(arena.start, &plan, sizeof plan);
 }
@@ -84,37 +96,47 @@ static void NAME(close_moments)(NAME(Moments) *s) {
     if (s->pending) NAME(flush_moments)(s);
     for (idx i = 0; i < s->m; i++) {
         double mass = s->totals[d * s->width + i];
-        for (idx j = 0; j < size; j++) s->firsts[i * size + j] += s->totals[j * s->width + i] + c[j] * mass;
+        for (idx j = 0; j < size; j++)
+            s->firsts[i * size + j] += s->totals[j * s->width + i] + c[j] * mass;
     }
     for (idx i = 0; i < s->n; i++) {
-        const double *totals = s->few ? s->totals + s->m + i * d : s->pair_totals + i * s->pair_width;
-        double *restrict square = s->square, *last = square + d * size, *restrict g = s->seconds + i * size * size;
+        const double *totals =
+            s->few ? s->totals + s->m + i * d : s->pair_totals + i * s->pair_width;
+        double *restrict square = s->square,
+                         *last = square + d * size, *restrict g = s->seconds + i * size * size;
         for (idx at = 0; at < size * size - !!s->few; at++) square[at] = totals[s->places[at]];
         if (s->few) last[d] = s->masses[i];
         for (idx j = 0; j < size; j++) {
             double first = last[j] + c[j] * last[d];
-            for (idx k = 0; k < size; k++) g[j * size + k] += square[j * size + k] + c[j] * last[k] + c[k] * first;
+            for (idx k = 0; k < size; k++)
+                g[j * size + k] += square[j * size + k] + c[j] * last[k] + c[k] * first;
         }
     }
     free(s);
 }
 
-/* A register tile of xi' right, from row `top`, for some of right's vectors. The sizes are constants. */
-INLINE void NAME(moment_tile)(int rows, int vectors, const NAME(Moments) *s, idx top, const int32_t *columns, idx frames) {
+/* A register tile of xi' right, from row `top`, for some of right's vectors. The sizes are
+ * constants. */
+INLINE void NAME(moment_tile)(int rows, int vectors, const NAME(Moments) *s, idx top,
+                              const int32_t *columns, idx frames) {
     vf sum[4][6];
     idx at[6], span = s->span, width = s->width;
     const float *xi = s->xi + top, *right = s->right;
-    UNROLL for (int j = 0; j < vectors; j++) at[j] = columns[j];
-    UNROLL for (int i = 0; i < rows; i++) UNROLL for (int j = 0; j < vectors; j++) sum[i][j] = (vf){0};
+    UNROLLED_FOR (int j = 0; j < vectors; j++) at[j] = columns[j];
+    UNROLLED_FOR (int i = 0; i < rows; i++)
+        UNROLLED_FOR (int j = 0; j < vectors; j++) sum[i][j] = (vf){0};
     for (const float *end = xi + frames * span; xi < end; xi += span, right += width) {
         vf part[6];
-        UNROLL for (int j = 0; j < vectors; j++) part[j] = VF(right + at[j]);
-        UNROLL for (int i = 0; i < rows; i++) UNROLL for (int j = 0; j < vectors; j++) sum[i][j] += xi[i] * part[j];
+        UNROLLED_FOR (int j = 0; j < vectors; j++) part[j] = VF(right + at[j]);
+        UNROLLED_FOR (int i = 0; i < rows; i++)
+            UNROLLED_FOR (int j = 0; j < vectors; j++) sum[i][j] += xi[i] * part[j];
     }
     float *sums = s->sums + top * width;
     if (s->pending)
-        UNROLL for (int i = 0; i < rows; i++) UNROLL for (int j = 0; j < vectors; j++) sum[i][j] += VF(sums + i * width + at[j]);
-    UNROLL for (int i = 0; i < rows; i++) UNROLL for (int j = 0; j < vectors; j++) VF(sums + i * width + at[j]) = sum[i][j];
+        UNROLLED_FOR (int i = 0; i < rows; i++)
+            UNROLLED_FOR (int j = 0; j < vectors; j++) sum[i][j] += VF(sums + i * width + at[j]);
+    UNROLLED_FOR (int i = 0; i < rows; i++)
+        UNROLLED_FOR (int j = 0; j < vectors; j++) VF(sums + i * width + at[j]) = sum[i][j];
 }
 
 static void NAME(add_shared_product)(const NAME(Moments) *s, idx frames) {
@@ -124,9 +146,15 @@ static void NAME(add_shared_product)(const NAME(Moments) *s, idx frames) {
         for (idx v = 0, tiles = (needed + NAME(TILE) - 1) / NAME(TILE); tiles; tiles--) {
             idx vectors = (needed - v + tiles - 1) / tiles;
 #define CASE(count) \
-    if (count <= NAME(TILE) && vectors == count) \
-        rows == 4 ? NAME(moment_tile)(4, count, s, top, s->order + v, frames) : NAME(moment_tile)(1, count, s, top, s->order + v, frames)
-            CASE(1); CASE(2); CASE(3); CASE(4); CASE(5); CASE(6);
+    if (count <= NAME(TILE) &&vectors == count) \
+    rows == 4 ? NAME(moment_tile)(4, count, s, top, s->order + v, frames) \
+              : NAME(moment_tile)(1, count, s, top, s->order + v, frames)
+            CASE(1);
+            CASE(2);
+            CASE(3);
+            CASE(4);
+            CASE(5);
+            CASE(6);
 #undef CASE
             v += vectors;
         }
@@ -135,7 +163,8 @@ static void NAME(add_shared_product)(const NAME(Moments) *s, idx frames) {
 
 static void NAME(add_pairs)(const NAME(Moments) *s, idx frames) {
     enum { PANEL = NAME(PANEL) };
-    idx size = s->d + 1, n = s->n, period = s->period, width = s->pair_width, first = n >= ROWS ? ROWS : 4;
+    idx size = s->d + 1, n = s->n, period = s->period, width = s->pair_width,
+        first = n >= ROWS ? ROWS : 4;
     int add = s->pending != 0;
     for (idx side = 0; side < 2; side++)
         for (idx t = 0; t < frames; t++) {
@@ -155,10 +184,13 @@ static void NAME(add_pairs)(const NAME(Moments) *s, idx frames) {
             factors.right[v] = s->copies + BLOCK * period + (p + v * LANES) % (size + 1);
         }
         float *sums = s->pair_sums + p;
-        if (first == ROWS) NAME(tile)(ROWS, 3, frames, s->weights, 1, n, s->panel, PANEL, sums, width, add, &factors);
-        else NAME(tile)(4, 3, frames, s->weights, 1, n, s->panel, PANEL, sums, width, add, &factors);
-        NAME(gemm)(n - first, MIN(PANEL, s->pairs - p), frames, s->weights + first, 1, n, s->panel, PANEL,
-                   sums + first * width, width, add);
+        if (first == ROWS)
+            NAME(tile)(ROWS, 3, frames, s->weights, 1, n, s->panel, PANEL, sums, width, add,
+                       &factors);
+        else
+            NAME(tile)(4, 3, frames, s->weights, 1, n, s->panel, PANEL, sums, width, add, &factors);
+        NAME(gemm)(n - first, MIN(PANEL, s->pairs - p), frames, s->weights + first, 1, n, s->panel,
+                   PANEL, sums + first * width, width, add);
     }
 }
 
@@ -172,7 +204,8 @@ static void NAME(add_moments)(NAME(Moments) *s, Matrix x, const idx *which, idx 
         EACH_COLUMN(d, xi[j] = from[j] - centre[j], VF(xi + j) = VF(from + j) - VF(centre + j));
         xi[d] = 1;
     }
-    for (idx i = 0; i < s->few; i++) { /* each part's last vector may run into the next, written later */
+    for (idx i = 0; i < s->few;
+         i++) { /* each part's last vector may spill into the next, written later */
         const float *xi = s->xi, *weights = s->weights + i;
         float *right = s->right + s->m + i * d;
         double mass = 0;

@@ -1,25 +1,28 @@
 /* Conjugate gradients under a learned prior. Included once for each instruction set.
  *
- * twins/prior.py has the derivation, and the same names. Here every matrix has d + 1 rows of `width`
- * numbers, and zeros wherever it is smaller, so sums and dot products run over `area` numbers at once.
+ * twins/prior.py has the derivation, and the same names. Here every matrix has d + 1 rows of
+ * `width` numbers, and zeros wherever it is smaller, so sums and dot products run over `area`
+ * numbers at once.
  */
 
 #include "dense.h"
 
 typedef struct {
     idx d, width, area;
-    double *left, *left_t, *right, *right_t;                  /* the colouring, and its transposes */
-    double *w, *inverse, *gradient, *step, *change;           /* in the transform's coordinates */
-    double *ascent, *last_ascent, *steepest, *direction, *pull, *tension; /* in white ones */
-    double *first, *second, *work;                            /* room for intermediate results */
-    float *packed, *excess;                                   /* unpadded, as the directions are */
+    double *left, *left_t, *right, *right_t;        /* the colouring, and its transposes */
+    double *w, *inverse, *gradient, *step, *change; /* in the transform's coordinates */
+    double *ascent, *last_ascent, *steepest, *direction, *pull, *tension; /* in white coordinates */
+    double *first, *second, *work; /* space for intermediate results */
+    float *packed, *excess;        /* unpadded, as the directions are */
 } NAME(Climb);
 
 static void NAME(lay_out)(NAME(Climb) *c, Arena *arena) {
-    double **matrices[] = {&c->left, &c->left_t, &c->right, &c->right_t, &c->w, &c->inverse, &c->gradient,
-                           &c->step, &c->change, &c->ascent, &c->last_ascent, &c->steepest, &c->direction,
-                           &c->pull, &c->tension, &c->first, &c->second};
-    for (size_t k = 0; k < sizeof matrices / sizeof *matrices; k++) *matrices[k] = take(arena, c->area * sizeof(double));
+    double **matrices[] = {&c->left,        &c->left_t,   &c->right,     &c->right_t, &c->w,
+                           &c->inverse,     &c->gradient, &c->step,      &c->change,  &c->ascent,
+                           &c->last_ascent, &c->steepest, &c->direction, &c->pull,    &c->tension,
+                           &c->first,       &c->second};
+    for (size_t k = 0; k < sizeof matrices / sizeof *matrices; k++)
+        *matrices[k] = take(arena, c->area * sizeof(double));
     c->work = take(arena, 3 * c->width * sizeof(double));
     c->packed = take(arena, c->area * sizeof(float));
     c->excess = take(arena, c->area * sizeof(float));
@@ -29,7 +32,8 @@ static void NAME(mix_pairs)(const Problem *p, idx width, const double *change, d
     idx d = p->d;
     for (idx i = 0; i < d; i++) {
         for (idx j = 0; j < d; j++)
-            out[i * width + j] = p->own[i * d + j] * change[i * width + j] + p->other[i * d + j] * change[j * width + i];
+            out[i * width + j] = p->own[i * d + j] * change[i * width + j] +
+                                 p->other[i * d + j] * change[j * width + i];
         for (idx j = d; j < width; j++) out[i * width + j] = change[i * width + j];
     }
 }
@@ -51,7 +55,8 @@ static float NAME(dot_floats)(const float *a, const float *b, idx n) {
     float tail = 0;
     idx j = 0;
     for (; j + 4 * LANES <= n; j += 4 * LANES)
-        UNROLL for (int v = 0; v < 4; v++) sums[v] += VF(a + j + v * LANES) * VF(b + j + v * LANES);
+        UNROLLED_FOR (int v = 0; v < 4; v++)
+            sums[v] += VF(a + j + v * LANES) * VF(b + j + v * LANES);
     for (; j < n; j++) tail += a[j] * b[j];
     return tail + NAME(hsum)(sums[0] + sums[1] + sums[2] + sums[3]);
 }
@@ -65,11 +70,14 @@ static void NAME(precondition)(const Problem *p, NAME(Climb) *c) {
         for (idx j = 0; j < size; j++) c->packed[i * size + j] = (float)c->ascent[i * c->width + j];
     for (idx k = 0; k < p->rank; k++) {
         const float *restrict direction = p->directions + k * entries;
-        float along = (float)(NAME(dot_floats)(direction, c->packed, entries) * (1 / (p->beta + p->values[k]) - rest));
+        float along = (float)(NAME(dot_floats)(direction, c->packed, entries) *
+                              (1 / (p->beta + p->values[k]) - rest));
         for (idx at = 0; at < entries; at++) excess[at] += along * direction[at];
     }
     for (idx i = 0; i < d; i++)
-        for (idx j = 0; j < size; j++) c->steepest[i * c->width + j] = rest * c->ascent[i * c->width + j] + excess[i * size + j];
+        for (idx j = 0; j < size; j++)
+            c->steepest[i * c->width + j] =
+                rest * c->ascent[i * c->width + j] + excess[i * size + j];
 }
 
 /* inverse = A^-1 at w + length * step. The result is log det A there, or -inf unless det A > 0. */
@@ -81,15 +89,18 @@ static double NAME(invert_at)(NAME(Climb) *c, double length) {
     return sign > 0 ? volume : -INFINITY;
 }
 
-/* A length for the step, or 0. Its gain is added to `total`; `volume` and the inverse move there. */
-static double NAME(search_line)(NAME(Climb) *c, double beta, double slope, double bend, double *volume, double *total) {
+/* A length for the step, or 0. Its gain is added to `total`; `volume` and the inverse are updated.
+ */
+static double NAME(search_line)(NAME(Climb) *c, double beta, double slope, double bend,
+                                double *volume, double *total) {
     enum { MOST_HALVINGS = 20 };
     idx d = c->d, width = c->width;
     double *relative = c->first, trace = 0, trace_of_square = 0;
     NAME(multiply)(c->inverse, c->step, d, d, width, relative);
     for (idx i = 0; i < d; i++) {
         trace += relative[i * width + i];
-        for (idx j = 0; j < d; j++) trace_of_square += relative[i * width + j] * relative[j * width + i];
+        for (idx j = 0; j < d; j++)
+            trace_of_square += relative[i * width + j] * relative[j * width + i];
     }
     double whole_slope = slope + beta * trace;
     if (!(bend > 0 && whole_slope > 0)) return 0;
@@ -106,7 +117,8 @@ static double NAME(search_line)(NAME(Climb) *c, double beta, double slope, doubl
     return 0;
 }
 
-/* Moves p->w and p->gradient to the optimum. The result is -1 if out of memory, 1 if find_change failed. */
+/* Moves p->w and p->gradient to the optimum. The result is -1 if out of memory, 1 if find_change
+ * failed. */
 static int NAME(most_probable)(const Problem *p) {
     idx d = p->d, size = d + 1, width = ROUND_UP(size, DOUBLES), area = size * width;
     NAME(Climb) c = {d, width, area};
@@ -129,7 +141,8 @@ static int NAME(most_probable)(const Problem *p) {
         double slope = NAME(dot)(c.ascent, c.steepest, area);
         if (!(slope / 2 > p->tolerance * total)) break;
         double momentum = (slope - NAME(dot)(c.last_ascent, c.steepest, area)) / last_slope;
-        if (momentum < 0 || slope + momentum * NAME(dot)(c.ascent, c.direction, area) <= 0) momentum = 0;
+        if (momentum < 0 || slope + momentum * NAME(dot)(c.ascent, c.direction, area) <= 0)
+            momentum = 0;
         for (idx at = 0; at < area; at++) {
             c.direction[at] = c.steepest[at] + momentum * c.direction[at];
             c.tension[at] = c.ascent[at] - p->beta * c.steepest[at] + momentum * c.tension[at];

@@ -1,4 +1,5 @@
-/* Log-likelihoods of pdfs, computed when the search first asks. Included once for each instruction set.
+/* Log-likelihoods of pdfs, computed when the search first asks. Included once for each instruction
+ * set.
  *
  * A pdf that is needed now is nearly always needed in the next frames too. So it is scored for a
  * window of frames at once, with the frames across the lanes, and kept until the window has passed.
@@ -6,14 +7,14 @@
 
 #define WINDOW (LANES == 4 ? 8 : 16)
 #define VECTORS (WINDOW / LANES)
-#define SPAN 48             /* frames between refills of the columns, which then fit the first cache */
-#define STRIDE (SPAN + 32) /* room for a window more, in an odd count of cache lines */
+#define SPAN 48 /* frames between refills of the columns, so that they fit the L1 cache */
+#define STRIDE (SPAN + 32) /* one more window, in an odd number of cache lines */
 
 typedef struct {
     const Mixtures *gmm;
     Matrix x;
     float *columns;   /* 2d rows of STRIDE frames: x, then -x^2 / 2 */
-    float *gaussians; /* a window for each Gaussian of the pdf in hand */
+    float *gaussians; /* a window for each Gaussian of the current pdf */
     float *windows;   /* by pdf */
     int32_t *starts;  /* the first frame of each pdf's window */
 } NAME(Scores);
@@ -21,7 +22,8 @@ typedef struct {
 /* 0 if out of memory. Release scores->columns with free. */
 static int NAME(open_scores)(NAME(Scores) *scores, const Mixtures *gmm, Matrix x) {
     int32_t most = 0;
-    for (idx pdf = 0; pdf < gmm->pdfs; pdf++) most = MAX(most, gmm->offsets[pdf + 1] - gmm->offsets[pdf]);
+    for (idx pdf = 0; pdf < gmm->pdfs; pdf++)
+        most = MAX(most, gmm->offsets[pdf + 1] - gmm->offsets[pdf]);
     idx floats = 2 * x.cols * STRIDE + (most + gmm->pdfs) * WINDOW + gmm->pdfs;
     void *memory;
     if (posix_memalign(&memory, 64, floats * sizeof(float))) return 0;
@@ -39,35 +41,38 @@ static void NAME(fill_columns)(NAME(Scores) *scores, idx first) {
     idx count = MIN(SPAN, x.rows - first) + WINDOW;
     for (idx t = 0; t < count; t += LANES) {
         const float *frames[LANES];
-        for (int lane = 0; lane < LANES; lane++) frames[lane] = x.data + MIN(first + t + lane, x.rows - 1) * x.step;
+        for (int lane = 0; lane < LANES; lane++)
+            frames[lane] = x.data + MIN(first + t + lane, x.rows - 1) * x.step;
         for (idx j = 0; j < x.cols; j++) {
             vf values;
-            UNROLL for (int lane = 0; lane < LANES; lane++) values[lane] = frames[lane][j];
+            UNROLLED_FOR (int lane = 0; lane < LANES; lane++) values[lane] = frames[lane][j];
             VF(scores->columns + j * STRIDE + t) = values;
             VF(scores->columns + (x.cols + j) * STRIDE + t) = -0.5f * values * values;
         }
     }
 }
 
-/* The windows of `count` Gaussians, a constant. Each has two sums, to keep the multipliers busy:
- * one for each of a window's two vectors, or else for its linear and its quadratic terms. */
+/* Score a window for `count` Gaussians (a compile-time constant). Each has two sums, to keep the
+ * multipliers busy: one for each of a window's two vectors, or else for its linear and its
+ * quadratic terms. */
 INLINE void NAME(score_gaussians)(int count, const float *rows, idx width, const float *constants,
                                   const float *columns, idx d, float *out) {
-    idx terms = VECTORS * d, other_row = VECTORS == 2 ? 0 : d, other_column = VECTORS == 2 ? LANES : d * STRIDE;
+    idx terms = VECTORS * d, other_row = VECTORS == 2 ? 0 : d,
+        other_column = VECTORS == 2 ? LANES : d * STRIDE;
     vf first[6], second[6];
-    UNROLL for (int m = 0; m < count; m++) {
+    UNROLLED_FOR (int m = 0; m < count; m++) {
         first[m] = NAME(splat)(constants[m]);
         second[m] = NAME(splat)(VECTORS == 2 ? constants[m] : 0);
     }
 #pragma GCC unroll 2
     for (idx j = 0; j < terms; j++, columns += STRIDE) {
         vf one = VF(columns), other = VF(columns + other_column);
-        UNROLL for (int m = 0; m < count; m++) {
+        UNROLLED_FOR (int m = 0; m < count; m++) {
             first[m] += rows[m * width + j] * one;
             second[m] += rows[m * width + j + other_row] * other;
         }
     }
-    UNROLL for (int m = 0; m < count; m++) {
+    UNROLLED_FOR (int m = 0; m < count; m++) {
         if (VECTORS == 2) VF(out + m * WINDOW + LANES) = second[m];
         else first[m] += second[m];
         VF(out + m * WINDOW) = first[m];
@@ -75,14 +80,26 @@ INLINE void NAME(score_gaussians)(int count, const float *rows, idx width, const
 }
 
 /* All the Gaussians of a pdf, in equal groups of at most six, which is what the registers hold. */
-INLINE void NAME(score_mixture)(const NAME(Scores) *scores, idx first, idx count, idx t, idx width, idx d) {
+INLINE void NAME(score_mixture)(const NAME(Scores) *scores, idx first, idx count, idx t, idx width,
+                                idx d) {
     const float *columns = scores->columns + t % SPAN;
     float *out = scores->gaussians;
     for (int groups = (count + 5) / 6, left = count; groups; groups--) {
         int size = left / groups;
-        const float *rows = scores->gmm->rows + first * width, *constants = scores->gmm->constants + first;
-#define GROUP_OF(n) case n: NAME(score_gaussians)(n, rows, width, constants, columns, d, out); break
-        switch (size) { GROUP_OF(1); GROUP_OF(2); GROUP_OF(3); GROUP_OF(4); GROUP_OF(5); GROUP_OF(6); }
+        const float *rows = scores->gmm->rows + first * width,
+                    *constants = scores->gmm->constants + first;
+#define GROUP_OF(n) \
+    case n: \
+        NAME(score_gaussians)(n, rows, width, constants, columns, d, out); \
+        break
+        switch (size) {
+            GROUP_OF(1);
+            GROUP_OF(2);
+            GROUP_OF(3);
+            GROUP_OF(4);
+            GROUP_OF(5);
+            GROUP_OF(6);
+        }
 #undef GROUP_OF
         first += size, left -= size, out += size * WINDOW;
     }
@@ -90,8 +107,9 @@ INLINE void NAME(score_mixture)(const NAME(Scores) *scores, idx first, idx count
 
 /* Start a new window for a pdf at frame t. */
 static __attribute__((noinline)) void NAME(score_window)(NAME(Scores) *scores, idx pdf, idx t) {
-    idx first = scores->gmm->offsets[pdf], count = scores->gmm->offsets[pdf + 1] - first, d = scores->x.cols;
-    if (t - scores->starts[pdf] > WINDOW || t == 0) { /* it has not been in use, so it is far away */
+    idx first = scores->gmm->offsets[pdf], count = scores->gmm->offsets[pdf + 1] - first,
+        d = scores->x.cols;
+    if (t - scores->starts[pdf] > WINDOW || t == 0) { /* not cached: prefetch */
         const float *rows = scores->gmm->rows + first * scores->gmm->width;
         for (idx at = 0; at < count * scores->gmm->width; at += 16) __builtin_prefetch(rows + at);
     }
@@ -99,7 +117,7 @@ static __attribute__((noinline)) void NAME(score_window)(NAME(Scores) *scores, i
     if (d == 40) NAME(score_mixture)(scores, first, count, t, 80, 40);
     else if (d == 39) NAME(score_mixture)(scores, first, count, t, 80, 39);
     else NAME(score_mixture)(scores, first, count, t, scores->gmm->width, d);
-    UNROLL for (int v = 0; v < VECTORS; v++) {
+    UNROLLED_FOR (int v = 0; v < VECTORS; v++) {
         const float *gaussians = scores->gaussians + v * LANES;
         vf peak = NAME(splat)(-FLT_MAX), mass = {0};
         for (idx m = 0; m < count; m++) peak = NAME(vmax)(peak, VF(gaussians + m * WINDOW));
@@ -109,7 +127,7 @@ static __attribute__((noinline)) void NAME(score_window)(NAME(Scores) *scores, i
     scores->starts[pdf] = t;
 }
 
-/* The log-likelihood of frame t, which never goes back, once the columns hold it. */
+/* The log-likelihood of frame t. The columns must hold that frame, and t must never decrease. */
 INLINE float NAME(score_of)(NAME(Scores) *scores, idx pdf, idx t) {
     if (__builtin_expect(t - scores->starts[pdf] >= WINDOW, 0)) NAME(score_window)(scores, pdf, t);
     return scores->windows[pdf * WINDOW + t - scores->starts[pdf]];

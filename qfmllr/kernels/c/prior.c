@@ -1,11 +1,11 @@
-/* The update under a learned prior as Python sees it. twins/prior.py defines what it computes. */
+/* Python binding of the update under a learned prior. twins/prior.py defines what it computes. */
 
 #include "module.h"
 
 #include "callback.h"
 
 /* Matrices are unpadded, with the shapes of twins/prior.py. `find_change` sets `change` to the
- * curvature of `step`, and returns other than 0 if it fails. */
+ * curvature of `step`, and returns non-zero if it fails. */
 typedef struct {
     idx d, rank, most_steps;
     double beta, tolerance, rest;
@@ -30,8 +30,8 @@ FUNCTION(most_probable) {
     Callback back;
     Problem p = {.find_change = call_back, .context = &back};
     Py_ssize_t most_steps;
-    PARSE("OOd(OOOO)(OOd)OOO(nd)", &w, &gradient, &p.beta, THREE(colouring), &colouring[3], &directions, &values,
-          &p.rest, &step, &change, &back.function, &most_steps, &p.tolerance);
+    PARSE("OOd(OOOO)(OOd)OOO(nd)", &w, &gradient, &p.beta, THREE(colouring), &colouring[3],
+          &directions, &values, &p.rest, &step, &change, &back.function, &most_steps, &p.tolerance);
     Array transform = array(&call, w, 'd', 2, WRITE), rows = array(&call, directions, 'f', 2, 0);
     idx d = transform.shape[0];
     shaped(&call, transform, d, d + 1, 0);

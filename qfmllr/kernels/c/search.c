@@ -1,4 +1,4 @@
-/* The beam search as Python sees it. search.py has the twins, which define what it computes. */
+/* Python bindings of the beam search. twins/search.py defines what it computes. */
 
 #include "module.h"
 #include "tokens.h"
@@ -18,11 +18,15 @@ FUNCTION(network) {
     Array offsets = ranges(&call, o[0], arcs.shape[0], 0), pdf_of = array(&call, o[3], 'i', 1, 0);
     idx states = finals.shape[0];
     shaped(&call, offsets, states + 1, 0, 0);
-    require(&call, arcs.shape[1] == 4 && 0 <= start && start < states && pdfs > 0, "the graph is malformed");
-    require(&call, call.ok && arcs_are_sound(arcs.data, arcs.shape[0], states, pdf_of.data, pdf_of.shape[0], pdfs),
+    require(&call, arcs.shape[1] == 4 && 0 <= start && start < states && pdfs > 0,
+            "the graph is malformed");
+    require(&call,
+            call.ok && arcs_are_valid(arcs.data, arcs.shape[0], states, pdf_of.data,
+                                      pdf_of.shape[0], pdfs),
             "an arc is out of range");
     Network *net = NULL;
-    if (call.ok) net = make_network(start, states, offsets.data, arcs.data, finals.data, pdf_of.data, pdfs);
+    if (call.ok)
+        net = make_network(start, states, offsets.data, arcs.data, finals.data, pdf_of.data, pdfs);
     status = net ? 0 : OUT_OF_MEMORY;
     DONE(net ? PyCapsule_New(net, NETWORK, free_network) : NULL);
 }
@@ -30,14 +34,15 @@ FUNCTION(network) {
 static PyObject *describe(const Path *path) {
     if (!path->words) return NONE;
     return Py_BuildValue("y#Odd", (const char *)path->words, path->num_words * (idx)sizeof(Word),
-                         path->complete ? Py_True : Py_False, path->graph_cost, path->acoustic_cost);
+                         path->complete ? Py_True : Py_False, path->graph_cost,
+                         path->acoustic_cost);
 }
 
 FUNCTION(best_path) {
     PyObject *capsule, *gaussians, *g[3], *o[2];
     Pruning pruning;
-    PARSE("OOO(ffii)O", &capsule, &gaussians, &o[0], &pruning.acoustic_scale, &pruning.beam, &pruning.min_active,
-          &pruning.max_active, &o[1]);
+    PARSE("OOO(ffii)O", &capsule, &gaussians, &o[0], &pruning.acoustic_scale, &pruning.beam,
+          &pruning.min_active, &pruning.max_active, &o[1]);
     const Network *net = PyCapsule_GetPointer(capsule, NETWORK);
     int ready = gaussians == Py_None;
     if (!net || (!ready && !PyArg_Parse(gaussians, "(OOO)", THREE(g)))) return NULL;
@@ -45,7 +50,8 @@ FUNCTION(best_path) {
     Mixtures gmm = ready ? (Mixtures){.pdfs = x.cols} : model(&call, g, x.cols);
     Array alignment = array(&call, o[1], 'i', 1, WRITE);
     shaped(&call, alignment, x.rows, 0, 0);
-    require(&call, gmm.pdfs == net->pdfs && x.rows < INT32_MAX, "the graph is for another number of pdfs");
+    require(&call, gmm.pdfs == net->pdfs && x.rows < INT32_MAX,
+            "the graph is for another number of pdfs");
     Path path = {.alignment = alignment.data};
     RUN(status = CHOSEN(best_path)(net, ready ? NULL : &gmm, x, &pruning, &path));
     if (status == NEGATIVE_CYCLE) {

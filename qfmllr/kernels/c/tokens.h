@@ -1,4 +1,5 @@
-/* The state of a beam search, and the parts of it that need no vectors. search.py has the algorithm. */
+/* The state of a beam search, and the parts of it that need no vectors. twins/search.py has the
+ * algorithm. */
 #pragma once
 
 #include "network.h"
@@ -6,10 +7,16 @@
 
 enum { OUT_OF_MEMORY = -1, NEGATIVE_CYCLE = 1 };
 enum { HALVINGS = 8 }; /* of the interval in which a cutoff is sought */
-enum { WIDEST = 8 };   /* the most by which min_active multiplies the beam */
+enum { WIDEST = 8 };   /* min_active widens the beam by at most this factor */
 
-typedef struct { float acoustic_scale, beam; int min_active, max_active; } Pruning;
-typedef struct { int32_t state; float cost; } Token;
+typedef struct {
+    float acoustic_scale, beam;
+    int min_active, max_active;
+} Pruning;
+typedef struct {
+    int32_t state;
+    float cost;
+} Token;
 
 /* An arrival is a cost and an arc in one number, so that the better of two is the larger and is
  * chosen without a branch. Of equal costs the earlier arc wins, and 0 means no arrival. */
@@ -18,7 +25,8 @@ typedef uint64_t Arrival;
 INLINE Arrival arrival(float cost, int32_t arc) {
     int32_t bits;
     memcpy(&bits, &cost, sizeof bits);
-    return (Arrival)(uint32_t)(bits ^ (~(bits >> 31) & INT32_MAX)) << 32 | (uint32_t)(INT32_MAX - (int64_t)arc);
+    return (Arrival)(uint32_t)(bits ^ (~(bits >> 31) & INT32_MAX)) << 32 |
+           (uint32_t)(INT32_MAX - (int64_t)arc);
 }
 
 INLINE float cost_of(Arrival arrival) {
@@ -31,25 +39,31 @@ INLINE float cost_of(Arrival arrival) {
 
 INLINE int32_t arc_of(Arrival arrival) { return (int32_t)(INT32_MAX - (int64_t)(uint32_t)arrival); }
 
-/* What a state holds: its best arrival in this frame, and its token's place in even and odd frames. */
-typedef struct { Arrival best; int32_t place[2]; } Slot;
+/* What a state holds: its best arrival in this frame, and its token's place in even and odd frames.
+ */
+typedef struct {
+    Arrival best;
+    int32_t place[2];
+} Slot;
 
 typedef struct {
     const Network *net;
     Slot *slots;
     int32_t *reached; /* the states with an arrival in this frame */
-    float *costs;     /* of those */
+    float *costs;     /* the cost of each of those */
     idx num_reached;
-    Token *tokens; /* the survivors, whose steps are the last of the trail; the best one's cost is about 0 */
+    Token *tokens; /* the survivors, whose steps are the last of the trail; the best one's cost is
+                      about 0 */
     idx num_tokens;
     int32_t *queues[2]; /* states whose epsilons are yet to be followed */
     uint8_t *queued;
     Trail trail;
-    double cost; /* what has been taken off the tokens' costs */
+    double cost; /* the total subtracted from the tokens' costs */
 } Search;
 
 static int open_search(Search *search, const Network *net) {
-    idx room = net->states + 16; /* lists are written one past their end, and read in whole vectors */
+    idx room =
+        net->states + 16; /* lists are written one past their end, and read in whole vectors */
     *search = (Search){.net = net, .slots = calloc(room, sizeof(Slot) + 1)};
     search->tokens = malloc(room * (sizeof(Token) + 4 * sizeof(int32_t)));
     if (!search->slots || !search->tokens) return 0;
@@ -74,10 +88,12 @@ static int follow_epsilons(Search *search, float limit) {
     idx waiting = 0;
     for (idx i = 0; i < search->num_reached; i++) {
         idx state = search->queues[0][waiting] = search->reached[i];
-        waiting += (search->costs[i] <= limit) & (net->bounds[2 * state + 1] < net->bounds[2 * state + 2]);
+        waiting +=
+            (search->costs[i] <= limit) & (net->bounds[2 * state + 1] < net->bounds[2 * state + 2]);
     }
     for (idx round = 0; waiting; round++) {
-        if (round > search->num_reached) return NEGATIVE_CYCLE; /* no path without a cycle is so long */
+        if (round > search->num_reached)
+            return NEGATIVE_CYCLE; /* only a cycle makes a path this long */
         const int32_t *queue = search->queues[round % 2];
         int32_t *next = search->queues[1 - round % 2];
         idx count = waiting;
@@ -89,7 +105,8 @@ static int follow_epsilons(Search *search, float limit) {
             for (int32_t a = net->bounds[2 * state + 1]; a < net->bounds[2 * state + 2]; a++) {
                 int32_t target = net->arcs[a].target;
                 float cost = before + net->arcs[a].cost;
-                if (!(cost <= limit) || (slots[target].best && cost >= cost_of(slots[target].best))) continue;
+                if (!(cost <= limit) || (slots[target].best && cost >= cost_of(slots[target].best)))
+                    continue;
                 if (!slots[target].best) search->reached[search->num_reached++] = target;
                 slots[target].best = arrival(cost, a);
                 if (!search->queued[target]) next[waiting++] = target;
@@ -100,10 +117,12 @@ static int follow_epsilons(Search *search, float limit) {
     return 0;
 }
 
-/* Make tokens of the arrivals within `limit`, less `best`, and record their steps. t is -1 at the start. */
+/* Make tokens of the arrivals within `limit`, subtract `best` from their costs, and record their
+ * steps. t is -1 at the start. */
 INLINE int keep_survivors(Search *search, float best, float limit, idx t) {
     Trail *trail = &search->trail;
-    if (trail->count + search->num_reached > trail->room && !extend_trail(trail, search->num_tokens, search->num_reached))
+    if (trail->count + search->num_reached > trail->room &&
+        !extend_trail(trail, search->num_tokens, search->num_reached))
         return OUT_OF_MEMORY;
     Slot *slots = search->slots;
     Token *tokens = search->tokens;
@@ -143,7 +162,9 @@ static int start_search(Search *search) {
     return status ? status : keep_survivors(search, 0, FLT_MAX, -1);
 }
 
-typedef struct { int32_t word, frame; } Word;
+typedef struct {
+    int32_t word, frame;
+} Word;
 
 typedef struct {
     int32_t *alignment; /* the caller's, with room for every frame */
@@ -153,12 +174,13 @@ typedef struct {
     double graph_cost, acoustic_cost;
 } Path;
 
-/* The best token's path: of those that may end, if there are any. */
+/* Trace back from the best token in a final state, or the best of all if none is final. */
 static int trace_back(const Search *search, idx frames, Path *path) {
     const Network *net = search->net;
     const Token *tokens = search->tokens;
     const Step *steps = search->trail.steps;
-    for (idx i = 0; i < search->num_tokens; i++) path->complete |= net->finals[tokens[i].state] < INFINITY;
+    for (idx i = 0; i < search->num_tokens; i++)
+        path->complete |= net->finals[tokens[i].state] < INFINITY;
     idx best = 0;
     double least = INFINITY;
     for (idx i = 0; i < search->num_tokens; i++) {
@@ -168,7 +190,8 @@ static int trace_back(const Search *search, idx frames, Path *path) {
 
     idx last = search->trail.count - search->num_tokens + best, length = 0;
     for (idx at = last; steps[at].arc != NO_STEP; at = steps[at].previous) {
-        if (++length > search->trail.count) return NEGATIVE_CYCLE; /* one that only rounding makes negative */
+        if (++length > search->trail.count)
+            return NEGATIVE_CYCLE; /* a cycle that rounding made negative */
         path->num_words += net->labels[steps[at].arc].output != 0;
         path->graph_cost += net->arcs[steps[at].arc].cost;
     }

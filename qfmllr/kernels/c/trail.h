@@ -5,8 +5,13 @@
 
 enum { NO_STEP = -1, LEAST_SWEPT = 1 << 19 };
 
-typedef struct { int32_t arc, previous; } Step; /* the start has NO_STEP for both */
-typedef struct { Step *steps; idx count, room; } Trail;
+typedef struct {
+    int32_t arc, previous;
+} Step; /* the start has NO_STEP for both */
+typedef struct {
+    Step *steps;
+    idx count, room;
+} Trail;
 
 /* Drop the steps that lead to none of the last `live`, which stay the last. 0 if out of memory. */
 static int sweep_trail(Trail *trail, idx live) {
@@ -14,7 +19,8 @@ static int sweep_trail(Trail *trail, idx live) {
     int32_t *renumbered = calloc(trail->count, sizeof(int32_t));
     if (!renumbered) return 0;
     for (idx end = trail->count - live; end < trail->count; end++)
-        for (idx at = end; at != NO_STEP && !renumbered[at]; at = steps[at].previous) renumbered[at] = 1;
+        for (idx at = end; at != NO_STEP && !renumbered[at]; at = steps[at].previous)
+            renumbered[at] = 1;
     idx kept = 0;
     for (idx at = 0; at < trail->count; at++) {
         if (!renumbered[at]) continue;

@@ -59,13 +59,16 @@ INLINE f4 NAME(hsum4)(vf a, vf b, vf c, vf d) {
 #endif
 }
 
-/* exp(x) for x <= 0, to about 2e-7. Below -60 it gives 0, which keeps products from going subnormal. */
+/* exp(x) for x <= 0, to about 2e-7. Below -60 it gives 0, which keeps products from becoming
+ * subnormal. */
 INLINE vf NAME(vexp)(vf x) {
     vi tiny = x < -60.0f;
     vf shifted = x * 1.44269504f + 12582912.0f; /* 1.5 * 2^23: the low bits hold round(x / ln 2) */
     vf n = shifted - 12582912.0f;
     vf r = x - n * 0.693359375f + n * 2.12194440e-4f;
-    vf p = ((((r * 1.39336434e-3f + 8.36314738e-3f) * r + 4.16664654e-2f) * r + 1.66665769e-1f) * r + 0.5f);
+    vf p =
+        ((((r * 1.39336434e-3f + 8.36314738e-3f) * r + 4.16664654e-2f) * r + 1.66665769e-1f) * r +
+         0.5f);
     p = (p * r + 1.0f) * r + 1.0f;
     typedef uint32_t vu __attribute__((vector_size(4 * LANES)));
     return (vf)(~tiny & (vi)(p * (vf)(((vu)shifted + 127) << 23)));
@@ -80,31 +83,33 @@ INLINE vf NAME(vlog)(vf x) {
     return __builtin_convertvector(above >> 23, vf) * 0.693147181f + s * series + (x - x);
 }
 
-/* A register tile of gemm: `rows` by `vectors` are compile-time constants. Given `factors`, it first
- * makes each row of b, as their product: the loads then hide behind the arithmetic. */
+/* A register tile of gemm: `rows` by `vectors` are compile-time constants. Given `factors`, it
+ * first makes each row of b, as their product: the loads then overlap with the arithmetic. */
 INLINE void NAME(tile)(int rows, int vectors, idx depth, const float *a, idx a_row, idx a_step,
-                       const float *b, idx b_step, float *c, idx c_row, int add, const Factors *factors) {
+                       const float *b, idx b_step, float *c, idx c_row, int add,
+                       const Factors *factors) {
     vf sum[ROWS][3];
-    UNROLL for (int i = 0; i < rows; i++) UNROLL for (int j = 0; j < vectors; j++) sum[i][j] = (vf){0};
+    UNROLLED_FOR (int i = 0; i < rows; i++)
+        UNROLLED_FOR (int j = 0; j < vectors; j++) sum[i][j] = (vf){0};
     for (idx k = 0; k < depth; k++, a += a_step, b += b_step) {
         vf right[3];
-        UNROLL for (int j = 0; j < vectors; j++) {
+        UNROLLED_FOR (int j = 0; j < vectors; j++) {
             if (factors)
-                VF(b + j * LANES) = right[j] =
-                    VF(factors->left[j] + k * factors->step) * VF(factors->right[j] + k * factors->step);
-            else
-                right[j] = VF(b + j * LANES);
+                VF(b + j * LANES) = right[j] = VF(factors->left[j] + k * factors->step) *
+                                               VF(factors->right[j] + k * factors->step);
+            else right[j] = VF(b + j * LANES);
         }
-        UNROLL for (int i = 0; i < rows; i++) {
+        UNROLLED_FOR (int i = 0; i < rows; i++) {
             vf left = NAME(splat)(a[i * a_row]);
-            UNROLL for (int j = 0; j < vectors; j++) sum[i][j] += left * right[j];
+            UNROLLED_FOR (int j = 0; j < vectors; j++) sum[i][j] += left * right[j];
         }
     }
-    UNROLL for (int i = 0; i < rows; i++) UNROLL for (int j = 0; j < vectors; j++) {
-        float *to = c + i * c_row + j * LANES;
-        if (add) sum[i][j] += VF(to);
-        VF(to) = sum[i][j];
-    }
+    UNROLLED_FOR (int i = 0; i < rows; i++)
+        UNROLLED_FOR (int j = 0; j < vectors; j++) {
+            float *to = c + i * c_row + j * LANES;
+            if (add) sum[i][j] += VF(to);
+            VF(to) = sum[i][j];
+        }
 }
 
 INLINE void NAME(strip)(int vectors, idx m, idx depth, const float *a, idx a_row, idx a_step,
@@ -112,7 +117,8 @@ INLINE void NAME(strip)(int vectors, idx m, idx depth, const float *a, idx a_row
     idx i = 0;
 #define TILES(rows) \
     for (; i + (rows) <= m; i += (rows)) \
-        NAME(tile)(rows, vectors, depth, a + i * a_row, a_row, a_step, b, b_step, c + i * c_row, c_row, add, NULL)
+    NAME(tile)(rows, vectors, depth, a + i * a_row, a_row, a_step, b, b_step, c + i * c_row, \
+               c_row, add, NULL)
     TILES(ROWS);
     if (ROWS > 4) TILES(4);
     TILES(2);
@@ -121,23 +127,24 @@ INLINE void NAME(strip)(int vectors, idx m, idx depth, const float *a, idx a_row
 }
 
 #if LANES == 16
-/* A strip of two and a half vectors, for the usual 33 to 40 dimensions. Where a 512-bit operation is
- * done in two halves, as on Zen 4, that saves a sixth. */
-INLINE void NAME(tile_of_forty)(int rows, idx depth, const float *a, idx a_row, idx a_step, const float *b, idx b_step,
-                                float *c, idx c_row, int add) {
+/* A strip of two and a half vectors, for the usual 33 to 40 dimensions. Where a 512-bit operation
+ * is done in two halves, as on Zen 4, that saves a sixth. */
+INLINE void NAME(tile_of_forty)(int rows, idx depth, const float *a, idx a_row, idx a_step,
+                                const float *b, idx b_step, float *c, idx c_row, int add) {
     vf sum[ROWS][2];
     __m256 rest[ROWS];
-    UNROLL for (int i = 0; i < rows; i++) sum[i][0] = sum[i][1] = (vf){0}, rest[i] = (__m256){0};
+    UNROLLED_FOR (int i = 0; i < rows; i++) sum[i][0] = sum[i][1] = (vf){0}, rest[i] = (__m256){0};
     for (idx k = 0; k < depth; k++, a += a_step, b += b_step) {
         vf first = VF(b), second = VF(b + 16);
         __m256 third = _mm256_loadu_ps(b + 32);
-        UNROLL for (int i = 0; i < rows; i++) {
+        UNROLLED_FOR (int i = 0; i < rows; i++) {
             vf left = NAME(splat)(a[i * a_row]);
             KEEP_IN_REGISTER(left);
-            sum[i][0] += left * first, sum[i][1] += left * second, rest[i] += _mm512_castps512_ps256(left) * third;
+            sum[i][0] += left * first, sum[i][1] += left * second,
+                rest[i] += _mm512_castps512_ps256(left) * third;
         }
     }
-    UNROLL for (int i = 0; i < rows; i++) {
+    UNROLLED_FOR (int i = 0; i < rows; i++) {
         float *to = c + i * c_row;
         if (add) sum[i][0] += VF(to), sum[i][1] += VF(to + 16), rest[i] += _mm256_loadu_ps(to + 32);
         VF(to) = sum[i][0], VF(to + 16) = sum[i][1], _mm256_storeu_ps(to + 32, rest[i]);
@@ -157,8 +164,10 @@ static void NAME(gemm)(idx m, idx n, idx depth, const float *a, idx a_row, idx a
     for (idx j = 0; j < n;) {
         idx left = (n - j + LANES - 1) / LANES, vectors = left == 4 ? 2 : MIN(left, 3);
 #define STRIP(v) \
-    if (vectors == v && a_row == 1) NAME(strip)(v, m, depth, a, 1, a_step, b + j, b_step, c + j, c_row, add); \
-    else if (vectors == v) NAME(strip)(v, m, depth, a, a_row, a_step, b + j, b_step, c + j, c_row, add)
+    if (vectors == v && a_row == 1) \
+        NAME(strip)(v, m, depth, a, 1, a_step, b + j, b_step, c + j, c_row, add); \
+    else if (vectors == v) \
+    NAME(strip)(v, m, depth, a, a_row, a_step, b + j, b_step, c + j, c_row, add)
         STRIP(3);
         STRIP(2);
         STRIP(1);
@@ -167,7 +176,7 @@ static void NAME(gemm)(idx m, idx n, idx depth, const float *a, idx a_row, idx a
     }
 }
 
-/* Copy n floats; short rows are too many to call memcpy for each. */
+/* Copy n floats. For short rows this is faster than calling memcpy. */
 INLINE void NAME(copy)(float *to, const float *from, idx n) {
     if (n < LANES) {
         for (idx j = 0; j < n; j++) to[j] = from[j];

@@ -3,9 +3,9 @@
 import numpy as np
 
 from qfmllr.arrays import Array
-from qfmllr.kernels.front_end import EPSILON, MfccPlan
+from qfmllr.kernels.definitions import EPSILON, MfccPlan
 
-_FRAMES_A_BLOCK = 256
+_FRAMES_PER_BLOCK = 256
 _COUNTER_STEP = np.uint32(0x9E3779B9)
 _BYTE_SUM_DEVIATION = 147.80054  # of the sum of four random bytes, whose mean is 510
 
@@ -44,8 +44,8 @@ def cepstra(plan: MfccPlan, samples: Array, num_frames: int, seed: int) -> Array
     """(num_frames, cepstra) float32 from int16 or float32 samples. The seed has 32 bits."""
     out = np.empty((num_frames, len(plan.dct)), np.float32)
     num_bins = plan.mel_banks.shape[1]
-    for start in range(0, num_frames, _FRAMES_A_BLOCK):
-        frames = np.arange(start, min(start + _FRAMES_A_BLOCK, num_frames))
+    for start in range(0, num_frames, _FRAMES_PER_BLOCK):
+        frames = np.arange(start, min(start + _FRAMES_PER_BLOCK, num_frames))
         x = _frames(plan, samples, frames)
         if plan.dither:
             x += plan.dither * dither_noise(seed, frames, x.shape[1])
@@ -72,8 +72,8 @@ def splice_transform(
     """
     out = np.empty((len(feats), out_dim), np.float32)
     context = np.arange((len(weights) - 1) // feats.shape[1]) - left
-    for start in range(0, len(feats), _FRAMES_A_BLOCK):
-        frames = np.arange(start, min(start + _FRAMES_A_BLOCK, len(feats)))
+    for start in range(0, len(feats), _FRAMES_PER_BLOCK):
+        frames = np.arange(start, min(start + _FRAMES_PER_BLOCK, len(feats)))
         windows = (np.take(feats, frames[:, None] + context, axis=0, mode="clip") - mean) * scale
         spliced = windows.reshape(len(frames), -1)
         out[frames] = spliced @ weights[:-1, :out_dim] + weights[-1, :out_dim]

@@ -7,37 +7,13 @@ preconditioner, nonlinear conjugate gradients need only a few steps.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from qfmllr.arrays import Array
+from qfmllr.kernels.definitions import Colouring, Spectrum, mix_pairs
 
 _MOST_HALVINGS = 20
-
-
-class Colouring(NamedTuple):
-    """White coordinates u stand for the step left @ mix_pairs(u, own, other) @ right."""
-
-    left: Array  # (d, d)
-    right: Array  # (d + 1, d + 1)
-    own: Array  # (d, d)
-    other: Array  # (d, d), symmetric
-
-
-class Spectrum(NamedTuple):
-    """A symmetric matrix whose eigenvalue is `rest`, except along a few directions."""
-
-    directions: Array  # (rank, d (d + 1)) float32, orthonormal
-    values: Array  # (rank,)
-    rest: float
-
-
-def mix_pairs(change: Array, own: Array, other: Array) -> Array:
-    """In [B c], or a stack of them, B_ij becomes own_ij B_ij + other_ij B_ji."""
-    linear, mixed = change[..., :-1], change.copy()
-    mixed[..., :-1] = own * linear + other * linear.swapaxes(-1, -2)
-    return mixed
 
 
 def _preconditioned(precision: Spectrum, beta: float, ascent: Array) -> Array:

@@ -10,33 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qfmllr.arrays import Array, Triple, offsets_of
-
-PAUSE = 2**31 - 1  # the output label of optional silence
-LEAF, SPLIT, TABLE = 0, 1, 2  # the kinds of node in a tree; see model/tree.py
-PDF_CLASS, NOWHERE = -1, -1
-MAX_WIDTH = 15
-SORTED_FROM = 16  # a state of L.fst with this many arcs must have them sorted by output
-MAX_EPSILON_STEPS = 100_000
-EPSILON_CYCLE = -1  # a failure; a positive one is a phone that has no HMM in some context
+from qfmllr.kernels.definitions import (
+    EPSILON_CYCLE,
+    LEAF,
+    MAX_EPSILON_STEPS,
+    NOWHERE,
+    PAUSE,
+    PDF_CLASS,
+    SPLIT,
+    Hmms,
+)
 
 _ZERO, _NEVER = np.float32(0), np.float32(np.inf)
-
-
-class Hmms(NamedTuple):
-    """A transition model, arranged for building graphs.
-
-    A move is a transition that leaves its HMM state. Its row is that state, the state's forward and
-    self-loop pdf classes, the move's index among the state's transitions, and the self-loop's
-    index or -1. Rows of -1 pad a topology's moves. In `follows`, move m has the index m + 1, and
-    index 0 is the outside: row 0 says which moves may begin a phone, column 0 which may end it.
-    """
-
-    topology_of: Array  # (phones,) int32; -1 for a number that is no phone
-    moves: Array  # (topologies, M, 5) int32
-    follows: Array  # (topologies, M + 1, M + 1) uint8: whether the column may come after the row
-    pdf_offsets: Array  # (pdfs + 1,) int32: the rows of `tuples` that have each forward pdf
-    tuples: Array  # (N, 4) int32: phone, HMM state, self-loop pdf, first transition-id
-    costs: Array  # (transition-ids + 1,) float32
 
 
 class _Arc(NamedTuple):
@@ -75,7 +60,7 @@ def compose(lexicon: Triple, start: int, words: Array, silence: int) -> Triple:
     """The phone graph of `words` under L.fst, whose long lists of arcs are sorted by output.
 
     Word i gets the label i + 1. An arc of the phone `silence` is a pause if it puts out no word
-    and leads to a place between words, unless it has a twin: the last phone of a word has two
+    and leads to a place between words, unless it is one of a pair: the last phone of a word has two
     arcs, one for going on and one for pausing.
     """
     offsets, rows, finals = lexicon

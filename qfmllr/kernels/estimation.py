@@ -1,67 +1,57 @@
-"""The C kernels under the signatures of their twins, which say what each one computes."""
+"""The estimators' kernels, and those that decode tables. The twins say what each one computes."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from importlib import import_module
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from qfmllr.arrays import Array, Triple, aligned, round_up
+from qfmllr.kernels import twins
+from qfmllr.kernels.choice import extension
 
-native = import_module("qfmllr.kernels._native")
-if getattr(native, "INTERFACE", 0) != 2:  # raise it, here and in native.c, when a signature changes
-    raise ImportError("the kernels were built from other sources; install qfmllr again")
-
-sum_by_id = native.sum_by_id
-cross = native.cross
-scatter = native.scatter
-curvature = native.curvature
-measure_posteriors = native.measure_posteriors
-log_det = native.log_det
-project = native.project
-spread = native.spread
+native = extension("estimation", interface=2)
 
 
-def bounded(x: Array, limit: float) -> bool:
+def _bounded(x: Array, limit: float) -> bool:
     return native.bounded(x.ravel(), limit)
 
 
-def posteriors(model: Triple, x: Array, post: Triple) -> tuple[Array, float]:
+def _posteriors(model: Triple, x: Array, post: Triple) -> tuple[Array, float]:
     bounds, pdfs = model[2], post[1]
     shares = np.empty(int((bounds[1:].take(pdfs) - bounds.take(pdfs)).sum()), np.float32)
     return shares, native.mixtures(model, x, post, None, shares)
 
 
-def log_likelihood(model: Triple, x: Array, post: Triple) -> float:
+def _log_likelihood(model: Triple, x: Array, post: Triple) -> float:
     return native.mixtures(model, x, post, None, None)
 
 
-def weighted_rows(rows: Array, post: Triple, x: Array | None = None) -> Array:
+def _weighted_rows(rows: Array, post: Triple, x: Array | None = None) -> Array:
     sums = aligned((len(post[0]) - 1, rows.shape[1]), np.float32)
     native.weighted_rows(rows, post, x, sums)
     return sums
 
 
-def frame_sums(model: Triple, x: Array, post: Triple) -> tuple[Array, float]:
+def _frame_sums(model: Triple, x: Array, post: Triple) -> tuple[Array, float]:
     sums = aligned((len(x), model[0].shape[1]), np.float32)
     return sums, native.mixtures(model, x, post, sums, None)
 
 
-def row_dots(a: Array, i: Array, b: Array, j: Array) -> Array:
+def _row_dots(a: Array, i: Array, b: Array, j: Array) -> Array:
     out = np.empty(len(i), np.float32)
     native.row_dots(a, i.astype(np.int32, copy=False), b, j.astype(np.int32, copy=False), out)
     return out
 
 
-def log_likelihoods(model: Triple, x: Array) -> Array:
+def _log_likelihoods(model: Triple, x: Array) -> Array:
     out = np.empty((len(x), len(model[2]) - 1), np.float32)
     native.log_likelihoods(model, x, out)
     return out
 
 
-def gather(
+def _gather(
     model: Triple,
     x: Array,
     adapted: Array,
@@ -84,20 +74,20 @@ def gather(
     return count, score, (kept, precisions)
 
 
-def invert(g: Array, tolerance: float, mix: Array | None = None) -> Array | None:
+def _invert(g: Array, tolerance: float, mix: Array | None = None) -> Array | None:
     size = g.shape[1]
     out = aligned((len(g if mix is None else mix), size, round_up(size, 8)), np.float64)
     return out if native.invert(np.ascontiguousarray(g), tolerance, mix, out) else None
 
 
-def sweep(w: Array, inverses: Array, targets: Array, beta: float, sweeps: int) -> Array:
+def _sweep(w: Array, inverses: Array, targets: Array, beta: float, sweeps: int) -> Array:
     w = np.array(w, np.float64, order="C")
     if not native.sweep(w, inverses, np.ascontiguousarray(targets), beta, sweeps):
         raise np.linalg.LinAlgError("Singular matrix")
     return w
 
 
-def refine(
+def _refine(
     w: Array,
     gradient: Array,
     beta: float,
@@ -114,24 +104,22 @@ def refine(
     return w, gain
 
 
-def closed_form(
+def _closed_form(
     w: Array, gradient: Array, shared: Array, scales: Array, beta: float, tolerance: float
 ) -> tuple[Array, float] | None:
     out, arguments = np.empty(w.shape), (w, gradient, shared, scales, beta, tolerance)
     status, gain = native.closed_form(*arguments, out)
-    if status == 2:
-        from qfmllr.kernels import twins
-
+    if status == 2:  # nearly singular: this needs the twin's SVD
         return twins.closed_form(*arguments)
     return None if status else (out, gain)
 
 
-def join_matrices(parts: list[Any], dim: int, limit: float) -> tuple[Array, bool]:
+def _join_matrices(parts: list[Any], dim: int, limit: float) -> tuple[Array, bool]:
     out = np.empty((sum([part[1] for part in parts]), dim), np.float32)
     return out, native.join_matrices(parts, limit, out)
 
 
-def join_posteriors(parts: list[Any], vectors: bool) -> tuple[Array, ...]:
+def _join_posteriors(parts: list[Any], vectors: bool) -> tuple[Array, ...]:
     frames = entries = values = 0
     for _, length, (more_entries, more_values), _ in parts:
         frames, entries, values = frames + length, entries + more_entries, values + more_values
@@ -141,8 +129,39 @@ def join_posteriors(parts: list[Any], vectors: bool) -> tuple[Array, ...]:
     return (offsets, ids, weights) if sizes is None else (offsets, ids, sizes, weights)
 
 
-def map_posteriors(post: Triple, table: Array, scales: Array | None = None) -> Triple:
+def _map_posteriors(post: Triple, table: Array, scales: Array | None = None) -> Triple:
     offsets, ids = np.empty(len(post[0]), np.int32), np.empty(len(post[1]), np.int32)
     weights = np.empty(len(ids), np.float32)
     count = native.map_posteriors(post, table, scales, (offsets, ids, weights))
     return offsets, ids[:count], weights[:count]
+
+
+def keep_freed_memory() -> None:
+    """Ask glibc to keep freed arrays for reuse. Only programs call this: it is process-wide."""
+    if native:
+        native.keep_freed_memory()
+
+
+bounded = _bounded if native else twins.bounded
+posteriors = _posteriors if native else twins.posteriors
+log_likelihood = _log_likelihood if native else twins.log_likelihood
+weighted_rows = _weighted_rows if native else twins.weighted_rows
+frame_sums = _frame_sums if native else twins.frame_sums
+row_dots = _row_dots if native else twins.row_dots
+sum_by_id = native.sum_by_id if native else twins.sum_by_id
+log_likelihoods = _log_likelihoods if native else twins.log_likelihoods
+cross = native.cross if native else twins.cross
+scatter = native.scatter if native else twins.scatter
+gather = _gather if native else twins.gather
+curvature = native.curvature if native else twins.curvature
+log_det = native.log_det if native else twins.log_det
+invert = _invert if native else twins.invert
+sweep = _sweep if native else twins.sweep
+refine = _refine if native else twins.refine
+closed_form = _closed_form if native else twins.closed_form
+project = native.project if native else twins.project
+spread = native.spread if native else twins.spread
+join_matrices = _join_matrices if native else twins.join_matrices
+measure_posteriors = native.measure_posteriors if native else twins.measure_posteriors
+join_posteriors = _join_posteriors if native else twins.join_posteriors
+map_posteriors = _map_posteriors if native else twins.map_posteriors

@@ -1,5 +1,6 @@
-/* The estimators' kernels as Python sees them: each checks every type, shape and index, then
- * releases the GIL. compiled.py allocates the results, and twins/ defines what each one computes. */
+/* Python bindings of the estimators' kernels: each checks every type, shape and index, then
+ * releases the GIL. estimation.py allocates the results, and twins/ defines what each one computes.
+ */
 
 #include "module.h"
 
@@ -26,13 +27,15 @@ FUNCTION(mixtures) {
     Matrix x = matrix(&call, o[0], 0);
     Mixtures gmm = model(&call, g, x.cols);
     Sparse post = sparse(&call, p, gmm.pdfs);
-    Array sums = array(&call, o[1], 'f', 2, WRITE | OPTIONAL), gammas = array(&call, o[2], 'f', 1, WRITE | OPTIONAL);
+    Array sums = array(&call, o[1], 'f', 2, WRITE | OPTIONAL),
+          gammas = array(&call, o[2], 'f', 1, WRITE | OPTIONAL);
     require(&call, post.frames == x.rows, "posteriors and frames differ in length");
     require(&call, o[1] == Py_None || o[2] == Py_None, "sums and shares are asked for at once");
     if (sums.data) shaped(&call, sums, x.rows, gmm.width, 0);
     if (call.ok && gammas.data) {
         idx count = 0;
-        for (idx e = 0; e < post.offsets[x.rows]; e++) count += gmm.offsets[post.ids[e] + 1] - gmm.offsets[post.ids[e]];
+        for (idx e = 0; e < post.offsets[x.rows]; e++)
+            count += gmm.offsets[post.ids[e] + 1] - gmm.offsets[post.ids[e]];
         shaped(&call, gammas, count, 0, 0);
     }
     double total = 0;
@@ -48,7 +51,8 @@ FUNCTION(weighted_rows) {
     Matrix x = matrix(&call, o[1], OPTIONAL);
     shaped(&call, out, post.frames, ROUND_UP(rows.shape[1], 16), 0);
     require(&call, rows.shape[1] % 16 == 0, "rows must be padded to a multiple of 16");
-    require(&call, !x.data || (x.rows == post.frames && 2 * x.cols <= rows.shape[1]), "array shapes do not match");
+    require(&call, !x.data || (x.rows == post.frames && 2 * x.cols <= rows.shape[1]),
+            "array shapes do not match");
     RUN(CHOSEN(&kernels)->weighted_rows(rows.data, rows.shape[1], &post, x, out.data));
     DONE(NONE);
 }
@@ -57,11 +61,14 @@ FUNCTION(row_dots) {
     PyObject *o[5];
     PARSE("OOOOO", THREE(o), &o[3], &o[4]);
     Array a = array(&call, o[0], 'f', 2, 0), i = indices(&call, o[1], a.shape[0]);
-    Array b = array(&call, o[2], 'f', 2, 0), j = indices(&call, o[3], b.shape[0]), out = array(&call, o[4], 'f', 1, WRITE);
+    Array b = array(&call, o[2], 'f', 2, 0), j = indices(&call, o[3], b.shape[0]),
+          out = array(&call, o[4], 'f', 1, WRITE);
     shaped(&call, i, out.shape[0], 0, 0);
     shaped(&call, j, out.shape[0], 0, 0);
-    require(&call, a.shape[1] == b.shape[1] && a.shape[1] % 16 == 0, "rows must be padded to the same multiple of 16");
-    RUN(CHOSEN(&kernels)->row_dots(a.data, i.data, b.data, j.data, out.shape[0], a.shape[1], out.data));
+    require(&call, a.shape[1] == b.shape[1] && a.shape[1] % 16 == 0,
+            "rows must be padded to the same multiple of 16");
+    RUN(CHOSEN(&kernels)->row_dots(a.data, i.data, b.data, j.data, out.shape[0], a.shape[1],
+                                   out.data));
     DONE(NONE);
 }
 
@@ -72,7 +79,8 @@ FUNCTION(sum_by_id) {
     Array out = array(&call, o[1], 'd', 2, WRITE);
     Sparse post = sparse(&call, p, out.shape[0]);
     require(&call, post.frames == x.rows, "posteriors and frames differ in length");
-    require(&call, out.shape[1] == 1 + x.cols || out.shape[1] == 1 + 2 * x.cols, "array shapes do not match");
+    require(&call, out.shape[1] == 1 + x.cols || out.shape[1] == 1 + 2 * x.cols,
+            "array shapes do not match");
     RUN(status = CHOSEN(&kernels)->sum_by_id(x, &post, out.data, out.shape[1]));
     DONE(NONE);
 }
@@ -115,21 +123,28 @@ FUNCTION(scatter) {
 FUNCTION(gather) {
     PyObject *m[3], *p[3], *o[8];
     Gathering g = {0};
-    PARSE("(OOO)OO(OOO)pO(OOO)OO", THREE(m), &o[0], &o[1], THREE(p), &g.by_gaussian, &o[2], &o[3], &o[4], &o[5], &o[6], &o[7]);
+    PARSE("(OOO)OO(OOO)pO(OOO)OO", THREE(m), &o[0], &o[1], THREE(p), &g.by_gaussian, &o[2], &o[3],
+          &o[4], &o[5], &o[6], &o[7]);
     g.x = matrix(&call, o[0], 0), g.adapted = matrix(&call, o[1], 0);
     idx d = g.x.cols;
     Mixtures gmm = model(&call, m, d);
     Sparse post = sparse(&call, p, !call.ok ? 0 : g.by_gaussian ? gmm.offsets[gmm.pdfs] : gmm.pdfs);
-    require(&call, post.frames == g.x.rows && g.adapted.rows == g.x.rows && g.adapted.cols == d, "posteriors and frames differ in length");
-    Array directions = array(&call, o[2], 'f', 2, OPTIONAL), gradient = array(&call, o[3], 'd', 2, WRITE);
-    Array scatters = array(&call, o[4], 'd', 3, WRITE), totals = array(&call, o[5], 'd', 1, WRITE | (directions.data ? 0 : OPTIONAL));
-    Array precisions = array(&call, o[7], 'f', 2, WRITE | OPTIONAL), kept = array(&call, o[6], 'f', 2, WRITE | (precisions.data ? 0 : OPTIONAL));
+    require(&call, post.frames == g.x.rows && g.adapted.rows == g.x.rows && g.adapted.cols == d,
+            "posteriors and frames differ in length");
+    Array directions = array(&call, o[2], 'f', 2, OPTIONAL),
+          gradient = array(&call, o[3], 'd', 2, WRITE);
+    Array scatters = array(&call, o[4], 'd', 3, WRITE),
+          totals = array(&call, o[5], 'd', 1, WRITE | (directions.data ? 0 : OPTIONAL));
+    Array precisions = array(&call, o[7], 'f', 2, WRITE | OPTIONAL),
+          kept = array(&call, o[6], 'f', 2, WRITE | (precisions.data ? 0 : OPTIONAL));
     g.rank = directions.data ? directions.shape[0] : d;
     shaped(&call, gradient, d, d + 1, 0);
     shaped(&call, scatters, g.rank, d + 1, d + 1);
     if (directions.data) shaped(&call, directions, g.rank, d, 0), shaped(&call, totals, d, 0, 0);
-    if (precisions.data) shaped(&call, precisions, g.x.rows, d, 0), shaped(&call, kept, g.x.rows, d, 0);
-    g.directions = directions.data, g.gradient = gradient.data, g.scatters = scatters.data, g.totals = totals.data;
+    if (precisions.data)
+        shaped(&call, precisions, g.x.rows, d, 0), shaped(&call, kept, g.x.rows, d, 0);
+    g.directions = directions.data, g.gradient = gradient.data, g.scatters = scatters.data,
+    g.totals = totals.data;
     g.kept_x = kept.data, g.kept_precisions = precisions.data;
     RUN(status = CHOSEN(&kernels)->gather(&gmm, &post, &g));
     DONE(Py_BuildValue("ddn", g.count, g.score, (Py_ssize_t)g.used));
@@ -168,7 +183,8 @@ FUNCTION(invert) {
     idx size = g.shape[1], count = o[1] == Py_None ? g.shape[0] : mix.shape[0];
     shaped(&call, g, o[1] == Py_None ? count : mix.shape[1], size, size);
     shaped(&call, out, count, size, ROUND_UP(size, 8));
-    RUN(status = CHOSEN(&kernels)->invert(g.data, g.shape[0], mix.data, count, size, tolerance, out.data, out.shape[2]));
+    RUN(status = CHOSEN(&kernels)->invert(g.data, g.shape[0], mix.data, count, size, tolerance,
+                                          out.data, out.shape[2]));
     DONE(PyBool_FromLong(status == 0));
 }
 
@@ -179,7 +195,7 @@ static double *transform(Call *call, PyObject *object, idx d, int flags) {
     return a.data;
 }
 
-/* What `invert` made of the G_i. */
+/* The inverses of the G_i, as `invert` wrote them. */
 static Array inverses(Call *call, PyObject *object, int flags) {
     Array g = array(call, object, 'd', 3, flags);
     shaped(call, g, g.shape[0], g.shape[0] + 1, ROUND_UP(g.shape[0] + 1, 8));
@@ -205,17 +221,19 @@ FUNCTION(refine) {
     Callback back;
     Refinement r = {.context = &back};
     Py_ssize_t sweeps, steps;
-    PARSE("OOdOOOO!Onnd", &o[0], &o[1], &r.beta, &o[2], &o[3], &o[4], &PyTuple_Type, &frames, &back.function, &sweeps, &steps, &r.tolerance);
+    PARSE("OOdOOOO!Onnd", &o[0], &o[1], &r.beta, &o[2], &o[3], &o[4], &PyTuple_Type, &frames,
+          &back.function, &sweeps, &steps, &r.tolerance);
     Array g = inverses(&call, o[2], WRITE);
     r.inverses = g.data, r.d = g.shape[0], r.width = g.shape[2], r.sweeps = sweeps, r.steps = steps;
     r.w = transform(&call, o[0], r.d, WRITE), r.gradient = transform(&call, o[1], r.d, WRITE);
     r.step = transform(&call, o[3], r.d, WRITE), r.change = transform(&call, o[4], r.d, WRITE);
-    r.batches = PyTuple_GET_SIZE(frames) / 2, r.more = back.function == Py_None ? NULL : call_back;
+    r.batches = PyTuple_Size(frames) / 2, r.more = back.function == Py_None ? NULL : call_back;
     require(&call, r.batches <= MOST_BATCHES, "too many batches");
     for (idx k = 0; call.ok && k < r.batches; k++) {
-        Matrix x = r.x[k] = matrix(&call, PyTuple_GET_ITEM(frames, 2 * k), 0);
-        Matrix b = r.b[k] = matrix(&call, PyTuple_GET_ITEM(frames, 2 * k + 1), 0);
-        require(&call, x.cols == r.d && b.cols == r.d && b.rows == x.rows, "weights and frames differ in shape");
+        Matrix x = r.x[k] = matrix(&call, PyTuple_GetItem(frames, 2 * k), 0);
+        Matrix b = r.b[k] = matrix(&call, PyTuple_GetItem(frames, 2 * k + 1), 0);
+        require(&call, x.cols == r.d && b.cols == r.d && b.rows == x.rows,
+                "weights and frames differ in shape");
     }
     double gain = 0;
     if (call.ok) {
@@ -237,7 +255,8 @@ FUNCTION(closed_form) {
     shaped(&call, shared, d + 1, d + 1, 0);
     double *w = transform(&call, o[0], d, 0), *gradient = transform(&call, o[1], d, 0);
     double *out = transform(&call, o[4], d, WRITE);
-    RUN(status = CHOSEN(&kernels)->closed_form(w, gradient, shared.data, scales.data, d, beta, tolerance, out, &gain));
+    RUN(status = CHOSEN(&kernels)->closed_form(w, gradient, shared.data, scales.data, d, beta,
+                                               tolerance, out, &gain));
     DONE(Py_BuildValue("id", status, gain));
 }
 
@@ -255,8 +274,10 @@ FUNCTION(project) {
     shaped(&call, basis, precisions.rows, precisions.cols, rank);
     shaped(&call, grams, counts.frames, size, 0);
     shaped(&call, quadratic, linear.shape[0], size, 0);
-    require(&call, call.ok && counts.offsets[counts.frames] == deviations.rows, "array shapes do not match");
-    RUN(status = CHOSEN(&kernels)->project(&counts, deviations, precisions, basis.data, rank, grams.data, linear.data, quadratic.data));
+    require(&call, call.ok && counts.offsets[counts.frames] == deviations.rows,
+            "array shapes do not match");
+    RUN(status = CHOSEN(&kernels)->project(&counts, deviations, precisions, basis.data, rank,
+                                           grams.data, linear.data, quadratic.data));
     DONE(NONE);
 }
 
@@ -271,8 +292,10 @@ FUNCTION(spread) {
     shaped(&call, squares, means.shape[0], size, 0);
     shaped(&call, left, counts.frames, size, 0);
     shaped(&call, right, counts.frames, deviations.cols, rank);
-    require(&call, call.ok && counts.offsets[counts.frames] == deviations.rows, "array shapes do not match");
-    RUN(CHOSEN(&kernels)->spread(&counts, deviations, means.data, rank, squares.data, left.data, right.data));
+    require(&call, call.ok && counts.offsets[counts.frames] == deviations.rows,
+            "array shapes do not match");
+    RUN(CHOSEN(&kernels)->spread(&counts, deviations, means.data, rank, squares.data, left.data,
+                                 right.data));
     DONE(NONE);
 }
 
@@ -283,7 +306,8 @@ FUNCTION(spread) {
 
 /* ---- The module ---- */
 
-/* glibc hands freed arrays back to the system, and each reuse then costs a page fault every 4 kB. */
+/* glibc hands freed arrays back to the system, and each reuse then costs a page fault every 4 kB.
+ */
 static PyObject *py_keep_freed_memory(PyObject *self, PyObject *args) {
 #ifdef __GLIBC__
     mallopt(M_MMAP_THRESHOLD, 16 << 20);
@@ -292,11 +316,10 @@ static PyObject *py_keep_freed_memory(PyObject *self, PyObject *args) {
     return NONE;
 }
 
-MODULE(_native, 2,
-    METHOD(bounded), METHOD(mixtures), METHOD(weighted_rows), METHOD(row_dots), METHOD(sum_by_id), METHOD(log_likelihoods),
-    METHOD(cross), METHOD(scatter), METHOD(gather), METHOD(curvature),
-    METHOD(log_det), METHOD(invert), METHOD(sweep), METHOD(refine), METHOD(closed_form),
-    METHOD(project), METHOD(spread),
-    METHOD(join_matrices), METHOD(measure_posteriors), METHOD(join_posteriors), METHOD(map_posteriors),
-    METHOD(cdf_cover), METHOD(cdf_count), METHOD(cdf_quantiles), METHOD(cdf_look_up),
-    METHOD(keep_freed_memory))
+MODULE(_estimation, 2, METHOD(bounded), METHOD(mixtures), METHOD(weighted_rows), METHOD(row_dots),
+       METHOD(sum_by_id), METHOD(log_likelihoods), METHOD(cross), METHOD(scatter), METHOD(gather),
+       METHOD(curvature), METHOD(log_det), METHOD(invert), METHOD(sweep), METHOD(refine),
+       METHOD(closed_form), METHOD(project), METHOD(spread), METHOD(join_matrices),
+       METHOD(measure_posteriors), METHOD(join_posteriors), METHOD(map_posteriors),
+       METHOD(cdf_cover), METHOD(cdf_count), METHOD(cdf_quantiles), METHOD(cdf_look_up),
+       METHOD(keep_freed_memory))
