@@ -23,8 +23,8 @@ from qfmllr.io.corpora.textgrid import read_textgrid
 from qfmllr.io.mfa import files as mfa_files
 from qfmllr.io.mfa.files import MfaFiles
 from qfmllr.io.mfa.metadata import Metadata, number_phones, read_metadata
+from qfmllr.workflow.system import open_system
 from qfmllr.workflow.system.mfa_features import read_mfa_features
-from qfmllr.workflow.system.system import open_system
 
 ENGLISH = {
     "acoustic_g2p_output_model.zip": "english_us_mfa_reduced.dict",
@@ -292,7 +292,7 @@ def test_the_real_navajo_model_loads_with_its_metadata_or_without(tmp_path):
     shutil.unpack_archive(system.path, tmp_path)
     (tmp_path / "model/meta.yaml").unlink()
     lexicon = tmp_path / "navajo.dict"
-    lexicon.write_text("".join(f"w{n} {phone}\n" for n, phone in enumerate(system.mfa.phones)))
+    lexicon.write_text("".join(f"w{n} {phone}\n" for n, phone in enumerate(system.metadata.phones)))
     samples = tones.speak(np.random.default_rng(0), ["ONE", "TWO"])[0]
     adapters = [qfmllr.Adapter(path, lexicon=lexicon) for path in (system.path, tmp_path / "model")]
     first, second = (adapter.adapt(samples, tones.RATE, "w35 w43") for adapter in adapters)

@@ -13,8 +13,8 @@ from qfmllr.asr.wer import word_errors
 from qfmllr.io.files import read_lines
 from qfmllr.model.gmm import Scorer
 from qfmllr.model.transforms import TransformedScorer
+from qfmllr.workflow.system import open_system
 from qfmllr.workflow.system.decoding_graph import read_decoding_graph
-from qfmllr.workflow.system.system import open_system
 
 ACOUSTIC_SCALE, BEAM, SILENCE_WEIGHT = 0.0833, Beam(10.0, 1000), 0.01
 
@@ -83,7 +83,7 @@ class Trials:
     def _first_pass(self) -> None:
         words, posteriors = {}, {}
         for key in self.feats:
-            words[key], ids = self._decode(self._system.first_gmm, key)
+            words[key], ids = self._decode(self._system.alignment_gmm, key)
             posteriors[key] = qfmllr.Posteriors.from_alignment(ids, self._weights[ids])
         qfmllr.write_table(self.folder / "feats.ark", self.feats)
         qfmllr.write_table(self.folder / "post.ark", posteriors, "posteriors")

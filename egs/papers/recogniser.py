@@ -18,11 +18,12 @@ from qfmllr.frontend.pipeline import Pipeline
 from qfmllr.io.files import read_text
 from qfmllr.io.kaldi.config import read_settings
 from qfmllr.io.kaldi.lang import read_symbols
+from qfmllr.io.kaldi.models import read_hmms
 from qfmllr.model.class_scorer import as_diagonal_model
 from qfmllr.model.gmm import Scorer
 from qfmllr.settings import integers
-from qfmllr.workflow.recognition import read_hmms
-from qfmllr.workflow.search.graph_sources import GraphSource, open_graph_source
+from qfmllr.workflow.search.alignment import GraphSource
+from qfmllr.workflow.search.graph_sources import open_graph_source
 from qfmllr.workflow.system.decoding_graph import read_decoding_graph
 
 KALDI_DECODE_CONFIG = Path(__file__).resolve().parents[2] / "conf/decode_kaldi.conf"

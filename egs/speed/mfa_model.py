@@ -24,7 +24,7 @@ from qfmllr.kernels.definitions import LEAF, NOWHERE, PDF_CLASS, TABLE
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.transitions import Model, TransitionModel
 from qfmllr.model.tree import Tree
-from qfmllr.workflow.system.system import System, open_system
+from qfmllr.workflow.system import System, open_system
 
 # For each of AN4's phones, those of MFA's that it stands in for. Marks after a letter are ignored.
 _PAIRS = (
@@ -92,7 +92,7 @@ def main() -> None:
     names = ["sil", "spn", *sorted(json.loads((args.sat / "meta.json").read_bytes())["phones"])]
     transitions, origins = transitions_like(small, tree, names)
     with zipfile.ZipFile(args.out, "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, gmm in (("final.mdl", small.gmm), ("final.alimdl", small.first_gmm)):
+        for name, gmm in (("final.mdl", small.gmm), ("final.alimdl", small.alignment_gmm)):
             with tempfile.TemporaryDirectory() as folder:
                 model = Model(grown(small, gmm, origins, args.gaussians), transitions)
                 write_model(f"{folder}/{name}", model)

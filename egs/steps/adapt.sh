@@ -39,11 +39,12 @@ if [ ! -f "$data/feats.scp" ]; then
   given+=(--from-audio) data=$dir/mfcc logs=("$dir"/mfcc/log/mfcc.*.log)
 fi
 
-# A speaker-adaptively trained model fits only adapted features. Its twin makes the first pass and
-# shares that pass's frames among the Gaussians.
-decoding=(--model "$model") adaptation=() estimation=()
-if [ -f "${model%.mdl}.alimdl" ]; then
-  decoding=(--model "${model%.mdl}.alimdl") estimation=(--align-model="${model%.mdl}.alimdl")
+# A speaker-adaptively trained model fits only adapted features. Its alignment model makes the first
+# pass, and shares that pass's frames among the Gaussians.
+decoding=(--model "$model") adaptation=() estimation=() alignment_model=${model%.mdl}.alimdl
+if [ "$model" -ef "$src/final.mdl" ]; then find_alignment_model "$src"; fi
+if [ -f "$alignment_model" ]; then
+  decoding=(--model "$alignment_model") estimation=(--align-model="$alignment_model")
 fi
 
 for ((pass = 1; pass <= passes; pass++)); do

@@ -12,8 +12,19 @@ mfcc_options() {
       END { for (name in value) print name "=" value[name] }' | LC_ALL=C sort
 }
 
-# has_our_cepstra MODEL-DIR: our models keep an mfcc.conf, and only Kaldi's have a tree.
-has_our_cepstra() { [[ -f $1/mfcc.conf && ! -f $1/tree ]]; }
+# model_info [options] DIR ITEM: what `qfmllr adapt` would find. An error ends the step.
+model_info() { qfmllr model-info --print-args=false "$@"; }
+
+# record_front_end DIR KIND: says that the cepstra of DIR are those of kaldi or of compute-mfcc.
+record_front_end() { echo "<QfmllrFrontEnd> <Version> 1 <Kind> $2" >"$1/front_end"; }
+
+# has_our_cepstra MODEL-DIR: whether the model was trained on the cepstra of compute-mfcc.
+has_our_cepstra() {
+  local kind
+  [[ -f $1/front_end || -f $1/mfcc.conf ]] || return 1
+  kind=$(model_info "$1" front-end) || exit 1
+  [ "$kind" = compute-mfcc ]
+}
 
 # check_front_end MODEL-DIR DATA: the cepstra must be those that the model knows. A data directory
 # has an mfcc.conf if compute-mfcc made them, and a conf/mfcc.conf if they are Kaldi's.
@@ -28,6 +39,18 @@ check_front_end() {
   elif [ "$(mfcc_options "$1/mfcc.conf")" != "$(mfcc_options "$2/mfcc.conf")" ]; then
     die "$2 and $1 differ in sample rate or another MFCC option: compare their mfcc.conf"
   fi
+}
+
+# inherit_front_end SRC DIR: DIR gets what SRC, a model or data directory, says of its cepstra.
+inherit_front_end() {
+  local kind config
+  kind=$(model_info "$1" front-end)
+  inherit "$1" "$2" mfcc.conf
+  for config in mfcc.conf pitch.conf; do
+    rm -f "$2/conf/$config"
+    if [ -f "$1/conf/$config" ]; then inherit "$1/conf" "$2/conf" "$config"; fi
+  done
+  record_front_end "$2" "$kind"
 }
 
 # model_feats MODEL-DIR DATA [PART]
@@ -53,16 +76,7 @@ model_feats() {
 # find_mfcc_config MODEL-DIR: unless --mfcc-config set it, sets mfcc_config to the model's own, or
 # to that of the recipe whose exp/ holds the model.
 find_mfcc_config() {
-  local place
-  for place in "$1" "$1/conf" "$1/../../conf"; do
-    if [[ -z $mfcc_config && -f $place/mfcc.conf ]]; then
-      mfcc_config=$(cd -P "$place" && pwd)/mfcc.conf
-      # The checkout's own conf/ is no Kaldi recipe's, though a model may be put in its exp/.
-      if [ "$mfcc_config" -ef "$root/conf/mfcc.conf" ]; then mfcc_config=''; fi
-    fi
-  done
-  [ -n "$mfcc_config" ] || die "the data has no feats.scp, and there is no mfcc.conf in $1 or in" \
-    "its recipe's conf/: give --mfcc-config, with the options that the model was trained on"
+  mfcc_config=$(model_info --mfcc-config="$mfcc_config" "$1" mfcc-config)
   require "$mfcc_config"
 }
 
@@ -95,21 +109,26 @@ find_alignments() {
 
 # find_graph MODEL-DIR: unless --graph set it, sets graph to the directory that holds HCLG.fst.
 find_graph() {
-  local place
-  for place in "$1/graph" "$1" "$1"/graph?*; do
-    if [[ -z $graph && -f $place/HCLG.fst ]]; then graph=$place; fi
-  done
+  if [ -z "$graph" ]; then
+    graph=$(model_info "$1" graphs)
+    [[ $graph != *$'\n'* ]] || warn "$1 has several graphs; the first is used, or give --graph"
+    graph=${graph%%$'\n'*}
+  fi
   [ -n "$graph" ] || die "no HCLG.fst under $1: run make_graph.sh, or give --graph"
   graph=$(absolute "$graph")
   require "$graph/HCLG.fst" "$graph/words.txt"
 }
 
-# find_model MODEL-DIR DATA: unless --model set it, sets model to final.mdl, or to final.alimdl if
-# there is one and nothing adapts the features (neither DATA nor the options in extra).
+# find_alignment_model MODEL-DIR: sets alignment_model to the model for unadapted features, if any.
+find_alignment_model() { alignment_model=$(model_info "$1" alignment-model); }
+
+# find_model MODEL-DIR DATA: unless --model set it, sets model to final.mdl, or to the alignment
+# model if there is one and nothing adapts the features (neither DATA nor the options in extra).
 find_model() {
   local adapts=' --(transform|mllr|ivectors)[= ]'
-  if [[ -z $model && -f $1/final.alimdl && ! -f $2/adapted && ! " ${extra[*]} " =~ $adapts ]]; then
-    model=final.alimdl
+  if [[ -z $model && ! -f $2/adapted && ! " ${extra[*]} " =~ $adapts ]]; then
+    find_alignment_model "$1"
+    model=${alignment_model##*/}
   fi
   [[ $model == /* ]] || model=$1/${model:-final.mdl}
   require "$model"
@@ -117,14 +136,5 @@ find_model() {
 
 # find_silence MODEL-DIR: unless --silence-phones set it, sets silence_phones to a list like 1:2:3.
 find_silence() {
-  local place
-  for place in "$1/lang" ${graph:+"$graph"} "$1"/graph* "$1"; do
-    if [[ -z $silence_phones && -f $place/phones/silence.csl ]]; then
-      silence_phones=$(tr -d '[:space:]' <"$place/phones/silence.csl")
-    elif [[ -z $silence_phones && -f $place/phones.txt ]]; then
-      silence_phones=$(awk 'tolower($1) ~ /^(sil|spn|nsn)(_[beis])?$/ { print $2 + 0 }' \
-        "$place/phones.txt" | paste -sd :)
-    fi
-  done
-  [ -n "$silence_phones" ] || die "cannot tell the silence phones of $1: give --silence-phones"
+  [ -n "$silence_phones" ] || silence_phones=$(model_info --graph="$graph" "$1" silence-phones)
 }

@@ -26,6 +26,6 @@ else
   rm -f "$dir/cdf.ark"
 fi
 rm -r "$dir/split"
-[ "$data" -ef "$dir" ] || inherit "$data" "$dir" mfcc.conf
+[ "$data" -ef "$dir" ] || inherit_front_end "$data" "$dir"
 say "the reference is in $dir"
 check_losses "$data" --by-speaker="$per_speaker" "$dir"/log/est_cdf.*.log

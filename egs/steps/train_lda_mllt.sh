@@ -17,7 +17,8 @@ require "$data/feats.scp" "$data/text" "$src/final.mdl" "$src/ali.ark" "$src/lan
 . "$steps/training.sh"
 
 if at_stage 0; then
-  inherit "$src" "$dir" lang graph mfcc.conf cmvn_opts ali.ark
+  inherit "$src" "$dir" lang graph cmvn_opts ali.ark
+  inherit_front_end "$src" "$dir"
   rm -f "$dir/final.mdl" "$dir/final.alimdl" "$dir/final.mat" "$dir/delta_opts"
   echo "--left-context=$context --right-context=$context" >"$dir/splice_opts"
   model_feats "$dir" "$data" # with no final.mat yet, these are the spliced features

@@ -15,7 +15,7 @@ require "$data/feats.scp" "$data/text" "$lexicon"
 . "$steps/training.sh"
 
 if at_stage 0; then
-  inherit "$data" "$dir" mfcc.conf
+  inherit_front_end "$data" "$dir"
   rm -rf "$dir/final.mdl" "$dir/final.alimdl" "$dir/final.mat" "$dir/splice_opts" "$dir/graph"
   echo --norm-vars=false >"$dir/cmvn_opts"
   echo --delta-order=2 >"$dir/delta_opts"

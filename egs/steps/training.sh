@@ -3,8 +3,8 @@
 
 # start_from MODEL: $dir becomes a copy of the system $src (and of $graph, if set), with MODEL as 0.mdl.
 start_from() {
-  inherit "$src" "$dir" lang graph tree phones.txt mfcc.conf cmvn_opts delta_opts splice_opts \
-    final.mat
+  inherit "$src" "$dir" lang graph tree phones.txt cmvn_opts delta_opts splice_opts final.mat
+  inherit_front_end "$src" "$dir"
   if [ -n "$graph" ]; then inherit "$graph" "$dir/graph" HCLG.fst words.txt phones.txt phones; fi
   rm -f "$dir/final.mdl" "$dir/final.alimdl"
   cat "$1" >"$dir/0.mdl"

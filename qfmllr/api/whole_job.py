@@ -12,14 +12,16 @@ from qfmllr.arrays import Array
 from qfmllr.asr.words import WordTally
 from qfmllr.errors import QfmllrError
 from qfmllr.frontend.front_end import model_features
+from qfmllr.frontend.samples import low_rate_warning
 from qfmllr.model.report import Report
 from qfmllr.tables.job import Job
 from qfmllr.workflow.adaptation import corpus_run
-from qfmllr.workflow.adaptation.options import CorpusOptions, PassOptions, SystemOptions
-from qfmllr.workflow.adaptation.passes import AdaptedUtterance, Passes, Utterance
+from qfmllr.workflow.adaptation.options import AdaptOptions, CorpusOptions, PassOptions
+from qfmllr.workflow.adaptation.passes import AdaptedUtterance, InputUtterance, Passes
 from qfmllr.workflow.adaptation.tally import misfit, speaker_report
 from qfmllr.workflow.search.choice import open_searcher
-from qfmllr.workflow.system.system import open_system
+from qfmllr.workflow.search.options import SearchOptions
+from qfmllr.workflow.system import SystemOptions, open_system
 
 Span = tuple[str, float, float]  # a word or a phone, with its start and end in seconds
 
@@ -31,15 +33,11 @@ def _given(**values: Any) -> dict[str, Any]:
 
 
 def _system_options(
-    silence_phones: Sequence[int] | None, **paths: PathLike | None
+    silence_phones: Sequence[int] | None, prior_count: float | None, **paths: PathLike | None
 ) -> SystemOptions:
-    found = {name: file_name(path, name) for name, path in _given(**paths).items()}
+    found: dict[str, Any] = {name: file_name(path, name) for name, path in _given(**paths).items()}
     listed = "" if silence_phones is None else as_option_text(silence_phones)
-    return SystemOptions(silence_phones=listed, **found)
-
-
-def _prior_name(prior: PathLike | None) -> str:
-    return "" if prior is None else file_name(prior, "prior")
+    return SystemOptions(silence_phones=listed, **found, **_given(prior_count=prior_count))
 
 
 def adapt_corpus(
@@ -83,22 +81,15 @@ def adapt_corpus(
     """
     if not isinstance(num_threads, Integral) or num_threads < 1:
         raise QfmllrError(f"num_threads is {num_threads!r}; it must be an integer of at least 1")
-    where = _system_options(
-        silence_phones, lang=lang, lexicon=lexicon, graph=graph, mfcc_config=mfcc_config
-    )
-    limits = _given(acoustic_scale=acoustic_scale, beam=beam, max_active=max_active)
-    options = PassOptions(
-        method,
-        per_utterance=per_utterance,
-        prior=_prior_name(prior),
-        **_given(prior_count=prior_count, passes=passes),
-        **limits,
-    )
-    output = CorpusOptions(
-        npy=npy, textgrid=textgrid, allow_loss=allow_loss, **_given(channel=channel)
+    files = {"lang": lang, "lexicon": lexicon, "graph": graph, "mfcc_config": mfcc_config}
+    options = AdaptOptions(
+        _system_options(silence_phones, prior_count, prior=prior, **files),
+        PassOptions(method, per_utterance=per_utterance, **_given(passes=passes)),
+        SearchOptions(**_given(acoustic_scale=acoustic_scale, beam=beam, max_active=max_active)),
+        CorpusOptions(npy=npy, textgrid=textgrid, allow_loss=allow_loss, **_given(channel=channel)),
     )
     paths = file_name(model, "model"), file_name(audio, "audio"), file_name(out, "out")
-    return corpus_run.adapt_corpus(Job(num_threads=num_threads), *paths, where, options, output)
+    return corpus_run.adapt_corpus(Job(num_threads=num_threads), *paths, options)
 
 
 class AdaptedSpeech(NamedTuple):
@@ -170,25 +161,21 @@ class Adapter:
         beam: float | None = None,
         max_active: int | None = None,
     ):
-        self._where = where = _system_options(
-            silence_phones, lang=lang, lexicon=lexicon, graph=graph, mfcc_config=mfcc_config
+        files = {"lang": lang, "lexicon": lexicon, "graph": graph, "mfcc_config": mfcc_config}
+        paths = _system_options(silence_phones, prior_count, prior=prior, **files)
+        self._options = PassOptions(method, **_given(passes=passes))
+        self._search_options = SearchOptions(
+            **_given(acoustic_scale=acoustic_scale, beam=beam, max_active=max_active)
         )
-        limits = _given(acoustic_scale=acoustic_scale, beam=beam, max_active=max_active)
-        self._options = PassOptions(
-            method,
-            prior=_prior_name(prior),
-            **_given(prior_count=prior_count, passes=passes),
-            **limits,
-        )
-        self._system = open_system(file_name(model, "model"), where.mfcc_config)
+        self._system = open_system(file_name(model, "model"), paths)
         self._front_end = self._system.checked_front_end()
         self._passes: dict[bool, Passes] = {}  # for speech with transcripts, and without
-        if where.lang or where.lexicon or where.graph:
-            self._passes_for(transcribed=not where.graph)
+        if paths.lang or paths.lexicon or paths.graph:
+            self._passes_for(transcribed=not paths.graph)
 
     def _passes_for(self, transcribed: bool) -> Passes:
         if transcribed not in self._passes:
-            searcher = open_searcher(self._system, self._where, self._options, transcribed)
+            searcher = open_searcher(self._system, self._search_options, transcribed)
             self._passes[transcribed] = Passes(self._system, searcher, self._options)
         return self._passes[transcribed]
 
@@ -211,9 +198,9 @@ class Adapter:
             raise QfmllrError("a transcript must be a str, and texts a list of them")
         if not len(recordings) or (texts is not None and len(texts) != len(recordings)):
             raise QfmllrError("there must be at least one recording, and a text for each or none")
-        if texts is None and (self._where.lang or self._where.lexicon):
+        if texts is None and (self._system.options.lang or self._system.options.lexicon):
             raise QfmllrError("an Adapter with a lang or a lexicon aligns, so it needs the text")
-        if texts is not None and self._where.graph:
+        if texts is not None and self._system.options.graph:
             raise QfmllrError("an Adapter with a graph decodes, so it takes no text")
         passes = self._passes_for(transcribed=texts is not None)
         keys = [f"recording {index}" for index in range(len(recordings))]
@@ -223,13 +210,15 @@ class Adapter:
             ]
             features = model_features(self._system.pipeline, cepstra)
             speaker = passes.run(
-                "speaker", map(Utterance, keys, features, texts or [None] * len(keys))
+                "speaker", map(InputUtterance, keys, features, texts or [None] * len(keys))
             )
         for key, cause in speaker.failures.items():
             raise QfmllrError(f"{key}: {cause}")
 
-        row = speaker_report(speaker, passes.searcher, {}, self._front_end.frame_shift)
-        messages = [misfit(self._system.first_gmm, row)]
+        row = speaker_report(speaker, passes.searcher, {}, self._front_end.framing.shift)
+        messages = [misfit(self._system.alignment_gmm, row)]
+        if sample_rate < self._front_end.rate:
+            messages.append(f"the audio {low_rate_warning(sample_rate, self._front_end.rate)}")
         if row.note and passes.num_passes:
             messages.append(f"the speech stays unadapted: {row.note}")
         tally = WordTally()
@@ -250,7 +239,7 @@ class Adapter:
     def _speech(
         self, utterance: AdaptedUtterance, transform: Array, passes: Passes
     ) -> AdaptedSpeech:
-        shift, num_frames = self._front_end.frame_shift, len(utterance.feats)
+        shift, num_frames = self._front_end.framing.shift, len(utterance.feats)
 
         def in_seconds(spans: Sequence[tuple[Any, ...]]) -> list[Span]:
             return [(s[0], round(s[1] * shift, 6), round(s[2] * shift, 6)) for s in spans]

@@ -75,9 +75,12 @@ def _find(directory: str, *names: str) -> str | None:
 
 
 def _read_normalisation(directory: str) -> tuple[CmvnOptions, OnlineCmvn | None] | None:
-    if path := _find(directory, "cmvn_opts"):
-        return read_settings(path, [CmvnOptions])[0], None
-    if not (path := _find(directory, "online_cmvn.conf", "conf/online_cmvn.conf")):
+    path = _find(directory, "online_cmvn.conf", "conf/online_cmvn.conf")
+    # prepare_online_decoding.sh copies cmvn_opts, but trains final.oalimdl on online normalisation.
+    is_online = path and _find(directory, "final.oalimdl")
+    if not is_online and (by_speaker := _find(directory, "cmvn_opts")):
+        return read_settings(by_speaker, [CmvnOptions])[0], None
+    if not path:
         return None
     cmvn, online = read_settings(path, [CmvnOptions, _OnlineOptions])
     if not cmvn.norm_means:

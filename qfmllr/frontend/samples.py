@@ -121,13 +121,18 @@ def samples_of(sound: Sound, rate: float, channel: int = -1) -> Array:
     return _read_channels(sound, rate, [channel])[channel]
 
 
+def low_rate_warning(source_rate: float, rate: float) -> str:
+    """The end of a sentence about audio that is resampled upward."""
+    return (
+        f"has a sample rate of {source_rate:g} Hz; it is resampled to {rate:g} Hz, but has "
+        f"nothing above {source_rate / 2:g} Hz, so a model for its own rate would suit it better"
+    )
+
+
 def _warnings(location: str, sound: Sound, rate: float) -> list[str]:
     warnings = list(sound.warnings)
     if sound.rate < rate:
-        warnings.append(
-            f"has a sample rate of {sound.rate} Hz; it is resampled to {rate:g} Hz, but has "
-            f"nothing above {sound.rate / 2:g} Hz, so a model for its own rate would suit it better"
-        )
+        warnings.append(low_rate_warning(sound.rate, rate))
     return [f"'{shown_location(location)}' {warning}" for warning in warnings]
 
 

@@ -2,30 +2,18 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
-from functools import lru_cache
-from typing import NamedTuple
 
 from qfmllr.arrays import Array
-from qfmllr.errors import QfmllrError
-from qfmllr.frontend.features import MfccOptions, mfcc
-from qfmllr.frontend.mfcc import KaldiAudioOptions, KaldiMfcc, KaldiMfccOptions, dither_seed
-from qfmllr.frontend.samples import Segment, by_recording, read_segments, samples_of
+from qfmllr.errors import QfmllrError, located
+from qfmllr.frontend.front_end import FrontEnd
+from qfmllr.frontend.mfcc import KaldiAudioOptions, dither_seed
+from qfmllr.frontend.samples import Segment, samples_of
+from qfmllr.frontend.segments import Cepstra, listed_segment, segment_cepstra
 from qfmllr.io.audio.formats import WAVE, open_sound, shown_location
 from qfmllr.io.audio.sound import Sound, Wave
 from qfmllr.io.kaldi.objects import LINE, TOKENS
 from qfmllr.io.kaldi.specifiers import parse_rspecifier
 from qfmllr.tables.job import Job
-
-
-class Cepstra(NamedTuple):
-    """An utterance's features, or else why it has none. Threads make these; only `_usable` logs."""
-
-    key: str
-    feats: Array | None = None
-    failure: str = ""
-    warnings: Iterable[str] = ()
-    seconds: float = 0.0
 
 
 def script_path(specifier: str) -> str:
@@ -45,83 +33,33 @@ def _usable(job: Job, table: str, results: Iterable[Cepstra]) -> Iterator[tuple[
             yield result.key, result.feats, result.seconds
 
 
-def _listed_segments(job: Job, path: str, script: str, locations: dict[str, str]) -> list[Segment]:
-    segments = []
-    for key, fields in job.read(f"ark:{path}", TOKENS):
-        try:
-            segment = Segment.parse(key, fields)
-            if segment.recording not in locations:
-                raise QfmllrError(f"'{script}' has no recording '{segment.recording}'")
-        except QfmllrError as error:
-            job.skip(path, key, str(error))
-            continue
-        segments.append(segment)
-    return segments
-
-
-def _in_order(segments: list[Segment], recordings: Iterator[list[Cepstra]]) -> Iterator[Cepstra]:
-    """Where the segments of recordings alternate, cepstra wait here for their turn."""
-    waiting: dict[str, Cepstra] = {}
-    for segment in segments:
-        while segment.utterance not in waiting:
-            waiting.update((result.key, result) for result in next(recordings))
-        yield waiting.pop(segment.utterance)
-
-
-def _of_segments(
+def cepstra_of_script(
     job: Job,
     wav_scp: str,
     segments_path: str,
-    channel: int,
-    rate: float,
-    compute: Callable[[str, Array], Array | None],
+    front_end: FrontEnd,
+    warp_of: Callable[[str], float | None] | None = None,
 ) -> Iterator[tuple[str, Array, float]]:
-    """`compute(key, samples)` gives an utterance's cepstra, or None if it is too short."""
+    """Each utterance's key, cepstra and seconds, in the order of the segments or the script.
+
+    `warp_of` gives None for a key that it skips.
+    """
     script = script_path(wav_scp)
     locations = dict(job.read(f"ark:{script}", LINE))
+    segments = [Segment(key, key) for key in locations]
     if segments_path:
-        segments = _listed_segments(job, segments_path, script, locations)
-    else:
-        segments = [Segment(key, key) for key in locations]
-
-    def of_recording(own: list[Segment]) -> list[Cepstra]:
-        recording = read_segments(locations[own[0].recording], own, rate, channel)
-        results = [Cepstra(key, failure=cause) for key, cause in recording.failures.items()]
-        for key, samples in recording.samples.items():
-            if (feats := compute(key, samples)) is None:
-                failure = f"{len(samples)} samples are too few for one frame"
-                results.append(Cepstra(key, failure=failure))
-            else:
-                results.append(Cepstra(key, feats, seconds=len(samples) / rate))
-        results[0] = results[0]._replace(warnings=recording.warnings)
-        return results
-
-    recordings = job.map(of_recording, by_recording(segments).values())
-    return _usable(job, wav_scp, _in_order(segments, recordings))
-
-
-def own_cepstra(
-    job: Job, wav_scp: str, segments_path: str, channel: int, options: MfccOptions
-) -> Iterator[tuple[str, Array, float]]:
-    """Each utterance's key, cepstra and seconds, in the order of the segments or the script."""
-
-    def compute(_key: str, samples: Array) -> Array | None:
-        return mfcc(samples, options) if len(samples) >= options.window else None
-
-    return _of_segments(job, wav_scp, segments_path, channel, options.sample_frequency, compute)
-
-
-def kaldi_segment_cepstra(
-    job: Job, wav_scp: str, segments_path: str, channel: int, options: KaldiMfccOptions
-) -> Iterator[tuple[str, Array, float]]:
-    """As `own_cepstra`, with Kaldi's front end."""
-    front_end = KaldiMfcc(options)
-
-    def compute(key: str, samples: Array) -> Array | None:
-        feats = front_end.compute(samples, dither_seed(key))
-        return feats if len(feats) else None
-
-    return _of_segments(job, wav_scp, segments_path, channel, options.sample_frequency, compute)
+        segments = []
+        for key, fields in job.read(f"ark:{segments_path}", TOKENS):
+            try:
+                segments.append(listed_segment(key, fields, locations, f"'{script}'"))
+            except QfmllrError as error:
+                job.skip(segments_path, key, str(error))
+    warps = {}
+    if warp_of:
+        found = ((each.utterance, warp_of(each.utterance)) for each in segments)
+        warps = {key: warp for key, warp in found if warp is not None}
+        segments = [each for each in segments if each.utterance in warps]
+    return _usable(job, wav_scp, segment_cepstra(segments, locations, front_end, warps, job.map))
 
 
 def _refusal(sound: Sound, rate: float, audio: KaldiAudioOptions) -> str:
@@ -142,22 +80,17 @@ def _refusal(sound: Sound, rate: float, audio: KaldiAudioOptions) -> str:
 def kaldi_cepstra(
     job: Job,
     rspecifier: str,
-    options: KaldiMfccOptions,
-    audio: KaldiAudioOptions,
+    front_end: FrontEnd,
     warp_of: Callable[[str], float | None],
 ) -> Iterator[tuple[str, Array, float]]:
     """Each key with its cepstra and seconds. `warp_of` gives None for a key that it skips.
 
     As in Kaldi, audio that cannot be read is an error unless the table has the p option.
     """
-    table, rate = parse_rspecifier(rspecifier), options.sample_frequency
+    table, rate, audio = parse_rspecifier(rspecifier), front_end.rate, front_end.audio
 
-    @lru_cache(64)
-    def front_end(warp: float) -> KaldiMfcc:
-        return KaldiMfcc(replace(options, vtln_warp=warp))
-
-    def compute(item: tuple[str, str | Wave, KaldiMfcc]) -> Cepstra:
-        key, source, computer = item
+    def compute(item: tuple[str, str | Wave, float]) -> Cepstra:
+        key, source, warp = item
         opened: AbstractContextManager[Sound]
         if isinstance(source, str):
             opened, subject = open_sound(source), f"'{shown_location(source)}'"
@@ -175,21 +108,17 @@ def kaldi_cepstra(
         warnings, seconds = [f"{subject} {text}" for text in sound.warnings], len(samples) / rate
         if seconds < audio.min_duration:
             return Cepstra(key, None, f"{seconds:g} s is less than --min-duration", warnings)
-        feats = computer.compute(samples, dither_seed(key))
+        with located(f"'{rspecifier}', key '{key}'"):
+            feats = front_end.compute(samples, dither_seed(key), warp)
         if not len(feats):
             warnings.append(f"{len(samples)} samples are too few for a frame; the matrix is empty")
             feats = feats[:, :0]
         return Cepstra(key, feats, "", warnings, seconds)
 
-    def items() -> Iterator[tuple[str, str | Wave, KaldiMfcc]]:
+    def items() -> Iterator[tuple[str, str | Wave, float]]:
         for key, source in entries:
-            if (warp := warp_of(key)) is None:
-                continue
-            try:
-                yield key, source, front_end(warp)
-            except QfmllrError as error:
-                raise QfmllrError(f"'{rspecifier}', key '{key}': {error}") from None
+            if (warp := warp_of(key)) is not None:
+                yield key, source, warp
 
-    front_end(options.vtln_warp)  # bad options fail before any audio is read
     entries = job.read(f"ark:{table.path}", LINE) if table.is_script else job.read(rspecifier, WAVE)
     return _usable(job, rspecifier, job.map(compute, items()))

@@ -4,7 +4,7 @@ import os
 from dataclasses import replace
 
 from qfmllr.errors import QfmllrError
-from qfmllr.io.kaldi.datadir import DataDir
+from qfmllr.io.kaldi.datadir import ABOUT_CEPSTRA, DataDir
 from qfmllr.io.kaldi.objects import LINE, MATRIX
 from qfmllr.io.kaldi.readers import TableReader
 from qfmllr.model.transforms import log_det
@@ -33,10 +33,15 @@ def _with_jacobians(data: DataDir, transforms: str) -> DataDir:
     return replace(data, tables=data.tables | {"utt2logdet": totals})
 
 
+def adapted_notes(data: DataDir) -> dict[str, list[str]]:
+    """The notes of a copy of `data` that has adapted features."""
+    notes = {name: lines for name, lines in data.notes.items() if name not in ABOUT_CEPSTRA}
+    return notes | {"adapted": [ADAPTED]}
+
+
 def as_adapted(data: DataDir, transforms: str) -> DataDir:
     """Mark the features as a model's final ones, which have been through these transforms."""
-    notes = {name: lines for name, lines in data.notes.items() if name != "mfcc.conf"}
-    return _with_jacobians(replace(data, notes=notes | {"adapted": [ADAPTED]}), transforms)
+    return _with_jacobians(replace(data, notes=adapted_notes(data)), transforms)
 
 
 def read_with_jacobians(path: str) -> DataDir:

@@ -14,23 +14,22 @@ from qfmllr.frontend.features import cmvn_stats
 from qfmllr.frontend.pipeline import Pipeline
 from qfmllr.io.files import read_object
 from qfmllr.io.kaldi.config import read_options
-from qfmllr.io.kaldi.models import MODEL, read_model
+from qfmllr.io.kaldi.models import read_model
 from qfmllr.io.kaldi.objects import DOUBLE_MATRIX, MATRIX, TOKEN
 from qfmllr.io.kaldi.specifiers import is_table, parse_rspecifier
-from qfmllr.io.mfa.files import MfaFiles, is_mfa_model
-from qfmllr.io.mfa.metadata import read_metadata
 from qfmllr.model import fit
 from qfmllr.model.gmm import Gmm
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.features import LARGEST, read_features
 from qfmllr.tables.job import Job
-from qfmllr.workflow.system.mfa_features import read_mfa_features
+from qfmllr.workflow.system import find_system
+from qfmllr.workflow.system.mfa import MfaSystem
 
 Utterances = Iterator[tuple[str, Array]]
 Spoken = Iterator[tuple[str, str, Array]]  # key, speaker, features
 
 _FRAMES_CHECKED = 1000
-_MODEL_NAMES = ("final.alimdl", "final.mdl", "final.dubm")
+_MODEL_NAMES = ("final.oalimdl", "final.alimdl", "final.mdl", "final.dubm")
 
 
 @dataclass(frozen=True)
@@ -92,9 +91,12 @@ class ModelFeatures:
 
     def read(self) -> Utterances:
         as_is = self._as_is
-        if not as_is and is_mfa_model(self._directory):
-            return self._read_for_mfa()
-        pipeline = None if as_is else Pipeline.read(self._directory)
+        pipeline = None
+        if not as_is:
+            system = find_system(self._directory)
+            if isinstance(system, MfaSystem):
+                return self._read_for_mfa(system)
+            pipeline = system.described_pipeline
         utterances = _of_one_dimension(self._table, read_features(self._job, self._table))
         sample, utterances = _beginning(utterances)
         if sample is None:
@@ -117,10 +119,8 @@ class ModelFeatures:
             self._job.suspect(f"'{self._table}' and '{self._directory}': {misfit}")
         return utterances
 
-    def _read_for_mfa(self) -> Utterances:
-        with MfaFiles(self._directory) as files:
-            gmm = files.read("final.alimdl" if "final.alimdl" in files else "final.mdl", MODEL).gmm
-            features = read_mfa_features(files, read_metadata(files), gmm.dim)
+    def _read_for_mfa(self, system: MfaSystem) -> Utterances:
+        gmm, features = system.alignment_gmm, system.features
         needed = f"'{self._directory}' takes the {features.static_dim} columns of"
         log.info(f"{needed} {features.describe()}.")
         utterances = _of_one_dimension(self._table, read_features(self._job, self._table))

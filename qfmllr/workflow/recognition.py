@@ -7,21 +7,12 @@ import numpy as np
 from qfmllr import log
 from qfmllr.arrays import Array
 from qfmllr.asr.search import Path
-from qfmllr.errors import QfmllrError
-from qfmllr.io.kaldi.models import read_model
 from qfmllr.io.kaldi.objects import LINE
 from qfmllr.model.fit import likelihood_misfit
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.transitions import TransitionModel
 from qfmllr.tables.features import read_features_of_one_dimension
 from qfmllr.tables.job import Job
-
-
-def read_hmms(name: str) -> tuple[Gmm, TransitionModel]:
-    gmm, transitions = read_model(name)
-    if transitions is None:
-        raise QfmllrError(f"'{name}' is a single GMM; the recogniser needs a final.mdl")
-    return gmm, transitions
 
 
 def aligned_utterances(

@@ -29,7 +29,10 @@ Maximiser = Callable[[Objective], ClassUpdate]
 
 
 class Fmllr(Estimator[ClassStats, FeatureTransforms]):
-    """Exact fMLLR, for one model. A `prior` must be that model's."""
+    """Exact fMLLR, for one model. A `prior` must be that model's.
+
+    The prior of `options.prior_count` fades, and is gone at `prior_max_count` frames.
+    """
 
     def __init__(
         self,
@@ -37,6 +40,7 @@ class Fmllr(Estimator[ClassStats, FeatureTransforms]):
         options: FmllrOptions,
         tree: RegressionTree | None = None,
         prior: FmllrPrior | None = None,
+        prior_max_count: float = np.inf,
     ):
         super().__init__(gmm, tree, options.num_em_iters)
         self.options = options
@@ -52,7 +56,7 @@ class Fmllr(Estimator[ClassStats, FeatureTransforms]):
             options.check_learned_prior_applies()
             self.learned_prior = LearnedPrior(prior)
         elif options.prior_count:
-            self._count_prior = CountPrior(gmm, self.tree, options.prior_count)
+            self._count_prior = CountPrior(gmm, self.tree, options.prior_count, prior_max_count)
 
     def start(self) -> FeatureTransforms:
         return self._identity
@@ -86,7 +90,9 @@ class Fmllr(Estimator[ClassStats, FeatureTransforms]):
         def update_class(chosen: RegressionClass) -> ClassUpdate:
             point = current.of_base(chosen.users[0])
             data = reduce(add, (stats[base].moved(point) for base in chosen.sources))
-            prior = self._count_prior.stats(chosen.sources, point) if self._count_prior else None
+            prior = None
+            if self._count_prior:
+                prior = self._count_prior.stats(chosen.sources, point, data.count)
             update = self._guarded(maximiser, Objective(data, prior))
             if len(stats) > 1:  # count each frame once, under the transform that it will use
                 gain = sum(stats[base].gain(update.matrix) for base in chosen.users)

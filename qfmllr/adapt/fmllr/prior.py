@@ -10,7 +10,7 @@ from qfmllr.model.regtree import RegressionTree
 from qfmllr.model.transforms import identity
 
 _PIECE = 8192  # Gaussians at a time, so that a large model needs no large temporaries
-_MOST_GAUSSIANS = 40_000  # of more, an even sample serves as well and is made sooner
+_MOST_GAUSSIANS = 40_000  # of more, an even sample serves as well and is faster
 
 
 def expected_stats(gmm: Gmm, gaussians: Array, count: float) -> FmllrStats:
@@ -32,16 +32,24 @@ def expected_stats(gmm: Gmm, gaussians: Array, count: float) -> FmllrStats:
 
 
 class CountPrior:
-    """`count` such frames for each regression class, made once and kept."""
+    """`count` such frames for each regression class, made once and kept.
 
-    def __init__(self, gmm: Gmm, tree: RegressionTree, count: float):
-        self._gmm, self._tree, self._count = gmm, tree, count
+    The prior weakens as speech grows, and is gone at `max_count` frames.
+    """
+
+    def __init__(self, gmm: Gmm, tree: RegressionTree, count: float, max_count: float):
+        self._gmm, self._tree, self._count, self._max_count = gmm, tree, count, max_count
         self._by_bases: dict[tuple[int, ...], FmllrStats] = {}
 
-    def stats(self, bases: list[int], point: Array) -> FmllrStats:
+    def stats(self, bases: list[int], point: Array, num_frames: float) -> FmllrStats | None:
         """The prior of the class that pools these base classes, described from a point."""
+        if not (strength := 1 - num_frames / self._max_count) > 0:
+            return None
         key = tuple(bases)
         if key not in self._by_bases:
             gaussians = np.flatnonzero(np.isin(self._tree.base_of, bases))
             self._by_bases[key] = expected_stats(self._gmm, gaussians, self._count)
-        return self._by_bases[key].moved(point)
+        whole = self._by_bases[key].moved(point)
+        return FmllrStats(
+            strength * whole.count, point, strength * whole.gradient, strength * whole.scatters
+        )

@@ -50,8 +50,9 @@ class Qfmllr(Fmllr):
         quick: QuickOptions,
         tree: RegressionTree | None = None,
         prior: FmllrPrior | None = None,
+        prior_max_count: float = np.inf,
     ):
-        super().__init__(gmm, options, tree, prior)
+        super().__init__(gmm, options, tree, prior, prior_max_count)
         self.quick = quick
         self.subspace = None  # for a diagonal A or an offset, exact statistics are cheaper still
         if options.by_rows:

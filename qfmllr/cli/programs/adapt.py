@@ -1,19 +1,21 @@
+from typing import Any
+
 from qfmllr.cli.program import program
 from qfmllr.tables.job import Job
 from qfmllr.workflow.adaptation.corpus_run import adapt_corpus
-from qfmllr.workflow.adaptation.options import CorpusOptions, PassOptions, SystemOptions
+from qfmllr.workflow.adaptation.options import AdaptOptions, CorpusOptions, PassOptions
+from qfmllr.workflow.search.options import SearchOptions
+from qfmllr.workflow.system import SystemOptions
 
 
-@program("MODEL AUDIO OUT", where=SystemOptions, options=PassOptions, output=CorpusOptions)
-def main(
-    job: Job,
-    model: str,
-    audio: str,
-    out: str,
-    where: SystemOptions,
-    options: PassOptions,
-    output: CorpusOptions,
-) -> None:
+@program(
+    "MODEL AUDIO OUT",
+    system=SystemOptions,
+    passes=PassOptions,
+    search=SearchOptions,
+    corpus=CorpusOptions,
+)
+def main(job: Job, model: str, audio: str, out: str, **options: Any) -> None:
     """The whole job: from recordings and a trained model to adapted features and alignments.
 
     MODEL is a model directory, Kaldi's or ours, or a Montreal Forced Aligner model's zip or folder.
@@ -23,4 +25,4 @@ def main(
     whom adaptation helped.
     """
     job.hide_progress()
-    adapt_corpus(job, model, audio, out, where, options, output)
+    adapt_corpus(job, model, audio, out, AdaptOptions(**options))

@@ -3,19 +3,21 @@ from dataclasses import dataclass
 
 from qfmllr import log
 from qfmllr.arrays import Array
-from qfmllr.asr.search import Beam, Path
+from qfmllr.asr.search import Beam, Path, Scores
 from qfmllr.asr.words import Word, WordTally
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
+from qfmllr.io.kaldi.models import read_hmms
 from qfmllr.io.kaldi.objects import INT_VECTOR, TOKENS
 from qfmllr.model.gmm import Scorer
 from qfmllr.model.transitions import Model
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.features import read_features
 from qfmllr.tables.job import Job
-from qfmllr.workflow.recognition import PathReport, read_hmms
+from qfmllr.workflow.recognition import PathReport
 from qfmllr.workflow.scoring import Scoring, ScoringOptions
-from qfmllr.workflow.search.graph_sources import BestPaths, EqualPaths, open_graph_source
+from qfmllr.workflow.search.alignment import BestPaths
+from qfmllr.workflow.search.graph_sources import EqualPaths, open_graph_source
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ def main(
     else:
         source = open_graph_source(lang, model, transitions)
         beams = [Beam(options.beam), Beam(options.retry_beam)]
-        aligner = BestPaths(source, gmm, transitions, options.acoustic_scale, beams)
+        aligner = BestPaths(source, transitions, gmm.num_pdfs, options.acoustic_scale, beams)
     scoring = Scoring(job, Model(gmm, transitions), adaptation)
     transcripts, alignments = job.lookup(f"ark:{text}", TOKENS), job.write(ali, INT_VECTOR)
     report, tally = PathReport(job, gmm, options.loglikes), WordTally()
@@ -68,7 +70,10 @@ def main(
         """The path, or why there is none."""
         key, words, scorer, frames = utterance
         try:
-            path = aligner.path(words, scorer, frames)
+            if isinstance(aligner, EqualPaths):
+                path = aligner.path(words, scorer, frames)
+            else:
+                path = aligner.path(aligner.transcript(words), Scores.of(scorer, frames))
         except QfmllrError as error:
             return key, str(error)
         return key, path or f"the {len(words)} words do not fit the {len(frames)} frames"

@@ -2,10 +2,12 @@ from dataclasses import dataclass
 
 from qfmllr.cli.program import program
 from qfmllr.frontend.features import MfccOptions
+from qfmllr.frontend.front_end import own_front_end
+from qfmllr.frontend.mfcc import KaldiAudioOptions
 from qfmllr.io.kaldi.objects import MATRIX
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
-from qfmllr.workflow.cepstra import own_cepstra
+from qfmllr.workflow.cepstra import cepstra_of_script
 
 
 @dataclass(frozen=True)
@@ -16,14 +18,15 @@ class Options(Settings):
     channel: int = setting(-1, "The channel, from 0; -1 takes 0, and warns of others.", low=-1)
 
 
-@program("WAV-SCP FEATS", options=Options, front_end=MfccOptions)
-def main(job: Job, wav_scp: str, feats: str, options: Options, front_end: MfccOptions) -> None:
+@program("WAV-SCP FEATS", options=Options, mfcc=MfccOptions)
+def main(job: Job, wav_scp: str, feats: str, options: Options, mfcc: MfccOptions) -> None:
     """Compute the static MFCCs of our own models, from audio of any common format and rate.
 
     WAV-SCP is scp:FILE, with a path or a 'command |' for each key. The cepstra come from
     python_speech_features; a model that Kaldi trained needs compute-mfcc-feats instead.
     """
-    utterances = own_cepstra(job, wav_scp, options.segments, options.channel, front_end)
+    front_end = own_front_end("the command line", mfcc, KaldiAudioOptions(options.channel))
+    utterances = cepstra_of_script(job, wav_scp, options.segments, front_end)
     writer, frames = job.write(feats, MATRIX), 0
     for key, cepstra, _ in utterances:
         writer.write(key, cepstra)

@@ -3,6 +3,7 @@ from dataclasses import dataclass
 
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
+from qfmllr.frontend.front_end import kaldi_front_end
 from qfmllr.frontend.mfcc import KaldiAudioOptions, KaldiMfccOptions
 from qfmllr.io.audio.formats import SECONDS
 from qfmllr.io.kaldi.htk import htk_cepstra
@@ -10,7 +11,7 @@ from qfmllr.io.kaldi.objects import MATRIX, NUMBER
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
 from qfmllr.tables.lookup import MappedLookup, open_utt2spk
-from qfmllr.workflow.cepstra import kaldi_cepstra, kaldi_segment_cepstra
+from qfmllr.workflow.cepstra import cepstra_of_script, kaldi_cepstra
 
 
 @dataclass(frozen=True)
@@ -35,12 +36,12 @@ def _warps(job: Job, options: Options, default: float) -> Callable[[str], float 
     return lambda _: default
 
 
-@program("WAV-SCP FEATS", front_end=KaldiMfccOptions, audio=KaldiAudioOptions, options=Options)
+@program("WAV-SCP FEATS", mfcc=KaldiMfccOptions, audio=KaldiAudioOptions, options=Options)
 def main(
     job: Job,
     wav_scp: str,
     feats: str,
-    front_end: KaldiMfccOptions,
+    mfcc: KaldiMfccOptions,
     audio: KaldiAudioOptions,
     options: Options,
 ) -> None:
@@ -49,14 +50,13 @@ def main(
     WAV-SCP is scp:FILE, with a path or a 'command |' for each key, or an archive of WAV files. With
     scp,p: unreadable audio is skipped. Each key seeds its own dither, so every run gives the same.
     """
-    warp_of = _warps(job, options, front_end.vtln_warp)
-    if not options.segments:
-        utterances = kaldi_cepstra(job, wav_scp, front_end, audio, warp_of)
-    elif options.vtln_map:
-        raise QfmllrError("--segments cannot be used with --vtln-map")
+    warp_of = _warps(job, options, mfcc.vtln_warp)
+    front_end = kaldi_front_end("the command line", mfcc, audio)
+    if options.segments:
+        utterances = cepstra_of_script(job, wav_scp, options.segments, front_end, warp_of)
     else:
-        utterances = kaldi_segment_cepstra(job, wav_scp, options.segments, audio.channel, front_end)
-    htk = htk_cepstra(front_end.frame_shift, front_end.use_energy)
+        utterances = kaldi_cepstra(job, wav_scp, front_end, warp_of)
+    htk = htk_cepstra(mfcc.frame_shift, mfcc.use_energy)
     writer, frames = job.write(feats, htk if options.output_format == "htk" else MATRIX), 0
     durations = job.write(options.write_utt2dur, SECONDS) if options.write_utt2dur else None
     for key, cepstra, seconds in utterances:

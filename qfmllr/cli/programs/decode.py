@@ -3,13 +3,14 @@ from dataclasses import dataclass
 from qfmllr.arrays import Array
 from qfmllr.asr.search import Beam, Path, Scores, Search
 from qfmllr.cli.program import program
+from qfmllr.io.kaldi.models import read_hmms
 from qfmllr.io.kaldi.objects import INT_VECTOR, TOKENS
 from qfmllr.model.gmm import Scorer
 from qfmllr.model.transitions import Model
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.features import read_features
 from qfmllr.tables.job import Job
-from qfmllr.workflow.recognition import PathReport, read_hmms
+from qfmllr.workflow.recognition import PathReport
 from qfmllr.workflow.scoring import Scoring, ScoringOptions
 from qfmllr.workflow.system.decoding_graph import read_decoding_graph
 

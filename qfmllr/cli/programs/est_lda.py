@@ -3,10 +3,11 @@ from dataclasses import dataclass
 from qfmllr.asr.projection import LdaStats, estimate_lda
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
+from qfmllr.io.kaldi.models import read_hmms
 from qfmllr.io.kaldi.objects import MATRIX
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
-from qfmllr.workflow.recognition import aligned_utterances, read_hmms
+from qfmllr.workflow.recognition import aligned_utterances
 
 
 @dataclass(frozen=True)

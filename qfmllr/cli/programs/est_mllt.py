@@ -1,8 +1,9 @@
 from qfmllr.asr.hmm import mllt
 from qfmllr.cli.program import program
+from qfmllr.io.kaldi.models import read_hmms
 from qfmllr.io.kaldi.objects import MATRIX
 from qfmllr.tables.job import Job
-from qfmllr.workflow.recognition import aligned_utterances, joined, read_hmms
+from qfmllr.workflow.recognition import aligned_utterances, joined
 
 
 @program("MODEL FEATS ALI MLLT")

@@ -1,6 +1,6 @@
 from qfmllr.cli.program import program
+from qfmllr.io.kaldi.models import read_hmms
 from qfmllr.tables.job import Job
-from qfmllr.workflow.recognition import read_hmms
 
 
 @program("LANG-DIR MODEL ARPA HCLG")

@@ -4,13 +4,13 @@ from qfmllr.arrays import Array
 from qfmllr.asr import hmm
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
-from qfmllr.io.kaldi.models import MODEL
+from qfmllr.io.kaldi.models import MODEL, read_hmms
 from qfmllr.io.kaldi.objects import MATRIX
 from qfmllr.model.transitions import Model
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.features import usable
 from qfmllr.tables.job import Job
-from qfmllr.workflow.recognition import aligned_utterances, joined, read_hmms
+from qfmllr.workflow.recognition import aligned_utterances, joined
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import read_lines
+from qfmllr.io.front_end_record import RECORD
 from qfmllr.io.kaldi.objects import LINE, TOKEN, to_bytes
 from qfmllr.io.kaldi.readers import TableReader
 from qfmllr.io.outputs import Output
@@ -19,11 +20,14 @@ BY_UTTERANCE = (
     "utt2num_frames",
     "utt2lang",
     "utt2uniq",
+    "utt2warp",
+    "vad.scp",
     "utt2logdet",  # of the transforms that feats.scp has been through
 )
 BY_RECORDING = ("wav.scp", "reco2file_and_channel", "reco2dur")
-BY_SPEAKER = ("cmvn.scp", "spk2gender", "spk2age")
-NOTES = ("mfcc.conf", "adapted", "stm", "glm")  # these are not tables
+BY_SPEAKER = ("cmvn.scp", "spk2gender", "spk2age", "spk2warp")
+ABOUT_CEPSTRA = ("mfcc.conf", RECORD)  # these do not hold for adapted features
+NOTES = (*ABOUT_CEPSTRA, "adapted", "frame_shift", "stm", "ctm", "glm")  # these are not tables
 
 
 def write_lines(path: str, lines: Iterable[str]) -> None:
@@ -73,12 +77,12 @@ class DataDir:
         """The name of the table that lists the utterances' audio."""
         return "segments" if "segments" in self.tables else "wav.scp"
 
-    def _stm_of(self, recordings: Iterable[str]) -> list[str]:
-        """The stm without the lines of the other recordings. It names them by file and channel."""
+    def _lines_of(self, name: str, recordings: Iterable[str]) -> list[str]:
+        """The stm or ctm without the other recordings, which it names by file and channel."""
         channels = self.tables.get("reco2file_and_channel", {})
         others = self.tables.get("wav.scp", channels).keys() - recordings
         dropped = {tuple(channels.get(other, other).split()) for other in others}
-        starts = ((line, tuple(line.split()[:2])) for line in self.notes["stm"])
+        starts = ((line, tuple(line.split()[:2])) for line in self.notes[name])
         return [line for line, start in starts if dropped.isdisjoint([start, start[:1]])]
 
     def only(self, utterances: Iterable[str]) -> "DataDir":
@@ -106,8 +110,8 @@ class DataDir:
         keys |= {name: list(self.spk2utt) for name in (*BY_SPEAKER, "spk2utt")}
         spk2utt = {speaker: " ".join(own) for speaker, own in self.spk2utt.items()}
         files = dict(self.notes)
-        if "stm" in files:
-            files["stm"] = self._stm_of(recordings)
+        for name in files.keys() & {"stm", "ctm"}:
+            files[name] = self._lines_of(name, recordings)
         for name, table in {**self.tables, "utt2spk": utt2spk, "spk2utt": spk2utt}.items():
             files[name] = [f"{key} {table[key]}" for key in keys[name] if key in table]
         make_directory(path)

@@ -11,7 +11,7 @@ from qfmllr.io.kaldi.tokens import Codec, Decoder, Encoder
 from qfmllr.io.kaldi.transitions import read_transitions, write_transitions
 from qfmllr.io.mfa.files import MfaFiles, is_mfa_model
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.transitions import Model
+from qfmllr.model.transitions import Model, TransitionModel
 
 _OPENINGS = ("<DiagGMM>", "<DiagGMMBegin>")
 _BATCH_BYTES = 1 << 17
@@ -187,6 +187,14 @@ def read_model(name: str) -> Model:
         with MfaFiles(str(name)) as files:
             return files.read("final.mdl", MODEL)
     return read_object(str(name), MODEL)
+
+
+def read_hmms(name: str) -> tuple[Gmm, TransitionModel]:
+    """`read_model`, for a search, which needs the transitions."""
+    gmm, transitions = read_model(name)
+    if transitions is None:
+        raise QfmllrError(f"'{name}' is a single GMM; the recogniser needs a final.mdl")
+    return gmm, transitions
 
 
 def write_model(name: str, model: Model, binary: bool = True) -> None:

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 _DEEPEST = 4  # as in RECIPE/exp/swbd/tri3/
+_OUR_CONFIG_HEADER = b"# Options of compute-mfcc. A model directory keeps a copy"
 
 
 def _recipe_roots(model_dir: str) -> list[Path]:
@@ -19,10 +20,16 @@ def _first(candidates: list[Path]) -> str | None:
     return next((str(path) for path in candidates if path.exists()), None)
 
 
+def _is_from_our_checkout(config: Path) -> bool:
+    """A clone of qfmllr has a conf/ and may have an exp/, but is not the recipe of any model."""
+    return config.is_file() and config.read_bytes().startswith(_OUR_CONFIG_HEADER)
+
+
 def find_config(model_dir: str, name: str) -> str | None:
     """A file such as mfcc.conf: in the model's directory, its conf/, or the recipe's conf/."""
     own = [Path(model_dir, name), Path(model_dir, "conf", name)]
-    return _first(own + [root / "conf" / name for root in _recipe_roots(model_dir)])
+    recipes = [root / "conf" / name for root in _recipe_roots(model_dir)]
+    return _first(own + [path for path in recipes if not _is_from_our_checkout(path)])
 
 
 def find_lang(model_dir: str) -> str | None:
@@ -50,9 +57,3 @@ def find_training_transforms(model_dir: str) -> list[str]:
         return [ours]
     by_job = [path for path in Path(model_dir).glob("trans.*") if path.suffix[1:].isdecimal()]
     return [str(path) for path in sorted(by_job, key=lambda path: int(path.suffix[1:]))]
-
-
-def has_own_cepstra(model_dir: str) -> bool:
-    """Whether our steps trained the model from audio, so that its mfcc.conf is compute-mfcc's."""
-    ours = all(Path(model_dir, name).exists() for name in ("mfcc.conf", "lang/lexicon.txt"))
-    return ours and not Path(model_dir, "tree").exists()

@@ -16,14 +16,13 @@ from qfmllr.io.text import is_unicode, not_utf8_message
 from qfmllr.model.report import Report, SpeakerReport
 from qfmllr.settings import option_name
 from qfmllr.tables.job import Job
-from qfmllr.workflow.adaptation.options import CorpusOptions, PassOptions, SystemOptions
-from qfmllr.workflow.adaptation.passes import AdaptedSpeaker, Passes, Utterance
+from qfmllr.workflow.adaptation.options import AdaptOptions
+from qfmllr.workflow.adaptation.passes import AdaptedSpeaker, InputUtterance, Passes
 from qfmllr.workflow.adaptation.results import Results
 from qfmllr.workflow.adaptation.sources import open_cepstra
 from qfmllr.workflow.adaptation.tally import Losses, commonest_causes, misfit, speaker_report
-from qfmllr.workflow.search.aligner import Aligner
 from qfmllr.workflow.search.choice import open_searcher
-from qfmllr.workflow.system.system import open_system
+from qfmllr.workflow.system import open_system
 
 
 @dataclass
@@ -53,17 +52,16 @@ class CorpusRun:
         job: Job,
         model: str,
         audio: str,
-        where: SystemOptions,
-        options: PassOptions,
-        output: CorpusOptions,
+        options: AdaptOptions,
     ):
+        output = options.corpus
         self._job, self._output = job, output
-        system = open_system(model, where.mfcc_config)
+        system = open_system(model, options.system)
         self._corpus: Corpus = read_corpus(audio, by_side=output.channel < 0)
         self._texts = self._corpus.data.tables.get("text", {})
-        searcher = open_searcher(system, where, options, transcribed=any(self._texts.values()))
-        self._passes = Passes(system, searcher, options)
-        from_audio = bool(where.mfcc_config) or output.channel >= 0
+        searcher = open_searcher(system, options.search, transcribed=any(self._texts.values()))
+        self._passes = Passes(system, searcher, options.passes)
+        from_audio = bool(options.system.mfcc_config) or output.channel >= 0
         self._source = open_cepstra(job, self._corpus, system, from_audio, output.channel)
         self._settings = [
             f"Speech from '{audio}' is {searcher.description}, under the model in '{model}'.",
@@ -76,14 +74,14 @@ class CorpusRun:
         """This runs on a thread, so it leaves logging and writing to the caller."""
         failures, seconds, warnings = {}, {}, []
         keys, cepstra = [], Spool[Array]()
-        for key, feats, failure, about_audio in self._source.of_speaker(speaker):
+        for key, feats, failure, about_audio, _ in self._source.of_speaker(speaker):
             warnings += [(key, warning) for warning in about_audio]
             if feats is None:
                 failures[key] = failure
             else:
                 keys.append(key)
                 cepstra.append(feats)
-                seconds[key] = len(feats) * self._source.frame_shift
+                seconds[key] = len(feats) * self._source.framing.shift
         pipeline = self._passes.system.pipeline
         try:
             cmvn = self._source.cmvn(speaker) if pipeline.normalises else None
@@ -91,13 +89,13 @@ class CorpusRun:
             failures |= dict.fromkeys(keys, str(error))
             keys, cepstra, cmvn = [], Spool(), None
 
-        def utterances() -> Iterator[Utterance]:
+        def utterances() -> Iterator[InputUtterance]:
             for key, feats in zip(keys, model_features(pipeline, cepstra, cmvn), strict=True):
-                yield Utterance(key, feats, self._texts.get(key))
+                yield InputUtterance(key, feats, self._texts.get(key))
 
         result = self._passes.run(speaker, utterances())
         result.failures = dict(sorted((failures | result.failures).items()))
-        row = speaker_report(result, self._passes.searcher, self._texts, self._source.frame_shift)
+        row = speaker_report(result, self._passes.searcher, self._texts, self._source.framing.shift)
         return _Outcome(result, row, seconds, warnings)
 
     def _skip(self, key: str, cause: str) -> None:
@@ -123,7 +121,11 @@ class CorpusRun:
 
     def _warnings(self, total: SpeakerReport) -> Iterator[str]:
         """What the user should know about the run as a whole."""
-        totals, searcher, gmm = self._totals, self._passes.searcher, self._passes.system.first_gmm
+        totals, searcher, gmm = (
+            self._totals,
+            self._passes.searcher,
+            self._passes.system.alignment_gmm,
+        )
         if warning := misfit(gmm, total):
             yield warning
         for line in commonest_causes(totals.audio_warnings):
@@ -131,7 +133,7 @@ class CorpusRun:
         if garbled := next((t for t in self._texts.values() if not is_unicode(t)), None):
             yield not_utf8_message(f"a transcript in '{self._corpus.name}'", garbled)
         empty = [key for key, text in self._texts.items() if not text]
-        if empty and isinstance(searcher, Aligner):
+        if empty and not searcher.decodes:
             yield f"{len(empty)} empty transcripts, such as that of '{empty[0]}', count as silence"
         yield from searcher.warnings(totals.words)
         if not has_kaldi_order(self._corpus.data):
@@ -160,7 +162,7 @@ class CorpusRun:
             log.info(line)
         for key in sorted(data.tables[self._source.table].keys() - set(data.utterances)):
             self._skip(key, f"it is in {self._source.table}, but not in utt2spk")
-        searcher, framing = self._passes.searcher, self._passes.system.framing
+        searcher, framing = self._passes.searcher, self._source.framing
         results = Results(job, folder, self._corpus, searcher, framing, self._output)
         job.show_progress(total=len(data.utterances))
         for outcome in job.map(self._adapt, data.spk2utt):
@@ -188,17 +190,16 @@ def adapt_corpus(
     model: str,
     audio: str,
     out: str,
-    where: SystemOptions,
-    options: PassOptions,
-    output: CorpusOptions,
+    options: AdaptOptions,
 ) -> Report:
     """Write OUT, and end the log with the findings and the losses. Too great a loss is an error."""
+    paths = options.system
     with StagedFolder(out) as folder:
-        for given in filter(None, (model, audio, where.lang, where.lexicon, where.graph)):
+        for given in filter(None, (model, audio, paths.lang, paths.lexicon, paths.graph)):
             if Path(given).resolve().is_relative_to(folder.target):
                 raise QfmllrError(f"'{out}' holds the input '{given}'; name another folder")
         with Job(job.binary, job.strict, job.num_threads) as inner:
-            run = CorpusRun(inner, model, audio, where, options, output)
+            run = CorpusRun(inner, model, audio, options)
             report, losses = run.run(folder)
 
     for line in (*run.notes(), *report.findings()):
@@ -209,7 +210,7 @@ def adapt_corpus(
     if report.skipped:
         for line in (f"{losses.summary()}; skipped.tsv lists them:", *losses.causes()):
             log.warning(line)
-    if losses.too_great and not output.allow_loss:
+    if losses.too_great and not options.corpus.allow_loss:
         raise QfmllrError(
             f"{losses.summary()}; the rest is in '{folder.target}', "
             f"and {option_name('allow_loss')} accepts that"

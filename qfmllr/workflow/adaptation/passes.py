@@ -22,12 +22,13 @@ from qfmllr.model.posteriors import Posteriors
 from qfmllr.model.results import FeatureTransforms
 from qfmllr.model.transforms import TransformedScorer, apply_transform
 from qfmllr.workflow.adaptation.options import PassOptions
-from qfmllr.workflow.search.searcher import Searcher, Transcript, WordSpan
+from qfmllr.workflow.search.alignment import Transcript
+from qfmllr.workflow.search.searcher import Searcher, WordSpan
+from qfmllr.workflow.system import System
 from qfmllr.workflow.system.priors import choose_prior
-from qfmllr.workflow.system.system import System
 
 
-class Utterance(NamedTuple):
+class InputUtterance(NamedTuple):
     key: str
     feats: Array  # (T, d) the model's features, not yet adapted
     text: str | None  # a transcript to align to, or a reference to score the decoding on
@@ -75,12 +76,13 @@ class Passes:
     def __init__(self, system: System, searcher: Searcher, options: PassOptions):
         self.system, self.searcher, self.options = system, searcher, options
         self.num_passes = options.passes if options.passes >= 0 else searcher.usual_passes
-        self._prior = choose_prior(system, options)
-        fmllr, learned = FmllrOptions(prior_count=self._prior.frames), self._prior.learned
+        self._prior = choose_prior(system)
+        fmllr = FmllrOptions(prior_count=self._prior.frames)
+        prior = None, self._prior.learned, self._prior.max_count
         if options.method == "qfmllr":
-            self._estimator: Fmllr = Qfmllr(system.gmm, fmllr, QuickOptions(), prior=learned)
+            self._estimator: Fmllr = Qfmllr(system.gmm, fmllr, QuickOptions(), *prior)
         else:
-            self._estimator = Fmllr(system.gmm, fmllr, prior=learned)
+            self._estimator = Fmllr(system.gmm, fmllr, *prior)
         is_silence = np.isin(system.transitions.phone_of, searcher.silence_phones)
         self._weights = np.where(is_silence, searcher.silence_weight, 1).astype(np.float32)
         self._split_phones = PhoneSplitter(system.transitions)
@@ -92,7 +94,7 @@ class Passes:
         passes = "1 pass" if self.num_passes == 1 else f"{self.num_passes} passes"
         return f"The method is {method} by {owner}, with {self._prior.description}, in {passes}."
 
-    def run(self, speaker: str, utterances: Iterable[Utterance]) -> AdaptedSpeaker:
+    def run(self, speaker: str, utterances: Iterable[InputUtterance]) -> AdaptedSpeaker:
         result = AdaptedSpeaker(speaker)
         searchable = self._searchable(utterances, result)
         if self.options.per_utterance:
@@ -103,7 +105,7 @@ class Passes:
         return result
 
     def _searchable(
-        self, utterances: Iterable[Utterance], result: AdaptedSpeaker
+        self, utterances: Iterable[InputUtterance], result: AdaptedSpeaker
     ) -> Iterator[_Searchable]:
         for key, feats, text in utterances:
             try:
@@ -118,7 +120,7 @@ class Passes:
 
         Each step goes through all the utterances, which keeps its code and data in the cache.
         """
-        unadapted = self.system.first_gmm
+        unadapted = self.system.alignment_gmm
         scorer: Scorer = unadapted
         estimate = Estimate.kept(self._estimator.start(), 0.0, "no pass was asked for")
         first_paths: list[Path | None] = []

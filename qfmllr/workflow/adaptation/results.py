@@ -22,8 +22,7 @@ from qfmllr.tables.job import Job
 from qfmllr.workflow.adaptation.options import CorpusOptions
 from qfmllr.workflow.adaptation.passes import AdaptedSpeaker, AdaptedUtterance
 from qfmllr.workflow.adaptation.textgrids import TextGrids
-from qfmllr.workflow.derived_data import ADAPTED
-from qfmllr.workflow.search.recogniser import Recogniser
+from qfmllr.workflow.derived_data import adapted_notes
 from qfmllr.workflow.search.searcher import Searcher
 
 _ARCHIVE = "feats.ark"
@@ -49,7 +48,7 @@ class Results:
         self._alignments = job.write(f"ark:{draft}/ali.ark", INT_VECTOR)
         self._words = job.output(f"{draft}/words.ctm")
         self._phones = job.output(f"{draft}/phones.ctm")
-        if isinstance(searcher, Recogniser):
+        if searcher.decodes:
             self._hypotheses = job.write(f"ark,t:{draft}/hyp.txt", TOKENS)
         if options.npy:
             os.mkdir(draft / "npy")
@@ -93,7 +92,7 @@ class Results:
         words = (span[:3] for span in utterance.words)
         self._phones.write(to_bytes(ctm_lines(key, phones, self._frame_shift)))
         self._words.write(to_bytes(ctm_lines(key, words, self._frame_shift)))
-        if isinstance(self._searcher, Recogniser):
+        if self._searcher.decodes:
             self._hypotheses.write(key, self._searcher.hypothesis(utterance.after))
         else:
             self._spoken[key] = " ".join([span.word for span in utterance.words])
@@ -112,7 +111,7 @@ class Results:
         tables["feats.scp"] = {key: f"{archive}:{at}" for key, at in self._offsets.items()}
         if text := self._text(tables.pop("text", {})):
             tables["text"] = text
-        notes = {name: lines for name, lines in source.notes.items() if name != "mfcc.conf"}
-        data = replace(source, tables=tables, notes=notes | {"adapted": [ADAPTED]})
+        notes = adapted_notes(source) | {"frame_shift": [f"{self._frame_shift:g}"]}
+        data = replace(source, tables=tables, notes=notes)
         data.only(self._offsets).write(str(self._folder.draft))
         write_report(str(self._folder.draft), report)

@@ -1,36 +1,29 @@
 """A corpus's static features, a speaker at a time: from its audio, or from its feats.scp."""
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
-from typing import NamedTuple, Protocol
+from dataclasses import replace
+from typing import Any, Protocol
 
 import numpy as np
 
 from qfmllr import kernels, log
 from qfmllr.arrays import Array
 from qfmllr.errors import FormatError, QfmllrError
-from qfmllr.frontend.front_end import FrontEnd
-from qfmllr.frontend.mfcc import dither_seed
-from qfmllr.frontend.samples import Segment, by_recording, read_segments
+from qfmllr.frontend.front_end import Framing, FrontEnd
+from qfmllr.frontend.samples import Segment, by_recording
+from qfmllr.frontend.segments import Cepstra, listed_segment, segment_cepstra
 from qfmllr.io.audio.formats import header_duration
 from qfmllr.io.corpora.corpus import Corpus
 from qfmllr.io.files import Loader, read_object
-from qfmllr.io.kaldi import recipe
+from qfmllr.io.front_end_record import OWN, front_end_kind
 from qfmllr.io.kaldi.objects import DOUBLE_MATRIX, MATRIX
 from qfmllr.io.spool import Spool
 from qfmllr.io.text import split_fields
 from qfmllr.tables.features import LARGEST
 from qfmllr.tables.job import Job
-from qfmllr.workflow.system.system import System
-
-
-class Cepstra(NamedTuple):
-    """An utterance's static features, or else why it has none."""
-
-    key: str
-    feats: Array | None
-    failure: str = ""
-    warnings: tuple[str, ...] = ()
+from qfmllr.workflow.system import System
 
 
 class CepstraSource(Protocol):
@@ -38,7 +31,7 @@ class CepstraSource(Protocol):
 
     description: str
     table: str  # the one that lists the utterances
-    frame_shift: float
+    framing: Framing
 
     def of_speaker(self, speaker: str) -> Iterator[Cepstra]:
         """All of a speaker's utterances, in their order."""
@@ -50,15 +43,44 @@ class CepstraSource(Protocol):
         """The length of an utterance that could not be read, if anything tells."""
 
 
+def _positive_number(text: str, place: str) -> float:
+    try:
+        if 0 < (number := float(text)) < math.inf:
+            return number
+    except ValueError:
+        pass
+    raise QfmllrError(f"{place}: expected a positive number, found '{text}'")
+
+
+def _warps(corpus: Corpus) -> dict[str, float]:
+    """By utterance, from spk2warp or else utt2warp, as in Kaldi's make_mfcc.sh."""
+    data = corpus.data
+    name = next((name for name in ("spk2warp", "utt2warp") if name in data.tables), None)
+    if name is None:
+        return {}
+    warps = {}
+    for utterance, speaker in data.utt2spk.items():
+        key = speaker if name == "spk2warp" else utterance
+        place = f"'{corpus.name}/{name}', key '{key}'"
+        if key not in data.tables[name]:
+            raise QfmllrError(f"{place}: there is no VTLN warp for it; 1 means no warping")
+        warps[utterance] = _positive_number(data.tables[name][key], place)
+    return warps
+
+
 class FromAudio:
     """Reads each recording once. `read_shared_recordings` comes before any speaker."""
 
     def __init__(self, corpus: Corpus, front_end: FrontEnd, channel: int):
-        self._corpus, self._front_end = corpus, front_end
-        self._channel = channel if channel >= 0 else front_end.audio.channel
+        if channel >= 0:
+            front_end = front_end._replace(audio=replace(front_end.audio, channel=channel))
+        self._corpus, self._front_end, self._warps = corpus, front_end, _warps(corpus)
         self._locations = corpus.data.tables["wav.scp"]
-        self.description = f"Features are computed from the audio, as '{front_end.source}' says."
-        self.table, self.frame_shift = corpus.data.audio_table, front_end.frame_shift
+        warped = ", with the VTLN warps of the data directory" if self._warps else ""
+        self.description = (
+            f"Features are computed from the audio, as '{front_end.source}' says{warped}."
+        )
+        self.table, self.framing = corpus.data.audio_table, front_end.framing
         self._shared = Spool[Cepstra]()
         self._places: dict[str, int] = {}  # in _shared, by utterance
 
@@ -69,10 +91,9 @@ class FromAudio:
         speakers = self._corpus.data.utt2spk
         recordings = by_recording(self._segments(speakers)[0]).values()
         shared = [own for own in recordings if len({speakers[s.utterance] for s in own}) > 1]
-        for results in job.map(self._of_recording, shared):
-            for cepstra in results:
-                self._places[cepstra.key] = len(self._shared)
-                self._shared.append(cepstra)
+        for cepstra in self._cepstra([segment for own in shared for segment in own], job.map):
+            self._places[cepstra.key] = len(self._shared)
+            self._shared.append(cepstra)
 
     def _segment(self, key: str) -> Segment:
         if key in self._corpus.faults:
@@ -81,10 +102,7 @@ class FromAudio:
             raise QfmllrError(f"it is in utt2spk, but not in {self.table}")
         if self.table != "segments":
             return Segment(key, key)
-        segment = Segment.parse(key, split_fields(listed[key]))
-        if segment.recording not in self._locations:
-            raise QfmllrError(f"wav.scp has no recording '{segment.recording}'")
-        return segment
+        return listed_segment(key, split_fields(listed[key]), self._locations, "wav.scp")
 
     def _segments(self, keys: Iterable[str]) -> tuple[list[Segment], dict[str, Cepstra]]:
         """Those that are sound, and the failures of the others."""
@@ -96,30 +114,22 @@ class FromAudio:
                 failed[key] = Cepstra(key, None, str(error))
         return segments, failed
 
-    def _of_recording(self, segments: list[Segment]) -> list[Cepstra]:
-        location, front_end = self._locations[segments[0].recording], self._front_end
-        recording = read_segments(location, segments, front_end.rate, self._channel)
-        results = [Cepstra(key, None, cause) for key, cause in recording.failures.items()]
-        for key, samples in recording.samples.items():
-            try:
-                results.append(Cepstra(key, front_end.cepstra(samples, dither_seed(key))))
-            except QfmllrError as error:
-                results.append(Cepstra(key, None, str(error)))
-        if recording.warnings:
-            results[0] = results[0]._replace(warnings=tuple(recording.warnings))
-        return results
+    def _cepstra(
+        self, segments: list[Segment], map_function: Callable[..., Iterator[Any]] = map
+    ) -> Iterator[Cepstra]:
+        return segment_cepstra(
+            segments, self._locations, self._front_end, self._warps, map_function
+        )
 
     def of_speaker(self, speaker: str) -> Iterator[Cepstra]:
         keys = self._corpus.data.spk2utt[speaker]
-        segments, ready = self._segments(key for key in keys if key not in self._places)
-        recordings = iter(by_recording(segments).values())
+        segments, failed = self._segments(key for key in keys if key not in self._places)
+        computed = self._cepstra(segments)
         for key in keys:
             if key in self._places:
                 yield self._shared[self._places[key]]
-                continue
-            while key not in ready:
-                ready.update((each.key, each) for each in self._of_recording(next(recordings)))
-            yield ready.pop(key)
+            else:
+                yield failed.get(key) or next(computed)
 
     def cmvn(self, speaker: str) -> None:
         return None
@@ -140,8 +150,8 @@ class FromFeatures:
 
     table = "feats.scp"
 
-    def __init__(self, corpus: Corpus, dim: int, frame_shift: float):
-        self._data, self._dim, self.frame_shift = corpus.data, dim, frame_shift
+    def __init__(self, corpus: Corpus, dim: int, framing: Framing):
+        self._data, self._dim, self.framing = corpus.data, dim, framing
         self.description = f"Features are read from '{corpus.name}/feats.scp'."
 
     def _read(self, loader: Loader, key: str) -> Array:
@@ -186,7 +196,7 @@ def _stored_dimension(corpus: Corpus, system: System) -> int:
     table = f"'{corpus.name}/feats.scp'"
     if "adapted" in corpus.data.notes:
         raise QfmllrError(f"{table} holds features that are adapted already")
-    if "mfcc.conf" in corpus.data.notes and not recipe.has_own_cepstra(system.path):
+    if front_end_kind(corpus.name) == OWN and system.front_end_kind != OWN:
         raise QfmllrError(f"{table} has compute-mfcc's cepstra, and the model needs Kaldi's")
     fault = "it is empty"
     for location in corpus.data.tables["feats.scp"].values():
@@ -202,6 +212,20 @@ def _stored_dimension(corpus: Corpus, system: System) -> int:
     raise QfmllrError(f"nothing in {table} can be read: {fault}")
 
 
+def _stored_framing(corpus: Corpus, system: System) -> Framing:
+    """That of feats.scp: the model's, with the data directory's frame_shift if it has one."""
+    usual, place = system.framing, f"'{corpus.name}/frame_shift'"
+    if "frame_shift" not in corpus.data.notes:
+        return usual
+    shift = _positive_number(" ".join(corpus.data.notes["frame_shift"]).strip(), place)
+    if system.front_end and not math.isclose(shift, usual.shift, rel_tol=0.01):
+        log.warning(
+            f"{place} is {shift:g} s, but '{system.front_end.source}' has {usual.shift:g} s; times "
+            "follow the first, but check that these are the features that the model was trained on"
+        )
+    return Framing(shift, usual.offset + (usual.shift - shift) / 2 if usual.offset else 0.0)
+
+
 def open_cepstra(
     job: Job, corpus: Corpus, system: System, from_audio: bool, channel: int
 ) -> CepstraSource:
@@ -215,7 +239,7 @@ def open_cepstra(
                 raise
             log.warning(f"{error}; so the audio is used")
         else:
-            return FromFeatures(corpus, dim, system.framing.shift)
+            return FromFeatures(corpus, dim, _stored_framing(corpus, system))
     source = FromAudio(corpus, system.checked_front_end(), channel)
     source.read_shared_recordings(job)
     return source

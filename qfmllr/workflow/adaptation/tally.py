@@ -11,7 +11,6 @@ from qfmllr.model.gmm import Gmm
 from qfmllr.model.report import Report, SpeakerReport
 from qfmllr.workflow.adaptation.passes import AdaptedSpeaker
 from qfmllr.workflow.job_logs import MOST_LOST, commonest
-from qfmllr.workflow.search.recogniser import Recogniser
 from qfmllr.workflow.search.searcher import Searcher
 
 
@@ -43,7 +42,7 @@ def speaker_report(
         compared_frames += len(feats)
         loglike_before += before.log_likelihood
         loglike_after += after.log_likelihood
-        if isinstance(searcher, Recogniser) and key in references:
+        if searcher.decodes and key in references:
             said = split_fields(references[key])
             first, last = (word_errors(said, searcher.hypothesis(p), True) for p in (before, after))
             counts.append((first.words, first.errors, last.errors))

@@ -16,7 +16,6 @@ from qfmllr.io.corpora.textgrid import Interval, Tier, textgrid_bytes
 from qfmllr.io.folders import file_name
 from qfmllr.io.text import split_fields
 from qfmllr.workflow.adaptation.passes import AdaptedSpeaker, AdaptedUtterance
-from qfmllr.workflow.search.aligner import Aligner
 from qfmllr.workflow.search.searcher import Searcher, WordSpan
 
 _POSITIONS = ("_B", "_E", "_I", "_S")
@@ -139,7 +138,7 @@ class TextGrids:
             return Interval(round(times[start], _DIGITS), round(times[end], _DIGITS), label)
 
         words = [word for word in utterance.words if word.end > word.start]
-        if isinstance(self._searcher, Aligner):
+        if not self._searcher.decodes:
             words = _as_typed(words, self._corpus.data.tables["text"][utterance.key])
         in_word = bytearray(len(times))
         for word in words:

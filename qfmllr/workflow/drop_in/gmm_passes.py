@@ -8,6 +8,7 @@ import numpy as np
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError, located
 from qfmllr.io.kaldi.gmm_stats import write_gmm_stats
+from qfmllr.io.kaldi.models import read_hmms
 from qfmllr.io.kaldi.objects import MATRIX
 from qfmllr.io.kaldi.posteriors import GAUSS_POSTERIORS
 from qfmllr.model.gmm_stats import GmmStats, gauss_posteriors
@@ -17,7 +18,6 @@ from qfmllr.tables.features import read_features, usable
 from qfmllr.tables.job import Job
 from qfmllr.tables.join import Labels, check_ids
 from qfmllr.tables.labels import Alignments, LabelTables
-from qfmllr.workflow.recognition import read_hmms
 
 _RUN_FRAMES = 1 << 16  # enough that each pdf is visited many times while it is in the cache
 

@@ -1,34 +1,25 @@
-"""The ways in which `align` gets from a transcript's words to a path."""
+"""Where `align` gets the graph of a transcript from: a lexicon, or a decoding graph."""
 
 import os
 from collections.abc import Iterable, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from qfmllr.arrays import Array
-from qfmllr.asr.search import Beam, Path, Scores, Search
+from qfmllr.asr.search import Path
 from qfmllr.asr.transcripts import TranscriptGraphs
 from qfmllr.asr.words import Word, WordMatcher, WordTally
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.lang import read_lang, read_symbols
 from qfmllr.io.kaldi.tree import read_tree
 from qfmllr.io.word_lines import WordLines, read_utf8
-from qfmllr.model.gmm import Gmm, Scorer
+from qfmllr.model.gmm import Scorer
 from qfmllr.model.graph import Graph
 from qfmllr.model.lexicon import RESERVED, UNKNOWN_WORDS
 from qfmllr.model.transitions import TransitionModel
+from qfmllr.workflow.search.alignment import GraphSource
 from qfmllr.workflow.system.decoding_graph import read_decoding_graph
-
-
-class GraphSource(Protocol):
-    """What TranscriptGraphs does. An error from `graph` concerns one transcript."""
-
-    def words(self, transcript: str) -> list[Word]: ...
-
-    def graph(self, words: Sequence[Word]) -> Graph: ...
-
-    def warnings(self, tally: WordTally) -> Iterable[str]: ...
 
 
 class Vocabulary:
@@ -102,25 +93,6 @@ def open_graph_source(path: str, model: str, transitions: TransitionModel) -> Gr
         path,
         read_symbols(phones) if is_kaldis and os.path.exists(phones) else None,
     )
-
-
-class BestPaths:
-    """Aligns by Viterbi search, under each of the beams in turn until one reaches the end."""
-
-    def __init__(
-        self,
-        source: GraphSource,
-        gmm: Gmm,
-        transitions: TransitionModel,
-        acoustic_scale: float,
-        beams: Sequence[Beam],
-    ):
-        self.source, self._beams = source, beams
-        self._settings = transitions, gmm.num_pdfs, acoustic_scale
-
-    def path(self, words: Sequence[Word], scorer: Scorer, feats: Array) -> Path | None:
-        search = Search(self.source.graph(words), *self._settings)
-        return search.complete_path(Scores.of(scorer, feats), self._beams)
 
 
 class EqualPaths:

@@ -10,29 +10,23 @@ from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi import recipe
 from qfmllr.io.kaldi.config import read_settings
 from qfmllr.io.kaldi.lang import read_symbols
-from qfmllr.settings import option_name
-from qfmllr.workflow.adaptation.options import PassOptions, SystemOptions
-from qfmllr.workflow.search.searcher import (
-    Limits,
-    Searcher,
-    Transcript,
-    WordSpan,
-    find_silence_phones,
-)
+from qfmllr.workflow.search.alignment import Transcript
+from qfmllr.workflow.search.options import Limits, SearchOptions
+from qfmllr.workflow.search.searcher import Searcher, WordSpan
+from qfmllr.workflow.system import System
 from qfmllr.workflow.system.decoding_graph import read_decoding_graph
-from qfmllr.workflow.system.system import System
 
 
 class Recogniser(Searcher):
-    silence_weight, usual_passes = 0.01, 2
+    decodes, silence_weight, usual_passes = True, 0.01, 2
 
-    def __init__(self, system: System, path: str, silence_phones: str, options: PassOptions):
+    def __init__(self, system: System, path: str, options: SearchOptions):
         graph, self._words = read_decoding_graph(path, system.transitions, system.phones)
         self.description = f"decoded with '{path}'"
         limits = Limits()
         if os.path.exists(config := f"{path}/decode.conf"):
             (limits,) = read_settings(config, [Limits], ignored=("verbose", "num-threads"))
-        limits = limits.unless(options)
+        limits = limits.overridden_by(options)
         self._search = Search(graph, system.transitions, system.gmm.num_pdfs, limits.acoustic_scale)
         self._beam = Beam(limits.beam, limits.max_active)
         self._rough_beam = Beam(limits.beam * 0.8, max(limits.max_active // 4, 20))
@@ -41,8 +35,8 @@ class Recogniser(Searcher):
         tables = (f"{place}/phones.txt" for place in places)
         table = next(filter(os.path.exists, tables), None)
         phones = system.phones or (read_symbols(table) if table else {})
-        self.phone_names = {number: phone for phone, number in phones.items()}
-        self.silence_phones = find_silence_phones(system, path, self.phone_names, silence_phones)
+        names = {number: phone for phone, number in phones.items()}
+        super().__init__(system, names, system.silence_phones(path, names))
         self._finder: WordFinder | None = None
         self._why_rough: set[str] = set()
         try:
@@ -89,14 +83,3 @@ def _with_same_words(places: list[str]) -> list[str]:
         for place, table in tables.items()
         if os.path.exists(table) and filecmp.cmp(table, tables[places[0]], shallow=False)
     ]
-
-
-def open_recogniser(system: System, where: SystemOptions, options: PassOptions) -> Recogniser:
-    graphs = [where.graph] if where.graph else recipe.find_graphs(system.path)
-    if len(graphs) != 1:
-        found = f"several graphs, such as '{graphs[0]}'" if graphs else "no graph/HCLG.fst"
-        raise QfmllrError(
-            f"there are no transcripts, and '{system.path}' has {found}; "
-            f"give {option_name('graph')}, or put NAME.txt beside each recording"
-        )
-    return Recogniser(system, graphs[0], where.silence_phones, options)

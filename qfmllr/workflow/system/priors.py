@@ -9,7 +9,6 @@ from qfmllr.io.kaldi import recipe
 from qfmllr.io.kaldi.readers import TableReader
 from qfmllr.model.fmllr_prior import FmllrPrior
 from qfmllr.model.gmm import Gmm
-from qfmllr.workflow.adaptation.options import PassOptions
 from qfmllr.workflow.fmllr_prior import TRANSFORMS, global_matrices, read_prior
 from qfmllr.workflow.system.system import System
 
@@ -20,11 +19,13 @@ _MOST_SPEAKERS = 500  # to learn from at every start; train-fmllr-prior takes an
 class ChosenPrior(NamedTuple):
     description: str  # for the log and the report
     frames: float = 0.0  # of a count prior
+    max_count: float = float("inf")  # of speech, at which a count prior has faded
     learned: FmllrPrior | None = None
 
 
-def choose_prior(system: System, options: PassOptions) -> ChosenPrior:
+def choose_prior(system: System) -> ChosenPrior:
     """A prior that was asked for must be usable. One that was only found may give way."""
+    options = system.options
     if options.prior:
         return _stored(options.prior, system.gmm)
     if options.prior_count >= 0:
@@ -39,7 +40,9 @@ def choose_prior(system: System, options: PassOptions) -> ChosenPrior:
             return _learned(tables, system)
         except QfmllrError as error:
             log.warning(f"No prior is learned from the model's training transforms: {error}")
-    return _by_count(USUAL_COUNT)
+    max_count = PriorOptions().max_count
+    description = f"a prior of {USUAL_COUNT:g} frames, fading out at {max_count:g} frames"
+    return ChosenPrior(description, USUAL_COUNT, max_count)
 
 
 def _by_count(count: float) -> ChosenPrior:

@@ -1,52 +1,114 @@
-"""A trained system, opened from a model directory, Kaldi's or ours, or from an MFA model."""
+"""What every program needs of a trained system, wherever its files are kept."""
 
 import os
-from dataclasses import dataclass
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from qfmllr import log
+from qfmllr.asr.transcripts import TranscriptGraphs
 from qfmllr.errors import QfmllrError
-from qfmllr.frontend.front_end import (
-    Framing,
-    FrontEnd,
-    kaldi_front_end,
-    own_front_end,
-    with_pitch,
-    with_recipes_pitch,
-)
-from qfmllr.frontend.mfcc import KaldiAudioOptions, read_mfcc_config
+from qfmllr.frontend.front_end import Framing, FrontEnd
 from qfmllr.frontend.pipeline import Pipeline
+from qfmllr.io.front_end_record import KALDI
 from qfmllr.io.kaldi import recipe
-from qfmllr.io.kaldi.lang import read_symbols
-from qfmllr.io.kaldi.models import MODEL
-from qfmllr.io.mfa.files import MfaFiles, is_mfa_model, may_be_oldest_mfa_model, why_no_model
-from qfmllr.io.mfa.metadata import Metadata, read_metadata, read_phones
+from qfmllr.io.kaldi.lang import read_numbers, read_symbols
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.transitions import Model, TransitionModel
-from qfmllr.settings import option_name
-from qfmllr.workflow.recognition import read_hmms
-from qfmllr.workflow.system.mfa_features import MfaFeatures, read_mfa_features
+from qfmllr.settings import integers, option_name
+from qfmllr.workflow.system.options import SystemOptions
 
-_RECIPE_PITCH_COLUMNS = 3  # those of make_mfcc_pitch.sh
+_SILENCE_NAME = re.compile(r"(sil|sp|spn|nsn)(_[beis])?", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
-class System:
-    path: str
+class AcousticModels(NamedTuple):
     transitions: TransitionModel
-    gmm: Gmm  # final.mdl's
-    first_gmm: Gmm  # for features that are not yet adapted: final.alimdl's, if there is one
-    pipeline: Pipeline
-    front_end: FrontEnd | None  # None if nothing says what it is
-    phones: dict[str, int] | None  # the model's own phones.txt
-    mfa: Metadata | None = None  # if the model is MFA's
+    gmm: Gmm  # final.mdl's, for adapted features
+    alignment_gmm: Gmm  # for unadapted features; the same object if there is no alignment model
+
+    def with_alignment_model(self, name: str, model: Model) -> "AcousticModels":
+        """Its Gaussians must correspond to those of final.mdl, which takes its posteriors."""
+        gmm, transitions = model
+        if not (
+            transitions is not None
+            and np.array_equal(transitions.tuples, self.transitions.tuples)
+            and gmm.dim == self.gmm.dim
+            and np.array_equal(gmm.offsets, self.gmm.offsets)
+        ):
+            raise QfmllrError(f"'{name}' does not have the states and Gaussians of final.mdl")
+        return self._replace(alignment_gmm=gmm)
+
+
+class OpenLexicon(NamedTuple):
+    graphs: TranscriptGraphs
+    source: str  # the lexicon file or language directory
+    silence_phones: list[int]
+
+
+class System(ABC):
+    """Each part is read and checked on its first use. After `open_system`, threads may share it."""
+
+    front_end_kind = KALDI
+    alignment_scale = 0.1  # the acoustic scale that the model's own toolkit aligns with
+    wide_beam_seconds = np.inf  # longer utterances are aligned with a wide beam from the start
+
+    def __init__(self, path: str, options: SystemOptions):
+        self.path, self.options = path, options
+
+    @abstractmethod
+    def _read_models(self) -> AcousticModels: ...
+
+    @abstractmethod
+    def _read_pipeline(self) -> Pipeline: ...
+
+    @abstractmethod
+    def _read_front_end(self) -> FrontEnd | None: ...
+
+    @abstractmethod
+    def _read_phones(self) -> dict[str, int] | None: ...
+
+    @abstractmethod
+    def open_lexicon(self) -> OpenLexicon:
+        """The lexicon that the options name, or else the model's own."""
+
+    @cached_property
+    def models(self) -> AcousticModels:
+        return self._read_models()
+
+    @cached_property
+    def pipeline(self) -> Pipeline:
+        """From static features to the model's."""
+        return self._read_pipeline()
+
+    @cached_property
+    def front_end(self) -> FrontEnd | None:
+        """None if no file describes it. A job that reads audio uses `checked_front_end`."""
+        return self._read_front_end()
+
+    @cached_property
+    def phones(self) -> dict[str, int] | None:
+        """The model's own phones.txt, if it has one."""
+        return self._read_phones()
+
+    @property
+    def transitions(self) -> TransitionModel:
+        return self.models.transitions
+
+    @property
+    def gmm(self) -> Gmm:
+        return self.models.gmm
+
+    @property
+    def alignment_gmm(self) -> Gmm:
+        return self.models.alignment_gmm
 
     @property
     def framing(self) -> Framing:
         """The front end's; Kaldi's usual one if there is none."""
-        front_end = self.front_end
-        return Framing(front_end.frame_shift, front_end.frame_offset) if front_end else Framing()
+        return self.front_end.framing if self.front_end else Framing()
 
     def takes(self, dim: int) -> bool:
         """Whether static features of this dimension lead to the model's."""
@@ -55,110 +117,48 @@ class System:
     def misfit(self, dim: int) -> str:
         """The end of a message about static features that the model cannot take."""
         return (
-            f"{dim} numbers a frame, from which {self.pipeline.describe()} cannot make the "
+            f"{dim} numbers per frame, from which {self.pipeline.describe()} cannot make the "
             f"{self.gmm.dim} that '{self.path}' needs"
+        )
+
+    def no_front_end(self) -> QfmllrError:
+        return QfmllrError(
+            f"there is no mfcc.conf in '{self.path}' or in a recipe's conf/ around it; "
+            f"give {option_name('mfcc_config')}, with the options that the model was trained on "
+            "(an empty file means Kaldi's defaults)"
         )
 
     def checked_front_end(self) -> FrontEnd:
         """The front end, for a job that starts from audio."""
         if self.front_end is None:
-            raise QfmllrError(
-                f"there is no mfcc.conf in '{self.path}' or in a recipe's conf/ around it; give "
-                f"the one that it was trained with as {option_name('mfcc_config')} "
-                "(an empty file means Kaldi's defaults)"
-            )
-        front_end = self.front_end
-        if not self.mfa and self.takes(front_end.dim + _RECIPE_PITCH_COLUMNS):
-            front_end = with_recipes_pitch(front_end, self._pitch_config(front_end))
+            raise self.no_front_end()
+        front_end = self._with_any_pitch(self.front_end)
         if not self.takes(front_end.dim):
             raise QfmllrError(f"'{front_end.source}' gives {self.misfit(front_end.dim)}")
         return front_end
 
-    def _pitch_config(self, cepstra: FrontEnd) -> str:
-        """Beside the mfcc.conf, or where that is sought."""
-        if os.path.exists(beside := os.path.join(os.path.dirname(cepstra.source), "pitch.conf")):
-            return beside
-        if config := recipe.find_config(self.path, "pitch.conf"):
-            return config
+    def _with_any_pitch(self, front_end: FrontEnd) -> FrontEnd:
+        """With the pitch that the model takes, if `front_end` does not include it."""
+        return front_end
+
+    def graph_dirs(self) -> list[str]:
+        """The decoding graph that the options name, or the model's only one, or else all it has."""
+        return [self.options.graph] if self.options.graph else recipe.find_graphs(self.path)
+
+    def silence_phones(self, place: str = "", names: Mapping[int, str] | None = None) -> list[int]:
+        """As the options list them; else as `place` or the model's folders do; else by name."""
+        if self.options.silence_phones:
+            return integers(self.options.silence_phones, option_name("silence_phones"))
+        places = [*filter(None, [place]), f"{self.path}/lang", *self.graph_dirs(), self.path]
+        for folder in places:
+            if os.path.exists(listed := f"{folder}/phones/silence.csl"):
+                return read_numbers(listed)
+        tables = (f"{folder}/phones.txt" for folder in places)
+        if not names and (table := next(filter(os.path.exists, tables), None)):
+            names = {number: name for name, number in read_symbols(table).items()}
+        if phones := [n for n, name in (names or {}).items() if _SILENCE_NAME.fullmatch(name)]:
+            return phones
         raise QfmllrError(
-            f"'{cepstra.source}' gives {self.misfit(cepstra.dim)}; if the model was trained with "
-            "make_mfcc_pitch.sh, put its pitch.conf beside that file"
+            f"cannot tell the silence phones of '{self.path}'; "
+            f"give their numbers as {option_name('silence_phones')}"
         )
-
-
-def _checked_twin(name: str, alimdl: Model, gmm: Gmm, transitions: TransitionModel) -> Gmm:
-    twin, own = alimdl
-    same_states = own is not None and np.array_equal(own.tuples, transitions.tuples)
-    if not (same_states and twin.dim == gmm.dim and np.array_equal(twin.offsets, gmm.offsets)):
-        raise QfmllrError(f"'{name}' does not have the states and Gaussians of final.mdl")
-    return twin
-
-
-def _first_gmm(path: str, gmm: Gmm, transitions: TransitionModel) -> Gmm:
-    if not os.path.lexists(name := f"{path}/final.alimdl"):
-        return gmm
-    return _checked_twin(name, Model(*read_hmms(name)), gmm, transitions)
-
-
-def _front_end(path: str, mfcc_config: str) -> FrontEnd | None:
-    if not (config := mfcc_config or recipe.find_config(path, "mfcc.conf")):
-        return None
-    if recipe.has_own_cepstra(path):
-        return own_front_end(config)
-    return kaldi_front_end(config, *read_mfcc_config(config))
-
-
-def _mfa_front_end(source: str, features: MfaFeatures, mfcc_config: str) -> FrontEnd:
-    options, audio = features.cepstra, KaldiAudioOptions()
-    if mfcc_config:
-        options, audio = read_mfcc_config(mfcc_config)
-    cepstra = kaldi_front_end(mfcc_config or source, options, audio)
-    return with_pitch(cepstra, options, features.pitch) if features.pitch else cepstra
-
-
-def _mfa_models(files: MfaFiles) -> tuple[TransitionModel, Gmm, Gmm]:
-    """Unpacking a full-size model is most of a short job, so its twin gets a second thread."""
-    from concurrent.futures import ThreadPoolExecutor
-
-    name = "final.alimdl"
-    with ThreadPoolExecutor(1) as pool:
-        twin = pool.submit(files.read, name, MODEL) if name in files else None
-        gmm, transitions = files.read("final.mdl", MODEL)
-    if transitions is None:
-        raise QfmllrError(f"'{files.location('final.mdl')}' is a single GMM, with no HMMs")
-    if twin is None:
-        return transitions, gmm, gmm
-    return transitions, gmm, _checked_twin(files.location(name), twin.result(), gmm, transitions)
-
-
-def _open_mfa_system(path: str, mfcc_config: str) -> System:
-    with MfaFiles(path) as files:
-        meta = read_metadata(files)
-        if meta.is_empty:
-            log.warning(
-                f"'{path}' has no meta.json or meta.yaml; it is taken for an MFA model from before "
-                "version 1.0, with that version's front end and the phones of the dictionary"
-            )
-        transitions, gmm, first_gmm = _mfa_models(files)
-        features = read_mfa_features(files, meta, gmm.dim)
-        phones = read_phones(files, meta, len(transitions.topology))
-    front_end = _mfa_front_end(meta.source, features, mfcc_config)
-    return System(path, transitions, gmm, first_gmm, features.pipeline, front_end, phones, meta)
-
-
-def open_system(path: str, mfcc_config: str = "") -> System:
-    if is_mfa_model(path) or (
-        may_be_oldest_mfa_model(path) and not (mfcc_config or recipe.find_config(path, "mfcc.conf"))
-    ):
-        return _open_mfa_system(path, mfcc_config)
-    if not os.path.isdir(path):
-        raise QfmllrError(f"'{path}' is no directory, nor a zip: {why_no_model(path)}")
-    gmm, transitions = read_hmms(f"{path}/final.mdl")
-    if (pipeline := Pipeline.read(path)) is None:
-        log.warning(
-            f"'{path}' has no cmvn_opts, delta_opts or final.mat; as in Kaldi's scripts, the "
-            "speaker's mean is removed and deltas are added"
-        )
-    phones = read_symbols(f"{path}/phones.txt") if os.path.exists(f"{path}/phones.txt") else None
-    first_gmm, front_end = _first_gmm(path, gmm, transitions), _front_end(path, mfcc_config)
-    return System(path, transitions, gmm, first_gmm, pipeline or Pipeline(), front_end, phones)

@@ -1,7 +1,7 @@
 from qfmllr.cli.program import program
+from qfmllr.io.kaldi.models import read_hmms
 from qfmllr.tables.job import Job
 from qfmllr.workflow.drop_in.compiled_graphs import AlignOptions, GraphAligner
-from qfmllr.workflow.recognition import read_hmms
 
 
 @program("MODEL GRAPHS FEATS ALI [SCORES]", options=AlignOptions)

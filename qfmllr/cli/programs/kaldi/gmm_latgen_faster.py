@@ -3,13 +3,13 @@ from dataclasses import dataclass, fields
 
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
+from qfmllr.io.kaldi.models import read_hmms
 from qfmllr.io.kaldi.specifiers import is_table
 from qfmllr.io.rereading import rereadable
 from qfmllr.settings import Settings, flags_of, setting
 from qfmllr.tables.features import read_features
 from qfmllr.tables.job import Job
 from qfmllr.workflow.drop_in.lattice_decoder import DECODER, make_lattices
-from qfmllr.workflow.recognition import read_hmms
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,31 @@
+from qfmllr.cli.program import program
+from qfmllr.errors import QfmllrError
+from qfmllr.tables.job import Job
+from qfmllr.workflow.system import SystemOptions, find_system
+from qfmllr.workflow.system.directory import DirectorySystem
+
+
+@program("MODEL-DIR ITEM", options=SystemOptions)
+def main(job: Job, model_dir: str, item: str, options: SystemOptions) -> None:
+    """Print one fact about a model directory, as `adapt` would find it; for shell scripts.
+
+    ITEM is front-end (kaldi or compute-mfcc), mfcc-config (a file), graphs (a directory per line),
+    silence-phones (such as 1:2:3), or alignment-model (a file, or nothing if there is none).
+    """
+    system = find_system(model_dir, options)
+    if not isinstance(system, DirectorySystem):
+        raise QfmllrError(f"'{model_dir}' is an MFA model, not a model directory")
+    if item == "front-end":
+        print(system.front_end_kind)
+    elif item == "mfcc-config":
+        if (config := system.mfcc_config()) is None:
+            raise system.no_front_end()
+        print(config)
+    elif item == "graphs":
+        print("\n".join(system.graph_dirs()))
+    elif item == "silence-phones":
+        print(":".join(map(str, system.silence_phones())))
+    elif item == "alignment-model":
+        print(system.alignment_model_file() or "")
+    else:
+        raise QfmllrError(f"there is no item '{item}'; --help lists them")

@@ -1,0 +1,44 @@
+"""The options of a search. A negative number stands for a default that depends on the job."""
+
+from dataclasses import dataclass
+
+from qfmllr.errors import QfmllrError
+from qfmllr.settings import Settings, option_name, setting
+
+
+@dataclass(frozen=True)
+class SearchOptions(Settings):
+    """Search"""
+
+    acoustic_scale: float = setting(
+        -1.0, "The weight of log-likelihoods. Negative means 0.1 to align, and 0.0667 to decode."
+    )
+    beam: float = setting(
+        -1.0, "Beam of the final pass. Negative means 10 to align, and 13 to decode."
+    )
+    max_active: int = setting(
+        -1,
+        "The most states in the final pass. Negative means 2000 to align, and 600 to decode.",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("acoustic_scale", "beam", "max_active"):
+            if not 0 < abs(getattr(self, name)) < float("inf"):
+                raise QfmllrError(f"{option_name(name)} must be finite, and not 0")
+
+
+@dataclass(frozen=True)
+class Limits(Settings):
+    """Those of the final pass. These defaults are for decoding, if there is no decode.conf."""
+
+    acoustic_scale: float = setting(0.0667, "The weight of log-likelihoods.", low=1e-3)
+    beam: float = setting(13.0, "Drop paths this far behind the best.", low=0.1)
+    max_active: int = setting(600, "The most states to keep per frame.", low=1)
+
+    def overridden_by(self, options: SearchOptions) -> "Limits":
+        return Limits(
+            options.acoustic_scale if options.acoustic_scale > 0 else self.acoustic_scale,
+            options.beam if options.beam > 0 else self.beam,
+            options.max_active if options.max_active > 0 else self.max_active,
+        )

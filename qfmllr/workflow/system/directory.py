@@ -1,0 +1,105 @@
+"""A system in a model directory, Kaldi's or ours, with the recipe around it."""
+
+import os
+from functools import cached_property
+
+from qfmllr import log
+from qfmllr.asr.transcripts import TranscriptGraphs
+from qfmllr.errors import QfmllrError
+from qfmllr.frontend.front_end import FrontEnd, read_front_end, with_recipes_pitch
+from qfmllr.frontend.pipeline import Pipeline
+from qfmllr.io.front_end_record import front_end_kind
+from qfmllr.io.kaldi import recipe
+from qfmllr.io.kaldi.lang import read_symbols
+from qfmllr.io.kaldi.models import read_hmms
+from qfmllr.io.kaldi.tree import read_tree
+from qfmllr.model.transitions import Model
+from qfmllr.settings import option_name
+from qfmllr.workflow.system.options import SystemOptions
+from qfmllr.workflow.system.system import AcousticModels, OpenLexicon, System
+
+_RECIPE_PITCH_COLUMNS = 3  # those of make_mfcc_pitch.sh
+
+
+class DirectorySystem(System):
+    def __init__(self, path: str, options: SystemOptions):
+        super().__init__(path, options)
+        self.front_end_kind = front_end_kind(path)
+
+    def _file(self, name: str) -> str | None:
+        """A broken link counts as present, so that reading it is an error."""
+        return f"{self.path}/{name}" if os.path.lexists(f"{self.path}/{name}") else None
+
+    @cached_property
+    def described_pipeline(self) -> Pipeline | None:
+        """None if the directory says nothing about features."""
+        return Pipeline.read(self.path)
+
+    def alignment_model_file(self) -> str | None:
+        """The model for unadapted features. prepare_online_decoding.sh writes final.oalimdl."""
+        return self._file("final.oalimdl") or self._file("final.alimdl")
+
+    def mfcc_config(self) -> str | None:
+        return self.options.mfcc_config or recipe.find_config(self.path, "mfcc.conf")
+
+    def _read_models(self) -> AcousticModels:
+        gmm, transitions = read_hmms(f"{self.path}/final.mdl")
+        models = AcousticModels(transitions, gmm, gmm)
+        if name := self.alignment_model_file():
+            return models.with_alignment_model(name, Model(*read_hmms(name)))
+        return models
+
+    def _read_pipeline(self) -> Pipeline:
+        if self.described_pipeline is None:
+            log.warning(
+                f"'{self.path}' has no cmvn_opts, delta_opts or final.mat; as in Kaldi's scripts, "
+                "the speaker's mean is removed and deltas are added"
+            )
+        return self.described_pipeline or Pipeline()
+
+    def _read_front_end(self) -> FrontEnd | None:
+        config = self.mfcc_config()
+        return read_front_end(config, self.front_end_kind) if config else None
+
+    def _read_phones(self) -> dict[str, int] | None:
+        table = f"{self.path}/phones.txt"
+        return read_symbols(table) if os.path.exists(table) else None
+
+    def _pitch_config(self, cepstra: FrontEnd) -> str | None:
+        """If the model takes pitch: the pitch.conf beside the mfcc.conf, or in the same places."""
+        if not self.takes(cepstra.dim + _RECIPE_PITCH_COLUMNS):
+            return None
+        if os.path.exists(beside := os.path.join(os.path.dirname(cepstra.source), "pitch.conf")):
+            return beside
+        if config := recipe.find_config(self.path, "pitch.conf"):
+            return config
+        raise QfmllrError(
+            f"'{cepstra.source}' gives {self.misfit(cepstra.dim)}; if the model was trained with "
+            "make_mfcc_pitch.sh, put its pitch.conf beside that file"
+        )
+
+    def _with_any_pitch(self, front_end: FrontEnd) -> FrontEnd:
+        config = self._pitch_config(front_end)
+        return with_recipes_pitch(front_end, config) if config else front_end
+
+    def open_lexicon(self) -> OpenLexicon:
+        tree = read_tree(name) if (name := self._file("tree")) else None
+        lexicon, lang = self.options.lexicon, self.options.lang or recipe.find_lang(self.path)
+        if lexicon:
+            if not (self.phones or lang):
+                raise QfmllrError(
+                    f"'{self.path}' has no phones.txt to name its phones; "
+                    "copy that of its data/lang"
+                )
+            phones = self.phones or read_symbols(f"{lang}/phones.txt")
+            graphs = TranscriptGraphs.from_lexicon(self.transitions, tree, lexicon, phones)
+        elif lang:
+            graphs = TranscriptGraphs.from_lang(self.transitions, tree, lang, self.phones)
+        else:
+            raise QfmllrError(
+                f"there are transcripts, but no lang/ in '{self.path}' or data/lang in a recipe "
+                f"around it; give {option_name('lang')} or {option_name('lexicon')} to align, "
+                f"or {option_name('graph')} to decode"
+            )
+        source = lexicon or str(lang)
+        return OpenLexicon(graphs, source, self.silence_phones(source, graphs.phone_names))
