@@ -9,10 +9,11 @@ from qfmllr import log
 from qfmllr.errors import FormatError, QfmllrError
 from qfmllr.io.files import Loader, refuse_foreign
 from qfmllr.io.inputs import Input
-from qfmllr.io.kaldi import compatibility as manners
+from qfmllr.io.kaldi import compatibility
 from qfmllr.io.kaldi.objects import LINE, TOKEN, TOKENS, to_bytes, to_text
 from qfmllr.io.kaldi.specifiers import parse_rspecifier
 from qfmllr.io.kaldi.tokens import Codec, Decoder, shown
+from qfmllr.io.moved_archives import MovedArchives
 from qfmllr.io.spool import Spool
 
 T = TypeVar("T")
@@ -21,16 +22,16 @@ Self = TypeVar("Self", bound="_Table[Any]")
 MAX_KEY = 4096
 # A byte-order mark before a key comes from joining files that each began with one.
 _KEY = re.compile(rb"(?:\s|\xef\xbb\xbf)*([^\x00-\x20\x7f]{0,%d})([ \t]?)" % MAX_KEY)
-# Where lines are typed, a no-break space is a space too.
+# In tables that people type, a no-break space also ends a key.
 _TYPED_KEY = re.compile(
     rb"(?:\s|\xef\xbb\xbf|\xc2\xa0)*((?:(?!\xc2\xa0)[^\x00-\x20\x7f]){0,%d})([ \t]|\xc2\xa0|)"
     % MAX_KEY
 )
-_USUAL_KEY = re.compile(rb"([!-~]{1,%d}) " % MAX_KEY)  # the same for ASCII, and quicker
+_USUAL_KEY = re.compile(rb"([!-~]{1,%d}) " % MAX_KEY)  # the same for ASCII, and faster
 
 
 class _Table(Generic[T]):
-    """A walk over an archive's or script's entries, which checks their keys on the way."""
+    """Reads the entries of an archive or a script in order, and checks their keys."""
 
     def __init__(self, rspecifier: str, codec: Codec[T]):
         self.name = rspecifier
@@ -43,6 +44,8 @@ class _Table(Generic[T]):
         self._seen: set[int] | None = None
         self._ended = False
         self._start = 0  # the offset of the latest entry's object
+        has_locations = self._spec.is_script or (codec is LINE and self._spec.path.endswith(".scp"))
+        self._moved = MovedArchives.of(self._spec.path) if has_locations else None
 
     def _check_order(self, key: bytes) -> None:
         previous, self._previous = self._previous, key
@@ -103,6 +106,8 @@ class _Table(Generic[T]):
             self._ended = True
             return None
         self._check_order(key)
+        if self._moved:
+            return key, self._moved.corrected(key, str(value))
         return key, value
 
     def _place(self, key: bytes) -> str:
@@ -159,7 +164,7 @@ class TableReader(_Table[T]):
         try:
             super()._check_order(key)
         except QfmllrError as error:
-            if not manners.like_kaldi:
+            if not compatibility.like_kaldi:
                 raise
             log.warning(str(error))
             self._checks_order = False
@@ -199,17 +204,17 @@ class TableLookup(_Table[T]):
     """Finds objects by key, in any order, without holding the table in memory.
 
     It remembers where entries are: a script's locations, a file's offsets, or a spool for a pipe.
-    With the promises s,cs it remembers nothing. Closing reads the rest, so that a duplicate key,
+    With the options s,cs it remembers nothing. Closing reads the rest, so that a duplicate key,
     a broken order, a truncation or a failed pipe is reported wherever it lies.
     """
 
     def __init__(self, rspecifier: str, codec: Codec[T]):
         super().__init__(rspecifier, codec)
-        if manners.like_kaldi and self._spec.is_script:
+        if compatibility.like_kaldi and self._spec.is_script:
             self._spec = self._spec._replace(called_sorted=False, once=False)
-        elif manners.like_kaldi and not self._spec.is_sorted:
+        elif compatibility.like_kaldi and not self._spec.is_sorted:
             self._spec = self._spec._replace(called_sorted=False)
-        self._reads_the_rest = self._spec.is_script or not manners.like_kaldi
+        self._reads_the_rest = self._spec.is_script or not compatibility.like_kaldi
         self._places: dict[bytes, Any] = {}
         self._spool: Spool[T] = Spool()
         self._pending: tuple[bytes, Any] | None = None
@@ -229,7 +234,7 @@ class TableLookup(_Table[T]):
         return self._answer
 
     def knows(self, key: str) -> bool:
-        """Whether reading has come upon a key, for a hint in a message."""
+        """Whether the key has been read so far; used for a hint in a message."""
         wanted = to_bytes(key)
         return wanted in self._places or wanted == self._previous
 
