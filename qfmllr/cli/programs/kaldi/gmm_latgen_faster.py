@@ -14,25 +14,25 @@ from qfmllr.workflow.drop_in.lattice_decoder import DECODER, make_lattices
 
 @dataclass(frozen=True)
 class Options(Settings):
-    """All are the decoder's, with its defaults but for one."""
+    """The decoder's options. Only --prune-interval has another default."""
 
     beam: float = setting(16.0, "Keep paths within this cost of the best.")
-    lattice_beam: float = setting(10.0, "The same, for the lattice.")
-    max_active: int = setting(2**31 - 1, "The most states to keep in a frame.")
-    min_active: int = setting(200, "The fewest.")
+    lattice_beam: float = setting(10.0, "The beam of the lattice.")
+    max_active: int = setting(2**31 - 1, "Maximum number of states per frame.")
+    min_active: int = setting(200, "Minimum number of states per frame.")
     acoustic_scale: float = setting(0.1, "Scale on log-likelihoods.")
     allow_partial: bool = setting(False, "Write a lattice even if no path ends in a final state.")
     determinize_lattice: bool = setting(True, "Keep only the best path for each word sequence.")
-    minimize: bool = setting(False, "Push and minimise the lattice after that.")
+    minimize: bool = setting(False, "Push and minimise the lattice after determinisation.")
     max_mem: int = setting(50_000_000, "Bytes that determinisation may use.")
     # At Kaldi's 25, the decoder spends 40% of its time in going over the same links again.
     prune_interval: int = setting(200, "Frames between prunings; it trades memory for time.")
-    word_symbol_table: str = setting("", "Words for the log.", metavar="FILE")
+    word_symbol_table: str = setting("", "words.txt, to show the words in the log.", metavar="FILE")
 
-    def words(self) -> list[str]:
-        values = (getattr(self, declared.name) for declared in fields(self))
-        spelled = (str(value).lower() if isinstance(value, bool) else value for value in values)
-        return [f"{flags_of(f)[0]}={value}" for f, value in zip(fields(self), spelled, strict=True)]
+    def search_flags(self) -> list[str]:
+        """Every option but the word table, as the decoder takes it."""
+        own = [declared for declared in fields(self) if declared.name != "word_symbol_table"]
+        return [f"{flags_of(each)[0]}={str(getattr(self, each.name)).lower()}" for each in own]
 
 
 @program("MODEL GRAPH FEATS LATTICES [WORDS] [ALI]", options=Options)
@@ -50,4 +50,5 @@ def main(
     gmm, _ = read_hmms(kept)
     utterances = read_features(job, feats, gmm.dim)
     likelihoods = ((key, gmm.log_likelihoods(frames)) for key, frames in utterances)
-    make_lattices(job, options.words(), kept, graph, likelihoods, [name or "" for name in outputs])
+    tables, flags = [name or "" for name in outputs], options.search_flags()
+    make_lattices(job, flags, options.word_symbol_table, kept, graph, likelihoods, tables)
