@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:  # for editors and type checkers; at run time, _MODULE_OF serves
+if TYPE_CHECKING:  # for editors and type checkers; at run time, _MODULE_OF is used
     from qfmllr.api.applying import adapt_model as adapt_model
     from qfmllr.api.applying import apply_transform as apply_transform
     from qfmllr.api.applying import log_likelihood as log_likelihood
@@ -77,6 +77,8 @@ __all__ = list(_MODULE_OF)
 def __getattr__(name: str) -> Any:
     if name not in _MODULE_OF:
         raise AttributeError(f"module 'qfmllr' has no attribute {name!r}")
+    if name != "QfmllrError":
+        import_module("qfmllr.errors").require_unix()
     return getattr(import_module(f"qfmllr.{_MODULE_OF[name]}"), name)
 
 

@@ -1,5 +1,6 @@
 """The package's exceptions."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -14,6 +15,15 @@ class FormatError(QfmllrError):
 
 class NoUpdate(QfmllrError):
     """The statistics cannot support an update, so the starting transform stays."""
+
+
+def require_unix() -> None:
+    """The package relies on Unix's pipes, signals and file locks."""
+    if sys.platform == "win32":
+        raise QfmllrError(
+            "qfmllr does not run on Windows itself; install and run it in WSL, "
+            "the Windows Subsystem for Linux (wsl --install)"
+        )
 
 
 @contextmanager

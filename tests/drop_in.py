@@ -16,7 +16,7 @@ needs_kaldi = pytest.mark.skipif(not KALDI_ROOT, reason="KALDI_ROOT is not set")
 @cache
 def ours(quick=False):
     """The folder of `kaldi-path --all`."""
-    return install(launchers(quick, further=True))
+    return install(launchers(quick, extra=True))
 
 
 @cache

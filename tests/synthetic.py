@@ -7,6 +7,7 @@ import numpy as np
 
 from qfmllr import read_table, write_table
 from qfmllr.arrays import offsets_of
+from qfmllr.frontend.features import delta_matrix, splice
 from qfmllr.io.kaldi.models import write_model
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.posteriors import Posteriors
@@ -101,3 +102,9 @@ def assert_same_tables(got, want, tolerance=0.0):
 
 # The arguments of an estimator on that corpus, by speaker, less the output.
 BY_SPEAKER = ("--spk2utt=ark:spk2utt", "final.mdl", "ark:feats.ark", "ark:post.ark")
+
+
+def add_deltas(feats, order, window):
+    """The plain definition of what a Pipeline does faster."""
+    matrix = delta_matrix(feats.shape[1], order, window).astype(np.float32)
+    return splice(feats, order * window, order * window) @ matrix.T

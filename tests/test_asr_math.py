@@ -4,6 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+from synthetic import add_deltas
 
 from qfmllr.asr import graph, hmm, projection, training
 from qfmllr.asr.bigram import kneser_ney_arpa
@@ -23,7 +24,7 @@ def first_matrix(path):
 
 def test_deltas_and_splicing_match_kaldi(reference):
     deltas = first_matrix(reference / "formats/feats39.ark")
-    np.testing.assert_allclose(features.add_deltas(deltas[:, :13], 2, 2), deltas, atol=1e-4)
+    np.testing.assert_allclose(add_deltas(deltas[:, :13], 2, 2), deltas, atol=1e-4)
     spliced = first_matrix(reference / "formats/spliced.ark")
     context = spliced.shape[1] // 26
     static = spliced[:, 13 * context : 13 * context + 13]
@@ -83,13 +84,13 @@ def test_em_never_loses_likelihood_and_finds_the_clusters():
     np.testing.assert_allclose(mixture.variances[order, 0], [1, 0.25], rtol=0.1)
 
 
-def test_a_twin_model_keeps_the_gaussians_and_describes_the_other_features():
+def test_an_alignment_model_keeps_the_gaussians_and_describes_the_other_features():
     feats, pdfs = two_clusters(), np.zeros(9000, int)
     gmm, _ = hmm.update_gmm(hmm.flat_start(1, feats)[0], feats, pdfs, total=2, num_iters=40)
-    twin, _ = hmm.twin_gmm(gmm, feats, pdfs, 2 * feats - 1000)
-    assert twin.sizes.tolist() == gmm.sizes.tolist() == [2, 1, 1]
-    np.testing.assert_allclose(twin.means[:2], 2 * gmm.means[:2] - 1000, atol=0.01)
-    np.testing.assert_allclose(twin.variances[:2], 4 * gmm.variances[:2], rtol=0.01)
+    align_gmm, _ = hmm.alignment_gmm(gmm, feats, pdfs, 2 * feats - 1000)
+    assert align_gmm.sizes.tolist() == gmm.sizes.tolist() == [2, 1, 1]
+    np.testing.assert_allclose(align_gmm.means[:2], 2 * gmm.means[:2] - 1000, atol=0.01)
+    np.testing.assert_allclose(align_gmm.variances[:2], 4 * gmm.variances[:2], rtol=0.01)
 
 
 def test_a_constant_dimension_and_single_frames_still_train():

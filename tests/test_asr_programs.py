@@ -4,6 +4,7 @@ import gzip
 
 import numpy as np
 import pytest
+from synthetic import add_deltas
 
 from qfmllr.asr import hmm
 from qfmllr.frontend import features
@@ -77,7 +78,7 @@ def test_model_feats_follows_a_kaldi_directory(run, here):
 
     (here / "m/cmvn_opts").write_text("--norm-means=true --norm-vars=true\n")
     (here / "m/splice_opts").write_text("\n")
-    expected = features.add_deltas(features.normalise(static["b"], stats, True), 2, 2)
+    expected = add_deltas(features.normalise(static["b"], stats, True), 2, 2)
     np.testing.assert_allclose(through(), expected, atol=1e-5)
 
     (here / "m/cmvn_opts").write_text("\n")

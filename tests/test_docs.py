@@ -14,7 +14,7 @@ from conftest import ROOT
 from synthetic import random_transform
 
 import qfmllr
-from qfmllr.cli.main import program_names
+from qfmllr.cli.catalog import program_names
 from qfmllr.cli.reference import reference
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -10,8 +10,11 @@ from pathlib import Path
 
 import pytest
 from conftest import ROOT
+from packaging.requirements import Requirement
 
-from qfmllr.cli.main import program_names
+import qfmllr
+from qfmllr.cli.catalog import program_names
+from qfmllr.cli.main import RECIPES_EXTRA
 
 PIPELINE = """set -eo pipefail
 est-qfmllr --spk2utt=ark:spk2utt "$1" ark:feats.ark ark:post.ark ark:- |
@@ -84,3 +87,34 @@ def test_a_git_url_installs_without_a_compiler_and_says_so(source, corpus, tmp_p
     environment = install(f"git+{Path(source).as_uri()}", tmp_path / "venv", CC="/bin/false")
     gained, log = gain(environment, "final.mdl")
     assert gained > 0.3 and "slower numpy kernels" in log
+
+
+def requirements(section):
+    listed = re.search(rf"(?ms)^{section} = \[(.*?)^]", (ROOT / "pyproject.toml").read_text())[1]
+    return {each.name: each for each in map(Requirement, re.findall(r'"(.+)"', listed))}
+
+
+def test_no_praatio_is_allowed_that_needs_pkg_resources():
+    assert list(requirements("dependencies")["praatio"].specifier.filter(["6.0.1"])) == []
+
+
+def run_after(preparation, *words):
+    code = f"import sys, signal; {preparation}; from qfmllr.cli.main import main; main()"
+    result = subprocess.run([sys.executable, "-c", code, *words], capture_output=True, text=True)
+    assert result.returncode == 1 and "Traceback" not in result.stderr, result.stderr
+    return result.stderr.splitlines()[-1]
+
+
+def test_only_the_extras_modules_are_blamed_on_the_extra():
+    assert {name.replace("-", "_") for name in requirements("recipes")} == set(RECIPES_EXTRA)
+    error = run_after("sys.modules['kaldifst'] = None", "make-graph", "lang", "mdl", "lm", "fst")
+    assert "kaldifst" in error and "'recipes' extra" in error
+    error = run_after("sys.modules['click'] = None", "est-fmllr", "--help")
+    assert "click" in error and "install qfmllr again" in error and "recipes" not in error
+
+
+def test_windows_is_told_to_use_wsl(monkeypatch):
+    assert "WSL" in run_after("sys.platform = 'win32'; del signal.SIGHUP", "--help")
+    monkeypatch.setattr(sys, "platform", "win32")
+    with pytest.raises(qfmllr.QfmllrError, match="WSL"):
+        qfmllr.estimate_fmllr  # noqa: B018

@@ -1,8 +1,10 @@
 """Imports run downward through the layers of docs/architecture.md."""
 
 import ast
+import graphlib
 import subprocess
 import sys
+from collections import Counter
 
 from conftest import ROOT
 
@@ -46,6 +48,25 @@ def test_imports_run_downward():
         if depth(name) < depth(path.relative_to(PACKAGE).parts[0])
     ]
     assert upward == []
+
+
+def test_there_are_no_import_circles():
+    """Imports inside functions count too."""
+    paths = {
+        ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    imports = {
+        module: {name if name in paths else name.rpartition(".")[0] for name in imported_by(path)}
+        for module, path in paths.items()
+    }
+    graphlib.TopologicalSorter(imports).prepare()  # raises CycleError, which shows the circle
+
+
+def test_no_folder_has_over_25_source_files():
+    sizes = Counter(path.parent for path in PACKAGE.rglob("*.py"))
+    del sizes[PACKAGE / "cli/programs"]
+    assert {folder: size for folder, size in sizes.items() if size > 25} == {}
 
 
 def test_the_methods_have_one_shape_and_touch_no_files():

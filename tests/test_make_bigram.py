@@ -60,3 +60,13 @@ def test_excluded_and_unknown_words_are_matched_as_typed(bigram):
     Path("test").write_text("Go home.\n")
     arpa, log = bigram(CLEAN + "u4 GO away\n", "--exclude=test")
     assert b"GO HOME" not in arpa and "excluded 1" in log and "'away' (1)" in log
+
+
+def test_a_kaldi_lang_gives_the_same_bigram(bigram):
+    expected = bigram(CLEAN)[0]
+    Path("lang/lexicon.txt").unlink()
+    Path("lang/L.fst").touch()
+    words = ["<eps>", "CAFÉ", "GO", "HOME", "STOP", "#0", "#nonterm_begin", "<s>", "</s>"]
+    table = "".join(f"{word} {number}\n" for number, word in enumerate(words))
+    Path("lang/words.txt").write_text(table, encoding="utf-8")
+    assert bigram(CLEAN)[0] == expected

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from conftest import shared
+from synthetic import add_deltas
 
 from qfmllr import Gmm, QfmllrError, read_model, read_table, write_table
 from qfmllr.frontend import features, online_cmvn
@@ -54,7 +55,7 @@ def test_a_speakers_cepstra_are_normalised_but_not_the_pitch(rng, kind, variance
     for feats, found in zip(static, pipeline.apply_to_speaker(static), strict=True):
         x = feats.copy()
         x[:, :13] = (x[:, :13] - cepstra.mean(0)) / (cepstra.std(0) if variances else 1)
-        expected = features.add_deltas(x, 2, 3) if kind == "deltas" else features.splice(x, 1, 2)
+        expected = add_deltas(x, 2, 3) if kind == "deltas" else features.splice(x, 1, 2)
         if own is not None:
             expected = expected @ matrix[:, :64].T + (kind == "affine") * matrix[:, 64]
         assert (found.dtype, found.shape) == ("f", (len(x), pipeline.output_dim(16)))

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from drop_in import kaldis, needs_kaldi, ours, script, shell, succeed
 from synthetic import (
+    add_deltas,
     assert_same_tables,
     load,
     random_posteriors,
@@ -14,7 +15,7 @@ from synthetic import (
 )
 
 from qfmllr import QfmllrError, write_table
-from qfmllr.frontend.features import add_deltas, splice
+from qfmllr.frontend.features import splice
 from qfmllr.io.files import write_object
 from qfmllr.io.kaldi.fst import FST
 from qfmllr.io.kaldi.objects import MATRIX
@@ -182,13 +183,13 @@ def test_the_lattice_decoder_gets_our_likelihoods_and_its_failure_counts(system)
 
 # Writes a line for its lattices, and fails on its second batch with the status in `second`.
 BATCH_DECODER = """
-for last; do :; done
+for word; do case $word in ark,t:-) form=ark,t ;; esac; done
 n=$(ls | grep -c '^likes')
 cat >likes$n
 echo "words of batch $n" >&2
 done=2 status=0
 [ $n != 1 ] || done=0 status=$(cat second)
-[ $status != 0 ] || echo "${last%%:*} $n" >"${last#*:}"
+[ $status != 0 ] || echo "$form $n"
 [ $n = 1 ] && [ -e silent ] && exit $status
 echo "LOG (decoder) Done $done utterances, failed for $((2 - done))" >&2
 echo "LOG (decoder) Overall log-likelihood per frame is -$n over $((done * 1000)) frames." >&2
@@ -225,6 +226,45 @@ def test_a_lattice_decoder_that_breaks_later_leaves_no_lattices(system, status, 
     assert not Path("a b").exists()
 
 
+WORDS_DECODER = """
+cat >/dev/null
+echo "$@" >>arguments
+echo lattice
+echo "u0 2 1 " >&2
+echo "LOG (decoder) Done 2 utterances, failed for 0" >&2
+"""
+
+
+def decode_with_words(system, words, prefix=""):
+    decode_in_batches(system, second=0)
+    Path("words.txt").write_text(words)
+    script("kaldi/latgen-faster-mapped", WORDS_DECODER)
+    command = "gmm-latgen-faster --word-symbol-table=words.txt final.mdl G ark:long.ark ark:-"
+    return shell(f"{prefix}{command}", ours(), Path("kaldi").absolute())
+
+
+def test_the_word_table_is_not_read_again_by_each_process_of_the_decoder(system):
+    result = decode_with_words(system, "<eps> 0\nYES 1\nNO 2\n")
+    assert result.returncode == 0 and result.stderr.count("u0 NO YES \n") == 3
+    assert "words.txt" not in Path("arguments").read_text()
+    result = decode_with_words(system, "<eps> 0\nYES 1\n")
+    assert result.returncode == 1 and "'words.txt' lacks the graph's word 2" in result.stderr
+
+
+def test_the_lattice_decoder_needs_no_space_on_disk(system):
+    Path("arguments").symlink_to("/dev/null")
+    result = decode_with_words(system, "YES 1\nNO 2\n", "ulimit -f 0; ")
+    assert (result.returncode, result.stdout) == (0, "lattice\n" * 3), result.stderr
+
+
+def test_a_full_disk_under_the_lattices_is_named(system):
+    decode_in_batches(system, second=0)
+    script("kaldi/latgen-faster-mapped", "exec head -c 10000000 /dev/zero")
+    command = "ulimit -f 1; gmm-latgen-faster final.mdl G ark:long.ark ark:lat"
+    result = shell(command, ours(), Path("kaldi").absolute())
+    assert result.returncode == 1 and "cannot write 'lat': File too large" in result.stderr
+
+
 def both(command):
     """Run with OUT as `ours` and as `kaldis`; the result is the numbers in each log's totals."""
     totals = []
@@ -237,7 +277,7 @@ def both(command):
 
 
 @needs_kaldi
-def test_a_stage_that_stops_ends_a_table_that_is_looked_in(system):
+def test_a_stage_that_stops_ends_a_table_that_is_looked_up(system):
     Path("utt2spk").write_text(Path("utt2spk").read_text().replace("cy-1 cy\n", ""))
     command = f"{ALIGN} final.mdl ark:graphs {PIPE}"
     assert "ends here" in succeed(f"{command} ark:ours", ours(), kaldis())
@@ -313,6 +353,13 @@ def test_kaldi_decodes_alike(system):
     with open("HCLG.fst", "ab") as graph:
         graph.write(bytes(50_000))  # the launcher leaves small graphs to Kaldi
     both(f"gmm-latgen-faster {options} final.mdl HCLG.fst {PIPE} 'ark:| gzip >OUT.gz'")
+    Path("words.txt").write_text("".join(f"w{n} {n}\n" for n in range(11)))
+    command = f"gmm-latgen-faster --word-symbol-table=words.txt {options} final.mdl HCLG.fst {PIPE}"
+    got, want = (
+        re.findall(r"(?m)^\S+ (?:w\d+ )+$", succeed(f"{command} ark:/dev/null", *folders))
+        for folders in ([ours(), kaldis()], [kaldis()])
+    )
+    assert got == want and len(want) == 8
     succeed("lattice-best-path 'ark:gunzip -c ours.gz |' ark:/dev/null ark:joined", kaldis())
     succeed("lattice-best-path 'ark:gunzip -c kaldis.gz |' ark:/dev/null ark:whole", kaldis())
     assert sum(map(len, load("whole", "int-vector").values())) > 2000

@@ -69,8 +69,8 @@ def test_lda_sat_and_one_step_adaptation_from_audio(demo):
     lda, sat = exp / "lda", exp / "sat"
     script("steps/train_lda_mllt.sh", "--gaussians", 200, "--passes", 1, train, exp / "deltas", lda)
     script("steps/train_sat.sh", "--rounds", 1, "--estimator", "est-qfmllr", train, lda, sat)
-    final, twin = (read_model(sat / name).gmm for name in ("final.mdl", "final.alimdl"))
-    assert final.dim == 40 and (final.offsets == twin.offsets).all()
+    final, align_gmm = (read_model(sat / name).gmm for name in ("final.mdl", "final.alimdl"))
+    assert final.dim == 40 and (final.offsets == align_gmm.offsets).all()
     read_prior(f"{sat}/fmllr.prior", final)  # raises unless it is this model's
 
     # On the training speakers, SAT fits better than the model that it started from.

@@ -42,8 +42,8 @@ def main() -> None:
         entries = qfmllr.read_table(given.dir / "speaker-means" / name, kind)
         qfmllr.write_table(folder / name, islice(entries, given.utterances), kind)
     feats, post, gpost = (f"ark:{folder}/{name}.ark" for name in ("feats", "post", "gpost"))
-    twin, model = f"{given.model}/final.alimdl", f"{given.model}/final.mdl"
-    run([f"{kaldi}/gmm-post-to-gpost", twin, feats, post, gpost], folder / "gpost.log")
+    align_model, model = f"{given.model}/final.alimdl", f"{given.model}/final.mdl"
+    run([f"{kaldi}/gmm-post-to-gpost", align_model, feats, post, gpost], folder / "gpost.log")
 
     options = [f"--prior={given.dir}/fmllr.prior", "--post-type=gauss", model]
     basis = "gmm-est-basis-fmllr-gpost"

@@ -92,4 +92,4 @@ def single_pass_retrained(experiment: Experiment, cepstra: Speech) -> Gmm:
     recogniser, labels = experiment.recogniser, experiment.train_alignments
     feats, pdfs = _aligned_frames(experiment.train, labels)
     twins, _ = _aligned_frames(recogniser.features(cepstra), labels)
-    return hmm.twin_gmm(recogniser.gmm, feats, pdfs, twins)[0]
+    return hmm.alignment_gmm(recogniser.gmm, feats, pdfs, twins)[0]

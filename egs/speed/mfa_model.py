@@ -67,7 +67,7 @@ def transitions_like(small: System, tree: Tree, names: list[str]) -> tuple[Trans
 
 
 def grown(small: System, gmm: Gmm, origins: dict[int, tuple[int, int]], total: int) -> Gmm:
-    """The same seed each time, so that final.mdl and final.alimdl stay twins."""
+    """The same seed each time, so that final.mdl and final.alimdl have corresponding Gaussians."""
     rng, pools = np.random.default_rng(0), {}
     for phone, state, pdf, _ in small.transitions.tuples.tolist():
         pools.setdefault((phone, state), []).extend(range(*gmm.offsets[pdf : pdf + 2]))

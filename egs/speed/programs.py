@@ -180,7 +180,7 @@ def write_lists() -> None:
 def other_conditions(repeats: int) -> str:
     """Time and memory; with two threads, also the speed-up over the row above."""
     tenfold = "final.mdl scp:ten-feats.scp scp:ten-post.scp"
-    twice = ["bash", "-c", '"${@:1:$#-1}" ark:twin.ark & "$@" && wait $!', "-"]
+    twice = ["bash", "-c", '"${@:1:$#-1}" ark:second.ark & "$@" && wait $!', "-"]
     columns: list[dict[str, str]] = []
     for name in ESTIMATORS:
         small = {

@@ -52,7 +52,7 @@ done
 
 at_stage "$rounds" || cache_feats "$transform"
 model_feats "$dir" "$data"
-run "$dir/log/alimdl.log" "${feats[@]}" '|' qfmllr train-gmm --twin-feats=ark:- \
+run "$dir/log/alimdl.log" "${feats[@]}" '|' qfmllr train-gmm --align-feats=ark:- \
   "$dir/$((2 * rounds)).mdl" "scp:$dir/cache/feats.scp" "ark:$dir/ali.ark" "$dir/final.alimdl"
 cp "$dir/round$rounds/trans.ark" "$dir/trans.ark"
 rm -f "$dir/fmllr.prior"

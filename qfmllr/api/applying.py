@@ -15,41 +15,30 @@ from qfmllr.api.inputs import (
     TreeLike,
     Weights,
     as_batches,
-    as_floats,
-    as_frames,
     as_model,
-    as_tree,
-    in_form_of,
     is_path,
 )
-from qfmllr.api.ivectors import as_extractor
-from qfmllr.api.results import FeatureTransform, Ivector, MllrTransform, Transform
+from qfmllr.api.results import (
+    FeatureTransform,
+    MllrTransform,
+    adapted_model,
+    adapted_scorer,
+    as_feature_matrix,
+    transformed_features,
+)
 from qfmllr.api.storage import load
 from qfmllr.arrays import Array
-from qfmllr.errors import QfmllrError, located
-from qfmllr.model import transforms
-from qfmllr.model.class_scorer import as_diagonal_model
-from qfmllr.model.gmm import Gmm, Scorer
+from qfmllr.model.gmm import Scorer
 from qfmllr.model.ivector import Extractor
-from qfmllr.model.transitions import Model
+
+
+def _loaded(value: Any) -> Any:
+    return load(value) if is_path(value) else value
 
 
 def feature_matrix(transform: ArrayLike | PathLike, name: str) -> Array:
-    """One matrix that may be applied to features."""
-    value = load(transform) if is_path(transform) else transform  # type: ignore[arg-type]
-    if isinstance(value, MllrTransform | Ivector):
-        raise QfmllrError(f"{name} adapts the model, not the features; give it to adapt_model")
-    if isinstance(value, FeatureTransform) and value.ndim == 3:
-        if len(value) > 1:
-            raise QfmllrError(
-                f"{name} differs by regression class, so there is no one set of adapted "
-                "features; give it to log_likelihood"
-            )
-        value = value[0]
-    matrix = as_floats(value, name, np.float64)
-    if matrix.ndim != 2 or not np.isfinite(matrix).all():
-        raise QfmllrError(f"{name} must be a matrix of finite numbers")
-    return matrix
+    """One matrix that may be applied to features, from an array or a file."""
+    return as_feature_matrix(_loaded(transform), name)
 
 
 def apply_transform(transform: ArrayLike | PathLike, feats: Features) -> Any:
@@ -60,44 +49,7 @@ def apply_transform(transform: ArrayLike | PathLike, feats: Features) -> Any:
     """
     if isinstance(transform, MllrTransform):
         transform = np.asarray(transform)
-    matrix = feature_matrix(transform, "transform")
-
-    def transformed(value: Any, name: str) -> Array:
-        frames = as_frames(value, name)
-        if not frames.size:
-            return np.zeros((0, len(matrix)), np.float32)
-        with located(name):
-            result = transforms.apply_transform(matrix, frames)
-        return result[0] if np.ndim(value) == 1 else result
-
-    return in_form_of(feats, transformed)
-
-
-def _scorer(
-    gmm: Gmm,
-    adaptation: Any,
-    name: str,
-    plain_matrix_is: type[Transform],
-    regtree: TreeLike,
-    extractor: Extractor | PathLike | None,
-) -> Scorer:
-    """The model under a transform of either kind, or an i-vector."""
-    if is_path(adaptation):
-        adaptation = load(adaptation)
-    values = as_floats(adaptation, name)
-    if values.ndim == 1:
-        if extractor is None:
-            extractor = getattr(adaptation, "extractor", None)
-        if extractor is None:
-            raise QfmllrError(f"{name} is a vector; as an i-vector, it needs its extractor")
-        basis = as_extractor(extractor, gmm)
-        with located(name):
-            return basis.adapted(gmm, values)
-    if not isinstance(adaptation, Transform):
-        adaptation = plain_matrix_is(values)
-    tree = as_tree(adaptation.regtree if regtree is None else regtree, gmm)
-    with located(name):
-        return adaptation.transforms().fitted(gmm, tree).scorer(gmm, tree)
+    return transformed_features(feature_matrix(transform, "transform"), feats)
 
 
 def adapt_model(
@@ -113,14 +65,7 @@ def adapt_model(
         taken as an MLLR transform of the means, and a plain vector as an i-vector.
     regtree, extractor: needed only if the adaptation came from a file, which holds neither.
     """
-    whole = as_model(model)
-    scorer = _scorer(whole.gmm, adaptation, "adaptation", MllrTransform, regtree, extractor)
-    if (gmm := as_diagonal_model(scorer)) is None:
-        raise QfmllrError(
-            "adaptation would give the model full covariances, which a Gmm cannot hold; give it "
-            "to log_likelihood, or a feature transform to apply_transform"
-        )
-    return Model(gmm, whole.transitions) if isinstance(model, Model) or is_path(model) else gmm
+    return adapted_model(model, _loaded(adaptation), regtree, extractor)
 
 
 def log_likelihood(
@@ -145,6 +90,7 @@ def log_likelihood(
     gmm = model.gmm
     scorer: Scorer = gmm
     if transform is not None:
-        scorer = _scorer(gmm, transform, "transform", FeatureTransform, regtree, extractor)
+        transform = _loaded(transform)
+        scorer = adapted_scorer(gmm, transform, "transform", FeatureTransform, regtree, extractor)
     batches = as_batches(model, feats, post, weights, silence_phones, silence_weight)
     return float(speech.log_likelihood(gmm, scorer, batches))

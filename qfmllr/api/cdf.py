@@ -8,10 +8,10 @@ import numpy as np
 
 from qfmllr.adapt.cdf import Frames, MapOptions, Matcher, accumulate
 from qfmllr.api.inputs import (
+    CheckedInput,
     Features,
     PathLike,
     Post,
-    Utterance,
     Weights,
     as_utterances,
     given_or_read,
@@ -27,7 +27,7 @@ from qfmllr.model.cdf_stats import CdfStats
 from qfmllr.tables.join import check_classes
 
 
-def _frames(utterance: Utterance) -> Frames:
+def _frames(utterance: CheckedInput) -> Frames:
     with located(f"post{utterance.subscript}"):
         check_classes(utterance.labels.post)
     return Frames(utterance.feats, utterance.labels.weights, utterance.labels.post)

@@ -11,10 +11,12 @@ from qfmllr.adapt.speech import Batch
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError, located
 from qfmllr.io.files import read_object
+from qfmllr.io.ivector import EXTRACTOR
 from qfmllr.io.kaldi.models import MODEL, read_model
 from qfmllr.io.kaldi.regtree import REGTREE
 from qfmllr.io.kaldi.tokens import Codec
 from qfmllr.model.gmm import Gmm
+from qfmllr.model.ivector import Extractor
 from qfmllr.model.posteriors import Posteriors
 from qfmllr.model.regtree import RegressionTree
 from qfmllr.model.transitions import Model
@@ -113,7 +115,9 @@ def as_phones(silence_phones: Integers | None, model: Model) -> list[int]:
     return phones
 
 
-class Utterance(NamedTuple):
+class CheckedInput(NamedTuple):
+    """One utterance as a caller passed it, checked and converted."""
+
     subscript: str  # for messages: [2] or ['key'], or empty if it was passed alone
     feats: Array  # (T, d) float32
     labels: Labels
@@ -198,7 +202,9 @@ def _as_posteriors(post: Any) -> Posteriors:
     return Posteriors(np.ascontiguousarray(offsets, np.int32), ids, weights)
 
 
-def _utterance(subscript: str, feats: Any, post: Any, weights: Any, dim: int | None) -> Utterance:
+def _utterance(
+    subscript: str, feats: Any, post: Any, weights: Any, dim: int | None
+) -> CheckedInput:
     feats = as_frames(feats, f"feats{subscript}", dim)
     if cause := feature_fault(feats):
         raise QfmllrError(f"feats{subscript}: {cause}")
@@ -213,7 +219,7 @@ def _utterance(subscript: str, feats: Any, post: Any, weights: Any, dim: int | N
         check_labels(labels := Labels(post, weights), len(feats))
     except Unusable as fault:
         raise QfmllrError(f"{fault.part}{subscript}: {fault}") from None
-    return Utterance(subscript, feats, labels)
+    return CheckedInput(subscript, feats, labels)
 
 
 def listed(value: Any) -> Any:
@@ -223,7 +229,7 @@ def listed(value: Any) -> Any:
 
 def as_utterances(
     feats: Features, post: Post = None, weights: Weights = None, dim: int | None = None
-) -> list[Utterance]:
+) -> list[CheckedInput]:
     """Checked features with their labels. Without `dim`, the first utterance sets it."""
     feats, post, weights = listed(feats), listed(post), listed(weights)
     members = _members(feats, 2)
@@ -240,7 +246,7 @@ def as_utterances(
     return utterances
 
 
-def with_frames(utterances: list[Utterance]) -> list[Utterance]:
+def with_frames(utterances: list[CheckedInput]) -> list[CheckedInput]:
     """Those that are not empty, of which there must be one."""
     kept = [utterance for utterance in utterances if utterance.feats.size]
     if not kept:
@@ -281,3 +287,10 @@ def as_batches(
         except ForeignLabels as fault:
             raise QfmllrError(f"post{subscript}: {fault}; is it from another model?") from None
     return batches
+
+
+def as_extractor(extractor: Extractor | PathLike, gmm: Gmm) -> Extractor:
+    basis = given_or_read(extractor, "extractor", Extractor, EXTRACTOR, "train_ivector")
+    with located("extractor"):
+        basis.check_fits(gmm)
+    return basis

@@ -17,21 +17,13 @@ from qfmllr.api.inputs import (
     Post,
     Weights,
     as_batches,
+    as_extractor,
     as_model,
-    given_or_read,
 )
 from qfmllr.api.results import Ivector
-from qfmllr.errors import QfmllrError, located
-from qfmllr.io.ivector import EXTRACTOR, check_storable
-from qfmllr.model.gmm import Gmm
+from qfmllr.errors import QfmllrError
+from qfmllr.io.ivector import check_storable
 from qfmllr.model.ivector import Extractor
-
-
-def as_extractor(extractor: Extractor | PathLike, gmm: Gmm) -> Extractor:
-    basis = given_or_read(extractor, "extractor", Extractor, EXTRACTOR, "train_ivector")
-    with located("extractor"):
-        basis.check_fits(gmm)
-    return basis
 
 
 def train_ivector(

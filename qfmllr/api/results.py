@@ -5,12 +5,28 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qfmllr.api.inputs import Features, ModelLike, as_floats
+from qfmllr.api.inputs import (
+    Features,
+    ModelLike,
+    PathLike,
+    TreeLike,
+    as_extractor,
+    as_floats,
+    as_frames,
+    as_model,
+    as_tree,
+    in_form_of,
+    is_path,
+)
 from qfmllr.arrays import Array
-from qfmllr.errors import QfmllrError
+from qfmllr.errors import QfmllrError, located
+from qfmllr.model.class_scorer import as_diagonal_model
+from qfmllr.model.gmm import Gmm, Scorer
 from qfmllr.model.ivector import Extractor
 from qfmllr.model.regtree import RegressionTree
 from qfmllr.model.results import ClassTransforms, FeatureTransforms, ModelTransforms
+from qfmllr.model.transforms import apply_transform
+from qfmllr.model.transitions import Model
 
 Self = TypeVar("Self", bound="_Result")
 
@@ -76,9 +92,7 @@ class FeatureTransform(Transform):
 
     def apply(self, feats: Features) -> Any:
         """The transformed features, as `apply_transform` gives them."""
-        from qfmllr.api.applying import apply_transform
-
-        return apply_transform(self, feats)
+        return transformed_features(as_feature_matrix(self, "transform"), feats)
 
 
 class MllrTransform(Transform):
@@ -96,9 +110,7 @@ class MllrTransform(Transform):
 
     def apply(self, model: ModelLike) -> Any:
         """The adapted model, as `adapt_model` gives it."""
-        from qfmllr.api.applying import adapt_model
-
-        return adapt_model(model, self)
+        return adapted_model(model, self)
 
 
 class Ivector(_Result):
@@ -109,9 +121,7 @@ class Ivector(_Result):
 
     def apply(self, model: ModelLike) -> Any:
         """The adapted model, as `adapt_model` gives it."""
-        from qfmllr.api.applying import adapt_model
-
-        return adapt_model(model, self)
+        return adapted_model(model, self)
 
 
 def public_transform(transforms: ClassTransforms, regtree: RegressionTree | None = None) -> Any:
@@ -128,3 +138,76 @@ def public_transform(transforms: ClassTransforms, regtree: RegressionTree | None
     if by_class:
         result.regtree, result.class_of = regtree, transforms.class_of
     return result
+
+
+def as_feature_matrix(value: Any, name: str) -> Array:
+    """One matrix that may be applied to features."""
+    if isinstance(value, MllrTransform | Ivector):
+        raise QfmllrError(f"{name} adapts the model, not the features; give it to adapt_model")
+    if isinstance(value, FeatureTransform) and value.ndim == 3:
+        if len(value) > 1:
+            raise QfmllrError(
+                f"{name} differs by regression class, so there is no one set of adapted "
+                "features; give it to log_likelihood"
+            )
+        value = value[0]
+    matrix = as_floats(value, name, np.float64)
+    if matrix.ndim != 2 or not np.isfinite(matrix).all():
+        raise QfmllrError(f"{name} must be a matrix of finite numbers")
+    return matrix
+
+
+def transformed_features(matrix: Array, feats: Features) -> Any:
+    """The work of `apply_transform`."""
+
+    def transformed(value: Any, name: str) -> Array:
+        frames = as_frames(value, name)
+        if not frames.size:
+            return np.zeros((0, len(matrix)), np.float32)
+        with located(name):
+            result = apply_transform(matrix, frames)
+        return result[0] if np.ndim(value) == 1 else result
+
+    return in_form_of(feats, transformed)
+
+
+def adapted_scorer(
+    gmm: Gmm,
+    adaptation: Any,
+    name: str,
+    plain_matrix_is: type[Transform],
+    regtree: TreeLike,
+    extractor: Extractor | PathLike | None,
+) -> Scorer:
+    """The model under a transform of either kind, or an i-vector."""
+    values = as_floats(adaptation, name)
+    if values.ndim == 1:
+        if extractor is None:
+            extractor = getattr(adaptation, "extractor", None)
+        if extractor is None:
+            raise QfmllrError(f"{name} is a vector; as an i-vector, it needs its extractor")
+        basis = as_extractor(extractor, gmm)
+        with located(name):
+            return basis.adapted(gmm, values)
+    if not isinstance(adaptation, Transform):
+        adaptation = plain_matrix_is(values)
+    tree = as_tree(adaptation.regtree if regtree is None else regtree, gmm)
+    with located(name):
+        return adaptation.transforms().fitted(gmm, tree).scorer(gmm, tree)
+
+
+def adapted_model(
+    model: ModelLike,
+    adaptation: Any,
+    regtree: TreeLike = None,
+    extractor: Extractor | PathLike | None = None,
+) -> Any:
+    """The work of `adapt_model`."""
+    whole = as_model(model)
+    scorer = adapted_scorer(whole.gmm, adaptation, "adaptation", MllrTransform, regtree, extractor)
+    if (gmm := as_diagonal_model(scorer)) is None:
+        raise QfmllrError(
+            "adaptation would give the model full covariances, which a Gmm cannot hold; give it "
+            "to log_likelihood, or a feature transform to apply_transform"
+        )
+    return Model(gmm, whole.transitions) if isinstance(model, Model) or is_path(model) else gmm

@@ -77,13 +77,15 @@ def update_gmm(
     return _join(mixtures), loglike / len(feats)
 
 
-def twin_gmm(gmm: Gmm, feats: Array, pdfs: Array, twin: Array) -> tuple[Gmm, float]:
-    """The same Gaussians, re-estimated on `twin` with the posteriors that `feats` give them."""
+def alignment_gmm(gmm: Gmm, feats: Array, pdfs: Array, unadapted: Array) -> tuple[Gmm, float]:
+    """The same Gaussians, re-estimated on `unadapted` with the posteriors from `feats`."""
     mixtures, loglike = _mixtures(gmm), 0.0
-    floor = VARIANCE_FLOOR * _overall(twin).variances[0]
+    floor = VARIANCE_FLOOR * _overall(unadapted).variances[0]
     for pdf, own in enumerate(_frames_by_pdf(pdfs, gmm.num_pdfs)):
         if len(own):
-            mixtures[pdf], gained = training.reestimate(mixtures[pdf], feats[own], floor, twin[own])
+            mixtures[pdf], gained = training.reestimate(
+                mixtures[pdf], feats[own], floor, unadapted[own]
+            )
             loglike += gained
     return _join(mixtures), loglike / len(feats)
 

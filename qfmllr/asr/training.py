@@ -42,14 +42,14 @@ def posteriors(mixture: Mixture, feats: Array) -> tuple[Array, float]:
 
 
 def reestimate(
-    mixture: Mixture, feats: Array, floor: Array, twin: Array | None = None
+    mixture: Mixture, feats: Array, floor: Array, unadapted: Array | None = None
 ) -> tuple[Mixture, float]:
     """One EM update, and the log-likelihood before it.
 
-    With `twin`, other features of the same frames, the posteriors still come from `feats` but the
-    new Gaussians describe `twin`. They keep their number and order, so the two mixtures pair up.
+    For an alignment model, give the `unadapted` features of the same frames. The posteriors still
+    come from `feats`, but the new Gaussians describe `unadapted`, and keep their number and order.
     """
-    target = feats if twin is None else twin
+    target = feats if unadapted is None else unadapted
     dim, centre = target.shape[1], target[:BLOCK].mean(0)
     stats, loglike = np.zeros((len(mixture.weights), 1 + 2 * dim)), 0.0
     for start in range(0, len(feats), BLOCK):
@@ -62,7 +62,7 @@ def reestimate(
     means, variances = means + centre, np.maximum(squares - means**2, floor)
     weak = counts < MIN_OCCUPANCY
     means[weak], variances[weak] = mixture.means[weak], mixture.variances[weak]
-    keep = ~weak | (counts == counts.max()) | (twin is not None)
+    keep = ~weak | (counts == counts.max()) | (unadapted is not None)
     return Mixture(counts[keep] / counts[keep].sum(), means[keep], variances[keep]), loglike
 
 

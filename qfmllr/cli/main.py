@@ -7,44 +7,22 @@ import gc
 import os
 import signal
 import sys
-from importlib import import_module
 from typing import TYPE_CHECKING, NoReturn
 
 from qfmllr import __version__, log
-from qfmllr.errors import QfmllrError
+from qfmllr.cli.catalog import load_program, overview, program_names
+from qfmllr.errors import QfmllrError, require_unix
 
 if TYPE_CHECKING:
     from qfmllr.cli.program import Program
 
 _BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+RECIPES_EXTRA = ("kaldifst", "kaldilm", "espeakng_loader", "matplotlib", "threadpoolctl")
 _received: list[int] = []  # signals
 
 
 class _Signalled(BaseException):
     """Unwinds the stack, so that drafts are removed and pipes are stopped."""
-
-
-def program_names() -> list[str]:
-    files = os.listdir(os.path.join(os.path.dirname(__file__), "programs"))
-    modules = [file[:-3] for file in files if file.endswith(".py") and not file.startswith("_")]
-    return sorted(module.replace("_", "-") for module in modules)
-
-
-def load_program(name: str) -> "Program":
-    if name not in program_names():
-        from difflib import get_close_matches
-
-        guess = "".join(
-            f"did you mean {near}? " for near in get_close_matches(name, program_names(), 1)
-        )
-        raise QfmllrError(f"there is no program '{name}'; {guess}'qfmllr --help' lists them")
-    program: Program = import_module(f"qfmllr.cli.programs.{name.replace('-', '_')}").main
-    return program
-
-
-def _overview() -> str:
-    lines = ["Usage: qfmllr PROGRAM [options] ARGUMENTS", "", "Programs (each takes --help):"]
-    return "\n".join(lines + [f"  {n:22}{load_program(n).summary}" for n in program_names()])
 
 
 def _dispatch(words: list[str], alias: str) -> int:
@@ -54,7 +32,7 @@ def _dispatch(words: list[str], alias: str) -> int:
         print(f"qfmllr {__version__} ({kernels.level} kernels)")
         return 0
     if not words or words[0] in ("--help", "-h"):
-        print(_overview(), file=sys.stdout if words else sys.stderr)
+        print(overview(), file=sys.stdout if words else sys.stderr)
         return 0 if words else 1
     if alias:
         from qfmllr.cli.kaldi.hand_over import StandInProgram
@@ -66,6 +44,13 @@ def _dispatch(words: list[str], alias: str) -> int:
     gc.freeze()
     gc.enable()
     return program.run(log.program, words[1:])
+
+
+def _missing_module(error: ModuleNotFoundError) -> str:
+    package = (error.name or "").partition(".")[0]
+    if package in RECIPES_EXTRA:
+        return f"this program needs the package {package}: install qfmllr's 'recipes' extra"
+    return f"{error}: the installation for '{sys.executable}' is incomplete; install qfmllr again"
 
 
 def run(words: list[str], alias: str = "") -> int:
@@ -86,7 +71,7 @@ def run(words: list[str], alias: str = "") -> int:
     except OSError as error:
         log.error(f"'{error.filename}': {error.strerror}" if error.filename else str(error))
     except ModuleNotFoundError as error:
-        log.error(f"this program needs the package {error.name}: install qfmllr's 'recipes' extra")
+        log.error(_missing_module(error))
     return 1
 
 
@@ -98,6 +83,11 @@ def _interrupt(number: int, _frame: object) -> None:
 
 def main(words: list[str] | None = None, alias: str = "") -> NoReturn:
     """The console scripts' function: a script's own name is the program, unless it is qfmllr."""
+    try:
+        require_unix()
+    except QfmllrError as error:
+        log.error(str(error))
+        sys.exit(1)
     if words is None:
         name = os.path.basename(sys.argv[0])
         words = [name, *sys.argv[1:]] if name in program_names() else sys.argv[1:]

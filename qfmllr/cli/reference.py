@@ -4,7 +4,7 @@ from dataclasses import fields
 
 import click
 
-from qfmllr.cli.main import load_program, program_names
+from qfmllr.cli.catalog import load_program, program_names
 from qfmllr.cli.parser import options_of
 from qfmllr.cli.program import Common
 from qfmllr.tables.speech import SpeechOptions

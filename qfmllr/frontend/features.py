@@ -130,12 +130,6 @@ def delta_matrix(dim: int, order: int, window: int) -> Array:
     return np.kron(filters, np.eye(dim))
 
 
-def add_deltas(feats: Array, order: int, window: int) -> Array:
-    """Frames x (order + 1) dim: the plain definition of what a Pipeline does faster."""
-    matrix = delta_matrix(feats.shape[1], order, window).astype(np.float32)
-    return splice(feats, order * window, order * window) @ matrix.T
-
-
 class SplicedTransform:
     """A linear or affine transform of spliced frames, applied without ever storing those."""
 

@@ -79,7 +79,7 @@ class Input:
             self.seek(offset)
 
     def require_success(self) -> None:
-        """Make a pipe's failure an error, even with Kaldi's manners."""
+        """Make a pipe's failure an error, even in Kaldi-compatible mode."""
         if self._command:
             self._command.may_fail = False
 

@@ -9,7 +9,7 @@ import sys
 
 from qfmllr import log
 from qfmllr.errors import QfmllrError
-from qfmllr.io.kaldi import compatibility as manners
+from qfmllr.io.kaldi import compatibility
 
 _USUAL_SIZE, _WIDEST = 1 << 16, 1 << 18  # the widest holds 16 seconds of 40-dimensional features
 _PIPES_PER_CORE = 8  # a recipe runs a job on each core, and a job is a chain of programs
@@ -57,9 +57,11 @@ class Command:
         if "\0" in text:
             raise QfmllrError("a pipe command holds a zero byte; the file is corrupt")
         self.text = text.strip()
-        self.may_fail = reading and manners.like_kaldi  # with a warning
+        self.may_fail = reading and compatibility.like_kaldi  # with a warning
         bash = shutil.which("bash")
-        pipefail = "+o" if manners.like_kaldi else "-o"  # it shows a failure anywhere in the pipe
+        pipefail = (
+            "+o" if compatibility.like_kaldi else "-o"
+        )  # it shows a failure anywhere in the pipe
         self._process = subprocess.Popen(
             [bash, pipefail, "pipefail", "-c", text] if bash else ["/bin/sh", "-c", text],
             bufsize=0,

@@ -36,13 +36,13 @@ class SpeechOptions(LabelOptions):
     )
     align_model: str = setting(
         "",
-        "Take Gaussian posteriors from this twin of MODEL, on the features as given.",
+        "Take Gaussian posteriors from this alignment model, on the features as given.",
         metavar="FILE",
     )
 
 
-class Utterance(NamedTuple):
-    """An utterance or, under the first one's key, a run of them."""
+class KeyedBatch(NamedTuple):
+    """An utterance, or several consecutive ones under the first one's key."""
 
     key: str
     batch: Batch
@@ -52,7 +52,7 @@ class Speaker(NamedTuple):
     """A speaker, or a lone utterance. Its speech is read once, before the next speaker's."""
 
     key: str
-    utterances: Iterable[Utterance]  # with the starting transform applied
+    utterances: Iterable[KeyedBatch]  # with the starting transform applied
     start: Array | None  # the starting transform, (d, d + 1)
 
     def batches(self, large: bool = False) -> Iterator[Batch]:
@@ -60,13 +60,13 @@ class Speaker(NamedTuple):
 
 
 def _read_align_model(name: str, gmm: Gmm) -> Gmm:
-    twin = read_model(name).gmm
-    if twin.dim != gmm.dim or not np.array_equal(twin.sizes, gmm.sizes):
+    other = read_model(name).gmm
+    if other.dim != gmm.dim or not np.array_equal(other.sizes, gmm.sizes):
         raise QfmllrError(
-            f"'{name}' has {twin.num_gaussians} Gaussians of dimension {twin.dim}, which do not "
+            f"'{name}' has {other.num_gaussians} Gaussians of dimension {other.dim}, which do not "
             f"pair up with MODEL's {gmm.num_gaussians} of dimension {gmm.dim}"
         )
-    return twin
+    return other
 
 
 class Speech:
@@ -96,7 +96,7 @@ class Speech:
         if options.align_model:
             self._align_model = _read_align_model(options.align_model, model.gmm)
 
-    def _utterances(self, runs: Iterable[Run[Batch]], start: Array | None) -> Iterator[Utterance]:
+    def _utterances(self, runs: Iterable[Run[Batch]], start: Array | None) -> Iterator[KeyedBatch]:
         for key, batches in runs:
             batch = joined(batches)
             if self._align_model:
@@ -104,7 +104,7 @@ class Speech:
                 batch = Batch(batch.feats, shares, by_gaussian=True)
             if start is not None:
                 batch = batch._replace(feats=apply_transform(start, batch.feats))
-            yield Utterance(key, batch)
+            yield KeyedBatch(key, batch)
 
     def __iter__(self) -> Iterator[Speaker]:
         for key, start, runs in self._speakers.groups(self._starts):

@@ -16,6 +16,31 @@ _RESULTS_PER_THREAD = 4  # how far the other threads may run ahead of one slow i
 _SWITCH_INTERVAL = 1e-4  # seconds; Python's 5 ms would stall a thread whenever it leaves a kernel
 
 
+class _FastSwitching:
+    """Shortens the process's switch interval while any map runs. The last to end restores it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()  # the garbage collector may end a map at any time
+        self._num_maps = 0
+        self._usual_interval = 0.0
+
+    def begin(self) -> None:
+        with self._lock:
+            self._num_maps += 1
+            if self._num_maps == 1:
+                self._usual_interval = sys.getswitchinterval()
+                sys.setswitchinterval(_SWITCH_INTERVAL)
+
+    def end(self) -> None:
+        with self._lock:
+            self._num_maps -= 1
+            if self._num_maps == 0:
+                sys.setswitchinterval(self._usual_interval)
+
+
+_fast_switching = _FastSwitching()
+
+
 def threaded_map(
     function: Callable[[T], R], items: Iterable[T], num_threads: int
 ) -> Generator[R, None, None]:
@@ -36,8 +61,7 @@ def threaded_map(
             room.release()
 
     pool, remaining = ThreadPoolExecutor(num_threads), iter(items)
-    usual_interval = sys.getswitchinterval()
-    sys.setswitchinterval(_SWITCH_INTERVAL)
+    _fast_switching.begin()
     try:
         while True:
             room.acquire()
@@ -57,4 +81,4 @@ def threaded_map(
             yield pending.popleft().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-        sys.setswitchinterval(usual_interval)
+        _fast_switching.end()

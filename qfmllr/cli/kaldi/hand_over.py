@@ -1,7 +1,7 @@
-"""Running under one of Kaldi's names, and leaving to Kaldi's own program what we cannot begin.
+"""Running under one of Kaldi's names, and handing a job that we cannot start over to Kaldi.
 
 The launcher has made the choices that need no Python. What remains is an option that our program
-turns down, or a model that it cannot read. Nothing is handed over once a table has been opened.
+rejects, or a model that it cannot read. Nothing is handed over once a table has been opened.
 """
 
 import copy
@@ -12,15 +12,15 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from qfmllr import log
+from qfmllr.cli.catalog import load_program
 from qfmllr.cli.kaldi.names import EXTRA_PROGRAMS, FMLLR_PROGRAMS, KALDI_PROGRAM
-from qfmllr.cli.main import load_program
 from qfmllr.cli.program import Program
 from qfmllr.errors import QfmllrError
 
 _NEGATIVE_MINIMUM = re.compile(r"^--fmllr[-_]min[-_]count=-[0-9.]+(e[-+]?[0-9]+)?$", re.I)
 
 
-def _become(path: str, arguments: list[str]) -> NoReturn:
+def _exec(path: str, arguments: list[str]) -> NoReturn:
     for number in (signal.SIGPIPE, signal.SIGXFSZ):  # which Python ignores
         signal.signal(number, signal.SIG_DFL)
     os.execv(path, [path, *arguments])
@@ -55,7 +55,7 @@ class StandInProgram:
     def run(self, name: str, words: list[str]) -> int:
         """`words` are the options in the name's StandIn, if it has any, and then the user's."""
         kaldi = os.environ.pop(KALDI_PROGRAM, "")
-        # To Kaldi a negative minimum is none, where to our programs it asks for the default.
+        # A negative minimum means no minimum in Kaldi, but the default in our programs.
         ours = [_NEGATIVE_MINIMUM.sub("--fmllr-min-count=0", word) for word in words]
         if not kaldi:
             return self.program.run(name, ours, lenient=True)
@@ -68,4 +68,4 @@ class StandInProgram:
             if not self._can_hand_over:
                 raise
             log.info(f"Leaving this to '{kaldi}': {error}")
-        _become(kaldi, self._kaldis_arguments)
+        _exec(kaldi, self._kaldis_arguments)

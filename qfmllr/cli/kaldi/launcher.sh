@@ -1,9 +1,9 @@
 # shellcheck shell=sh disable=SC2154
-# The body of every launcher: it runs Kaldi's program if that would be sooner, or is the only one
+# The body of every launcher: it runs Kaldi's program if that would be faster, or is the only one
 # that can do the job, and else ours. `qfmllr kaldi-path` puts the qf_ settings before it.
 # The prefix keeps our variables apart from those that the caller exports.
 
-# Sets qf_kaldi to the program of this name further along PATH that is no launcher, or to nothing.
+# Sets qf_kaldi to the program of this name further along PATH that is not a launcher, or to nothing.
 find_kaldi() {
   qf_rest=:$PATH:
   qf_rest=${qf_rest#*":${0%/*}:"}
@@ -22,7 +22,7 @@ is_launcher() {
 }
 
 # has_few_frames RSPECIFIER: true if the files that it names show the job to be small.
-# An utterance of unknown length is taken for 300 frames, and a frame in an archive for 160 bytes.
+# An utterance of unknown length counts as 300 frames, and a frame in an archive as 160 bytes.
 has_few_frames() (
   set -f
   IFS=' 	|'

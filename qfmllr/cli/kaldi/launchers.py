@@ -54,12 +54,12 @@ def _settings(name: str, stand_in: StandIn, quick: bool, path: list[str]) -> dic
     }
 
 
-def launchers(quick: bool, further: bool) -> dict[str, bytes]:
+def launchers(quick: bool, extra: bool) -> dict[str, bytes]:
     """A script for each of Kaldi's names, tied to this interpreter and this copy of qfmllr."""
     with open(os.path.join(_HERE, "launcher.sh"), encoding="ascii") as file:
         body = file.read()
     scripts, path = {}, _import_path()
-    for name, stand_in in (FMLLR_PROGRAMS | EXTRA_PROGRAMS if further else FMLLR_PROGRAMS).items():
+    for name, stand_in in (FMLLR_PROGRAMS | EXTRA_PROGRAMS if extra else FMLLR_PROGRAMS).items():
         settings = _settings(name, stand_in, quick, path)
         lines = [f"qf_{key}={shlex.quote(str(value))}" for key, value in settings.items()]
         scripts[name] = os.fsencode("\n".join(["#!/bin/sh", "# qfmllr's launcher", *lines, body]))

@@ -17,7 +17,7 @@ class StandIn(NamedTuple):
     options: str  # those that both programs take; NAME=VALUE if ours takes only that value
     counts: tuple[int, ...]  # of arguments that Kaldi's takes
     feats: int = 0  # which argument the features are, counting from 1
-    least_frames: int | None = None  # from which ours repays Python's start-up; None if never
+    least_frames: int | None = None  # the job size from which ours is faster; None if never
 
 
 FMLLR_PROGRAMS = {
@@ -43,4 +43,4 @@ EXTRA_PROGRAMS = {
     "gmm-latgen-faster": StandIn((), _LATGEN, (4, 5, 6), 3, 2_000),
 }
 
-KALDI_PROGRAM = "QFMLLR_KALDI_PROGRAM"  # in which a launcher tells Python where Kaldi's own is
+KALDI_PROGRAM = "QFMLLR_KALDI_PROGRAM"  # set by a launcher to the path of Kaldi's program

@@ -13,7 +13,7 @@ class Options(Settings):
 
 @program("", options=Options)
 def main(options: Options) -> None:
-    """Print a folder in which Kaldi's program names run qfmllr, wherever that is sooner.
+    """Print a folder in which Kaldi's program names run qfmllr, wherever that is faster.
 
     End a recipe's path.sh with:
     if folder=$(qfmllr kaldi-path --all); then export PATH=$folder:$PATH; fi

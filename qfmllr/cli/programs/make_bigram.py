@@ -4,7 +4,7 @@ from qfmllr.asr.bigram import kneser_ney_arpa
 from qfmllr.asr.words import WordMatcher, WordTally
 from qfmllr.cli.program import program
 from qfmllr.errors import QfmllrError
-from qfmllr.io.kaldi.lang import read_lang
+from qfmllr.io.kaldi.lang import read_vocabulary
 from qfmllr.io.kaldi.objects import to_bytes
 from qfmllr.io.word_lines import WordLines
 from qfmllr.settings import Settings, setting
@@ -24,10 +24,11 @@ class Options(Settings):
 def main(job: Job, lang: str, text: str, arpa: str, options: Options) -> None:
     """Estimate a Kneser-Ney bigram over the lexicon's words, as an ARPA file.
 
+    LANG-DIR is Kaldi's data/lang, or what make-lang writes.
     Each line of TEXT is a sentence, after a key unless most lines start with a word of the lexicon.
     Words are found in the lexicon as align finds them, whatever their case and punctuation.
     """
-    vocabulary = read_lang(lang).vocabulary
+    vocabulary = read_vocabulary(lang)
     matcher = WordMatcher(WordLines("\n".join(vocabulary)), set(vocabulary).__contains__)
     sentences = read_sentences(text, matcher, _KEYS[options.keys])
     barred = set(map(spelling, read_sentences(options.exclude, matcher) if options.exclude else []))
@@ -37,7 +38,9 @@ def main(job: Job, lang: str, text: str, arpa: str, options: Options) -> None:
     for sentence in kept:
         tally.add(sentence)
     if tally.total == (unknown := tally.unknown.total()):
-        raise QfmllrError(f"nothing was done: '{text}' leaves no word of '{lang}/lexicon.txt'")
+        raise QfmllrError(
+            f"nothing was done: '{text}' has no usable word of the lexicon in '{lang}'"
+        )
     if unknown:
         commonest = ", ".join(f"'{word}' ({count})" for word, count in tally.unknown.most_common(5))
         job.suspect(

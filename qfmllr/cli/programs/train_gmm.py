@@ -18,9 +18,10 @@ class Options(Settings):
     num_iters: int = setting(4, "EM iterations within the aligned states.", low=1)
     mix_up: int = setting(0, "Split Gaussians towards this total.", low=0)
     restart: bool = setting(False, "Start from single Gaussians, as new features need.")
-    twin_feats: str = setting(
+    align_feats: str = setting(
         "",
         "Make an alignment model: the same Gaussians, fitted once to these features.",
+        flag="align-feats twin-feats",
         metavar="RSPEC",
     )
 
@@ -28,27 +29,27 @@ class Options(Settings):
 @program("MODEL-IN FEATS ALI MODEL-OUT", options=Options)
 def main(job: Job, model_in: str, feats: str, ali: str, model_out: str, options: Options) -> None:
     """Re-estimate a model from aligned features, which it holds in memory."""
-    if options.twin_feats and (options.restart or options.mix_up):
+    if options.align_feats and (options.restart or options.mix_up):
         raise QfmllrError(
-            "--twin-feats keeps the Gaussians, so --restart and --mix-up cannot apply"
+            "--align-feats keeps the Gaussians, so --restart and --mix-up cannot apply"
         )
     gmm, transitions = read_hmms(model_in)
-    twins = job.lookup(options.twin_feats, MATRIX) if options.twin_feats else None
+    unadapted = job.lookup(options.align_feats, MATRIX) if options.align_feats else None
     utterances: list[tuple[Array, ...]] = []
     dim = None if options.restart else gmm.dim
     for key, frames, ids in aligned_utterances(job, feats, ali, transitions, dim):
-        if twins is None:
+        if unadapted is None:
             utterances.append((frames, ids))
-        elif (twin := twins.get(key)) is None or len(twin) != len(frames):
-            job.skip(twins.name, key, f"there is no entry of {len(frames)} frames")
-        elif usable(job, twins.name, key, twin, dim):
-            utterances.append((frames, ids, twin))
+        elif (other := unadapted.get(key)) is None or len(other) != len(frames):
+            job.skip(unadapted.name, key, f"there is no entry of {len(frames)} frames")
+        elif usable(job, unadapted.name, key, other, dim):
+            utterances.append((frames, ids, other))
     frames, ids, *others = joined(job, utterances)
     utterances.clear()
 
     pdfs = transitions.pdf_of[ids]
     if others:
-        gmm, loglike = hmm.twin_gmm(gmm, frames, pdfs, others[0])
+        gmm, loglike = hmm.alignment_gmm(gmm, frames, pdfs, others[0])
     else:
         gmm, loglike = hmm.update_gmm(
             gmm, frames, pdfs, options.mix_up, options.num_iters, options.restart

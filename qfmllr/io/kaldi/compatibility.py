@@ -3,10 +3,10 @@
 It is one switch for the process, since a program runs either under its own name or under Kaldi's.
 In Kaldi-compatible mode:
 
-- only the last command of a pipe counts, and it may fail unless its table is read in order;
-- such a table may repeat keys, and break the promise of s;
-- an archive that is looked in is not read further than is needed;
-- cs counts only on an archive that has s too.
+- only the exit status of a pipe's last command counts, and only for a table that is read in order;
+- such a table may repeat keys, and be unsorted in spite of the s option;
+- an archive that is looked up by key is read only as far as needed;
+- the cs option applies only to an archive that also has s.
 """
 
 from collections.abc import Iterator

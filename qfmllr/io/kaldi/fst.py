@@ -36,7 +36,7 @@ def _skip_symbols(source: Input) -> None:
 
 
 def _vector_states(source: Input, num_states: int) -> tuple[Array, Array, Array]:
-    """Their size is known only by going through them, so read on until they are all in memory."""
+    """The states' total size is not stored, so read more until they are all in memory."""
     source.ahead(num_states * STATE_BYTES)
     while True:
         held = np.frombuffer(source.data, np.uint8, offset=source.at)
@@ -107,7 +107,7 @@ def _read(decoder: Decoder) -> Graph:
 
 
 def _write(out: Encoder, graph: Graph) -> None:
-    """As a vector FST, which has no text form here and no mark of binary before it."""
+    """As a vector FST, which has no text form here and no binary marker before it."""
     out.parts.clear()
     out.raw(_MAGIC + _VECTOR + b"\x08\0\0\0standard")
     out.raw(_HEADER.pack(2, 0, _EXPANDED_AND_MUTABLE, graph.start, graph.num_states, 0))

@@ -6,7 +6,7 @@ from qfmllr.arrays import Array
 from qfmllr.errors import FormatError
 from qfmllr.io.kaldi.tokens import Codec, Decoder, Encoder
 
-_HEADER = struct.Struct(">iihH")  # frames, their period in 100 ns, bytes a frame, and the kind
+_HEADER = struct.Struct(">iihH")  # frames, their period in 100 ns, bytes per frame, and the kind
 _MFCC, _WITH_ENERGY, _WITH_C0 = 0o6, 0o100, 0o20000
 
 
@@ -19,6 +19,6 @@ def htk_cepstra(frame_shift_ms: float, use_energy: bool) -> Codec[Array]:
 
     def write(out: Encoder, feats: Array) -> None:
         header = _HEADER.pack(len(feats), round(frame_shift_ms * 1e4), 4 * feats.shape[1], kind)
-        out.parts[:] = [header, feats.astype(">f4").tobytes()]  # with no mark of binary data
+        out.parts[:] = [header, feats.astype(">f4").tobytes()]  # without Kaldi's binary marker
 
     return Codec("HTK features", read, write)

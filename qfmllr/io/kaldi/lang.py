@@ -11,10 +11,11 @@ from qfmllr.io.kaldi.datadir import make_directory, write_lines
 from qfmllr.io.kaldi.objects import to_bytes, to_text
 from qfmllr.io.lexicon import LexiconFile
 from qfmllr.io.text import SPACES, decode_text
-from qfmllr.model.lexicon import Lexicon, LexiconOptions, Pronunciation
+from qfmllr.model.lexicon import RESERVED, Lexicon, LexiconOptions, Pronunciation
 from qfmllr.model.transitions import TransitionModel
 
 _WEIGHTED = "lexiconp_silprob.txt"  # lexicon.txt with four numbers a line, if any entry has numbers
+_DISAMBIGUATION = re.compile(r"#[0-9]+|#nonterm.*")
 _ID = re.compile(r"[0-9]{1,9}")
 
 
@@ -50,7 +51,7 @@ def read_numbers(path: str) -> list[int]:
 
 
 def read_word_boundaries(path: str) -> dict[int, str]:
-    """phones/word_boundary.int: the place that each phone has in a word."""
+    """phones/word_boundary.int: each phone's position in a word."""
     places = {}
     for number, fields in _fields(path, read_bytes(path)):
         kinds = "nonword", "begin", "internal", "end", "singleton"
@@ -108,3 +109,11 @@ def read_lang(path: str, transitions: TransitionModel | None = None) -> Lexicon:
                 f"but the model has {len(transitions.topology)}"
             )
     return lexicon
+
+
+def read_vocabulary(path: str) -> list[str]:
+    """The words of either kind of directory, without <eps>, <s>, #0 and the like."""
+    if not os.path.exists(f"{path}/L.fst"):
+        return read_lang(path).vocabulary
+    words = read_symbols(f"{path}/words.txt")
+    return [word for word in words if word not in RESERVED and not _DISAMBIGUATION.fullmatch(word)]

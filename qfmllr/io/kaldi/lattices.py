@@ -16,7 +16,7 @@ _TEXT_LATTICE = re.compile(
 
 def refuse_lattice(decoder: Decoder) -> None:
     """Call it where an entry of posteriors or an alignment should start."""
-    if decoder.binary:  # an FST, even a binary one, lacks the mark of Kaldi's binary objects
+    if decoder.binary:  # an FST, even a binary one, lacks Kaldi's binary marker
         return
     source = decoder.source
     first = source.peek(1)

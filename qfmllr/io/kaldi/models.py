@@ -21,7 +21,7 @@ _USUAL_START = b"<DiagGMM> <GCONSTS> FV \4"
 class _Mixtures:
     """The GMMs read so far. They move in batches into the rows that a Gmm keeps.
 
-    Room for `expected` bytes spares copying those.
+    Space for `expected` bytes is reserved, so that the rows are not copied as they grow.
     """
 
     def __init__(self, dim: int, expected: int = 0):
@@ -39,8 +39,8 @@ class _Mixtures:
         layout = struct.Struct("<{}x{}s{}s{}s{}s{}s{}s{}s".format(*lengths))
         return layout, (*marks, b"</DiagGMM> ")
 
-    def read_usual(self, decoder: Decoder) -> bool:
-        """Take a GMM in the exact bytes that Kaldi writes in one step; False if it is otherwise."""
+    def read_fast(self, decoder: Decoder) -> bool:
+        """Fast path for a GMM in exactly Kaldi's binary layout; False if it has another."""
         source = decoder.source
         start = source.peek(28)
         count = start[24:]
@@ -81,7 +81,7 @@ class _Mixtures:
         self._scaled_means, self._precisions, self._used = bytearray(), bytearray(), end
 
     def read_body(self, decoder: Decoder) -> None:
-        """Take a GMM in any form, after its opening token. Like Kaldi, ignore stored constants."""
+        """Read a GMM in any form, after its opening token. Like Kaldi, ignore stored constants."""
         if decoder.expect("<GCONSTS>", "<WEIGHTS>") == "<GCONSTS>":
             decoder.vector()
             decoder.expect("<WEIGHTS>")
@@ -126,7 +126,7 @@ def _read_mixtures(decoder: Decoder) -> Gmm:
     mixtures = _Mixtures(decoder.count("dimensions"), expected)
     decoder.expect("<NUMPDFS>")
     for _ in range(decoder.count("pdfs", 64)):
-        if not (decoder.binary and mixtures.read_usual(decoder)):
+        if not (decoder.binary and mixtures.read_fast(decoder)):
             if (token := decoder.token()).startswith("<FullGMM"):
                 raise _unsupported(token)
             if token not in _OPENINGS:

@@ -1,6 +1,6 @@
-"""Entries left as the bytes that were read, so that one kernel call can decode a run of them.
+"""Entries left as the bytes that were read, so that one kernel call can decode many of them.
 
-For an utterance of a few seconds, Python's share of reading costs more than the decoding does.
+For an utterance of a few seconds, Python's overhead costs more than the decoding.
 """
 
 import re
@@ -19,7 +19,7 @@ _MOST_VALUES = 1 << 20  # a larger matrix is read straight into its own memory
 
 
 class PackedMatrix(NamedTuple):
-    data: Array  # float32 values, or the bytes of them, or of a CM matrix from its header on
+    data: Array  # float32 values, their bytes, or a CM matrix's bytes from its header on
     num_frames: int
     dim: int
     compressed: bool

@@ -16,7 +16,7 @@ _WRONG_KIND = "check --post-type and the order of the arguments"
 _FRAME_HEAD = np.dtype([("mark", "u1"), ("count", "<i4")])
 _ENTRY_HEAD = np.dtype([("mark", "u1"), ("pdf", "<i4"), ("vector", "S4"), ("size", "<i4")])
 _NO_BRACKETS = bytes.maketrans(b"[]", b"  ")
-# Kaldi built with double precision: any empty frames, a count, an id, and then a wide weight.
+# Kaldi built with double precision: any empty frames, a count, an id, and then an 8-byte weight.
 _DOUBLE_WEIGHT = re.compile(rb"(?:\x04\0\0\0\0)*\x04....\x04....(?:\x08|DV )", re.S)
 
 
@@ -108,7 +108,7 @@ def _read_posteriors(decoder: Decoder) -> Posteriors:
 
 def _write_posteriors(out: Encoder, post: Posteriors) -> None:
     weights = np.asarray(post.weights, np.float32)
-    if out.binary:  # every field is four bytes behind a size byte, so all can go as integers
+    if out.binary:  # every field is a size byte and four bytes, so all are written as int32
         fields = np.empty(1 + post.num_frames + 2 * len(post.ids), np.int32)
         fields[0] = post.num_frames
         fields[1 + np.arange(post.num_frames) + 2 * post.offsets[:-1]] = np.diff(post.offsets)

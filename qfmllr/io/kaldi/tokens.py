@@ -25,7 +25,7 @@ _TAGGED_INT = np.dtype([("size", "i1"), ("value", "<i4")])
 
 
 def shown(data: bytes) -> str:
-    """Some unexpected bytes, fit for a message."""
+    """Unexpected bytes, quoted for an error message."""
     return repr(data[:24])[1:] if data else "the end of the file"
 
 
@@ -102,7 +102,7 @@ class Decoder:
         return version
 
     def next_is(self, start: bytes) -> bool:
-        """Whether the next thing begins so; nothing but white space is consumed."""
+        """Whether the next bytes match this prefix. Only white space is consumed."""
         if not self.binary:
             self.source.scan(_BLANK)
         return self.source.peek(len(start)) == start
@@ -139,7 +139,7 @@ class Decoder:
         return tagged["value"].astype(np.int32)
 
     def equal_lists(self, count: int) -> Array | None:
-        """Binary lists of integers as a matrix's rows; if their lengths differ, None, unread."""
+        """Binary integer lists as a matrix's rows. If lengths differ, read nothing: None."""
         source = self.source
         length = int.from_bytes(source.peek(5)[1:], "little") if count else 0
         size = 5 * count * (1 + length)
@@ -305,7 +305,7 @@ class Encoder:
 class Codec(Generic[T]):
     """How one kind of object is read and written; its name goes into messages.
 
-    An object may be a view of the input's buffer. `detach` then makes one that lets the buffer go.
+    An object may be a view of the input's buffer. `detach` then copies it, to free the buffer.
     """
 
     def __init__(

@@ -43,7 +43,7 @@ def _read_classes(source: Decoder, kind: type[T]) -> T:
         raise FormatError(f"the transforms are missing, or are not all {dim} x {dim + 1}")
     if not len(class_of) or class_of.max() >= count:
         raise FormatError(f"the base classes do not all use one of the {count} transforms")
-    if class_of.min() < 0:  # Kaldi's mark for a class that is left alone
+    if class_of.min() < 0:  # Kaldi's value for a class without a transform
         matrices.append(identity(dim))
     return kind(np.array(matrices), np.where(class_of < 0, count, class_of))
 
@@ -87,7 +87,7 @@ def _write_with_variances(out: Encoder, transforms: ModelTransforms, matrices: A
 
 
 def transforms_codec(kind: type[T], by_class: bool = False) -> Codec[T]:
-    """For FeatureTransforms or ModelTransforms. It reads any form, and writes the plainest.
+    """For FeatureTransforms or ModelTransforms. It reads any form, and writes the simplest.
 
     `by_class` asks for Kaldi's regression-tree form even where one matrix would do.
     """

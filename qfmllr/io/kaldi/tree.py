@@ -123,9 +123,9 @@ def _question_table(questions: list[bytes]) -> Array:
 
 def _read_nodes(items: Iterator[_Item], width: int, central: int, most_children: int) -> Tree:
     nodes: list[int] = []  # four numbers each
-    children = [NOWHERE]  # the first place is the root's own
+    children = [NOWHERE]  # the first slot is for the root
     questions: dict[bytes, int] = {}
-    place, end, closer = 0, 1, b""  # the children of the innermost open node that are still due
+    place, end, closer = 0, 1, b""  # the unread children of the innermost open node
     outer: list[tuple[int, int, bytes]] = []
     for kind, key, value in items:
         if place == end:

@@ -26,9 +26,11 @@ class AlignOptions(Settings):
     beam: float = setting(200.0, "Keep paths within this cost of the best.", low=1e-6)
     retry_beam: float = setting(0.0, "If not 0, the beam of a second try.", low=0)
     acoustic_scale: float = setting(1.0, "Scale on log-likelihoods.", low=1e-6)
-    transition_scale: float = setting(1.0, "Scale on the costs of where to go from a state.")
-    self_loop_scale: float = setting(1.0, "Scale on the costs of staying in a state or leaving.")
-    careful: bool = setting(False, "Only Kaldi's own program takes true.")
+    transition_scale: float = setting(
+        1.0, "Scale on the costs of transitions other than self-loops."
+    )
+    self_loop_scale: float = setting(1.0, "Scale on the costs of self-loops.")
+    careful: bool = setting(False, "Must be false; true needs Kaldi's own program.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -39,9 +41,9 @@ class AlignOptions(Settings):
 
 
 def _min_active(graph: Graph) -> int:
-    """Kaldi's least number of tokens, as our search counts them.
+    """Kaldi's min-active, converted to the way in which our search counts tokens.
 
-    Kaldi counts after following epsilon arcs, and we before. In these narrow graphs that floor
+    Kaldi counts after following epsilon arcs, and we before. In these narrow graphs that minimum
     prunes more often than the beam does, so without this the paths would often differ.
     """
     emitting = np.count_nonzero(graph.inputs) / max(len(graph.arcs), 1)
@@ -49,7 +51,7 @@ def _min_active(graph: Graph) -> int:
 
 
 class GraphAligner:
-    """Aligns with graphs that lack the costs of transitions, so that they outlast a model."""
+    """Aligns with graphs that lack transition costs, and adds the current model's."""
 
     def __init__(self, gmm: Gmm, transitions: TransitionModel, options: AlignOptions):
         self._gmm, self._transitions, self._options = gmm, transitions, options
@@ -63,16 +65,16 @@ class GraphAligner:
         options = self._options
         graph.costs[:] += self._costs.take(graph.inputs, mode="clip")  # Search checks the labels
         search = Search(graph, self._transitions, self._gmm.num_pdfs, options.acoustic_scale)
-        scores, least = Scores.of(self._gmm, feats), _min_active(graph)
-        path = search.complete_path(scores, [Beam(options.beam, min_active=least)])
+        scores, min_active = Scores.of(self._gmm, feats), _min_active(graph)
+        path = search.complete_path(scores, [Beam(options.beam, min_active=min_active)])
         if not path and options.retry_beam:
             self._num_retried += 1
             log.warning(f"Retrying utterance {key} with beam {options.retry_beam:g}")
-            path = search.complete_path(scores, [Beam(options.retry_beam, min_active=least)])
+            path = search.complete_path(scores, [Beam(options.retry_beam, min_active=min_active)])
         return path
 
     def run(self, job: Job, graphs: str, feats: str, ali: str, scores: str | None) -> None:
-        """A score, as in Kaldi, is the scaled log-likelihood less the graph's cost."""
+        """A score, as in Kaldi, is the scaled log-likelihood minus the graph's cost."""
         table, features = job.read(graphs, TEXT_OR_BINARY_FST), job.lookup(feats, MATRIX)
         alignments = job.write(ali, INT_VECTOR)
         score_writer = job.write(scores, NUMBER) if scores else None

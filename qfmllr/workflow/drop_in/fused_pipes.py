@@ -2,8 +2,8 @@
 
 Kaldi's scripts read `apply-cmvn ... | splice-feats | transform-feats | transform-feats |`. Passing
 the frames from one of those to the next takes longer than most of our programs' own work. So the
-head of the pipe is run as it stands, and the stages behind it are applied as its entries are read.
-A pipe that is in any way unusual is left whole to the shell.
+head of the pipe is run unchanged, and the stages after it are applied as its entries are read.
+The shell runs the whole of any pipe that we do not recognise exactly.
 """
 
 import os
@@ -58,7 +58,7 @@ class Pipe(NamedTuple):
     transforms: list[tuple[str, str]]  # each one's TRANS, and its --utt2spk or nothing
 
 
-def _is_standard(name: str) -> bool:
+def _is_standard_program(name: str) -> bool:
     """Whether a name runs a compiled program or our launcher, and not someone's own script."""
     for folder in os.get_exec_path():
         path = os.path.join(folder, name)
@@ -74,9 +74,9 @@ def _is_standard(name: str) -> bool:
 
 def _context(stage: str) -> Context | None:
     options = {name: int(value) for name, value in re.findall(r"--([\w-]+)=(\d+)", stage)}
-    if _SPLICE.fullmatch(stage) and _is_standard("splice-feats"):
+    if _SPLICE.fullmatch(stage) and _is_standard_program("splice-feats"):
         return Context(options.get("left-context", 4), options.get("right-context", 4))
-    if _DELTAS.fullmatch(stage) and _is_standard("add-deltas"):
+    if _DELTAS.fullmatch(stage) and _is_standard_program("add-deltas"):
         order, window = options.get("delta-order", 2), options.get("delta-window", 2)
         return Context(order * window, order * window, (order, window))
     return None
@@ -89,7 +89,7 @@ def split_pipe(rspecifier: str) -> Pipe | None:
     stages = [" ".join(stage.split()) for stage in plain[2].split("|")[:-1]]
     transforms: list[tuple[str, str]] = []
     while len(stages) > 1 and (stage := _TRANSFORM.fullmatch(stages[-1])):
-        if "/dev/" in stages[-1] or not _is_standard("transform-feats"):
+        if "/dev/" in stages[-1] or not _is_standard_program("transform-feats"):
             return None
         transforms.insert(0, (stage[2], stage[1] or ""))
         stages.pop()
@@ -150,11 +150,11 @@ class Stages:
 
 
 class _StageError(QfmllrError):
-    """A stage's own program would have stopped."""
+    """An error at which the stage's Kaldi program would have exited."""
 
 
 class _Fused:
-    """Put before a table's class, this passes each entry through the stages as it is read."""
+    """A mixin for a table's class, which passes each entry through the stages as it is read."""
 
     def __init__(self, rspecifier: str, pipe: Pipe, packed: bool):
         self._stages, self._packed = Stages(pipe), packed
@@ -187,7 +187,7 @@ class _FusedLookup(_Fused, TableLookup[Any]):
     _stage_failed = False
 
     def _next(self) -> tuple[bytes, Any] | None:
-        """As in Kaldi, a table that is looked in just ends where its pipe fails."""
+        """As in Kaldi, a table that is looked up by key just ends where its pipe fails."""
         try:
             return None if self._stage_failed else super()._next()
         except _StageError as error:

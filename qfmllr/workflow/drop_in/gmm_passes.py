@@ -19,7 +19,7 @@ from qfmllr.tables.job import Job
 from qfmllr.tables.join import Labels, check_ids
 from qfmllr.tables.labels import Alignments, LabelTables
 
-_RUN_FRAMES = 1 << 16  # enough that each pdf is visited many times while it is in the cache
+_BATCH_FRAMES = 1 << 16  # enough that each pdf is visited many times while it is in the cache
 
 
 class _TransitionPosteriors(LabelTables[Posteriors]):
@@ -32,21 +32,21 @@ class _TransitionPosteriors(LabelTables[Posteriors]):
         return labels.post
 
 
-def _in_runs(utterances: Iterable[tuple[Any, ...]]) -> Iterator[Iterator[tuple[Any, ...]]]:
-    """For each run of utterances, all their features, then all their next items, and so on."""
-    run, frames = [], 0
+def _in_batches(utterances: Iterable[tuple[Any, ...]]) -> Iterator[Iterator[tuple[Any, ...]]]:
+    """Batches of utterances, each transposed: all first items, all second items, and so on."""
+    batch, frames = [], 0
     for utterance in utterances:
-        run.append(utterance)
+        batch.append(utterance)
         frames += len(utterance[0])
-        if frames >= _RUN_FRAMES:
-            yield zip(*run, strict=True)
-            run, frames = [], 0
-    if run:
-        yield zip(*run, strict=True)
+        if frames >= _BATCH_FRAMES:
+            yield zip(*batch, strict=True)
+            batch, frames = [], 0
+    if batch:
+        yield zip(*batch, strict=True)
 
 
 def _average(log_likelihood: float, frames: float) -> str:
-    """In Kaldi's words: train_sat.sh reads this line by the places of its fields."""
+    """In Kaldi's words: train_sat.sh reads this line by field position."""
     mean = log_likelihood / (frames or 1)
     return f"Overall avg like per frame (Gaussian only) = {mean:g} over {frames:.10g} frames."
 
@@ -80,7 +80,7 @@ def accumulate_alignments(job: Job, model: str, feats: str, ali: str, accs: str)
                 yield frames, ids
 
     stats = GmmStats(gmm, transitions, gmm.dim)
-    for matrices, paths in _in_runs(aligned()):
+    for matrices, paths in _in_batches(aligned()):
         frames = np.concatenate(matrices)
         stats.add(frames, frames, Posteriors.from_alignment(np.concatenate(paths)))
     _write(job, stats, accs)
@@ -92,13 +92,13 @@ def accumulate_two_features(
     """Write statistics of the features `summed`, with Gaussian posteriors from `scored`."""
     _require_binary(job)
     gmm, transitions = read_hmms(model)
-    utterances, seconds = read_features(job, scored, gmm.dim), job.lookup(summed, MATRIX)
+    utterances, second_table = read_features(job, scored, gmm.dim), job.lookup(summed, MATRIX)
     posteriors = _TransitionPosteriors(job, transitions, post)
 
     def joined() -> Iterator[tuple[Array, Array, Posteriors]]:
         dim = None
         for key, first in utterances:
-            if (second := seconds.get(key)) is None:
+            if (second := second_table.get(key)) is None:
                 job.skip(summed, key, "there are no second features for the utterance")
             elif len(second) != len(first):
                 raise QfmllrError(
@@ -111,14 +111,14 @@ def accumulate_two_features(
                 yield first, second, found
 
     stats = None
-    for firsts, others, parts in _in_runs(joined()):
+    for firsts, others, parts in _in_batches(joined()):
         stats = stats or GmmStats(gmm, transitions, others[0].shape[1])
         stats.add(np.concatenate(firsts), np.concatenate(others), Posteriors.concatenate(parts))
     _write(job, stats, accs)
 
 
 def write_gauss_posteriors(job: Job, model: str, feats: str, post: str, gpost: str) -> None:
-    """Share the posterior of each state among its Gaussians."""
+    """Divide the posterior of each state among its Gaussians."""
     gmm, transitions = read_hmms(model)
     utterances = read_features(job, feats, gmm.dim)
     posteriors = _TransitionPosteriors(job, transitions, post)
