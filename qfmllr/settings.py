@@ -4,12 +4,15 @@ import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import Field, field, fields
+from inspect import get_annotations
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
 from qfmllr.errors import QfmllrError
 
 T = TypeVar("T")
+
+DEFAULT_HEADING = "Options"
 
 _running_flags: dict[str, str] | None = None  # by setting name, while a program runs
 
@@ -22,10 +25,14 @@ def setting(
     choices: tuple[str, ...] = (),
     flag: str = "",
     metavar: str = "",
+    shown_default: str = "",
 ) -> T:
-    """A field of a Settings dataclass. The flag is the field's name unless `flag` gives names."""
+    """A field of a Settings dataclass. The flag is the field's name unless `flag` gives names.
+
+    Where `default` only means "choose for me", as -1 may, `shown_default` is what the help shows.
+    """
     about = {"help": help, "low": low, "choices": choices, "flag": flag, "metavar": metavar}
-    return field(default=default, metadata=about)
+    return field(default=default, metadata=about | {"shown_default": shown_default})
 
 
 def flags_of(declared: Field[Any]) -> list[str]:
@@ -70,13 +77,28 @@ def _unmet_requirement(declared: Field[Any], value: Any) -> str:
 
 
 class Settings:
-    """Base of the option dataclasses; it checks each value against its declaration."""
+    """Base of the option dataclasses; it checks each value against its declaration.
+
+    A class may set `heading = "..."`. The help then lists the options that it declares under that.
+    """
 
     def __post_init__(self) -> None:
         for declared in fields(self):  # type: ignore[arg-type]
             value = getattr(self, declared.name)
             if wanted := _unmet_requirement(declared, value):
                 raise QfmllrError(f"{option_name(declared.name)} is {value!r}; it must be {wanted}")
+
+
+def by_heading(groups: Iterable[type]) -> dict[str, list[Field[Any]]]:
+    """The fields of some Settings classes, each under the heading of the class that declares it."""
+    sections: dict[str, list[Field[Any]]] = {DEFAULT_HEADING: []}
+    for group in groups:
+        for owner in group.__mro__:
+            listed = {each.name for section in sections.values() for each in section}
+            own = get_annotations(owner).keys() - listed
+            new = [each for each in fields(group) if each.name in own]
+            sections.setdefault(vars(owner).get("heading", DEFAULT_HEADING), []).extend(new)
+    return {heading: section for heading, section in sections.items() if section}
 
 
 def integers(text: str, name: str) -> list[int]:

@@ -14,6 +14,7 @@ from synthetic import BY_SPEAKER, assert_same_tables, load, random_gmm, random_t
 
 import qfmllr
 from qfmllr import write_table
+from qfmllr.cli.catalog import load_program, program_names
 from qfmllr.io.files import read_object, write_object
 from qfmllr.io.kaldi.models import write_model
 from qfmllr.io.kaldi.objects import INT_LISTS, MATRIX
@@ -25,6 +26,7 @@ from qfmllr.model.posteriors import GaussPosteriors
 from qfmllr.model.results import FeatureTransforms, ModelTransforms
 from qfmllr.model.transforms import compose, identity
 from qfmllr.model.transitions import Model
+from qfmllr.settings import flags_of
 
 
 @pytest.fixture
@@ -291,3 +293,30 @@ def test_a_terminal_gets_a_progress_bar(corpus, run):
     )
     assert b"utterances/s" in os.read(reader, 1 << 16)
     assert "utterances/s" not in run(*command[3:]).log
+
+
+def test_the_overview_lists_every_program_under_a_topic_with_adapt_first(run):
+    page = run("--help").stdout.decode()
+    listed = re.findall(r"(?m)^  ([a-z-]+)  ", page)
+    assert listed[0] == "adapt" and sorted(listed) == program_names()
+    assert "qfmllr adapt exp/tri3 recordings out" in page
+    assert [name for name in listed if load_program(name).topic is None] == []
+
+
+@pytest.mark.parametrize("name", program_names())
+def test_the_help_lists_every_option_once(name, capsys):
+    program = load_program(name)
+    program.run(name, ["--help"])
+    page = capsys.readouterr().out
+    for declared in program.settings:
+        line = rf"(?m)^  (?:--\S+, )*{flags_of(declared)[0]}(?:, --\S+)* \S+(?:  |$)"
+        assert len(re.findall(line, page)) == 1, declared.name
+
+
+def test_options_come_under_headings_with_real_defaults_and_minus_one_still_works(corpus, run):
+    sections = run("est-qfmllr", "--help").stdout.decode().split("\n\n")
+    (fmllr,) = [each for each in sections if each.startswith("The fMLLR transform:")]
+    assert "[500; " in fmllr and "[-1" not in fmllr and "--rank" not in fmllr
+    run("est-qfmllr", "--fmllr-min-count=-1", *BY_SPEAKER, "ark:given")
+    run("est-qfmllr", *BY_SPEAKER, "ark:default")
+    assert Path("given").read_bytes() == Path("default").read_bytes()

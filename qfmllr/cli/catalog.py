@@ -9,6 +9,17 @@ from qfmllr.errors import QfmllrError
 if TYPE_CHECKING:
     from qfmllr.cli.program import Program
 
+_INTRODUCTION = """\
+Usage: qfmllr PROGRAM [options] ARGUMENTS
+
+Speaker adaptation for Kaldi and Montreal Forced Aligner models. For example, this adapts the
+model in exp/tri3 to each speaker in recordings/, and writes features and word times to out/:
+
+  qfmllr adapt exp/tri3 recordings out
+
+'qfmllr PROGRAM --help' explains a program, and 'qfmllr --version' prints the version.
+"""
+
 
 def program_names() -> list[str]:
     files = os.listdir(os.path.join(os.path.dirname(__file__), "programs"))
@@ -28,6 +39,25 @@ def load_program(name: str) -> "Program":
     return program
 
 
+def programs_by_topic() -> dict[str, dict[str, "Program"]]:
+    from qfmllr.cli.program import Topic
+
+    sections: dict[str, dict[str, Program]] = {topic.value: {} for topic in Topic}
+    for name in program_names():
+        program = load_program(name)
+        heading = program.topic.value if program.topic else "Other programs"
+        sections.setdefault(heading, {})[name] = program
+    return sections
+
+
 def overview() -> str:
-    lines = ["Usage: qfmllr PROGRAM [options] ARGUMENTS", "", "Programs (each takes --help):"]
-    return "\n".join(lines + [f"  {n:22}{load_program(n).summary}" for n in program_names()])
+    """The text of `qfmllr --help`."""
+    import click
+
+    page = click.HelpFormatter(width=100)
+    page.write(_INTRODUCTION)
+    column = max(map(len, program_names()))
+    for heading, programs in programs_by_topic().items():
+        with page.section(heading):
+            page.write_dl([(name.ljust(column), each.summary) for name, each in programs.items()])
+    return page.getvalue().rstrip("\n")

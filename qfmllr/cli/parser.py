@@ -1,13 +1,13 @@
 """Reads a program's options with click, in Kaldi's spellings and from --config files."""
 
 from collections.abc import Sequence
-from dataclasses import Field
+from dataclasses import Field, fields
 from typing import Any
 
 import click
 
 from qfmllr.errors import QfmllrError
-from qfmllr.settings import flags_of
+from qfmllr.settings import by_heading, flags_of
 
 _METAVARS = {bool: "BOOL", int: "N", float: "X", str: "TEXT"}
 
@@ -18,6 +18,7 @@ def options_of(settings: Sequence[Field[Any]]) -> list[click.Option]:
     for declared in settings:
         about, kind = declared.metadata, type(declared.default)
         default = str(declared.default).lower() if kind is bool else declared.default
+        default = about["shown_default"] or default
         options.append(
             click.Option(
                 [*flags_of(declared), declared.name],
@@ -34,8 +35,9 @@ def options_of(settings: Sequence[Field[Any]]) -> list[click.Option]:
 class Parser:
     """The command line of one program."""
 
-    def __init__(self, name: str, settings: Sequence[Field[Any]], usage: str, description: str):
-        self._name = name
+    def __init__(self, name: str, groups: Sequence[type], usage: str, description: str):
+        self._name, self._groups = name, groups
+        settings = [declared for group in groups for declared in fields(group)]
         self._boolean_flags = {
             flag for each in settings if isinstance(each.default, bool) for flag in flags_of(each)
         }
@@ -49,7 +51,14 @@ class Parser:
 
     def help(self) -> str:
         context = click.Context(self._command, info_name=self._name, terminal_width=100)
-        return self._command.get_help(context)
+        page = context.make_formatter()
+        self._command.format_usage(context, page)
+        self._command.format_help_text(context, page)
+        for heading, settings in by_heading(self._groups).items():
+            records = [option.get_help_record(context) for option in options_of(settings)]
+            with page.section(heading):
+                page.write_dl([record for record in records if record])
+        return page.getvalue().rstrip("\n")
 
     def _in_click_spelling(self, words: list[str]) -> list[str]:
         """Kaldi also takes _ for -, capitals, and a bare --flag for --flag=true."""

@@ -6,6 +6,7 @@ import shlex
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from enum import Enum
 from typing import Any
 
 from qfmllr import log
@@ -14,16 +15,29 @@ from qfmllr.errors import QfmllrError
 from qfmllr.settings import Settings, naming_flags, setting
 
 
+class Topic(Enum):
+    """The headings under which `qfmllr --help` lists the programs, in order."""
+
+    WHOLE_JOB = "Adapt to the speakers of some recordings"
+    ESTIMATE = "Estimate an adaptation from features and alignments"
+    APPLY = "Apply an adaptation"
+    PREPARE = "Train what an adaptation method needs"
+    RECOGNISE = "Align, decode and score"
+    FEATURES = "Prepare audio, features and data directories"
+    TRAIN = "Train a small recogniser"
+    RECIPES = "Speed up and inspect recipes"
+
+
 @dataclass(frozen=True)
 class Common(Settings):
-    """Options of every program."""
+    heading = "Options of every program"
 
-    config: str = setting("", "Read options from this file, one a line.", metavar="FILE")
+    config: str = setting("", "Read options from this file, one per line.", metavar="FILE")
     print_args: bool = setting(True, "Echo the command line to standard error.")
     verbose: int = setting(0, "1 logs more; -1 logs only warnings and errors.")
     binary: bool = setting(True, "Write binary, unless a table's specifier has t or b.")
     strict: bool = setting(False, "Stop at an utterance that would be skipped with a warning.")
-    num_threads: int = setting(1, "Threads to work in; the output does not depend on it.", low=1)
+    num_threads: int = setting(1, "Number of threads; the output does not depend on it.", low=1)
 
 
 def _prepare_kernels() -> None:
@@ -43,8 +57,14 @@ class Program:
     In the usage, [X] is an argument that may be left out (it is then None) and X... a list.
     """
 
-    def __init__(self, function: Callable[..., None], usage: str, groups: dict[str, type]):
-        self.function, self.usage, self.groups = function, usage, groups
+    def __init__(
+        self,
+        function: Callable[..., None],
+        usage: str,
+        topic: Topic | None,
+        groups: dict[str, type],
+    ):
+        self.function, self.usage, self.topic, self.groups = function, usage, topic, groups
         self.description = inspect.cleandoc(function.__doc__ or "")
         self.summary = self.description.partition("\n")[0]
         self.settings = [each for group in (*groups.values(), Common) for each in fields(group)]
@@ -70,7 +90,7 @@ class Program:
 
     def run(self, name: str, words: list[str], lenient: bool = False) -> int:
         """Run under the given name. `lenient` is the job's policy under one of Kaldi's names."""
-        parser = Parser(name, self.settings, self.usage, self.description)
+        parser = Parser(name, [*self.groups.values(), Common], self.usage, self.description)
         if "--help" in words or "-h" in words:
             print(parser.help())
             return 0
@@ -107,6 +127,8 @@ class Program:
         return 0
 
 
-def program(usage: str, **groups: type) -> Callable[[Callable[..., None]], Program]:
-    """Declare a program; its function's docstring is the help."""
-    return lambda function: Program(function, usage, groups)
+def program(
+    usage: str, topic: Topic | None = None, /, **groups: type
+) -> Callable[[Callable[..., None]], Program]:
+    """Declare a program; its function's docstring is the help. Only stand-ins have no topic."""
+    return lambda function: Program(function, usage, topic, groups)

@@ -1,12 +1,13 @@
 """Prints docs/programs.md from the programs' own help: python -m qfmllr.cli.reference"""
 
-from dataclasses import fields
+from collections.abc import Sequence
+from dataclasses import Field, fields
+from typing import Any
 
-import click
-
-from qfmllr.cli.catalog import load_program, program_names
+from qfmllr.cli.catalog import programs_by_topic
 from qfmllr.cli.parser import options_of
-from qfmllr.cli.program import Common
+from qfmllr.cli.program import Common, Program
+from qfmllr.settings import DEFAULT_HEADING, by_heading
 from qfmllr.tables.speech import SpeechOptions
 from qfmllr.workflow.scoring import ScoringOptions
 
@@ -25,35 +26,42 @@ brackets. The log goes to standard error and ends in totals; the exit status is 
 _SHARED = {"Speech options": SpeechOptions, "Scoring options": ScoringOptions}
 
 
-def _table(options: list[click.Option]) -> list[str]:
+def _table(settings: Sequence[Field[Any]], heading: str = DEFAULT_HEADING) -> list[str]:
     def cell(text: str) -> str:
         return text.replace("|", "\\|")
 
     rows = [
-        f"| `{' '.join(o.opts)}={cell(str(o.metavar))}` | {cell(str(o.help))} |" for o in options
+        f"| `{' '.join(o.opts)}={cell(str(o.metavar))}` | {cell(str(o.help))} |"
+        for o in options_of(settings)
     ]
-    return ["", "| Option | Meaning |", "|---|---|", *rows] if rows else []
+    return ["", f"| {heading} | Meaning |", "|---|---|", *rows] if rows else []
+
+
+def _section(name: str, program: Program) -> list[str]:
+    usage = f"{name} [options] {program.usage}".strip()
+    description = program.description.replace("<", "\\<")
+    lines = ["", f"## {name}", "", f"    {usage}", "", description]
+    listed: set[str] = set()
+    for title, group in _SHARED.items():
+        if any(issubclass(own, group) for own in program.groups.values()):
+            lines += ["", f"It takes the [{title.lower()}](#{title.lower().replace(' ', '-')})."]
+            listed |= {declared.name for declared in fields(group)}
+    for heading, settings in by_heading(program.groups.values()).items():
+        lines += _table([each for each in settings if each.name not in listed], heading)
+    return lines
 
 
 def reference() -> str:
-    programs = {name: load_program(name) for name in program_names()}
-    lines = [_INTRODUCTION, "| Program | Job |", "|---|---|"]
-    lines += [f"| [`{name}`](#{name}) | {program.summary} |" for name, program in programs.items()]
-    for title, group in {"Options of every program": Common, **_SHARED}.items():
-        lines += ["", f"## {title}", *_table(options_of(fields(group)))]
-    for name, program in programs.items():
-        usage = f"{name} [options] {program.usage}".strip()
-        description = program.description.replace("<", "\\<")
-        lines += ["", f"## {name}", "", f"    {usage}", "", description]
-        listed = {declared.name for declared in fields(Common)}
-        for title, group in _SHARED.items():
-            if any(issubclass(own, group) for own in program.groups.values()):
-                lines += [
-                    "",
-                    f"It takes the [{title.lower()}](#{title.lower().replace(' ', '-')}).",
-                ]
-                listed |= {declared.name for declared in fields(group)}
-        lines += _table(options_of([each for each in program.settings if each.name not in listed]))
+    lines = [_INTRODUCTION.rstrip()]
+    programs: dict[str, Program] = {}
+    for topic, own in programs_by_topic().items():
+        lines += ["", f"| {topic} | |", "|---|---|"]
+        lines += [f"| [`{name}`](#{name}) | {program.summary} |" for name, program in own.items()]
+        programs |= own
+    for title, group in {Common.heading: Common, **_SHARED}.items():
+        lines += ["", f"## {title}", *_table(fields(group))]
+    for name in sorted(programs):
+        lines += _section(name, programs[name])
     return "\n".join(lines) + "\n"
 
 

@@ -16,6 +16,8 @@ _LEAST_VARIANCE = 1e-20
 
 @dataclass(frozen=True)
 class MfccOptions(Settings):
+    heading = "Cepstra"
+
     sample_frequency: int = setting(16000, "The sample rate; other audio is resampled.", low=1000)
     frame_length: float = setting(25.0, "Milliseconds in a frame.", low=2)
     frame_shift: float = setting(10.0, "Milliseconds between frames.", low=1)

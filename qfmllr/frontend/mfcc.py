@@ -24,6 +24,8 @@ def _samples_in(milliseconds: float, rate: float) -> int:
 
 @dataclass(frozen=True)
 class KaldiMfccOptions(Settings):
+    heading = "Cepstra"
+
     sample_frequency: float = setting(16000.0, "The sample rate, in Hz.", low=1)
     frame_length: float = setting(25.0, "Milliseconds in a frame.", low=0)
     frame_shift: float = setting(10.0, "Milliseconds between frames.", low=0)
@@ -99,7 +101,11 @@ class KaldiMfccOptions(Settings):
 class KaldiAudioOptions(Settings):
     """What an mfcc.conf may say about the audio, as against the cepstra."""
 
-    channel: int = setting(-1, "The channel, from 0; -1 takes 0, and warns of others.", low=-1)
+    heading = "Audio"
+
+    channel: int = setting(
+        -1, "The channel, counted from 0.", low=-1, shown_default="0; warns if there are more"
+    )
     allow_downsample: bool = setting(False, "Resample audio of a higher rate.")
     allow_upsample: bool = setting(False, "Resample audio of a lower rate.")
     min_duration: float = setting(0.0, "Skip audio of fewer seconds.")

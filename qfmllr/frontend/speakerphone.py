@@ -17,6 +17,8 @@ _NOISE_CORNER_HZ = 100.0
 
 @dataclass(frozen=True)
 class SpeakerphoneOptions(Settings):
+    heading = "The simulated channel"
+
     sample_frequency: int = setting(16000, "The sample rate; other audio is resampled.", low=1000)
     seed: int = setting(0, "Chooses the rooms and the noise.", low=0)
     rt60: float = setting(0.3, "Seconds in which echoes fall by 60 dB; 0 is no room.", low=0)

@@ -135,6 +135,8 @@ class LabelTables(ABC, Generic[T]):
 class LabelOptions(Settings):
     """What the posteriors are, and how they are weighted."""
 
+    heading = "Posteriors and frame weights"
+
     post_type: str = setting("transition", "What POST holds.", choices=POST_TYPES)
     silence_phones: str = setting("", "Phones that --silence-weight applies to.", metavar="1:2:3")
     silence_weight: float = setting(0.0, "Scale on the posteriors of --silence-phones.", low=0)

@@ -28,6 +28,8 @@ R = TypeVar("R")
 class SpeechOptions(LabelOptions):
     """How utterances are grouped, and what they start from."""
 
+    heading = "Speakers and starting point"
+
     spk2utt: str = setting(
         "", "Group utterances by speaker; else each is its own.", metavar="RSPEC"
     )

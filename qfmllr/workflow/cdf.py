@@ -31,6 +31,8 @@ Labelled = tuple[Array, Labels]
 class FrameOptions(Settings):
     """How frames are grouped, weighted and classed."""
 
+    heading = "Speakers and frame weights"
+
     spk2utt: str = setting("", "Write a table with an entry for each speaker.", metavar="RSPEC")
     weights: str = setting("", "A weight for each frame; 0 leaves it out.", metavar="RSPEC")
     post: str = setting("", "Posteriors of classes, for class-dependent maps.", metavar="RSPEC")

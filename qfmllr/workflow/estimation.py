@@ -26,6 +26,8 @@ AnyEstimator = Estimator[Any, Any]
 class ModeOptions(TreeOptions):
     """What a transform is estimated from."""
 
+    heading = "Kind of input"
+
     from_stats: bool = setting(False, "Update alone; the arguments are MODEL STATS TRANS.")
     incremental: bool = setting(
         False, "Write a transform for each utterance, made from its speaker's earlier ones."

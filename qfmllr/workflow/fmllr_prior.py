@@ -26,6 +26,8 @@ def read_prior(name: str, gmm: Gmm) -> FmllrPrior:
 
 @dataclass(frozen=True)
 class PriorFile(Settings):
+    heading = "The fMLLR transform"
+
     prior: str = setting("", "A prior from train-fmllr-prior, for little speech.", metavar="FILE")
 
     def read_for(self, gmm: Gmm) -> FmllrPrior | None:

@@ -22,6 +22,8 @@ T = TypeVar("T", bound=ClassTransforms)
 class TreeOptions(Settings):
     """The regression classes."""
 
+    heading = "Regression classes"
+
     regtree: str = setting("", "A regression class tree, for transforms by class.", metavar="FILE")
 
     def tree_for(self, gmm: Gmm) -> RegressionTree:

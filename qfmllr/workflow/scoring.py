@@ -20,6 +20,8 @@ from qfmllr.workflow.regtree import TreeOptions, open_transforms
 class ScoringOptions(TreeOptions):
     """The adaptations to apply."""
 
+    heading = "Adaptation to apply"
+
     utt2spk: str = setting("", "Look adaptations up by speaker.", metavar="RSPEC")
     transform: str = setting("", "Feature transforms; the Jacobian is included.", metavar="RSPEC")
     mllr: str = setting("", "Transforms of the means and variances.", metavar="RSPEC")

@@ -12,6 +12,8 @@ MAX_STEPS = 1_000_000
 class MapOptions(Settings):
     """How fine and how strong a map is, and how much speech it needs."""
 
+    heading = "The CDF map"
+
     num_steps: int = setting(1000, "Equal steps of probability in a table.", low=1)
     min_count: float = setting(
         500.0, "With fewer frames, a map goes only part of the way from the identity.", low=0

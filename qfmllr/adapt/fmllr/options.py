@@ -14,14 +14,16 @@ KALDI_MIN_COUNT = 500.0
 class FmllrOptions(Settings):
     """The transform's form, and the limits of its update."""
 
+    heading = "The fMLLR transform"
+
     update_type: str = setting(
         "full", "The form of A.", choices=UPDATE_TYPES, flag="fmllr-update-type"
     )
     blocks: str = setting("3", BLOCKS_HELP, metavar="SIZES")
     min_count: float = setting(
         -1.0,
-        "Frames needed for a transform. Negative means 500, except that with a prior the global "
-        "transform needs none.",
+        "Frames needed for a transform.",
+        shown_default="500; with a prior, 0 for the global transform",
         flag="fmllr-min-count",
     )
     num_iters: int = setting(

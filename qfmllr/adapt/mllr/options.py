@@ -14,12 +14,16 @@ KALDI_MIN_COUNT = 1000.0
 class VarianceOptions(Settings):
     """What MLLR's statistics depend on."""
 
+    heading = "The MLLR transform"
+
     variance: str = setting("none", "The variance transform.", choices=("none", *VARIANCE_TYPES))
 
 
 @dataclass(frozen=True)
 class MllrOptions(VarianceOptions):
     """The form of the transforms, and how the mean transform is regularised."""
+
+    heading = "The MLLR transform"
 
     method: str = setting(
         "ml", "Plain, principal component, or weighted.", choices=("ml", "pc", "wpc")
@@ -33,8 +37,8 @@ class MllrOptions(VarianceOptions):
     blocks: str = setting("3", BLOCKS_HELP, metavar="SIZES")
     min_count: float = setting(
         -1.0,
-        "Frames needed for a transform. Negative means 1000, except that the global transform "
-        "needs only its components' share of that with pc, and none with wpc.",
+        "Frames needed for a transform.",
+        shown_default="1000; for the global transform, fewer with pc and 0 with wpc",
         flag="min-count mllr-min-count",
     )
     num_em_iters: int = setting(1, "Rounds of accumulation and update.", low=1)

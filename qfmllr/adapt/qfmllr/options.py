@@ -9,6 +9,8 @@ from qfmllr.settings import Settings, setting
 class SubspaceOptions(Settings):
     """What Q-fMLLR's statistics depend on."""
 
+    heading = "Quick fMLLR"
+
     rank: int = setting(2, "Dimension of the subspace of precisions.", low=1)
     safe: bool = setting(False, "Overstate the precisions, so that no update can lose.")
 
@@ -16,6 +18,8 @@ class SubspaceOptions(Settings):
 @dataclass(frozen=True)
 class QuickOptions(SubspaceOptions):
     """The subspace, and how far to refine the estimate by further passes over the frames."""
+
+    heading = "Quick fMLLR"
 
     refine: int = setting(8, "At most this many gradient steps; 0 is the paper's method.", low=0)
     refine_tolerance: float = setting(

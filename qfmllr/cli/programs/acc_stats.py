@@ -6,7 +6,7 @@ from qfmllr.adapt.fmllr import Fmllr, FmllrOptions
 from qfmllr.adapt.ivector import CountOptions
 from qfmllr.adapt.mllr import Mllr, MllrOptions, VarianceOptions
 from qfmllr.adapt.qfmllr import Qfmllr, QuickOptions, SubspaceOptions
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.models import read_model
 from qfmllr.io.stats import STATS
@@ -35,7 +35,7 @@ def _estimator(gmm: Gmm, options: Options) -> Estimator[Any, Any]:
     return Fmllr(gmm, FmllrOptions(), tree)
 
 
-@program("MODEL FEATS [POST] STATS", options=Options, speech_options=SpeechOptions)
+@program("MODEL FEATS [POST] STATS", Topic.ESTIMATE, options=Options, speech_options=SpeechOptions)
 def main(
     job: Job,
     model_in: str,

@@ -1,6 +1,6 @@
 from typing import Any
 
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.tables.job import Job
 from qfmllr.workflow.adaptation.corpus_run import adapt_corpus
 from qfmllr.workflow.adaptation.options import AdaptOptions, CorpusOptions, PassOptions
@@ -10,6 +10,7 @@ from qfmllr.workflow.system import SystemOptions
 
 @program(
     "MODEL AUDIO OUT",
+    Topic.WHOLE_JOB,
     system=SystemOptions,
     passes=PassOptions,
     search=SearchOptions,

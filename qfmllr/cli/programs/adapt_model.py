@@ -1,4 +1,4 @@
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.models import MODEL, read_model
 from qfmllr.model.class_scorer import as_diagonal_model
@@ -6,7 +6,7 @@ from qfmllr.tables.job import Job
 from qfmllr.workflow.scoring import Scoring, ScoringOptions
 
 
-@program("MODEL-IN KEY MODEL-OUT", scoring=ScoringOptions)
+@program("MODEL-IN KEY MODEL-OUT", Topic.APPLY, scoring=ScoringOptions)
 def main(job: Job, model_in: str, key: str, model_out: str, scoring: ScoringOptions) -> None:
     """Write the model as adapted to one speaker, for Kaldi's own decoders.
 

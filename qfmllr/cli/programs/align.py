@@ -5,7 +5,7 @@ from qfmllr import log
 from qfmllr.arrays import Array
 from qfmllr.asr.search import Beam, Path, Scores
 from qfmllr.asr.words import Word, WordTally
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.models import read_hmms
 from qfmllr.io.kaldi.objects import INT_VECTOR, TOKENS
@@ -29,7 +29,9 @@ class Options(Settings):
     loglikes: str = setting("", "Write each path's frames and log-likelihood.", metavar="FILE")
 
 
-@program("MODEL LANG-DIR FEATS TEXT ALI", options=Options, adaptation=ScoringOptions)
+@program(
+    "MODEL LANG-DIR FEATS TEXT ALI", Topic.RECOGNISE, options=Options, adaptation=ScoringOptions
+)
 def main(
     job: Job,
     model: str,

@@ -1,6 +1,6 @@
 from dataclasses import dataclass
 
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
 from qfmllr.workflow.cdf import apply_maps
@@ -17,7 +17,7 @@ class Options(Settings):
     )
 
 
-@program("MAPS FEATS-IN FEATS-OUT", options=Options)
+@program("MAPS FEATS-IN FEATS-OUT", Topic.APPLY, options=Options)
 def main(job: Job, maps: str, feats_in: str, feats_out: str, options: Options) -> None:
     """Pass features through the maps that est-cdf-map made.
 

@@ -1,6 +1,6 @@
 from dataclasses import dataclass
 
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.objects import MATRIX
 from qfmllr.model.transforms import apply_transform
@@ -15,7 +15,7 @@ class Options(Settings):
     utt2spk: str = setting("", "Look transforms up by speaker.", metavar="RSPEC")
 
 
-@program("TRANS FEATS-IN FEATS-OUT", options=Options)
+@program("TRANS FEATS-IN FEATS-OUT", Topic.APPLY, options=Options)
 def main(job: Job, trans: str, feats_in: str, feats_out: str, options: Options) -> None:
     """Apply a linear or affine transform to features, as transform-feats does.
 

@@ -3,7 +3,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qfmllr.arrays import Array
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import read_object
 from qfmllr.io.kaldi.objects import MATRIX
@@ -20,7 +20,7 @@ class Options(Settings):
     b_is_affine: bool = setting(False, "B's last column is an offset.")
 
 
-@program("A B C", options=Options)
+@program("A B C", Topic.APPLY, options=Options)
 def main(job: Job, a: str, b: str, c: str, options: Options) -> None:
     """Compose transforms: C applies B and then A.
 

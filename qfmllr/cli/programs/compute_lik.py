@@ -3,7 +3,7 @@ from dataclasses import dataclass
 
 from qfmllr.adapt.speech import Batch
 from qfmllr.arrays import Array
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.io.kaldi.models import read_model
 from qfmllr.io.kaldi.objects import MATRIX, NUMBER
 from qfmllr.model.gmm import Scorer
@@ -56,7 +56,7 @@ def _write_totals(job: Job, model: Model, utterances: Scored, out: str, options:
     )
 
 
-@program("MODEL FEATS OUT", scoring=ScoringOptions, options=Options)
+@program("MODEL FEATS OUT", Topic.APPLY, scoring=ScoringOptions, options=Options)
 def main(
     job: Job, model_in: str, feats: str, out: str, scoring: ScoringOptions, options: Options
 ) -> None:

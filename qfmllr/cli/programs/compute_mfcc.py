@@ -1,6 +1,6 @@
 from dataclasses import dataclass
 
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.frontend.features import MfccOptions
 from qfmllr.frontend.front_end import own_front_end
 from qfmllr.frontend.mfcc import KaldiAudioOptions
@@ -15,10 +15,12 @@ class Options(Settings):
     segments: str = setting(
         "", "Lines of utterance, recording, start, end and perhaps channel.", metavar="FILE"
     )
-    channel: int = setting(-1, "The channel, from 0; -1 takes 0, and warns of others.", low=-1)
+    channel: int = setting(
+        -1, "The channel, counted from 0.", low=-1, shown_default="0; warns if there are more"
+    )
 
 
-@program("WAV-SCP FEATS", options=Options, mfcc=MfccOptions)
+@program("WAV-SCP FEATS", Topic.FEATURES, options=Options, mfcc=MfccOptions)
 def main(job: Job, wav_scp: str, feats: str, options: Options, mfcc: MfccOptions) -> None:
     """Compute the static MFCCs of our own models, from audio of any common format and rate.
 

@@ -1,7 +1,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
 from qfmllr.frontend.front_end import kaldi_front_end
 from qfmllr.frontend.mfcc import KaldiAudioOptions, KaldiMfccOptions
@@ -36,7 +36,9 @@ def _warps(job: Job, options: Options, default: float) -> Callable[[str], float 
     return lambda _: default
 
 
-@program("WAV-SCP FEATS", mfcc=KaldiMfccOptions, audio=KaldiAudioOptions, options=Options)
+@program(
+    "WAV-SCP FEATS", Topic.FEATURES, mfcc=KaldiMfccOptions, audio=KaldiAudioOptions, options=Options
+)
 def main(
     job: Job,
     wav_scp: str,

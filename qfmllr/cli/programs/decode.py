@@ -2,7 +2,7 @@ from dataclasses import dataclass
 
 from qfmllr.arrays import Array
 from qfmllr.asr.search import Beam, Path, Scores, Search
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.io.kaldi.models import read_hmms
 from qfmllr.io.kaldi.objects import INT_VECTOR, TOKENS
 from qfmllr.model.gmm import Scorer
@@ -23,7 +23,9 @@ class Options(Settings):
     loglikes: str = setting("", "Write each path's frames and log-likelihood.", metavar="FILE")
 
 
-@program("MODEL GRAPH-DIR FEATS TEXT [ALI]", options=Options, adaptation=ScoringOptions)
+@program(
+    "MODEL GRAPH-DIR FEATS TEXT [ALI]", Topic.RECOGNISE, options=Options, adaptation=ScoringOptions
+)
 def main(
     job: Job,
     model: str,

@@ -1,6 +1,6 @@
 from dataclasses import dataclass
 
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.specifiers import is_table
 from qfmllr.settings import setting
@@ -16,7 +16,7 @@ class Options(FrameOptions):
     )
 
 
-@program("FEATS CDF", options=Options)
+@program("FEATS CDF", Topic.PREPARE, options=Options)
 def main(job: Job, feats: str, cdf: str, options: Options) -> None:
     """Count the histograms that are the reference for CDF matching.
 

@@ -1,7 +1,7 @@
 from dataclasses import dataclass
 
 from qfmllr.adapt.cdf import MapOptions
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
 from qfmllr.settings import setting
 from qfmllr.tables.job import Job
@@ -14,7 +14,7 @@ class Options(FrameOptions):
     num_bins: int = setting(0, "Bins in the data's histograms; 0 is as many as in CDF.", low=0)
 
 
-@program("CDF FEATS MAPS", options=Options, matching=MapOptions)
+@program("CDF FEATS MAPS", Topic.ESTIMATE, options=Options, matching=MapOptions)
 def main(job: Job, cdf: str, feats: str, maps: str, options: Options, matching: MapOptions) -> None:
     """Estimate monotone maps that give each dimension of FEATS the distribution in CDF.
 

@@ -1,5 +1,5 @@
 from qfmllr.adapt.fmllr import Fmllr, FmllrOptions
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.io.kaldi.models import read_model
 from qfmllr.tables.job import Job
 from qfmllr.tables.speech import SpeechOptions
@@ -7,7 +7,14 @@ from qfmllr.workflow.estimation import USAGE, ModeOptions, estimate_transforms
 from qfmllr.workflow.fmllr_prior import PriorFile
 
 
-@program(USAGE, fmllr=FmllrOptions, prior=PriorFile, mode=ModeOptions, speech=SpeechOptions)
+@program(
+    USAGE,
+    Topic.ESTIMATE,
+    fmllr=FmllrOptions,
+    prior=PriorFile,
+    mode=ModeOptions,
+    speech=SpeechOptions,
+)
 def main(
     job: Job,
     model_in: str,

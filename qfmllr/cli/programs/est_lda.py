@@ -1,7 +1,7 @@
 from dataclasses import dataclass
 
 from qfmllr.asr.projection import LdaStats, estimate_lda
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.models import read_hmms
 from qfmllr.io.kaldi.objects import MATRIX
@@ -15,7 +15,7 @@ class Options(Settings):
     dim: int = setting(40, "The dimension to project to.", low=1)
 
 
-@program("MODEL FEATS ALI LDA", options=Options)
+@program("MODEL FEATS ALI LDA", Topic.TRAIN, options=Options)
 def main(job: Job, model: str, feats: str, ali: str, lda: str, options: Options) -> None:
     """Estimate an LDA matrix for spliced features, with the model's pdfs as classes."""
     gmm, transitions = read_hmms(model)

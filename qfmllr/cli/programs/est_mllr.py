@@ -1,12 +1,12 @@
 from qfmllr.adapt.mllr import Mllr, MllrOptions
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.io.kaldi.models import read_model
 from qfmllr.tables.job import Job
 from qfmllr.tables.speech import SpeechOptions
 from qfmllr.workflow.estimation import USAGE, ModeOptions, estimate_transforms
 
 
-@program(USAGE, mllr=MllrOptions, mode=ModeOptions, speech=SpeechOptions)
+@program(USAGE, Topic.ESTIMATE, mllr=MllrOptions, mode=ModeOptions, speech=SpeechOptions)
 def main(
     job: Job,
     model_in: str,

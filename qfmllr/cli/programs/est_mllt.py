@@ -1,12 +1,12 @@
 from qfmllr.asr.hmm import mllt
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.io.kaldi.models import read_hmms
 from qfmllr.io.kaldi.objects import MATRIX
 from qfmllr.tables.job import Job
 from qfmllr.workflow.recognition import aligned_utterances, joined
 
 
-@program("MODEL FEATS ALI MLLT")
+@program("MODEL FEATS ALI MLLT", Topic.TRAIN)
 def main(job: Job, model: str, feats: str, ali: str, out: str) -> None:
     """Estimate the square MLLT matrix under which the model's Gaussians are most nearly diagonal.
 

@@ -1,6 +1,6 @@
 from qfmllr.adapt.fmllr import FmllrOptions
 from qfmllr.adapt.qfmllr import Qfmllr, QuickOptions
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.io.kaldi.models import read_model
 from qfmllr.tables.job import Job
 from qfmllr.tables.speech import SpeechOptions
@@ -10,6 +10,7 @@ from qfmllr.workflow.fmllr_prior import PriorFile
 
 @program(
     USAGE,
+    Topic.ESTIMATE,
     quick=QuickOptions,
     fmllr=FmllrOptions,
     prior=PriorFile,

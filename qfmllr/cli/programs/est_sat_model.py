@@ -1,6 +1,6 @@
 from dataclasses import dataclass
 
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.io.kaldi.models import MODEL, read_model
 from qfmllr.model.results import ModelTransforms
 from qfmllr.settings import setting
@@ -16,7 +16,12 @@ class Options(TreeOptions):
     variance_floor: float = setting(0.01, "As a share of the model's average variance.", low=1e-6)
 
 
-@program("MODEL-IN MLLR FEATS [POST] MODEL-OUT", options=Options, speech_options=SpeechOptions)
+@program(
+    "MODEL-IN MLLR FEATS [POST] MODEL-OUT",
+    Topic.PREPARE,
+    options=Options,
+    speech_options=SpeechOptions,
+)
 def main(
     job: Job,
     model_in: str,

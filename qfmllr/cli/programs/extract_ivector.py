@@ -1,12 +1,17 @@
 from qfmllr.adapt.ivector import CountOptions
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.io.kaldi.models import read_model
 from qfmllr.tables.job import Job
 from qfmllr.tables.speech import Speech, SpeechOptions
 from qfmllr.workflow.ivectors import extract_ivectors, read_extractor
 
 
-@program("MODEL EXTRACTOR FEATS [POST] IVECTORS", counting=CountOptions, options=SpeechOptions)
+@program(
+    "MODEL EXTRACTOR FEATS [POST] IVECTORS",
+    Topic.ESTIMATE,
+    counting=CountOptions,
+    options=SpeechOptions,
+)
 def main(
     job: Job,
     model_in: str,

@@ -1,7 +1,7 @@
 from itertools import islice
 
 from qfmllr.asr.hmm import flat_start
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.io.kaldi.models import MODEL
 from qfmllr.model.transitions import Model
 from qfmllr.tables.features import read_features
@@ -9,7 +9,7 @@ from qfmllr.tables.job import Job
 from qfmllr.workflow.recognition import joined
 
 
-@program("LANG-DIR FEATS MODEL")
+@program("LANG-DIR FEATS MODEL", Topic.TRAIN)
 def main(job: Job, lang: str, feats: str, model: str) -> None:
     """Make a flat model: three states a phone, all with the Gaussian of the first utterances."""
     from qfmllr.io.kaldi.lang import read_lang

@@ -1,7 +1,7 @@
 from dataclasses import dataclass
 
 from qfmllr.cli.kaldi.launchers import install, launchers
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.settings import Settings, setting
 
 
@@ -11,7 +11,7 @@ class Options(Settings):
     all: bool = setting(False, "Also stand in for alignment, accumulation and decoding.")
 
 
-@program("", options=Options)
+@program("", Topic.RECIPES, options=Options)
 def main(options: Options) -> None:
     """Print a folder in which Kaldi's program names run qfmllr, wherever that is faster.
 

@@ -2,7 +2,7 @@ from dataclasses import dataclass
 
 from qfmllr.asr.bigram import kneser_ney_arpa
 from qfmllr.asr.words import WordMatcher, WordTally
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.lang import read_vocabulary
 from qfmllr.io.kaldi.objects import to_bytes
@@ -20,7 +20,7 @@ class Options(Settings):
     keys: str = setting("auto", "Whether each line of TEXT starts with a key.", choices=(*_KEYS,))
 
 
-@program("LANG-DIR TEXT ARPA", options=Options)
+@program("LANG-DIR TEXT ARPA", Topic.TRAIN, options=Options)
 def main(job: Job, lang: str, text: str, arpa: str, options: Options) -> None:
     """Estimate a Kneser-Ney bigram over the lexicon's words, as an ARPA file.
 

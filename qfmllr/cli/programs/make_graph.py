@@ -1,9 +1,9 @@
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.io.kaldi.models import read_hmms
 from qfmllr.tables.job import Job
 
 
-@program("LANG-DIR MODEL ARPA HCLG")
+@program("LANG-DIR MODEL ARPA HCLG", Topic.TRAIN)
 def main(job: Job, lang: str, model: str, arpa: str, hclg: str) -> None:
     """Build the decoding graph of a context-independent model and an ARPA language model."""
     from qfmllr.asr.graph import decoding_graph

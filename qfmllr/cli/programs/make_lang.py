@@ -1,10 +1,10 @@
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.io.kaldi.lang import write_lang
 from qfmllr.io.lexicon import read_lexicon
 from qfmllr.tables.job import Job
 
 
-@program("LEXICON LANG-DIR")
+@program("LEXICON LANG-DIR", Topic.TRAIN)
 def main(job: Job, lexicon_file: str, lang: str) -> None:
     """Number a lexicon's phones and words, as a language directory.
 

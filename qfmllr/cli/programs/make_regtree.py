@@ -3,7 +3,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qfmllr.adapt.clustering import build_tree
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import read_object
 from qfmllr.io.kaldi.models import read_model
@@ -24,7 +24,7 @@ class Options(Settings):
     )
 
 
-@program("MODEL TREE", options=Options)
+@program("MODEL TREE", Topic.PREPARE, options=Options)
 def main(job: Job, model_in: str, tree_out: str, options: Options) -> None:
     """Build a regression class tree, in the format of gmm-make-regtree."""
     gmm, transitions = read_model(model_in)

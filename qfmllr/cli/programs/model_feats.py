@@ -1,10 +1,10 @@
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.io.kaldi.objects import MATRIX
 from qfmllr.tables.job import Job
 from qfmllr.workflow.model_features import ModelFeatures, ModelFeaturesOptions
 
 
-@program("MODEL-DIR FEATS-IN FEATS-OUT", options=ModelFeaturesOptions)
+@program("MODEL-DIR FEATS-IN FEATS-OUT", Topic.FEATURES, options=ModelFeaturesOptions)
 def main(
     job: Job, model_dir: str, feats_in: str, feats_out: str, options: ModelFeaturesOptions
 ) -> None:

@@ -1,11 +1,11 @@
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
 from qfmllr.tables.job import Job
 from qfmllr.workflow.system import SystemOptions, find_system
 from qfmllr.workflow.system.directory import DirectorySystem
 
 
-@program("MODEL-DIR ITEM", options=SystemOptions)
+@program("MODEL-DIR ITEM", Topic.RECIPES, options=SystemOptions)
 def main(job: Job, model_dir: str, item: str, options: SystemOptions) -> None:
     """Print one fact about a model directory, as `adapt` would find it; for shell scripts.
 

@@ -3,7 +3,7 @@ from dataclasses import dataclass
 
 from qfmllr import log
 from qfmllr.adapt.cdf import MapOptions, Matcher
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError, located
 from qfmllr.io.cdf import CDF
 from qfmllr.io.files import read_object
@@ -38,7 +38,7 @@ def _load(job: Job, name: str, options: Options) -> CdfStats:
     return stats
 
 
-@program("REFERENCE-CDF DATA-CDF IMAGE", options=Options, matching=MapOptions)
+@program("REFERENCE-CDF DATA-CDF IMAGE", Topic.RECIPES, options=Options, matching=MapOptions)
 def main(
     job: Job, reference: str, data: str, image: str, options: Options, matching: MapOptions
 ) -> None:

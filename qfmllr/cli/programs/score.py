@@ -5,7 +5,7 @@ import numpy as np
 
 from qfmllr import log
 from qfmllr.asr.wer import WordErrors, differ_much, spelling_differences, word_errors
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.objects import INT_VECTOR, TOKEN
 from qfmllr.io.kaldi.specifiers import is_table
@@ -66,7 +66,7 @@ def _warn_of_spelling(said: Transcripts, heard: Transcripts, total: WordErrors) 
         )
 
 
-@program("REFERENCE HYPOTHESES [OUT]", options=Options)
+@program("REFERENCE HYPOTHESES [OUT]", Topic.RECOGNISE, options=Options)
 def main(job: Job, reference: str, hypotheses: str, out: str | None, options: Options) -> None:
     """Count word errors between two files of keys and words, and write Kaldi's %WER line.
 

@@ -6,7 +6,7 @@ from urllib.parse import quote
 import numpy as np
 
 from qfmllr.arrays import Array
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
 from qfmllr.frontend.samples import read_audio
 from qfmllr.frontend.speakerphone import SpeakerphoneOptions, simulate
@@ -23,7 +23,9 @@ from qfmllr.workflow.cepstra import script_path
 @dataclass(frozen=True)
 class Options(Settings):
     utt2spk: str = setting("", "Give each speaker a room, not each recording.", metavar="RSPEC")
-    channel: int = setting(-1, "The channel, from 0; -1 takes 0, and warns of others.", low=-1)
+    channel: int = setting(
+        -1, "The channel, counted from 0.", low=-1, shown_default="0; warns if there are more"
+    )
 
 
 def _file_name(key: str) -> str:
@@ -38,7 +40,7 @@ def _write_wav(path: str, samples: Array, rate: int) -> None:
         output.write(wav_bytes(scaled.round()[:, None], rate))
 
 
-@program("WAV-SCP-IN DIR WAV-SCP-OUT", options=Options, phone=SpeakerphoneOptions)
+@program("WAV-SCP-IN DIR WAV-SCP-OUT", Topic.FEATURES, options=Options, phone=SpeakerphoneOptions)
 def main(
     job: Job, scp_in: str, folder: str, scp_out: str, options: Options, phone: SpeakerphoneOptions
 ) -> None:

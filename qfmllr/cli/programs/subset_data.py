@@ -1,6 +1,6 @@
 from dataclasses import dataclass
 
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.objects import LINE
 from qfmllr.io.kaldi.readers import TableReader
@@ -33,7 +33,7 @@ def _listed(job: Job, path: str, present: list[str]) -> list[str]:
     return [key for key in present if key in keys]
 
 
-@program("DATA OUT", options=Options)
+@program("DATA OUT", Topic.FEATURES, options=Options)
 def main(job: Job, source: str, out: str, options: Options) -> None:
     """Copy a data directory, or some of its speakers or utterances.
 

@@ -1,7 +1,7 @@
 import re
 from dataclasses import dataclass
 
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.specifiers import is_table
 from qfmllr.settings import Settings, setting
@@ -23,7 +23,7 @@ def _range(text: str) -> range:
     return range(int(bounds[1]), int(bounds[2]) + 1)
 
 
-@program("STATS-IN... STATS-OUT", options=Options)
+@program("STATS-IN... STATS-OUT", Topic.ESTIMATE, options=Options)
 def main(job: Job, inputs: list[str], output: str, options: Options) -> None:
     """Add tables of statistics, key by key; or plain files, such as those of est-cdf.
 

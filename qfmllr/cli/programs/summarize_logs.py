@@ -1,7 +1,7 @@
 from dataclasses import dataclass
 
 from qfmllr import log
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.datadir import DataDir, write_lines
 from qfmllr.io.kaldi.objects import LINE
@@ -47,7 +47,7 @@ def _report_losses(warnings: list[LoggedWarning], options: Options) -> None:
         raise QfmllrError(f"{summary}; mend the causes above, or give --allow-loss=true")
 
 
-@program("LOG...", options=Options)
+@program("LOG...", Topic.RECIPES, options=Options)
 def main(job: Job, logs: list[str], options: Options) -> None:
     """Show the commonest warnings in the logs of a step's jobs, or what the jobs lost and why.
 

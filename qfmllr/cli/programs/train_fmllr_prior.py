@@ -1,5 +1,5 @@
 from qfmllr.adapt.prior.training import PriorOptions, train_prior
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.errors import located
 from qfmllr.io.fmllr_prior import FMLLR_PRIOR
 from qfmllr.io.kaldi.models import read_model
@@ -7,7 +7,7 @@ from qfmllr.tables.job import Job
 from qfmllr.workflow.fmllr_prior import TRANSFORMS, global_matrices
 
 
-@program("MODEL TRANS PRIOR", options=PriorOptions)
+@program("MODEL TRANS PRIOR", Topic.PREPARE, options=PriorOptions)
 def main(job: Job, model: str, trans: str, prior_out: str, options: PriorOptions) -> None:
     """Learn a prior from speakers' fMLLR transforms, for adapting from seconds of speech.
 

@@ -2,7 +2,7 @@ from dataclasses import dataclass
 
 from qfmllr.arrays import Array
 from qfmllr.asr import hmm
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.models import MODEL, read_hmms
 from qfmllr.io.kaldi.objects import MATRIX
@@ -26,7 +26,7 @@ class Options(Settings):
     )
 
 
-@program("MODEL-IN FEATS ALI MODEL-OUT", options=Options)
+@program("MODEL-IN FEATS ALI MODEL-OUT", Topic.TRAIN, options=Options)
 def main(job: Job, model_in: str, feats: str, ali: str, model_out: str, options: Options) -> None:
     """Re-estimate a model from aligned features, which it holds in memory."""
     if options.align_feats and (options.restart or options.mix_up):

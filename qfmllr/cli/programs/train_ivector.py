@@ -3,7 +3,7 @@ from dataclasses import dataclass
 
 from qfmllr.adapt.ivector import CountOptions, TrainingOptions
 from qfmllr.adapt.ivector.growth import grow
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import put_object
 from qfmllr.io.ivector import EXTRACTOR, check_storable, history_table
@@ -47,6 +47,7 @@ def _check_mode(
 
 @program(
     "MODEL [FEATS] [POST] EXTRACTOR",
+    Topic.PREPARE,
     training=TrainingOptions,
     options=Options,
     labels=SpeechOptions,

@@ -3,7 +3,7 @@ from collections.abc import Iterator
 from qfmllr import log
 from qfmllr.adapt.ubm import UbmOptions, train
 from qfmllr.arrays import Array
-from qfmllr.cli.program import program
+from qfmllr.cli.program import Topic, program
 from qfmllr.io.files import put_object
 from qfmllr.io.kaldi.models import MODEL
 from qfmllr.model.transitions import Model
@@ -11,7 +11,7 @@ from qfmllr.tables.features import read_features_of_one_dimension
 from qfmllr.tables.job import Job
 
 
-@program("FEATS UBM", options=UbmOptions)
+@program("FEATS UBM", Topic.PREPARE, options=UbmOptions)
 def main(job: Job, feats: str, ubm: str, options: UbmOptions) -> None:
     """Train a universal background model: one diagonal GMM, from features alone.
 
