@@ -1,6 +1,7 @@
 """Audio as people have it: other rates and formats, streamed headers, cut files, archives."""
 
 import os
+import shutil
 import struct
 import subprocess
 import sys
@@ -15,7 +16,10 @@ from conftest import shared
 from qfmllr import QfmllrError
 from qfmllr.frontend.mfcc import KaldiMfccOptions
 from qfmllr.frontend.samples import Segment, by_recording, read_audio, read_segments
-from qfmllr.io.audio.formats import WAVE, file_location, header_duration
+from qfmllr.io.audio import formats
+from qfmllr.io.audio.flac import decode_flac
+from qfmllr.io.audio.formats import WAVE, file_duration, file_location, header_duration
+from qfmllr.io.audio.kinds import holds_audio
 from qfmllr.io.audio.sound import Wave
 from qfmllr.io.audio.wav import wav_bytes
 from qfmllr.io.kaldi.readers import TableReader
@@ -98,7 +102,101 @@ def test_streamed_flac():
     data[22:42] = bytes(20)  # the count of samples, and their checksum
     audio = both_ways(data)
     assert (audio.samples == chord()).all() and not audio.warnings
-    assert header_duration("audio") is None
+    assert header_duration("audio") is None and file_duration("audio") == 1
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+def test_the_fast_flac_decoder_gives_libsndfiles_samples_and_errors(channels, monkeypatch):
+    rng = np.random.default_rng(0)
+    samples = chord(seconds=3)[:, None] + rng.integers(-999, 999, (3 * RATE, channels), np.int16)
+    data = encoded("FLAC", "PCM_16", samples)
+    np.testing.assert_array_equal(decode_flac(data).samples, samples)
+
+    def outcome(damaged):
+        try:
+            audio = read_audio(saved("audio", damaged), RATE, channel=0)
+        except QfmllrError as error:
+            return str(error)
+        return audio.samples.tobytes(), audio.warnings
+
+    first_frame = data.index(b"\xff\xf8", 42)
+    files = [data + data, data + b"TAG" + bytes(125)]
+    files.append(data[:first_frame] + b"junk" + data[first_frame:])
+    for at in rng.integers(first_frame, len(data), 20):
+        files += [data[:at], data[:at] + data[at + 99 :], data[:at] + b"junk" + data[at:]]
+        files.append(data[:at] + bytes([data[at] ^ 4]) + data[at + 1 :])
+    found = [outcome(damaged) for damaged in files]
+    monkeypatch.setattr(formats, "decode_flac", lambda _: None)
+    assert found == [outcome(damaged) for damaged in files]
+
+
+@pytest.mark.parametrize("container", ["WAV", "W64", "RF64", "NIST", "AIFF", "AU", "CAF", "MP3"])
+def test_audio_is_known_by_its_content(container):
+    soundfile.write("take.1", chord(), RATE, format=container)
+    assert holds_audio("take.1") and len(read_audio("take.1", RATE).samples) == RATE
+
+
+def test_text_and_photographs_are_not_audio():
+    for data in b"", "Go free, wide and far".encode("utf-16"), b"The wide", b"\0\0\0\x18ftypheic":
+        assert not holds_audio(saved("file", data))
+
+
+def converted(name, *options):
+    if not shutil.which("ffmpeg"):
+        pytest.skip("ffmpeg is not on PATH")
+    saved("source.wav", wav_bytes(np.c_[0 * chord(48000, 3), chord(48000, 3)], 48000))
+    subprocess.run(["ffmpeg", "-v", "error", *options, "-i", "source.wav", name], check=True)
+    return Path(name).read_bytes()
+
+
+@pytest.mark.parametrize("suffix", ["mp4", "mov", "mka", "avi", "wma", "aac", "ts", "wv"])
+def test_other_containers_go_through_ffmpeg(suffix):
+    audio = both_ways(converted(f"a.{suffix}"), channel=1)
+    assert holds_audio("audio") and not audio.warnings
+    assert file_duration("audio") == pytest.approx(3, abs=0.1)
+    assert len(audio.samples) == pytest.approx(3 * RATE, abs=0.1 * RATE)
+    spectrum = np.abs(np.fft.rfft(audio.samples[RATE : 2 * RATE]))
+    assert sorted(np.argsort(spectrum)[-3:]) == [220, 1310, 3170]
+
+
+def test_what_ffmpeg_cannot_read_is_reported():
+    data = converted("a.mka")
+    cut = both_ways(data[: len(data) * 3 // 4], channel=1)
+    assert "truncated or corrupt" in cut.warnings[0] and RATE < len(cut.samples) < 2.6 * RATE
+    with pytest.raises(QfmllrError, match=r"'cut' is not readable audio \(ffmpeg: \w"):
+        read_audio(saved("cut", converted("a.mp4")[:5000]), RATE)
+    video = ["-f", "lavfi", "-i", "color=s=16x16:d=0.1", "-c:v", "mpeg4", "mute.mp4"]
+    subprocess.run(["ffmpeg", "-v", "error", *video], check=True)
+    with pytest.raises(QfmllrError, match="has no audio track"):
+        read_audio("mute.mp4", RATE)
+
+
+def test_without_ffmpeg_the_error_asks_for_it(monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    with pytest.raises(QfmllrError, match="is MP4, M4A or MOV; put ffmpeg on PATH"):
+        read_audio(saved("a.wav", b"\0\0\0\x18ftypmp42" + bytes(99)), RATE)
+
+
+@pytest.mark.parametrize(
+    ("first", "chosen"), [("zeros", 2), ("offset", 2), ("hiss", 2), ("hum", 2), ("quieter", 0)]
+)
+def test_a_silent_first_channel_gives_way_to_the_one_with_speech(first, chosen):
+    speech = chord(seconds=2) * (np.arange(2 * RATE) // 4000 % 2)
+    firsts = {
+        "zeros": 0 * speech,
+        "offset": 0 * speech + 900,
+        "hiss": np.random.default_rng(0).normal(0, 200, len(speech)),
+        "hum": 500 * np.sin(2 * np.pi * 50 * np.arange(len(speech)) / RATE),
+        "quieter": speech / 10,
+    }
+    samples = np.c_[firsts[first], 0 * speech, speech].astype(np.int16)
+    audio = both_ways(wav_bytes(samples, RATE))
+    np.testing.assert_array_equal(audio.samples, samples[:, chosen])
+    assert f"channel {chosen} is used" in audio.warnings[0]
+    segments = [Segment("open", "a", 0, 1), Segment("asked", "a", 0, 1, channel=0)]
+    found = read_segments("audio", segments, RATE).samples
+    np.testing.assert_array_equal(found["open"], samples[:RATE, chosen])
+    np.testing.assert_array_equal(found["asked"], samples[:RATE, 0])
 
 
 @pytest.mark.parametrize(

@@ -4,14 +4,15 @@ Nothing here logs. Warnings go back to the caller, and each one names its record
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from qfmllr.arrays import Array
 from qfmllr.errors import FormatError, QfmllrError
-from qfmllr.io.audio.formats import open_sound, shown_location
+from qfmllr.io.audio.channels import ChannelPowers
+from qfmllr.io.audio.formats import is_regular_file, open_sound, shown_location
 from qfmllr.io.audio.sound import Sound, Wave, to_int16
 
 _MAX_OVERSHOOT = 0.5  # seconds by which a segment may outlast its recording
@@ -90,24 +91,57 @@ class _Track:
         return np.frombuffer(self._joined, self._dtype) if self._joined else self._first
 
 
-def _read_channels(sound: Sound, rate: float, channels: Iterable[int]) -> dict[int, Array]:
-    """The samples of those channels that the sound has, in one pass. -1 stands for 0."""
+def _read_tracks(
+    sound: Sound, rate: float, channels: Iterable[int], powers: ChannelPowers | None = None
+) -> dict[int, Array]:
+    """The samples of those channels that the sound has, in one pass. `powers` sees every block."""
     if sound.rate * _MOST_UPSAMPLING < rate:
         raise FormatError(f"claims a sample rate of {sound.rate} Hz; its header is corrupt")
     if isinstance(sound, Wave) and (sound.rate, sound.channels) == (rate, 1):
-        return dict.fromkeys((-1, 0), sound.samples[:, 0])
-    wanted = {channel for channel in channels if channel < sound.channels}
-    tracks = {max(channel, 0): _Track(sound, rate) for channel in wanted}
+        return {0: sound.samples[:, 0]}
+    tracks = {channel: _Track(sound, rate) for channel in channels if channel < sound.channels}
     for block in sound.blocks():
         for channel, track in tracks.items():
             track.add(block[:, channel])
+        if powers:
+            powers.add(block)
     if any(track.num_clipped for track in tracks.values()):
         sound.warnings.append("goes far beyond full scale, and was clipped; floats end at 1.0")
-    if -1 in wanted and sound.channels > 1:
-        kind = "is stereo" if sound.channels == 2 else f"has {sound.channels} channels"
-        sound.warnings.append(f"{kind}; channel 0 is used, as --channel does not choose one")
-    samples = {channel: track.finish() for channel, track in tracks.items()}
-    return {channel: samples[max(channel, 0)] for channel in wanted}
+    return {channel: track.finish() for channel, track in tracks.items()}
+
+
+def _channel_warning(sound: Sound, chosen: int) -> str:
+    kind = "is stereo" if sound.channels == 2 else f"has {sound.channels} channels"
+    if chosen:
+        return f"{kind}, and channel 0 is silent; channel {chosen} is used"
+    return f"{kind}; channel 0 is used, as --channel does not choose one"
+
+
+def _read_channels(
+    location: str, rate: float, channels: Collection[int]
+) -> tuple[Sound, dict[int, Array]]:
+    """The closed sound, and the samples of those channels that it has.
+
+    Channel -1 is channel 0, unless that is silent and another is not. That is rare, so a file is
+    then read again. A pipe cannot be, so all its channels are kept until the choice is made.
+    """
+    wanted, powers = {max(channel, 0) for channel in channels}, None
+    with open_sound(location) as sound:
+        if -1 in channels and sound.channels > 1:
+            powers = ChannelPowers(sound.rate, sound.channels)
+            if not is_regular_file(location):
+                wanted = set(range(sound.channels))
+        tracks = _read_tracks(sound, rate, wanted, powers)
+    chosen = 0
+    if powers:
+        chosen = powers.speech_channel(usual=0)
+        sound.warnings.append(_channel_warning(sound, chosen))
+        if chosen not in tracks:
+            with open_sound(location) as again:
+                tracks |= _read_tracks(again, rate, [chosen])
+    if -1 in channels:
+        tracks[-1] = tracks[chosen]
+    return sound, tracks
 
 
 def _no_channel(sound: Sound, channel: int) -> str:
@@ -115,10 +149,14 @@ def _no_channel(sound: Sound, channel: int) -> str:
 
 
 def samples_of(sound: Sound, rate: float, channel: int = -1) -> Array:
-    """The samples of `read_audio`, from a sound that is open already and keeps its warnings."""
+    """One channel of an open sound, which keeps its warnings. As in Kaldi, -1 is always 0."""
     if channel >= sound.channels:
         raise FormatError(_no_channel(sound, channel))
-    return _read_channels(sound, rate, [channel])[channel]
+    chosen = max(channel, 0)
+    samples = _read_tracks(sound, rate, [chosen])[chosen]
+    if channel < 0 and sound.channels > 1:
+        sound.warnings.append(_channel_warning(sound, chosen))
+    return samples
 
 
 def low_rate_warning(source_rate: float, rate: float) -> str:
@@ -137,13 +175,14 @@ def _warnings(location: str, sound: Sound, rate: float) -> list[str]:
 
 
 def read_audio(location: str, rate: float, channel: int = -1) -> Audio:
-    """One channel of a wav.scp entry at `rate`; -1 takes channel 0, and warns if there are more.
+    """One channel of a wav.scp entry at `rate`. With -1, a warning says which of several it is.
 
     For a path that is only ever a file, pass `io.audio.file_location(path)`.
     """
-    with open_sound(location) as sound:
-        samples = samples_of(sound, rate, channel)
-    return Audio(samples, sound.rate, _warnings(location, sound, rate))
+    sound, tracks = _read_channels(location, rate, [channel])
+    if channel not in tracks:
+        raise QfmllrError(f"'{shown_location(location)}' {_no_channel(sound, channel)}")
+    return Audio(tracks[channel], sound.rate, _warnings(location, sound, rate))
 
 
 def cut_segment(samples: Array, rate: float, start: float, end: float) -> Array:
@@ -174,8 +213,7 @@ def read_segments(
     """
     channels = [channel if segment.channel < 0 else segment.channel for segment in segments]
     try:
-        with open_sound(location) as sound:
-            tracks = _read_channels(sound, rate, channels)
+        sound, tracks = _read_channels(location, rate, channels)
     except QfmllrError as error:
         return Recording({}, {segment.utterance: str(error) for segment in segments}, 0, [])
     recording = Recording({}, {}, sound.rate, _warnings(location, sound, rate))

@@ -1,4 +1,4 @@
-"""Audio formats. 16-bit PCM WAV is read here, and the others by libsndfile, both in blocks.
+"""Audio formats. 16-bit PCM WAV is read here, and the others by miniaudio, libsndfile or ffmpeg.
 
 The content decides the format, never the name. A location is what wav.scp holds: a file, a
 'command |', or ARCHIVE:OFFSET.
@@ -14,6 +14,8 @@ import numpy as np
 
 from qfmllr.arrays import Array
 from qfmllr.errors import FormatError, QfmllrError
+from qfmllr.io.audio.flac import decode_flac
+from qfmllr.io.audio.kinds import HEAD_BYTES, ffmpeg_container
 from qfmllr.io.audio.sound import BLOCK_BYTES, Sound, Wave
 from qfmllr.io.audio.wav import WavHeader, parse_header, wav_bytes
 from qfmllr.io.inputs import Input, split_offset
@@ -85,8 +87,8 @@ def _is_more_audio(tail: bytes) -> bool:
     return tail.startswith(b"RIFF") or not tail[:3].isalnum()
 
 
-def _small_wav(path: str) -> Wave | None:
-    """The usual case, in one read: a short, whole, 16-bit WAV file. None for anything else."""
+def _small_file(path: str) -> Wave | None:
+    """The usual case, in one read: short, whole, 16-bit WAV or FLAC. None for anything else."""
     try:
         status = os.stat(path)
         if not stat.S_ISREG(status.st_mode) or status.st_size > _SMALL_FILE:
@@ -98,8 +100,9 @@ def _small_wav(path: str) -> Wave | None:
             os.close(descriptor)
     except (OSError, ValueError):
         return None
-    header = parse_header(lambda size: data[:size])
-    if not (header and header.is_pcm16 and header.data_bytes):
+    if (header := parse_header(lambda size: data[:size])) is None:
+        return decode_flac(data)
+    if not (header.is_pcm16 and header.data_bytes):
         return None
     if not 0 <= len(data) - header.size - header.data_bytes < _LONG_TAIL:
         return None
@@ -108,21 +111,14 @@ def _small_wav(path: str) -> Wave | None:
 
 
 def _refuse_known(head: bytes) -> None:
-    """Formats that libsndfile lacks get the command that reads them."""
     if not head:
         raise FormatError("is empty")
-    if head.startswith(b"NIST_1A") and b"shorten" in head:
-        raise FormatError("is shorten-compressed SPHERE; read it as 'sph2pipe -f wav FILE |'")
-    if head[4:8] == b"ftyp" or head.startswith((b"\x1aE\xdf\xa3", b"0&\xb2u", b"#!AMR")):
-        raise FormatError(
-            "is MP4, M4A, WebM, WMA or AMR; convert it, or read it as 'ffmpeg -i FILE -f wav - |'"
-        )
     if head.startswith(b"version https://git-lfs"):
         raise FormatError("is a Git LFS pointer, not the audio; fetch that with 'git lfs pull'")
 
 
 def _copy_to_file(source: Input, header: WavHeader | None) -> int:
-    """A descriptor of a temporary copy, for libsndfile needs to seek."""
+    """A descriptor of a temporary copy, for libsndfile and ffmpeg need to seek."""
     import tempfile
 
     try:
@@ -145,25 +141,38 @@ def _copy_to_file(source: Input, header: WavHeader | None) -> int:
         ) from None
 
 
-def _sound_in(source: Input, embedded: bool) -> Sound:
-    header = parse_header(source.peek, embedded)
-    if header and header.is_pcm16:
-        return _Pcm16(source, header, embedded)
-    _refuse_known(source.peek(1024))
-    try:
-        from qfmllr.io.audio.sndfile import DecodedSound
-    except OSError as error:
-        raise FormatError(f"needs libsndfile, which did not load: {error}") from None
-
+@contextmanager
+def _seekable(source: Input, header: WavHeader | None, embedded: bool) -> Iterator[int]:
+    """A descriptor of a regular file that holds just this audio."""
     is_streamed = header is not None and header.data_bytes is None
     if source.size is None or embedded or is_streamed:
         descriptor = _copy_to_file(source, header)
     else:
         descriptor = os.open(source.path, os.O_RDONLY)
     try:
-        return DecodedSound(descriptor, header)
+        yield descriptor
     finally:
         os.close(descriptor)
+
+
+def _sound_in(source: Input, embedded: bool) -> Sound:
+    header = parse_header(source.peek, embedded)
+    if header and header.is_pcm16:
+        return _Pcm16(source, header, embedded)
+    head = source.peek(HEAD_BYTES)
+    _refuse_known(head)
+    if container := ffmpeg_container(head):
+        from qfmllr.io.audio.ffmpeg import FfmpegSound, find_ffmpeg
+
+        program = find_ffmpeg(container)
+        with _seekable(source, header, embedded) as descriptor:
+            return FfmpegSound(program, descriptor, container)
+    try:
+        from qfmllr.io.audio.sndfile import DecodedSound
+    except OSError as error:
+        raise FormatError(f"needs libsndfile, which did not load: {error}") from None
+    with _seekable(source, header, embedded) as descriptor:
+        return DecodedSound(descriptor, header)
 
 
 @contextmanager
@@ -175,7 +184,7 @@ def open_sound(location: str, to_read: bool = True) -> Iterator[Sound]:
     if not location:
         raise QfmllrError("the line has a key but no file name")
     try:
-        if to_read and _is_plain_path(location) and (wave := _small_wav(location)):
+        if to_read and _is_plain_path(location) and (wave := _small_file(location)):
             yield wave
             return
         with Input(location) as source, closing(_sound_in(source, source.tell() > 0)) as sound:
@@ -184,12 +193,25 @@ def open_sound(location: str, to_read: bool = True) -> Iterator[Sound]:
         raise QfmllrError(f"'{shown_location(location)}' {error}") from None
 
 
+def is_regular_file(location: str) -> bool:
+    """Whether the audio is in a file, which can be read twice, unlike a command's output."""
+    return not location.rstrip().endswith("|") and os.path.isfile(split_offset(location)[0])
+
+
 def header_duration(location: str) -> float | None:
     """Seconds of audio, without reading it. None for a command, or if the header does not say."""
     if location == "-" or location.rstrip().endswith("|"):
         return None
     with open_sound(location, to_read=False) as sound:
         return None if sound.frames is None else sound.frames / sound.rate
+
+
+def file_duration(location: str) -> float | None:
+    """Seconds of audio in a file, which is read if its header does not say. None for a command."""
+    if not is_regular_file(location):
+        return None
+    with open_sound(location, to_read=False) as sound:
+        return (sound.frames or sum(map(len, sound.blocks()))) / sound.rate
 
 
 def _read_wave(decoder: Decoder) -> Wave:

@@ -96,8 +96,9 @@ class DecodedSound(Sound):
 
     def blocks(self) -> Iterator[Array]:
         found, size = 0, max(1, BLOCK_BYTES // 16 // self.channels)
+        is_16_bit = self._file.subtype == "PCM_16"  # then it needs no scaling or rounding
         while not self.warnings:
-            block = np.empty((size, self.channels), np.float32)
+            block = np.empty((size, self.channels), np.int16 if is_16_bit else np.float32)
             try:
                 block = self._file.read(out=block)
             except soundfile.LibsndfileError as error:
@@ -110,15 +111,19 @@ class DecodedSound(Sound):
                 )
             if not len(block):
                 break
-            if not np.abs(block).max() < 1e6:
-                raise FormatError("has samples that are NaN, infinite or far beyond full scale")
             found += len(block)
-            block *= 32768
-            yield block if self.is_fine else to_int16(block)
+            yield block if is_16_bit else self._scaled(block)
         if not self.warnings:
             self._check_length(found, self._promised)
         if not self.warnings and self._log_shows_a_cut():
             self.warnings.append(f"is truncated: it breaks off after {found / self.rate:.2f} s")
+
+    def _scaled(self, block: Array) -> Array:
+        """Samples whose full scale is 1, on the 16-bit scale."""
+        if not np.abs(block).max() < 1e6:
+            raise FormatError("has samples that are NaN, infinite or far beyond full scale")
+        block *= 32768
+        return block if self.is_fine else to_int16(block)
 
     def _decoded_before_error(self, found: int) -> int:
         try:
