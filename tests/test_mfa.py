@@ -159,14 +159,14 @@ def test_the_columns_of_pitch(tmp_path, capfd, version, flags, columns, wanted, 
 def test_the_front_end_follows_the_metadata_and_the_version(tmp_path):
     (tmp_path / "meta.yaml").write_text("features: mfcc+deltas\nversion: 1.0.0\n")
     old = features_of(str(tmp_path), 39).cepstra
-    assert (old.top_freq, old.snip_edges, old.use_energy, old.dither) == (8000, True, False, 1e-4)
-    features = {"snip_edges": False, "use_energy": True, "energy_floor": 0, "dither": None}
+    assert (old.top_freq, old.snip_edges, old.use_energy, old.dither) == (8000, False, False, 0)
+    features = {"snip_edges": True, "use_energy": True, "energy_floor": 0, "dither": None}
     text = json.dumps({"version": "3.1.0", "features": features})
     (tmp_path / "meta.json").write_text(text, "utf-8-sig")
     new = features_of(str(tmp_path), 39).cepstra
     assert (new.top_freq, new.snip_edges, new.use_energy, new.energy_floor) == (
         7800,
-        False,
+        True,
         True,
         0,
     )

@@ -5,7 +5,7 @@ import unicodedata
 import pytest
 
 from qfmllr.asr.text import normalize
-from qfmllr.asr.words import WordMatcher, WordTally
+from qfmllr.asr.words import Word, WordMatcher, WordTally
 from qfmllr.io.word_lines import WordLines
 
 
@@ -40,7 +40,7 @@ def matched(typed):
     ("typed", "expected"),
     [
         ("<s> Nine,\u00a0nine. </s>", "Nine=NINE nine=NINE"),
-        ("US us Us (u.s.), a. a!", "US=US us=us Us=us u.s.=U.S. a.=a. a=a"),
+        ('US us Us "u.s.", a. a!', "US=US us=us Us=us u.s.=U.S. a.=a. a=a"),
         ("It\u2019s \u2018dog\u2019s\u2019 'em", "It\u2019s=it's dog=dog \u2019s='s 'em='em"),
         ("L'homme l'ami", "L'=l' homme=homme l'=l' ami=None"),
         ("X\u2011ray well-known\u2014dog", "X\u2011ray=x-ray well=well known=known dog=dog"),
@@ -49,12 +49,32 @@ def matched(typed):
             "<UNK> [Noise]. [a-dog] [dog barks]",
             "<UNK>=<unk> [Noise]=[noise] [a-dog]=None [dog_barks]=None",
         ),
+        (
+            "a+dog a=a well~known~ + (a dog) dog(s)",
+            "a=a dog=dog a=a a=a well=well known=known a=a dog=dog dog=dog s=None",
+        ),
         ("déjà ПРИВЕТ o'clock", "déjà=De\u0301ja\u0300 ПРИВЕТ=Привет o'clock=o\u2019clock"),
         ("10\u00a0000 #0 a,a", "10\u00a0000=10\u00a0000 #0=None a=a a=a"),
     ],
 )
 def test_typed_words_find_their_entries(typed, expected):
     assert " ".join(f"{word.typed}={word.entry}" for word in matched(typed)) == expected
+
+
+@pytest.mark.parametrize("tag", ["[dog]", "{dog}", "<dog>", "[a dog!]", "<a dog!>", "(cat)"])
+def test_a_word_in_brackets_is_a_tag(tag):
+    for typed in tag, f"\u201c{tag},", f"well,{tag}...known":
+        (word,) = [word for word in matched(typed) if word.typed not in ("well", "known")]
+        assert word == Word(tag.replace(" ", "_"), None, False, is_tag=True)
+
+
+def test_a_known_word_in_round_brackets_may_be_spoken():
+    first, second = matched("(Dog), (u.s.).")
+    assert (first.typed, first.entry, first.if_spoken.entry) == ("(Dog)", None, "dog")
+    assert (second.typed, second.is_tag, second.if_spoken.entry) == ("(u.s.)", True, "U.S.")
+    tally = WordTally()
+    tally.add([first, second, *matched("[cat] dog")])
+    assert not tally.unknown and "3 of 4 words are in brackets" in next(tally.notes())
 
 
 def test_the_tally_names_the_commonest_and_the_cause():

@@ -10,7 +10,7 @@ from pathlib import Path
 import kaldifst
 
 ALIGN = (
-    "gmm-align-compiled --transition-scale=1 --self-loop-scale=0.1 --acoustic-scale=0.1 "
+    "gmm-align-compiled --transition-scale=1 --self-loop-scale=0.1 --acoustic-scale=0.083333 "
     "--beam=10 --retry-beam=40"
 )
 
@@ -48,10 +48,10 @@ def make_static_features(meta: dict) -> None:
     """static.ark from wav.scp: cepstra less their speaker's mean, and then any pitch."""
     own = meta["features"] if isinstance(meta["features"], dict) else {}
     top = 8000 if meta["version"] < "2" else 7800
-    edges = f"--snip-edges={str(own.get('snip_edges', True)).lower()}"
+    edges = f"--snip-edges={str(own.get('snip_edges', False)).lower()}"
     run(
         f"compute-mfcc-feats {edges} --use-energy={str(own.get('use_energy', False)).lower()} "
-        f"--high-freq={own.get('high_frequency', top)} --dither={own.get('dither', 0.0001)} "
+        f"--high-freq={own.get('high_frequency', top)} --dither={own.get('dither', 0)} "
         f"--energy-floor={own.get('energy_floor', 1)} scp:wav.scp ark:mfcc.ark",
         "compute-cmvn-stats --spk2utt=ark:spk2utt ark:mfcc.ark ark:cmvn.ark",
         "apply-cmvn --utt2spk=ark:utt2spk ark:cmvn.ark ark:mfcc.ark ark:static.ark",

@@ -33,11 +33,15 @@ _COUNTED_WHOLE = 20_000  # lines; in a longer lexicon only the words that were n
 class PhoneGraphs(Protocol):
     lines: WordLines  # their first words are the vocabulary
     stand_in: str | None  # what unknown words become
+    silence: int  # the phone of optional silence; not above 0 if there is none
 
     def has(self, word: str) -> bool: ...
 
     def graph(self, words: Sequence[str | None]) -> Triple:
-        """Each word is one that it has, or None for the stand-in."""
+        """Each word is one that it has, or None for the stand-in.
+
+        A lexicon with no stand-in gives silence for None, and an L.fst with none gives an error.
+        """
 
     def warnings(self) -> Iterator[str]: ...
 
@@ -64,11 +68,11 @@ class LangGraphs:
         self._check_words(lexicon)
         self._start, self._lexicon = lexicon.start, (lexicon.offsets, lexicon.arcs, lexicon.finals)
 
-        self._silence = -1  # where the start is final, L.fst was made with no optional silence
+        self.silence = -1  # where the start is final, L.fst was made with no optional silence
         optional = f"{path}/phones/optional_silence.int"
         if lexicon.finals[lexicon.start] == np.inf:
             numbers = read_numbers(optional) if os.path.exists(optional) else []
-            self._silence = numbers[0] if numbers else 1
+            self.silence = numbers[0] if numbers else 1
 
         named = read_text(f"{path}/oov.txt").split() if os.path.exists(f"{path}/oov.txt") else []
         self.stand_in = next(filter(self.has, [*named, *UNKNOWN_WORDS]), None)
@@ -89,8 +93,10 @@ class LangGraphs:
         return self._numbers[word] > 0
 
     def graph(self, words: Sequence[str | None]) -> Triple:
+        if None in words and not self.stand_in:
+            raise QfmllrError(f"'{self._path}' has no oov.txt or <unk> to align a tag with")
         numbers = np.array([self._numbers[word] for word in words], np.int32)
-        graph = kernel.compose(self._lexicon, self._start, numbers, self._silence)
+        graph = kernel.compose(self._lexicon, self._start, numbers, self.silence)
         if graph[2].min() == np.inf:
             labels = graph[1][:, 1]
             reached = int(labels[labels != PAUSE].max(initial=0))
@@ -100,6 +106,34 @@ class LangGraphs:
 
     def warnings(self) -> Iterator[str]:
         return iter(())
+
+
+def with_alternatives(
+    graph: Triple, positions: Iterable[int], phones: Sequence[int], silence: int
+) -> Triple:
+    """A phone graph in which any one of `phones` may replace each of the words at `positions`.
+
+    The replacement puts out the word's label, and a pause may follow it unless `silence` is 0.
+    """
+    old = Graph(0, *graph)
+    sources, arcs, finals = old.sources(), old.arcs, old.finals.tolist()
+    added: list[tuple[int, int, int, float, int]] = []  # source, phone, label, cost, target
+    for position in positions:
+        label, replaced = position + 1, len(finals)
+        finals.append(np.inf)
+        for state in np.unique(sources[old.outputs == label]).tolist():
+            added += [(state, phone, label, 0.0, replaced) for phone in phones]
+        after = np.unique(sources[old.outputs == label + 1])
+        for state in (after if len(after) else np.flatnonzero(old.finals < np.inf)).tolist():
+            added.append((replaced, 0, 0, 0.0, state))
+            if silence:
+                added.append((replaced, silence, PAUSE, 0.0, state))
+    packed = b"".join(_ARC.pack(*arc[1:]) for arc in added)
+    arcs = np.concatenate([arcs, np.frombuffer(packed, np.int32).reshape(-1, 4)])
+    sources = np.concatenate([sources, [arc[0] for arc in added]])
+    order = np.argsort(sources, kind="stable")
+    offsets = np.searchsorted(sources[order], np.arange(len(finals) + 1)).astype(np.int32)
+    return offsets, arcs[order], np.array(finals, np.float32)
 
 
 class _Piece(NamedTuple):
@@ -133,7 +167,7 @@ class LexiconGraphs:
 
         if not (silence := self._phone(options.silence_phone)):
             raise QfmllrError(f"the model has no phone '{options.silence_phone}' for silence")
-        self._silence, pause = silence, options.initial_silence_probability
+        self.silence, pause = silence, options.initial_silence_probability
         self._opening = _Piece.of(
             [[(0, 0, cost_of(1 - pause), 1), (silence, PAUSE, cost_of(pause), 2)]]
         )
@@ -146,6 +180,8 @@ class LexiconGraphs:
         elif numbers := self._numbers((options.unknown_phone,)):
             self.stand_in = options.unknown_phone
             self._pieces[None] = self._piece({numbers: Pronunciation("", ())})
+        else:
+            self._pieces[None] = self._piece({(silence,): Pronunciation("", ())})
 
     def _find_phone(self, name: str, position: str = "") -> int:
         """The number of a phone at a position in a word; 0 if the model lacks it."""
@@ -214,7 +250,7 @@ class LexiconGraphs:
             states[1].append((first, 1, after_silence, len(states)))
             for phone in others:
                 states.append([(phone, 0, 0.0, len(states) + 1)])
-            states.append([(0, 0, going_on, end), (self._silence, PAUSE, pausing, end + 1)])
+            states.append([(0, 0, going_on, end), (self.silence, PAUSE, pausing, end + 1)])
         return _Piece.of(states)
 
     def has(self, word: str) -> bool:

@@ -51,6 +51,11 @@ def is_tag(token: str) -> bool:
     return bool(_TAG.fullmatch(token))
 
 
+def split_at_tags(token: str) -> list[str]:
+    """A token's tags, and the text around them."""
+    return [part for part in _TAG.split(token) if part]
+
+
 def unwrapped(token: str) -> list[str]:
     """A token, and what is left as the punctuation around it comes off: (U.S.), U.S.) U.S. U.S"""
     inside = [at for at, c in enumerate(token) if not unicodedata.category(c).startswith("P")]
@@ -70,7 +75,7 @@ def split_at_punctuation(token: str) -> list[str]:
     if token.isalnum():
         return [token]
     pieces = []
-    for part in _TAG.split(token):
+    for part in split_at_tags(token):
         if is_tag(part):
             pieces.append(part)
         else:

@@ -3,10 +3,12 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 from qfmllr.arrays import Triple
 from qfmllr.asr.hmm_tables import SELF_LOOP_SCALE, TRANSITION_SCALE, hmm_tables
-from qfmllr.asr.phone_graphs import LangGraphs, LexiconGraphs, PhoneGraphs
+from qfmllr.asr.intervals import Intervals
+from qfmllr.asr.phone_graphs import LangGraphs, LexiconGraphs, PhoneGraphs, with_alternatives
 from qfmllr.asr.words import Word, WordMatcher, WordTally
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.lang import open_own_lexicon, read_symbols
@@ -139,10 +141,34 @@ class TranscriptGraphs:
 
     def graph(self, words: Sequence[Word]) -> Graph:
         """The graph of what `words` gave. An error concerns this transcript alone."""
-        entries = [word.entry for word in words]
-        if self.stand_in is None and None in entries:
-            raise QfmllrError(f"the lexicon lacks the word '{words[entries.index(None)].typed}'")
-        return self._expand(self._source.graph(entries))
+        if self.stand_in is None:
+            for word in words:
+                if word.entry is None and not word.is_tag:
+                    raise QfmllrError(f"the lexicon lacks the word '{word.typed}'")
+        phones = self._source.graph([(word.if_spoken or word).entry for word in words])
+        if undecided := [position for position, word in enumerate(words) if word.if_spoken]:
+            silence = max(self._source.silence, 0)
+            phones = with_alternatives(phones, undecided, self._tag_phones, silence)
+        return self._expand(phones)
+
+    @cached_property
+    def _tag_phones(self) -> list[int]:
+        """What a tag in round brackets may be: silence, or the noise of an unknown word."""
+        phones = {self._source.silence}
+        if self.stand_in:
+            arcs = self._source.graph([None])[1]
+            phones.update(arcs[arcs[:, 1] == 1, 0].tolist())
+        return sorted(phone for phone in phones if phone > 0)
+
+    def as_heard(self, word: Word, phones: Intervals, start: int, end: int) -> Word:
+        """For a tag in round brackets, the word inside if the path has its phones; else `word`.
+
+        `phones` are those of the whole path, on which the word has the frames from start to end.
+        """
+        if word.if_spoken is None:
+            return word
+        own = phones.labels[(phones.starts >= start) & (phones.starts < end)].tolist()
+        return word if set(own) <= set(self._tag_phones) else word.if_spoken
 
     def warnings(self, tally: WordTally) -> list[str]:
         """Lines for the log about unknown words, and about entries that were skipped."""

@@ -11,7 +11,10 @@ from qfmllr.io.word_lines import WordLines
 from qfmllr.model.lexicon import RESERVED
 
 _FIELD = re.compile(r"\S+", re.ASCII)
-_BRACKETED = re.compile(r"\[[^\[\]]{1,80}\]|\{[^{}]{1,80}\}")
+_BRACKETED = re.compile(r"\[[^\[\]]{1,80}\]|\{[^{}]{1,80}\}|<(?!\s)[^<>]{1,80}(?<!\s)>")
+# A word in round brackets, such as (laughs). Not a part of a word, as in friend(s).
+_IN_ROUND_BRACKETS = re.compile(r"(?<!\w)(\(+[^()\w]*\w[^()]*\)+)(?!\w)")
+_SIGNS = re.compile("[+=~]")  # MFA splits words at these too, though they are no punctuation
 _LONGEST = 200  # characters in a word that may be taken apart
 _SHOWN = 10
 
@@ -20,6 +23,8 @@ class Word(NamedTuple):
     typed: str  # as in the transcript, without the punctuation around it
     entry: str | None  # as in the lexicon; None if it is unknown
     exact: bool  # whether it was found with no case folded and no punctuation removed
+    is_tag: bool = False  # such as [noise]; without an entry, it is aligned as an unknown word is
+    if_spoken: "Word | None" = None  # for a tag in round brackets, the word inside them
 
 
 class WordMatcher:
@@ -27,6 +32,7 @@ class WordMatcher:
 
     An exact match wins. Otherwise case and Unicode forms are folded; then the text is split at
     punctuation; then, as in MFA, at hyphens and apostrophes, if that gives a known word.
+    Text in brackets is a tag, even if it is a word without them.
     """
 
     def __init__(self, lines: WordLines, usable: Callable[[str], bool]):
@@ -34,8 +40,7 @@ class WordMatcher:
         self._seen: dict[str, list[Word]] = {}
 
     def words(self, transcript: str) -> list[Word]:
-        if "[" in transcript or "{" in transcript:  # [door slams] is one event, not two words
-            transcript = _BRACKETED.sub(self._joined, transcript)
+        transcript = _BRACKETED.sub(self._joined, transcript)  # [door slams] is one event
         words = []
         for field in _FIELD.findall(transcript):
             if (found := self._seen.get(field)) is None:
@@ -43,9 +48,19 @@ class WordMatcher:
             words += found
         return words
 
+    def written_words(self, transcript: str) -> list[Word]:
+        """For uses that have no audio to decide by: a word in round brackets is that word.
+
+        Any other tag that the lexicon lacks is an unknown word.
+        """
+        words = self.words(transcript)
+        return [(w.if_spoken or w._replace(is_tag=False)) if w.is_tag else w for w in words]
+
     def _joined(self, tag: re.Match[str]) -> str:
         parts = tag[0].split()
-        return tag[0] if all(map(self._is_entry, parts)) else "_".join(parts)
+        if len(parts) == 1 or all(map(self._is_entry, parts)):
+            return tag[0]
+        return "_".join(parts)
 
     def _is_entry(self, word: str) -> bool:
         return word not in RESERVED and self._usable(word)
@@ -75,20 +90,43 @@ class WordMatcher:
     def _match(self, field: str) -> list[Word]:
         if self._is_entry(field):
             return [Word(field, field, True)]
+        return [word for token in text.tokens(field) for word in self._token(token)]
+
+    def _token(self, token: str) -> list[Word]:
+        if whole := self._whole(token):
+            return whole
         words = []
-        for token in text.tokens(field):
-            if whole := next(filter(None, map(self._whole, text.unwrapped(token))), None):
-                words += whole
-            else:
-                for piece in text.split_at_punctuation(token):
-                    words += self._piece(piece)
+        for part in text.split_at_tags(token):
+            if text.is_tag(part):
+                words += self._whole(part) or [Word(part, None, False, is_tag=True)]
+                continue
+            for index, piece in enumerate(_IN_ROUND_BRACKETS.split(part)):
+                words += self._round_tag(piece) if index % 2 else self._plain(piece)
         return words
+
+    def _round_tag(self, tag: str) -> list[Word]:
+        """Prose has spoken words in round brackets too, so the audio will decide."""
+        if whole := self._whole(tag):
+            return whole
+        inside = self._plain(tag)
+        if_spoken = inside[0] if len(inside) == 1 and inside[0].entry else None
+        return [Word(tag, None, False, is_tag=True, if_spoken=if_spoken)]
+
+    def _plain(self, token: str) -> list[Word]:
+        """A token that holds no tag."""
+        if not token:
+            return []
+        if whole := next(filter(None, map(self._whole, text.unwrapped(token))), None):
+            return whole
+        if len(parts := _SIGNS.split(token)) > 1:
+            return [word for part in parts for word in self._plain(part)]
+        return [word for piece in text.split_at_punctuation(token) for word in self._piece(piece)]
 
     def _piece(self, piece: str) -> list[Word]:
         """A piece has no punctuation but hyphens and apostrophes."""
         if whole := self._whole(piece):
             return whole
-        if len(piece) <= _LONGEST and not text.is_tag(piece):
+        if len(piece) <= _LONGEST:
             parts = [w for part in text.split_at_hyphens(piece) for w in self._part(part)]
             if any(part.entry for part in parts):
                 return parts
@@ -114,13 +152,16 @@ class WordTally:
     def __init__(self) -> None:
         self.total = 0
         self.unknown = Counter[str]()
+        self._tags = Counter[str]()
         self._inexact = 0
         self._example: Word | None = None
 
     def add(self, words: Iterable[Word]) -> None:
         for word in words:
             self.total += 1
-            if word.entry is None:
+            if word.is_tag:
+                self._tags[word.typed] += 1
+            elif word.entry is None:
                 self.unknown[word.typed] += 1
             elif not word.exact:
                 self._inexact += 1
@@ -128,7 +169,14 @@ class WordTally:
                     self._example = word
 
     def notes(self) -> Iterator[str]:
-        """A line about the words that were found only after folding, if there were any."""
+        """Lines about the tags and the words that were found only after folding, if any."""
+        if self._tags:
+            ((commonest, _),) = self._tags.most_common(1)
+            yield (
+                f"{self._tags.total()} of {self.total} words are in brackets, such as "
+                f"'{commonest[:40]}', and are aligned as noise; one in round brackets may also be "
+                "aligned as the word, if the audio shows that it was spoken."
+            )
         if self._inexact:
             word = self._example
             yield (

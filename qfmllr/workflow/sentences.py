@@ -33,7 +33,7 @@ def read_sentences(path: str, matcher: WordMatcher, keys: bool | None = None) ->
         raise QfmllrError(
             f"'{path}' has the duplicate key '{repeated[0]}'; if it has no keys, give --keys=false"
         )
-    return [matcher.words(" ".join(fields[1:] if keys else fields)) for fields in lines]
+    return [matcher.written_words(" ".join(fields[1:] if keys else fields)) for fields in lines]
 
 
 def spelling(sentence: list[Word]) -> tuple[str, ...]:

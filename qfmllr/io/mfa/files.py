@@ -79,7 +79,7 @@ def may_be_oldest_mfa_model(path: str) -> bool:
 def why_no_model(path: str) -> str:
     """The end of a message about a path that is neither a folder nor a zip."""
     if not os.path.exists(path):
-        return "there is no such file or folder, and no model is downloaded by its name"
+        return "there is no such file or folder"
     if os.path.isfile(path):
         with Input(path) as source:
             if source.peek(len(_LFS_POINTER)) == _LFS_POINTER:

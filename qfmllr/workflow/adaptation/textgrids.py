@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from qfmllr.asr.text import APOSTROPHES, HYPHENS
 from qfmllr.errors import QfmllrError
 from qfmllr.frontend.front_end import Framing
 from qfmllr.frontend.samples import Segment
-from qfmllr.io.audio.formats import header_duration
+from qfmllr.io.audio.formats import file_duration
 from qfmllr.io.corpora.corpus import Corpus
 from qfmllr.io.corpora.textgrid import Interval, Tier, textgrid_bytes
 from qfmllr.io.folders import file_name
@@ -19,6 +20,7 @@ from qfmllr.workflow.adaptation.passes import AdaptedSpeaker, AdaptedUtterance
 from qfmllr.workflow.search.searcher import Searcher, WordSpan
 
 _POSITIONS = ("_B", "_E", "_I", "_S")
+_OPENING_BRACKETS = ("[", "{", "<", "(")
 _DIGITS = 6  # of a time in seconds
 
 
@@ -52,20 +54,34 @@ def _without_positions(names: Mapping[int, str]) -> dict[str, str]:
     return {stem + position: stem for stem in stems for position in _POSITIONS}
 
 
+def _find_typed(typed: str, transcript: str, position: int) -> tuple[int, int] | None:
+    """The start and end of a word's next use. In a tag, an underscore may stand for spaces."""
+    if typed.startswith(_OPENING_BRACKETS) and "_" in typed:
+        pattern = re.compile(r"(?:_|\s+)".join(map(re.escape, typed.split("_"))))
+        match = pattern.search(transcript, position)
+        return match.span() if match else None
+    start = transcript.find(typed, position)
+    return (start, start + len(typed)) if start >= 0 else None
+
+
 def _as_typed(words: list[WordSpan], transcript: str) -> list[WordSpan]:
     """Join again what was split for the lexicon's sake, such as dog's and well-known."""
     joined: list[WordSpan] = []
-    position, follows = 0, False  # in the transcript, after the last word; and if that was found
+    position = 0  # in the transcript, after the last word that was found
+    may_join = False  # whether the last word was found, and is no tag
     for word in words:
-        found = transcript.find(word.typed, position)
-        between = transcript[position:found]
-        if follows and found >= 0 and between in ("", *APOSTROPHES, *HYPHENS):
-            first = joined.pop()
-            joined.append(first._replace(end=word.end, typed=first.typed + between + word.typed))
-        else:
+        if (span := _find_typed(word.typed, transcript, position)) is None:
             joined.append(word)
-        if follows := found >= 0:
-            position = found + len(word.typed)
+            may_join = False
+            continue
+        between, typed = transcript[position : span[0]], transcript[span[0] : span[1]]
+        is_tag = typed.startswith(_OPENING_BRACKETS)
+        if may_join and not is_tag and between in ("", *APOSTROPHES, *HYPHENS):
+            first = joined.pop()
+            joined.append(first._replace(end=word.end, typed=first.typed + between + typed))
+        else:
+            joined.append(word._replace(typed=typed))
+        position, may_join = span[1], not is_tag
     return joined
 
 
@@ -110,10 +126,10 @@ class TextGrids:
         return Segment(key, key)
 
     def _duration(self, recording: str) -> float | None:
-        """From the audio's header; else, as for a command's output, from Kaldi's tables."""
+        """From the audio's file; else, as for a command's output, from Kaldi's tables."""
         tables = self._corpus.data.tables
         with contextlib.suppress(QfmllrError):
-            if seconds := header_duration(tables.get("wav.scp", {}).get(recording, "-")):
+            if seconds := file_duration(tables.get("wav.scp", {}).get(recording, "-")):
                 return seconds
         for name in ("reco2dur",) if "segments" in tables else ("reco2dur", "utt2dur"):
             with contextlib.suppress(KeyError, ValueError):

@@ -30,7 +30,8 @@ class Vocabulary:
         symbols = read_symbols(self._table)
         self.numbers = {word: number for word, number in symbols.items() if word not in RESERVED}
         self._stand_in = next((word for word in UNKNOWN_WORDS if word in self.numbers), None)
-        self.words = WordMatcher(WordLines(read_utf8(self._table)), self.numbers.__contains__).words
+        matcher = WordMatcher(WordLines(read_utf8(self._table)), self.numbers.__contains__)
+        self.words = matcher.written_words
 
     def entries(self, words: Sequence[Word]) -> list[str]:
         entries = []

@@ -45,7 +45,7 @@ def _flags(options: KaldiMfccOptions | PitchOptions) -> str:
 
 
 def _cepstra(meta: Metadata) -> KaldiMfccOptions:
-    """The fallbacks are MFA's, except that version 1 trained on the whole band."""
+    """The fallbacks are those of `mfa align`, except that version 1 trained on the whole band."""
     get = meta.features.get
     if (kind := get("type", get("feature_type", "mfcc"))) != "mfcc":
         raise QfmllrError(f"'{meta.source}' asks for features of type '{kind}', not mfcc")
@@ -53,8 +53,8 @@ def _cepstra(meta: Metadata) -> KaldiMfccOptions:
         "sample_frequency": get("sample_frequency", 16000.0),
         "frame_length": get("frame_length", 25.0),
         "frame_shift": get("frame_shift", 10.0),
-        "snip_edges": get("snip_edges", True),
-        "dither": get("dither", 0.0001),
+        "snip_edges": get("snip_edges", False),
+        "dither": get("dither", 0.0),
         "preemphasis_coefficient": get("preemphasis_coefficient", 0.97),
         "num_mel_bins": get("num_mel_bins", 23),
         "low_freq": get("low_frequency", 20.0),

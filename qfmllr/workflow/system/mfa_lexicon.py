@@ -12,6 +12,8 @@ from qfmllr.io.mfa.metadata import Metadata, default_dictionary, number_phones
 from qfmllr.model.transitions import TransitionModel
 from qfmllr.settings import option_name
 
+MFA_ACOUSTIC_SCALE = 0.083333  # that of `mfa align`
+
 # MFA splits these into words or morphemes with a tokenizer, and its dictionaries list the parts.
 _UNSPACED_LANGUAGES = ("chinese", "mandarin", "cantonese", "japanese", "korean", "thai")
 
@@ -69,6 +71,11 @@ def open_mfa_lexicon(
     lang: str,
 ) -> MfaLexicon:
     """From `lang` or `lexicon` if one is given, and else from the model's own dictionary."""
+    if lexicon.lower().endswith((".yaml", ".yml")):
+        raise QfmllrError(
+            f"'{lexicon}' is MFA's YAML of dictionaries by speaker, which qfmllr does not read; "
+            f"give one dictionary as {option_name('lexicon')}, and run once for each dictionary"
+        )
     with MfaFiles(model) as files:
         _mention_tokenizer(files, meta)
         data = None
