@@ -87,7 +87,7 @@ def test_wrong_audio_is_named_and_skipped(mfcc, samples, tmp_path):
         "m4a": (raw("memo.m4a", b"\0\0\0\x1cftypM4A " * 9), "ffmpeg"),
         "text": (raw("text.wav", b"hello" * 99), "not readable"),
         "empty": (raw("empty.wav", b""), "empty"),
-        "shorten": (raw("s.sph", shorten.ljust(2000)), "sph2pipe"),
+        "shorten": (raw("s.sph", shorten.ljust(2000)), "ffmpeg"),
         "absent": (tmp_path / "absent.wav", "No such file"),
         "pipe": (f"cat {write('good.wav')}; exit 3 |", "status 3"),
     }

@@ -47,7 +47,7 @@ class Aligner(Searcher):
         spans = transcript_intervals(path.words, path.word_frames, len(path.alignment))
         found = []
         for index, start, end in zip(*(column.tolist() for column in spans), strict=True):
-            word = transcript.words[index]
+            word = self.graphs.as_heard(transcript.words[index], phones, start, end)
             found.append(WordSpan(word.entry or word.typed, start, end, word.typed))
         return found
 

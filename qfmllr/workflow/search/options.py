@@ -11,7 +11,9 @@ class SearchOptions(Settings):
     """Search"""
 
     acoustic_scale: float = setting(
-        -1.0, "The weight of log-likelihoods. Negative means 0.1 to align, and 0.0667 to decode."
+        -1.0,
+        "The weight of log-likelihoods. Negative means 0.1 to align (0.083333 with an MFA model), "
+        "and 0.0667 to decode.",
     )
     beam: float = setting(
         -1.0, "Beam of the final pass. Negative means 10 to align, and 13 to decode."

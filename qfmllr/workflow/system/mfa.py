@@ -16,6 +16,7 @@ from qfmllr.workflow.system.system import AcousticModels, OpenLexicon, System
 
 
 class MfaSystem(System):
+    alignment_scale = 0.083333  # that of `mfa align`
     wide_beam_seconds = 15.0  # MFA's first beam often ends on a poor path through longer speech
 
     @cached_property

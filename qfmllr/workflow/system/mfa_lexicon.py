@@ -1,5 +1,6 @@
 """The transcript graphs of a Montreal Forced Aligner model, from its dictionary or the user's."""
 
+import os
 from typing import NamedTuple
 
 from qfmllr import log
@@ -11,8 +12,6 @@ from qfmllr.io.mfa.files import MfaFiles
 from qfmllr.io.mfa.metadata import Metadata, default_dictionary, number_phones
 from qfmllr.model.transitions import TransitionModel
 from qfmllr.settings import option_name
-
-MFA_ACOUSTIC_SCALE = 0.083333  # that of `mfa align`
 
 # MFA splits these into words or morphemes with a tokenizer, and its dictionaries list the parts.
 _UNSPACED_LANGUAGES = ("chinese", "mandarin", "cantonese", "japanese", "korean", "thai")
@@ -37,9 +36,10 @@ def _bundled_dictionary(files: MfaFiles, meta: Metadata) -> str:
     if name := default_dictionary(files, meta):
         return name
     if names := files.dictionaries():
+        choices = ", ".join(os.path.basename(name).removesuffix(".dict") for name in names)
         raise QfmllrError(
-            f"'{files.path}' has {len(names)} dictionaries and prefers none; give one as "
-            f"{option_name('lexicon')}, such as '{files.location(names[0])}'"
+            f"'{files.path}' has {len(names)} dictionaries and prefers none; give one of their "
+            f"names as {option_name('lexicon')}: {choices}"
         )
     trained_with = meta.section("dictionaries").get("default", "")
     raise QfmllrError(
@@ -70,7 +70,10 @@ def open_mfa_lexicon(
     lexicon: str,
     lang: str,
 ) -> MfaLexicon:
-    """From `lang` or `lexicon` if one is given, and else from the model's own dictionary."""
+    """From `lang` or `lexicon` if one is given, and else from the model's own dictionary.
+
+    `lexicon` is a file, or the name of one of the model's dictionaries, such as english_uk_mfa.
+    """
     if lexicon.lower().endswith((".yaml", ".yml")):
         raise QfmllrError(
             f"'{lexicon}' is MFA's YAML of dictionaries by speaker, which qfmllr does not read; "
@@ -79,8 +82,8 @@ def open_mfa_lexicon(
     with MfaFiles(model) as files:
         _mention_tokenizer(files, meta)
         data = None
-        if not (lexicon or lang):
-            name = _bundled_dictionary(files, meta)
+        name = f"dictionary/{lexicon}.dict" if lexicon or lang else _bundled_dictionary(files, meta)
+        if name in files and not os.path.exists(lexicon):
             lexicon, data = files.location(name), files.read_bytes(name)
         tree = parse_tree(files.read_bytes("tree"), files.location("tree"))
     if lang:

@@ -5,6 +5,7 @@ import os
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi import recipe
 from qfmllr.io.mfa.files import is_mfa_model, may_be_oldest_mfa_model, why_no_model
+from qfmllr.io.mfa.hub import local_model
 from qfmllr.workflow.system.directory import DirectorySystem
 from qfmllr.workflow.system.mfa import MfaSystem
 from qfmllr.workflow.system.options import SystemOptions
@@ -23,7 +24,7 @@ def find_system(path: str, options: SystemOptions | None = None) -> DirectorySys
 
 
 def open_system(path: str, options: SystemOptions | None = None) -> System:
-    """With the acoustic models and the front end read and checked."""
-    system = find_system(path, options)
+    """With the acoustic models and the front end read and checked. `path` may be a hub name."""
+    system = find_system(local_model(path), options)
     _ = system.models, system.pipeline, system.phones, system.front_end
     return system
