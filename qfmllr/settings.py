@@ -26,13 +26,15 @@ def setting(
     flag: str = "",
     metavar: str = "",
     shown_default: str = "",
+    auto: bool = False,
 ) -> T:
     """A field of a Settings dataclass. The flag is the field's name unless `flag` gives names.
 
     Where `default` only means "choose for me", as -1 may, `shown_default` is what the help shows.
+    With `auto`, a setting that is a number also takes the word "auto".
     """
     about = {"help": help, "low": low, "choices": choices, "flag": flag, "metavar": metavar}
-    return field(default=default, metadata=about | {"shown_default": shown_default})
+    return field(default=default, metadata=about | {"shown_default": shown_default, "auto": auto})
 
 
 def flags_of(declared: Field[Any]) -> list[str]:
@@ -63,6 +65,8 @@ def _unmet_requirement(declared: Field[Any], value: Any) -> str:
     """What the value ought to be; empty if it is fine."""
     kind: Any = type(declared.default)
     choices, low = declared.metadata["choices"], declared.metadata["low"]
+    if declared.metadata["auto"] and isinstance(value, str):
+        return "" if value == "auto" else "a number or 'auto'"
     if choices and not (isinstance(value, kind) and value in choices):
         return "one of " + ", ".join(choices)
     if kind is bool and (hasattr(value, "__len__") or value not in (True, False)):

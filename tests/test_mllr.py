@@ -243,3 +243,24 @@ def test_the_default_k_does_not_depend_on_scale_or_model_size():
     scaled = qfmllr.estimate_mllr(other, feats * scale, post, method="wpc")
     assert np.abs(w - identity(DIM)).max() > 0.05
     np.testing.assert_allclose(scaled / scale[:, None] * np.r_[scale, 1], w, atol=1e-3)
+
+
+@pytest.mark.parametrize(("frames", "k"), [(400, 1000), (2000, 200)])
+def test_auto_k_falls_as_the_speech_grows(frames, k):
+    auto, same, other = (
+        qfmllr.estimate_mllr(*speaker(frames), method="wpc", wpc_k=each)
+        for each in ("auto", k, 500)
+    )
+    np.testing.assert_allclose(auto, same, atol=1e-5)
+    assert np.abs(auto - other).max() > 1e-3
+
+
+def test_the_flag_takes_a_number_or_auto(corpus, run):
+    def estimate(k, **options):
+        inputs = "--spk2utt=ark:spk2utt", "final.mdl", "scp:feats.scp", "ark:post.ark"
+        return run("est-mllr", "--method=wpc", f"--wpc-k={k}", *inputs, "ark,t:-", **options)
+
+    assert len({estimate(k).stdout for k in ("auto", "1000", "2e3")}) == 3
+    assert "--wpc-k" in estimate("often", fails=True).error
+    with pytest.raises(qfmllr.QfmllrError, match="wpc_k is 'often'; it must be a number or 'auto'"):
+        MllrOptions(wpc_k="often")

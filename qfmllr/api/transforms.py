@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterable
 from dataclasses import fields, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -248,7 +248,7 @@ def estimate_mllr(
     num_em_iters: int = 1,
     elementwise: bool = False,
     num_components: int = 15,
-    wpc_k: float = 1000.0,
+    wpc_k: float | Literal["auto"] = 1000.0,
     eigenvectors: str = "speaker",
     shrink_toward: str = "identity",
     standardize: bool = True,
@@ -260,7 +260,7 @@ def estimate_mllr(
     min_count: the frames that a transform needs. By default 1000; fewer for pc, and none for wpc.
     num_iters: sweeps of `elementwise`, and of the efficient-full variance transform.
     num_components: for pc, how many components to keep.
-    wpc_k: for wpc, k in the weights lambda / (lambda + k).
+    wpc_k: for wpc, k in the weights lambda / (lambda + k); "auto" lowers k as the speech grows.
     eigenvectors: for pc and wpc, whose components: speaker, or model as in the paper.
     shrink_toward: for pc and wpc, where A goes without evidence: identity, or zero as in the paper.
     standardize: for pc and wpc, measure each dimension in its deviation. The paper does not.
@@ -347,7 +347,7 @@ class IncrementalAdapter:
         variance: str | None = None,
         method: str | None = None,
         num_components: int | None = None,
-        wpc_k: float | None = None,
+        wpc_k: float | Literal["auto"] | None = None,
         eigenvectors: str | None = None,
         shrink_toward: str | None = None,
         standardize: bool | None = None,

@@ -12,6 +12,16 @@ from qfmllr.settings import by_heading, flags_of
 _METAVARS = {bool: "BOOL", int: "N", float: "X", str: "TEXT"}
 
 
+class _NumberOrAuto(click.ParamType):  # type: ignore[type-arg]
+    name = "number"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        try:
+            return value if value == "auto" else float(value)
+        except ValueError:
+            self.fail(f"{value!r} is neither a number nor 'auto'.", param, ctx)
+
+
 def options_of(settings: Sequence[Field[Any]]) -> list[click.Option]:
     """A click option for each field of some Settings dataclasses."""
     options = []
@@ -22,7 +32,7 @@ def options_of(settings: Sequence[Field[Any]]) -> list[click.Option]:
         options.append(
             click.Option(
                 [*flags_of(declared), declared.name],
-                type=kind,
+                type=_NumberOrAuto() if about["auto"] else kind,
                 is_flag=False,
                 default=declared.default,
                 metavar=about["metavar"] or "|".join(about["choices"]) or _METAVARS[kind],

@@ -93,7 +93,8 @@ def regularised_means(
             kept = directions[:, :, : options.num_components]
             part = regress_on(own_origin, own_gradient, own_g, kept)
         else:
-            weights = values / (values + options.wpc_k) if options.wpc_k else np.ones(values.shape)
+            k = options.k_for(seen.count)
+            weights = values / (values + k) if k else np.ones(values.shape)
             own_best = block.of_matrix(best)
             part = shrink(own_best, own_origin, own_gradient, own_g, directions, weights)
         w[rows, block.columns] = part

@@ -1,6 +1,7 @@
 """The options of MLLR."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from qfmllr.adapt.structure import BLOCKS_HELP, UPDATE_TYPES
 from qfmllr.errors import QfmllrError
@@ -8,6 +9,9 @@ from qfmllr.model.results import VARIANCE_TYPES
 from qfmllr.settings import Settings, option_name, setting
 
 KALDI_MIN_COUNT = 1000.0
+# --wpc-k=auto is this over the number of frames: k = 1000 at 4 seconds, and 200 at 20 seconds. It
+# was chosen on the development speakers of egs/mini_librispeech.
+AUTO_K_TIMES_FRAMES = 400_000.0
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,13 @@ class MllrOptions(VarianceOptions):
     num_iters: int = setting(40, "Sweeps of --elementwise and of efficient-full.", low=0)
     elementwise: bool = setting(False, "Update an entry at a time, inverting no G (Gales 14).")
     num_components: int = setting(15, "For pc: how many components to keep.", low=1)
-    wpc_k: float = setting(1000.0, "For wpc: k in the weights lambda / (lambda + k).", low=0)
+    wpc_k: float | Literal["auto"] = setting(
+        1000.0,
+        "For wpc: k in the weights lambda / (lambda + k); auto lowers k as the speech grows.",
+        low=0,
+        metavar="X|auto",
+        auto=True,
+    )
     eigenvectors: str = setting(
         "speaker",
         "For pc and wpc: whose components; the paper has model.",
@@ -72,6 +82,10 @@ class MllrOptions(VarianceOptions):
     def class_threshold(self) -> float:
         """The frames that a node of the regression tree needs for a transform of its own."""
         return self.min_count if self.min_count >= 0 else KALDI_MIN_COUNT
+
+    def k_for(self, num_frames: float) -> float:
+        """WPC-MLLR's k, for a transform that is estimated from so many frames."""
+        return AUTO_K_TIMES_FRAMES / num_frames if self.wpc_k == "auto" else self.wpc_k
 
     def least_count(self, dim: int) -> float:
         """The frames that any transform needs. By default, regularised means need fewer."""
