@@ -13,8 +13,8 @@ from test_adapt import assert_kaldi_data_directory, assert_words_and_times, tabl
 
 from qfmllr import QfmllrError, adapt_corpus
 from qfmllr.io.corpora.corpus import read_corpus
-from qfmllr.io.corpora.textgrid import read_textgrid
-from qfmllr.io.corpora.turns import read_turns
+from qfmllr.io.corpora.textgrid import Tier, read_textgrid, textgrid_bytes
+from qfmllr.io.corpora.turns import Turn, read_turns
 
 
 @pytest.fixture(scope="module")
@@ -86,15 +86,25 @@ def test_a_truncated_file_is_an_error(form):
             read_textgrid("a.TextGrid")
 
 
+@pytest.mark.parametrize("declared", [1, 9])
+def test_a_wrong_count_of_intervals_is_read_with_a_warning(declared):
+    tiers = {"ann": [(0, 1, "one"), (2, 3, "two")], "bob": [(0, 1, "two"), (2, 3, "one")]}
+    Path("a").write_bytes(textgrid_bytes([Tier(*tier) for tier in tiers.items()], 3))
+    Path("a").write_text(Path("a").read_text().replace("size = 3", f"size = {declared}"))
+    warnings = []
+    assert dict(read_textgrid("a", warnings)) == tiers
+    assert f"declares {declared} intervals but has 3" in warnings[0]
+
+
 def test_which_tiers_are_speakers():
     words = [(1, 2, "one"), (2.1, 3, "two"), (5, 6, "three")]
     write_grid("a", {"Notes": words, "words": words, "phones": words, "text": words[:1]})
-    assert read_turns("a") == [("", 1, 2, "one", -1)]
+    assert read_turns("a") == [Turn("", 1, 2, "one")]
     write_grid("a", {"words": words, "phones": words})
-    assert read_turns("a") == [("", 0, -1, "one two three", -1)]
+    assert read_turns("a") == [Turn("", 0, -1, "one two three")]
     write_grid("a", {"ann - words": words, "ann - phones": words, "bob - words": words[:1]})
     want = [("ann", 1, 3, "one two", 0), ("ann", 5, 6, "three", 0), ("bob", 1, 2, "one", 1)]
-    assert read_turns("a") == want
+    assert [turn[:5] for turn in read_turns("a")] == want
 
 
 @pytest.mark.parametrize("model", ["exp/mono", "snipped"])
@@ -157,6 +167,45 @@ def test_each_half_of_the_tiers_has_a_channel_of_a_stereo_recording():
         assert_words_and_times(tiers_of("talk")[0][f"{speaker} - words"], words[speaker])
     lines = read_corpus("talk.wav", by_side=False).data.tables["segments"].values()
     assert [len(line.split()) for line in lines] == [3, 3]
+
+
+@pytest.mark.parametrize("channels", [(0, 0), (1, 1), (1, 0)])
+def test_a_tier_whose_own_channel_is_silent_takes_the_other(channels):
+    samples, turns, words = dialogue(["ann", "bob", "ann"])
+    stereo = np.zeros((len(samples), 2), np.int16)
+    for speaker, channel in zip(turns, channels, strict=True):
+        for start, end, _ in turns[speaker]:
+            own = slice(round(start * tones.RATE), round(end * tones.RATE))
+            stereo[own, channel] = samples[own]
+    tones.write_wav("talk.wav", stereo)
+    write_grid("talk.TextGrid", turns)
+    report = adapt_corpus("exp/mono", "talk.wav", "out", textgrid=True)
+    assert any("silent on their own channel" in line for line in report.warnings)
+    for speaker, channel in zip(turns, channels, strict=True):
+        assert_words_and_times(tiers_of("talk")[0][f"{speaker} - words"], words[speaker])
+        assert table("out/segments")[f"{speaker}-talk-0001"].endswith(f" {channel}")
+
+
+def test_names_may_mirror_the_recordings():
+    samples, _, times = tones.speak(np.random.default_rng(0), ["ONE", "TWO"])
+    names = ["ann/day 1/a.b.wav", "ann/c.wav", "ann/c.flac", "bob/c.wav", "loose.wav"]
+    for name in names:
+        tones.write_wav(f"audio/{name}", samples)
+        Path("audio", name).with_suffix(".txt").write_text("ONE TWO")
+
+    def written(audio):
+        adapt_corpus("exp/mono", audio, "out", textgrid_names="input")
+        files = Path("out/textgrids").rglob("*.TextGrid")
+        return {str(path.relative_to("out/textgrids")).removesuffix(".TextGrid") for path in files}
+
+    assert written("audio") == {"ann/day 1/a.b", "ann/c.wav", "ann/c.flac", "bob/c", "loose"}
+    assert_words_and_times(tiers_of("ann/day 1/a.b")[0]["words"], times)
+    Path("lists").mkdir()
+    Path("lists/a.csv").write_text("path\n../audio/bob/c.wav\n../audio/loose.wav\n")
+    assert written("lists/a.csv") == {"bob/c", "loose"}
+    wav = {"a": "audio/ann/c.wav", "b": "audio/bob/c.wav", "c": "cat audio/loose.wav |"}
+    write_data("test", wav_scp=wav, utt2spk={key: key for key in wav})
+    assert written("test") == {"ann/c", "bob/c", "c"}
 
 
 def test_a_bad_interval_or_file_loses_only_itself():

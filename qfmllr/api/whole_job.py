@@ -58,21 +58,27 @@ def adapt_corpus(
     acoustic_scale: float | None = None,
     beam: float | None = None,
     max_active: int | None = None,
+    speakers: str = "auto",
+    speaker_pattern: str = "",
     channel: int | None = None,
     npy: bool = False,
     textgrid: bool = False,
+    textgrid_names: str = "key",
     allow_loss: bool = False,
     num_threads: int = 1,
 ) -> Report:
     """Do what `qfmllr adapt MODEL AUDIO OUT` does, with its options and its log on standard error.
 
-    model: a model directory, Kaldi's or ours, or an MFA model's zip or folder.
-    audio: a Kaldi data directory, a folder with a subfolder for each speaker, or one recording.
+    model: a model directory, Kaldi's or ours, or an MFA model's zip, folder or hub name.
+    audio: a Kaldi data directory, a folder of recordings, a table of them, or one recording.
     out: the folder for the adapted features, the alignments and the report.
     per_utterance: a transform for each utterance, not for each speaker.
+    speakers: "auto" for those of the layout, or else "folder", "recording" or "one".
+    speaker_pattern: a regular expression whose first group finds the speaker in a recording's path.
     channel: of recordings that have several, from 0.
     npy: also write each utterance's features in out/npy.
     textgrid: also write each recording's words and phones in out/textgrids, for Praat.
+    textgrid_names: "key", or "input" to write them with the recordings' own folders and names.
     allow_loss: raise no error even if a whole speaker, or a tenth of the audio, is lost.
     num_threads: how many speakers to work on at once.
 
@@ -86,7 +92,15 @@ def adapt_corpus(
         _system_options(silence_phones, prior_count, prior=prior, **files),
         PassOptions(method, per_utterance=per_utterance, **_given(passes=passes)),
         SearchOptions(**_given(acoustic_scale=acoustic_scale, beam=beam, max_active=max_active)),
-        CorpusOptions(npy=npy, textgrid=textgrid, allow_loss=allow_loss, **_given(channel=channel)),
+        CorpusOptions(
+            speakers=speakers,
+            speaker_pattern=speaker_pattern,
+            npy=npy,
+            textgrid=textgrid,
+            textgrid_names=textgrid_names,
+            allow_loss=allow_loss,
+            **_given(channel=channel),
+        ),
     )
     paths = file_name(model, "model"), file_name(audio, "audio"), file_name(out, "out")
     return corpus_run.adapt_corpus(Job(num_threads=num_threads), *paths, options)

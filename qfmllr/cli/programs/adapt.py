@@ -19,11 +19,11 @@ from qfmllr.workflow.system import SystemOptions
 def main(job: Job, model: str, audio: str, out: str, **options: Any) -> None:
     """The whole job: from recordings and a trained model to adapted features and alignments.
 
-    MODEL is a model directory, Kaldi's or ours, or a Montreal Forced Aligner model's zip or folder.
-    AUDIO is a Kaldi data directory, one recording, or a folder in which each subfolder is a speaker
-    and NAME.txt, NAME.lab or NAME.TextGrid is a transcript. Speech is aligned if it has
-    transcripts, and else decoded. OUT becomes a Kaldi data directory; open its report.html to see
-    whom adaptation helped.
+    MODEL is a model directory, Kaldi's or ours, or a Montreal Forced Aligner model's zip, folder or
+    hub name. AUDIO is a Kaldi data directory; one recording; a folder in which each subfolder is a
+    speaker and NAME.txt, NAME.lab or NAME.TextGrid is a transcript; LibriSpeech, LJSpeech or VCTK;
+    or a table in CSV, TSV or JSON Lines. Speech is aligned if it has transcripts, and else decoded.
+    OUT becomes a Kaldi data directory; open its report.html to see whom adaptation helped.
     """
     job.hide_progress()
     adapt_corpus(job, model, audio, out, AdaptOptions(**options))

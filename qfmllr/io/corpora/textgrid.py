@@ -18,6 +18,7 @@ from qfmllr.io.text import decode_text
 _ITEM = re.compile(
     r'"(?P<text>(?:[^"]+|"")*)(?P<close>"?)|(?P<number>[-+.0-9][^\s"]*)|!.*|[^\s"=]+'
 )
+_TRUNCATED = "it ends before its last interval; the file is truncated"
 
 
 class Interval(NamedTuple):
@@ -35,14 +36,24 @@ class _Items:
     def __init__(self, text: str):
         self._text = text
         self._matches = (match for match in _ITEM.finditer(text) if match.lastgroup)
+        self._ahead = next(self._matches, None)
+
+    @property
+    def at_end(self) -> bool:
+        return self._ahead is None
+
+    @property
+    def at_number(self) -> bool:
+        return self._ahead is not None and self._ahead["number"] is not None
 
     def _wrong(self, match: re.Match[str], wanted: str) -> FormatError:
         line = self._text.count("\n", 0, match.start()) + 1
         return FormatError(f"line {line}: expected {wanted}, found {match[0][:40]!r}")
 
     def _next(self) -> re.Match[str]:
-        if (match := next(self._matches, None)) is None or match["close"] == "":
-            raise FormatError("it ends before its last interval; the file is truncated")
+        match, self._ahead = self._ahead, next(self._matches, None)
+        if match is None or match["close"] == "":
+            raise FormatError(_TRUNCATED)
         return match
 
     def text(self) -> str:
@@ -60,18 +71,31 @@ class _Items:
         raise self._wrong(match, "a number")
 
     def expect_end(self) -> None:
-        if match := next(self._matches, None):
-            raise self._wrong(match, "the end, after as many tiers and intervals as it declares")
+        if self._ahead:
+            raise self._wrong(self._ahead, "the end, after as many tiers as it declares")
 
 
-def _tiers(items: _Items) -> Iterator[Tier]:
+def _intervals(items: _Items, count: int, tier_end: float) -> list[Interval]:
+    """All that a tier has, as some programs write a wrong `count`."""
+    found = []
+    while items.at_number:
+        found.append(Interval(items.number(), items.number(), items.text()))
+    reaches_end = bool(found) and found[-1].end >= tier_end
+    if len(found) < count and items.at_end and not reaches_end:
+        raise FormatError(_TRUNCATED)
+    return found
+
+
+def _tiers(items: _Items, miscounts: list[str]) -> Iterator[Tier]:
     items.number(), items.number()  # the start and the end, here and for each tier
     for _ in range(int(items.number())):
         kind, name = items.text(), items.text()
-        items.number(), items.number()
-        count = int(items.number())
+        _, end, count = items.number(), items.number(), int(items.number())
         if kind == "IntervalTier":
-            found = [Interval(items.number(), items.number(), items.text()) for _ in range(count)]
+            if len(found := _intervals(items, count, end)) != count:
+                miscounts.append(
+                    f"the tier '{name[:40]}' declares {count} intervals but has {len(found)}"
+                )
             yield Tier(name, sorted(interval for interval in found if interval.text.strip()))
         elif kind == "TextTier":
             for _ in range(count):
@@ -81,19 +105,27 @@ def _tiers(items: _Items) -> Iterator[Tier]:
     items.expect_end()
 
 
-def read_textgrid(path: str) -> list[Tier]:
-    """The interval tiers of a file in Praat's long or short text form."""
+def read_textgrid(path: str, warnings: list[str] | None = None) -> list[Tier]:
+    """The interval tiers of a file in Praat's long or short text form.
+
+    A wrong count of intervals is added to `warnings`; without that list, it is an error.
+    """
     if (data := read_bytes(path)).startswith(b"ooBinaryFile"):
         raise QfmllrError(f"'{path}' is binary; in Praat, save it as a text file")
     text = decode_text(data, path)
     if not re.match(r'[^"]*"ooTextFile[^"]*"[^"]*"TextGrid"', text):
         raise QfmllrError(f"'{path}' is no TextGrid in Praat's long or short text form")
-    items = _Items(text)
+    items, miscounts = _Items(text), list[str]()
     try:
         items.text(), items.text()
-        return list(_tiers(items))
+        tiers = list(_tiers(items, miscounts))
     except FormatError as error:
         raise QfmllrError(f"'{path}': {error}") from None
+    if miscounts:
+        if warnings is None:
+            raise QfmllrError(f"'{path}': {miscounts[0]}")
+        warnings.append(f"'{path}': {miscounts[0]}; all are read")
+    return tiers
 
 
 def textgrid_bytes(tiers: Sequence[Tier], duration: float) -> bytes:

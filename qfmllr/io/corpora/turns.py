@@ -14,8 +14,9 @@ class Turn(NamedTuple):
     speaker: str  # as typed; empty if the tier names none
     start: float
     end: float  # -1 is the recording's
-    text: str
-    side: int  # 0 in the first half of the tiers and 1 in the second; -1 if there is only one
+    text: str | None  # None in a table that has times but no transcripts
+    side: int = -1  # 0 in the first half of the tiers and 1 in the second; -1 if there is only one
+    tier: int = 0  # its index among the speakers' tiers
 
 
 def _joined(words: list[Interval], alone: bool) -> list[Interval]:
@@ -47,11 +48,11 @@ def _speakers_tiers(tiers: list[Tier]) -> list[Tier]:
     return [Tier(name, _joined(words, alone=len(aligned) == 1)) for name, words in aligned]
 
 
-def read_turns(path: str) -> list[Turn]:
-    """Tier by tier, and in each by time."""
-    tiers, turns = _speakers_tiers(read_textgrid(path)), []
+def read_turns(path: str, warnings: list[str] | None = None) -> list[Turn]:
+    """Tier by tier, and in each by time. `warnings` is as for `read_textgrid`."""
+    tiers, turns = _speakers_tiers(read_textgrid(path, warnings)), []
     for index, (speaker, intervals) in enumerate(tiers):
         side = int(2 * index >= len(tiers)) if len(tiers) > 1 else -1
         for start, end, text in intervals:
-            turns.append(Turn(speaker, start, end, " ".join(text.split()), side))
+            turns.append(Turn(speaker, start, end, " ".join(text.split()), side, index))
     return turns

@@ -9,7 +9,8 @@ from qfmllr.arrays import Array
 from qfmllr.asr.words import WordTally
 from qfmllr.errors import QfmllrError
 from qfmllr.frontend.front_end import model_features
-from qfmllr.io.corpora.corpus import Corpus, has_kaldi_order, read_corpus
+from qfmllr.io.corpora.corpus import Corpus, read_corpus
+from qfmllr.io.corpora.keys import has_kaldi_order
 from qfmllr.io.folders import StagedFolder
 from qfmllr.io.spool import Spool
 from qfmllr.io.text import is_unicode, not_utf8_message
@@ -57,7 +58,10 @@ class CorpusRun:
         output = options.corpus
         self._job, self._output = job, output
         system = open_system(model, options.system)
-        self._corpus: Corpus = read_corpus(audio, by_side=output.channel < 0)
+        self._corpus: Corpus = read_corpus(audio, by_side=output.channel < 0, speakers=output)
+        self.early_warnings = self._corpus.warnings  # logged now, in case the run fails
+        for warning in self.early_warnings:
+            job.suspect(warning)
         self._texts = self._corpus.data.tables.get("text", {})
         searcher = open_searcher(system, options.search, transcribed=any(self._texts.values()))
         self._passes = Passes(system, searcher, options.passes)
@@ -65,6 +69,7 @@ class CorpusRun:
         self._source = open_cepstra(job, self._corpus, system, from_audio, output.channel)
         self._settings = [
             f"Speech from '{audio}' is {searcher.description}, under the model in '{model}'.",
+            *self._corpus.notes,
             self._source.description,
             self._passes.description,
         ]
@@ -128,6 +133,7 @@ class CorpusRun:
         )
         if warning := misfit(gmm, total):
             yield warning
+        yield from self._corpus.warnings
         for line in commonest_causes(totals.audio_warnings):
             yield f"about the audio, {line.strip()}"
         if garbled := next((t for t in self._texts.values() if not is_unicode(t)), None):
@@ -206,7 +212,8 @@ def adapt_corpus(
         log.info(line)
     log.info(f"The features are in '{folder.target}/feats.scp'; open report.html beside them.")
     for line in report.warnings:
-        log.warning(line)
+        if line not in run.early_warnings:
+            log.warning(line)
     if report.skipped:
         for line in (f"{losses.summary()}; skipped.tsv lists them:", *losses.causes()):
             log.warning(line)

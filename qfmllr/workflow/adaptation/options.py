@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from qfmllr.io.corpora.speakers import SpeakerOptions
 from qfmllr.settings import Settings, setting
 from qfmllr.workflow.search.options import SearchOptions
 from qfmllr.workflow.system import SystemOptions
@@ -18,13 +19,21 @@ class PassOptions(Settings):
 
 
 @dataclass(frozen=True)
-class CorpusOptions(Settings):
+class CorpusOptions(SpeakerOptions):
     channel: int = setting(
-        -1, "The channel, from 0; -1 leaves it to mfcc.conf, or takes 0.", low=-1
+        -1,
+        "The channel, from 0; -1 leaves it to mfcc.conf, or takes 0 unless it is silent.",
+        low=-1,
     )
     npy: bool = setting(False, "Also write each utterance's features in OUT/npy.")
     textgrid: bool = setting(
         False, "Also write each recording's words and phones in OUT/textgrids."
+    )
+    textgrid_names: str = setting(
+        "key",
+        "Name TextGrids by key, or mirror the recordings' folders and names; input implies "
+        "--textgrid.",
+        choices=("key", "input"),
     )
     allow_loss: bool = setting(
         False, "Succeed even if a speaker, or a tenth of the audio, is lost."

@@ -53,8 +53,8 @@ class Results:
         if options.npy:
             os.mkdir(draft / "npy")
         self._textgrids: TextGrids | None = None
-        if options.textgrid:
-            self._textgrids = TextGrids(draft / "textgrids", corpus, searcher, framing)
+        if (mirror := options.textgrid_names == "input") or options.textgrid:
+            self._textgrids = TextGrids(draft / "textgrids", corpus, searcher, framing, mirror)
         self._offsets: dict[str, int] = {}
         self._tables: dict[str, dict[str, str]] = {"utt2num_frames": {}, "utt2logdet": {}}
         self._spoken: dict[str, str] = {}

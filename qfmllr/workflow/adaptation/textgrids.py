@@ -13,6 +13,7 @@ from qfmllr.frontend.front_end import Framing
 from qfmllr.frontend.samples import Segment
 from qfmllr.io.audio.formats import file_duration
 from qfmllr.io.corpora.corpus import Corpus
+from qfmllr.io.corpora.mirror import mirrored_names
 from qfmllr.io.corpora.textgrid import Interval, Tier, textgrid_bytes
 from qfmllr.io.folders import file_name
 from qfmllr.io.text import split_fields
@@ -21,6 +22,7 @@ from qfmllr.workflow.search.searcher import Searcher, WordSpan
 
 _POSITIONS = ("_B", "_E", "_I", "_S")
 _OPENING_BRACKETS = ("[", "{", "<", "(")
+_SUFFIX = ".TextGrid"
 _DIGITS = 6  # of a time in seconds
 
 
@@ -100,7 +102,10 @@ def _lanes(utterances: list[_Aligned]) -> list[_Aligned]:
 class TextGrids:
     """Takes speakers one after another, and writes a recording once its last speaker has come."""
 
-    def __init__(self, folder: Path, corpus: Corpus, searcher: Searcher, framing: Framing):
+    def __init__(
+        self, folder: Path, corpus: Corpus, searcher: Searcher, framing: Framing, mirror: bool
+    ):
+        """With `mirror`, files have their recordings' folders and names, and else their keys."""
         folder.mkdir()
         self._folder, self._corpus = folder, corpus
         self._searcher, self._framing = searcher, framing
@@ -114,6 +119,7 @@ class TextGrids:
             if key in utt2spk:
                 self._segments[key] = segment = self._segment(key, listed.get(key))
                 self._speakers.setdefault(segment.recording, {})[utt2spk[key]] = False
+        self._names = mirrored_names(corpus, list(self._speakers), _SUFFIX) if mirror else {}
 
     @staticmethod
     def _segment(key: str, line: str | None) -> Segment:
@@ -193,8 +199,10 @@ class TextGrids:
                 tiers.append(Tier(f"{prefix}words{suffix}", lane.words))
                 tiers.append(Tier(f"{prefix}phones{suffix}", lane.phones))
         duration = round(max(recording.duration or 0.0, *recording.ends), _DIGITS)
+        path = self._folder / (self._names.get(key) or file_name(key, _SUFFIX))
         try:
-            with open(self._folder / file_name(key, ".TextGrid"), "xb") as file:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with open(path, "xb") as file:
                 file.write(textgrid_bytes(tiers, duration))
         except OSError as error:
             raise QfmllrError(f"cannot write '{key}' in textgrids/: {error.strerror}") from None

@@ -1,0 +1,39 @@
+"""What a folder or a table says about its recordings, before they have keys."""
+
+import re
+import unicodedata
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from qfmllr.io.corpora.turns import Turn
+
+_NOT_IN_KEYS = re.compile(r"[\s\x00-\x1f\x7f-\x9f]+")
+
+
+def as_key(name: str) -> str:
+    return _NOT_IN_KEYS.sub("_", name)
+
+
+def typed_as_key(name: str) -> str:
+    """For a name that was typed in a file, where an accent may have either Unicode form."""
+    return as_key(unicodedata.normalize("NFC", name))
+
+
+@dataclass
+class ListedRecording:
+    path: Path  # absolute
+    place: Path  # its path below AUDIO; `path` again if a table names a file elsewhere
+    speaker: str = ""  # a key; empty until `choose_speakers`, if the layout names none
+    text: str | None = None  # of the whole recording
+    turns: tuple[Turn, ...] = ()  # instead of `text`
+    transcript_file: str = ""  # where the text or the turns come from
+    fault: str = ""  # why it cannot be used
+
+
+@dataclass
+class Listing:
+    top: Path  # the folder that the recordings' places count from
+    recordings: list[ListedRecording] = field(default_factory=list)
+    by_subfolder: list[ListedRecording] = field(default_factory=list)  # speakers from folder names
+    notes: list[str] = field(default_factory=list)  # what was decided for the user
+    warnings: list[str] = field(default_factory=list)  # input that is probably wrong

@@ -1,0 +1,169 @@
+"""CSV, TSV and JSON Lines as a header and rows of text, however they were saved."""
+
+import csv
+import json
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from qfmllr.errors import QfmllrError
+from qfmllr.io.corpora.columns import roles_in, usual_names
+
+_DELIMITERS = "\t;,|"
+_MOST_TITLE_LINES = 50
+_QUOTED = re.compile(r'"((?:[^"]|"")*)"')
+_AUDIO_NAME = re.compile(r"\w\.(wav|flac|mp3|ogg|opus|m4a|mp4|sph)\b", re.IGNORECASE)
+_JSON_START = re.compile(r'\s*(\[\s*)?\{\s*"')
+
+
+class NoHeader(QfmllrError):
+    """The file may be a table of something else."""
+
+
+class Row(NamedTuple):
+    line: int  # counted from 1
+    cells: list[str]
+
+
+class Sheet(NamedTuple):
+    header: list[str]
+    rows: list[Row]  # each has a cell for every column, and none is wholly empty
+    delimiter: str = ""  # empty for JSON
+    is_ljspeech: bool = False
+
+
+def _json_cell(value: Any, line: int) -> str:
+    if isinstance(value, dict):  # as the datasets library exports audio
+        value = value.get("path")
+    text = "" if value is None else str(value).strip()
+    try:
+        text.encode(errors="surrogateescape")
+    except UnicodeError:
+        raise QfmllrError(f"line {line} has an escape for half of a character") from None
+    return text
+
+
+def _json_objects(text: str) -> Iterator[tuple[int, Any]]:
+    """Each with its line number. They may follow one another, or be the items of one list."""
+    decoder = json.JSONDecoder(parse_int=str, parse_float=str)  # speaker 1.10 is not 1.1
+    between = re.compile(r"[\s,\[\]]*")
+    position, line = 0, 1
+    while (gap := between.match(text, position)) and (start := gap.end()) < len(text):
+        line += text.count("\n", position, start)
+        try:
+            value, position = decoder.raw_decode(text, start)
+        except json.JSONDecodeError as error:
+            raise QfmllrError(f"line {error.lineno} is not JSON: {error.msg}") from None
+        except RecursionError:
+            raise QfmllrError(f"line {line} is nested too deeply") from None
+        yield line, value
+        line += text.count("\n", start, position)
+
+
+def _json_sheet(text: str) -> Sheet:
+    objects = list(_json_objects(text))
+    for line, value in objects:
+        if not isinstance(value, dict):
+            raise QfmllrError(f"line {line} must be an object in braces")
+    header = list(dict.fromkeys(name for _, value in objects for name in value))
+    if "path" not in roles_in(header):
+        raise NoHeader(f"no object has a path, named {usual_names('path')}")
+    rows = [Row(n, [_json_cell(value.get(name), n) for name in header]) for n, value in objects]
+    return Sheet(header, [row for row in rows if any(row.cells)])
+
+
+def _unquoted(cell: str) -> str:
+    """Without the quotes that a spreadsheet puts around a whole cell."""
+    match = _QUOTED.fullmatch(cell := cell.strip())
+    return match[1].replace('""', '"').strip() if match else cell
+
+
+def _find_header(lines: list[str]) -> tuple[int, str] | None:
+    """The index of the line that names a path and the most other columns, and its delimiter."""
+    best, most_roles = None, 0
+    for index, line in enumerate(lines[:_MOST_TITLE_LINES]):
+        for delimiter in sorted(_DELIMITERS, key=lambda each: each not in line):
+            roles = roles_in(line.split(delimiter))
+            if "path" in roles and len(roles) > most_roles:
+                best, most_roles = (index, delimiter), len(roles)
+    return best
+
+
+def _quoted_rows(lines: list[str], first_line: int, delimiter: str) -> Iterator[Row]:
+    """As spreadsheets write them: a cell in quotes may hold delimiters and line breaks."""
+    ended = (line + "\n" for line in lines)
+    reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=True)
+    line = first_line
+    try:
+        for cells in reader:
+            for cell in cells:
+                later_lines = cell.partition("\n")[2]
+                if delimiter in later_lines and _AUDIO_NAME.search(later_lines):
+                    raise csv.Error("it takes in the next rows")
+            yield Row(line, [cell.strip() for cell in cells])
+            line = first_line + reader.line_num
+    except csv.Error as error:
+        raise QfmllrError(f"line {line} opens a quote that it does not close: {error}") from None
+
+
+def _split_rows(lines: list[str], first_line: int, delimiter: str) -> list[Row]:
+    """The header's row, and all after it."""
+    if delimiter in "\t|":  # as in Common Voice, a quote may be part of the text, and be unpaired
+        filled = [(number, line) for number, line in enumerate(lines, first_line) if line.strip()]
+        if len({line.count(delimiter) for _, line in filled}) == 1:
+            return [Row(n, list(map(_unquoted, line.split(delimiter)))) for n, line in filled]
+    return list(_quoted_rows(lines, first_line, delimiter))
+
+
+def _delimited_sheet(lines: list[str], header_index: int, delimiter: str) -> Sheet:
+    (_, header), *rows = _split_rows(lines[header_index:], header_index + 1, delimiter)
+    kept = []
+    for line, cells in rows:
+        if any(cells[len(header) :]):
+            raise QfmllrError(
+                f"line {line} has {len(cells)} cells, but the header has {len(header)}; "
+                f"a cell that holds {delimiter!r} must be in double quotes"
+            )
+        cells = (cells + [""] * len(header))[: len(header)]
+        if any(cells) and cells != header:  # tables that were joined repeat their header
+            kept.append(Row(line, cells))
+    return Sheet(header, kept, delimiter)
+
+
+def _ljspeech_sheet(lines: list[str]) -> Sheet:
+    """No header, and ID|TEXT or ID|TEXT|NORMALIZED TEXT on each line."""
+    rows = []
+    for number, line in enumerate(lines, 1):
+        name, *texts = (cell.strip() for cell in line.split("|"))
+        if not (name or any(texts)):
+            continue
+        if not 1 <= len(texts) <= 2:
+            raise QfmllrError(
+                f"line {number} is not ID|TEXT or ID|TEXT|NORMALIZED TEXT, as in LJSpeech; "
+                "for other columns, add a header such as path|speaker|text"
+            )
+        rows.append((number, name, texts))
+    pairs = [texts for _, _, texts in rows if len(texts) == 2 and all(texts)]
+    if 2 * sum((" " in first) != (" " in second) for first, second in pairs) > len(rows):
+        raise QfmllrError(
+            "its second and third columns are not one text twice, as in LJSpeech; "
+            "add a header such as path|speaker|text"
+        )
+    cells = [Row(number, [name, texts[-1] or texts[0]]) for number, name, texts in rows]
+    return Sheet(["path", "text"], cells, "|", is_ljspeech=True)
+
+
+def parse_sheet(text: str) -> Sheet:
+    """Errors name the line, and leave the file's name to the caller."""
+    if _JSON_START.match(text):
+        return _json_sheet(text)
+    lines = text.split("\n")
+    if found := _find_header(lines):
+        return _delimited_sheet(lines, *found)
+    first = next(filter(str.strip, lines), "")
+    if "|" in first:
+        return _ljspeech_sheet(lines)
+    raise NoHeader(
+        f"no header names a column of paths, such as {usual_names('path')}; "
+        + (f"its first line is '{first[:80]}'" if first else "it is empty")
+    )

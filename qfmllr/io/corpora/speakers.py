@@ -1,0 +1,189 @@
+"""Who counts as a speaker: as the layout says, or as the user asks."""
+
+import contextlib
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+
+from qfmllr.errors import QfmllrError
+from qfmllr.io.audio.formats import file_location, header_duration
+from qfmllr.io.corpora.listing import ListedRecording, Listing, as_key
+from qfmllr.io.kaldi.datadir import BY_SPEAKER, DataDir
+from qfmllr.io.kaldi.objects import to_bytes
+from qfmllr.settings import Settings, option_name, setting
+
+_SHORT_SECONDS = 60.0  # a longer recording is enough to adapt from
+_MEASURED_RECORDINGS = 9
+_NO_PERSONS = (
+    "audio",
+    "clips",
+    "data",
+    "dev",
+    "flac",
+    "recordings",
+    "test",
+    "train",
+    "wav",
+    "wavs",
+)
+
+
+@dataclass(frozen=True)
+class SpeakerOptions(Settings):
+    speakers: str = setting(
+        "auto",
+        "Who counts as a speaker: as the layout says, each folder that holds recordings, each "
+        "recording, or one for all.",
+        choices=("auto", "folder", "recording", "one"),
+    )
+    speaker_pattern: str = setting(
+        "",
+        "A regular expression. Its first group, found in a recording's path below AUDIO, is the "
+        "speaker.",
+        metavar="REGEX",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.speaker_pattern == "":
+            return
+        name = option_name("speaker_pattern")
+        if self.speakers != "auto":
+            raise QfmllrError(f"{option_name('speakers')} and {name} both name speakers; give one")
+        try:
+            groups = re.compile(self.speaker_pattern).groups
+        except (re.error, TypeError) as error:
+            raise QfmllrError(
+                f"{name} is {self.speaker_pattern!r}, which is no regular expression: {error}"
+            ) from None
+        if not groups:
+            raise QfmllrError(f"{name} needs a group in round brackets, as in '([^/_]+)_'")
+
+    @property
+    def overrides_layout(self) -> bool:
+        return self.speakers != "auto" or bool(self.speaker_pattern)
+
+    def description(self, num_speakers: int) -> str:
+        given = "speaker_pattern" if self.speaker_pattern else "speakers"
+        return f"By {option_name(given)}, the number of speakers is {num_speakers}."
+
+    def by_pattern(self, name: str) -> str:
+        match = re.search(self.speaker_pattern, name)
+        if not (match and match[1]):
+            raise QfmllrError(
+                f"{option_name('speaker_pattern')} '{self.speaker_pattern}' finds no speaker in "
+                f"'{name}'"
+            )
+        return as_key(match[1])
+
+
+def _distinct_names(paths: list[Path]) -> list[str]:
+    """Each path's last part, with as many of its folders as tell it from the other paths."""
+    names = {path: path.name for path in paths}
+    for depth in range(2, max((len(path.parts) for path in paths), default=0) + 1):
+        uses = Counter(names.values())
+        for path in [path for path, name in names.items() if uses[name] > 1]:
+            names[path] = "-".join(path.relative_to(path.anchor).parts[-depth:])
+    return [as_key(names[path]) or "speaker" for path in paths]
+
+
+def _own_names(recordings: list[ListedRecording]) -> list[str]:
+    return _distinct_names([each.path.parent / each.path.stem for each in recordings])
+
+
+def _asked_names(listing: Listing, options: SpeakerOptions) -> list[str]:
+    recordings = listing.recordings
+    if options.speaker_pattern:
+        return [options.by_pattern(recording.place.as_posix()) for recording in recordings]
+    if options.speakers == "folder":
+        return _distinct_names([recording.path.parent for recording in recordings])
+    if options.speakers == "one":
+        return _distinct_names([listing.top]) * len(recordings)
+    return _own_names(recordings)
+
+
+def _are_short(recordings: list[ListedRecording]) -> bool:
+    """By the headers of a few. One of unknown length counts as short."""
+    lengths = []
+    for recording in recordings[:: len(recordings) // _MEASURED_RECORDINGS + 1]:
+        seconds = None
+        with contextlib.suppress(QfmllrError):
+            seconds = header_duration(file_location(recording.path))
+        lengths.append(seconds or 0.0)
+    return median(lengths) < _SHORT_SECONDS
+
+
+def _names_no_speaker(recording: ListedRecording) -> bool:
+    """Whether some of its speech has no speaker from a tier or a row."""
+    return not recording.turns or not all(turn.speaker for turn in recording.turns)
+
+
+def _doubts(listing: Listing, alone: list[ListedRecording]) -> Iterator[str]:
+    """Where the layout may have split one speaker, or joined several."""
+    speakers, pattern = option_name("speakers"), option_name("speaker_pattern")
+    alone = list(filter(_names_no_speaker, alone))
+    if len(alone) > 1 and _are_short(alone):
+        yield (
+            f"{len(alone)} short recordings count as a speaker each, which loses most of what "
+            f"adaptation gains. If they share speakers, give {speakers}=one, {speakers}=folder, "
+            f"or a {pattern} such as '([^/_]+)_' for ann_1.wav."
+        )
+    by_speaker: dict[str, list[ListedRecording]] = {}
+    for recording in filter(_names_no_speaker, listing.by_subfolder):
+        by_speaker.setdefault(recording.speaker, []).append(recording)
+    for speaker, own in by_speaker.items():
+        inner = sorted({each.place.parts[1] for each in own if len(each.place.parts) > 2})
+        if len(inner) > 1:
+            yield (
+                f"The speaker '{speaker}' has {len(inner)} subfolders, such as '{inner[0]}' and "
+                f"'{inner[1]}'. If those are different speakers, give {pattern}='^[^/]+/([^/]+)/'."
+            )
+            return
+        if len(own) > 1 and speaker.lower() in _NO_PERSONS:
+            yield (
+                f"The {len(own)} recordings in '{speaker}' count as one speaker. If they are by "
+                f"several, give a {pattern} such as '([^/_]+)_' for ann_1.wav."
+            )
+            return
+
+
+def choose_speakers(listing: Listing, options: SpeakerOptions) -> None:
+    """Give every recording a speaker. An option also replaces the speakers of tiers and rows."""
+    if options.overrides_layout:
+        names = _asked_names(listing, options)
+        for recording, name in zip(listing.recordings, names, strict=True):
+            recording.speaker = name
+            recording.turns = tuple(turn._replace(speaker="") for turn in recording.turns)
+        listing.notes.append(options.description(len(set(names))))
+        return
+    alone = [recording for recording in listing.recordings if not recording.speaker]
+    for recording, name in zip(alone, _own_names(alone), strict=True):
+        recording.speaker = name
+    listing.notes += _doubts(listing, alone)
+
+
+def with_other_speakers(data: DataDir, name: str, options: SpeakerOptions) -> DataDir:
+    """A Kaldi data directory with the speakers that the options ask for. Its keys stay.
+
+    It has no paths below it, so a pattern is matched with each utterance's key.
+    """
+    if options.speakers == "folder":
+        raise QfmllrError(
+            f"'{name}' is a Kaldi data directory, which has no folders of speakers; "
+            f"{option_name('speaker_pattern')} can take them from its keys"
+        )
+    segments, one = data.tables.get("segments", {}), _distinct_names([Path(name).resolve()])[0]
+    spk2utt: dict[str, list[str]] = {}
+    for key in sorted(data.utterances, key=to_bytes):
+        if options.speaker_pattern:
+            speaker = options.by_pattern(key)
+        elif options.speakers == "recording":
+            speaker = (segments.get(key) or key).split()[0]
+        else:
+            speaker = one
+        spk2utt.setdefault(speaker, []).append(key)
+    tables = {table: entries for table, entries in data.tables.items() if table not in BY_SPEAKER}
+    return DataDir({key: spk2utt[key] for key in sorted(spk2utt, key=to_bytes)}, tables, data.notes)
