@@ -65,7 +65,7 @@ def test_frame_loop(dim):
 def test_accumulation(dim, frames):
     rng = np.random.default_rng(dim)
     feats = rng.normal(size=(frames, dim + 3)).astype(np.float32)[:, 1:-2]
-    weights = rng.random((frames, 2 * dim + 5), np.float32)[:, dim:]
+    weights = rng.random((frames, 2 * dim + 6), np.float32)[:, dim:]
 
     def both(name, shape, *arguments):
         got, want = np.ones((2, *shape))
@@ -73,14 +73,14 @@ def test_accumulation(dim, frames):
         getattr(twins, name)(feats, *arguments, want)
         assert_close(got, want, 3e-6)
 
-    for count in {1, 2, 3, 5, dim}:
+    for count in {1, 2, 3, 5, 6, dim}:
         both("cross", (count, dim + 1), weights[:, :count])
         both("scatter", (count, dim + 1, dim + 1), weights[:, :count])
-    both("curvature", (dim, dim + 1), weights[:, 5:], rng.normal(size=(dim, dim + 1)))
+    both("curvature", (dim, dim + 1), weights[:, 6:], rng.normal(size=(dim, dim + 1)))
 
 
 @pytest.mark.parametrize(("dim", "frames"), [(d, 203) for d in DIMS] + [(5, 0), (5, 1), (3, 20000)])
-@pytest.mark.parametrize("rank", [None, 1, 2, 3, 4])
+@pytest.mark.parametrize("rank", [None, 1, 2, 3, 6])
 def test_gathering(dim, frames, rank):
     gmm, feats, post = speech(dim, frames)
     directions = rank and np.random.default_rng(0).random((rank, dim), np.float32)

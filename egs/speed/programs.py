@@ -1,9 +1,10 @@
 """Times our programs beside Kaldi's on a workload's files, once their outputs agree.
 
-Usage: programs.py DIR REPEATS
+Usage: programs.py DIR REPEATS [CASE]
 
 DIR is from workload.py or real_workload.sh. Commands that are compared take turns, and each time is
-a median, since a shared machine's speed drifts and a short run can be lucky.
+a median, since a shared machine's speed drifts and a short run can be lucky. CASE, such as
+est-fmllr, is the title of the one row to measure.
 
 Without KALDI_ROOT, the peer is our exact estimator, and the check is against the numpy kernels.
 """
@@ -132,10 +133,12 @@ def peer_of(case: Case) -> list[str] | None:
     return command(f"est-fmllr {case.arguments}") if case.kaldi == EXACT else None
 
 
-def beside_peer(repeats: int) -> str:
+def beside_peer(repeats: int, only: str = "") -> str:
     measure(command(f"est-fmllr {SPEECH}", "exact.ark"), Path())
     levels, rows = [kernels.level, *["avx2"] * (kernels.level == "avx512")], []
     wanted = [case for case in CASES if Path(case.needs).exists()]
+    if only and not (wanted := [case for case in wanted if case.title.replace("`", "") == only]):
+        sys.exit(f"ERROR this workload has no case '{only}'")
     for _, group in groupby(wanted, lambda case: (case.kaldi, case.arguments)):
         cases = list(group)
         lines = {
@@ -242,16 +245,18 @@ def fixed_costs(repeats: int, frames: int) -> str:
     return table(["Fixed cost", "Measured"], rows)
 
 
-def main(folder: str, repeats: int) -> None:
+def main(folder: str, repeats: int, only: str = "") -> None:
     os.chdir(folder)
     write_lists()
     frames = sum(len(feats) for _, feats in read_table("ark:feats.ark"))
     print(f"{frames:,} frames on {processor()}.\n")
-    for report in (beside_peer, other_conditions):
-        print(report(repeats), flush=True)
+    print(beside_peer(repeats, only), flush=True)
+    if only:
+        return
+    print(other_conditions(repeats), flush=True)
     if Path("large.mdl").exists():
         print(fixed_costs(repeats, frames))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], int(sys.argv[2]))
+    main(sys.argv[1], int(sys.argv[2]), *sys.argv[3:])

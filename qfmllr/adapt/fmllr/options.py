@@ -27,7 +27,7 @@ class FmllrOptions(Settings):
         flag="fmllr-min-count",
     )
     num_iters: int = setting(
-        40, "Sweeps over the rows in an update.", low=0, flag="fmllr-num-iters"
+        40, "Maximum sweeps over the rows in an update.", low=0, flag="fmllr-num-iters"
     )
     num_em_iters: int = setting(1, "Rounds of accumulation and update.", low=1)
     prior_count: float = setting(0.0, "A prior toward the start, worth this many frames.", low=0)

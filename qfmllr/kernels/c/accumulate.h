@@ -10,7 +10,7 @@ static int NAME(moments)(Matrix x, Matrix weights, double *firsts, double *secon
         idx n = MIN(BLOCK, x.rows - t0), which[BLOCK];
         for (idx t = 0; t < n; t++) {
             which[t] = t0 + t;
-            NAME(copy)(firsts ? s->right + t * s->width : s->weights + t * count,
+            NAME(copy)(firsts ? s->right + t * s->width : s->weights + t * s->weight_width,
                        weights.data + which[t] * weights.step, count);
         }
         NAME(add_moments)(s, x, which, n);
@@ -22,7 +22,7 @@ static int NAME(moments)(Matrix x, Matrix weights, double *firsts, double *secon
 /* For n frames' sums: weights[t, i] = sums[t] . directions[i], and totals += their precisions.
  * A direction is laid out as a row of sums is, and one more row after them holds the totals. */
 static void NAME(coordinates)(float *sums, idx n, idx d, idx width, float *directions, idx rank,
-                              float *weights, double *totals) {
+                              float *weights, idx weight_width, double *totals) {
     idx start = d & -LANES;
     float *total = memset(directions + rank * width, 0, width * sizeof(float));
     memset(sums + n * width, 0, (ROUND_UP(n, 4) - n) * width * sizeof(float));
@@ -36,7 +36,7 @@ static void NAME(coordinates)(float *sums, idx n, idx d, idx width, float *direc
                 UNROLLED_FOR (int k = 0; k < 4; k++)
                     dot[k] += VF(sums + k * width + j) * VF(directions + i * width + j);
             f4 four = NAME(hsum4)(dot[0], dot[1], dot[2], dot[3]);
-            UNROLLED_FOR (int k = 0; k < 4; k++) weights[(t + k) * rank + i] = four[k];
+            UNROLLED_FOR (int k = 0; k < 4; k++) weights[(t + k) * weight_width + i] = four[k];
         }
     }
     for (idx j = 0; j < d; j++) totals[j] += total[d + j];
@@ -67,13 +67,14 @@ static int NAME(gather)(const Mixtures *gmm, const Sparse *post, Gathering *g) {
             float *residuals = s->right + t * s->width;
             for (idx j = 0; j < d; j += LANES)
                 VF(residuals + j) = VF(sums + j) - VF(sums + d + j) * VF(adapted + j);
-            if (!g->directions) NAME(copy)(s->weights + t * d, sums + d, d);
+            if (!g->directions) NAME(copy)(s->weights + t * s->weight_width, sums + d, d);
             if (g->kept_precisions) NAME(copy)(g->kept_precisions + (g->used + t) * d, sums + d, d);
             if (g->kept_precisions && labelled < x.rows)
                 NAME(copy)(g->kept_x + (g->used + t) * d, x.data + which[t] * x.step, d);
         }
         if (g->directions)
-            NAME(coordinates)(mixer->sums, n, d, width, directions, rank, s->weights, g->totals);
+            NAME(coordinates)(mixer->sums, n, d, width, directions, rank, s->weights,
+                              s->weight_width, g->totals);
         NAME(add_moments)(s, x, which, n);
         g->used += n;
     }
@@ -107,8 +108,7 @@ static int NAME(curvature)(Matrix x, Matrix b, const double *step, double *out) 
             vf bias = VF(columns + d * width + j), total = {0};
             for (idx t = 0; t < n; t++) {
                 const float *weights = b.data + (t0 + t) * b.step + j;
-                /* Lanes past d read into the next row and are never used; the last rows have none.
-                 */
+                /* Lanes past d are unused. They read the next row, which the last rows lack. */
                 if ((x.rows - 1 - t0 - t) * b.step + d < j + LANES)
                     weights = memcpy(tail, weights, (d - j) * sizeof(float));
                 total += VF(moved + t * width + j) =

@@ -39,7 +39,8 @@ enum {
     CHUNK = 1024,       /* entries sorted at a time */
     GROUP = 14,         /* entries scored at a time */
 };
-enum { FEW = 3 }; /* see moments.h */
+enum { FEW = 5, PANEL = 24 }; /* see moments.h */
+#define CONVERGED 1e-9        /* see twins/update.py */
 
 typedef ptrdiff_t idx;
 typedef float f4 __attribute__((vector_size(16), aligned(4), may_alias));
@@ -72,12 +73,6 @@ typedef struct {
     int16_t frame, index;
     float weight;
 } Entry;
-
-/* Where the two factors of three vectors start, and how far apart their rows are. */
-typedef struct {
-    const float *left[3], *right[3];
-    idx step;
-} Factors;
 
 /* What `gather` reads, what it adds to, where it may keep frames, and its results. */
 typedef struct {

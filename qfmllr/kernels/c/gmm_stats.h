@@ -71,10 +71,9 @@ static int NAME(add_statistics)(const Mixtures *gmm, Matrix x, Matrix y, const S
     int32_t *starts;
     Visit *visits;
     for (int filled = 0; filled < 2; filled++) {
-        x_rows = TAKE(float, BLOCK *x_width), y_rows = TAKE(float, BLOCK *y_width);
-        columns = TAKE(float, x_width *most), constants = TAKE(float, most),
-        counts = TAKE(float, most);
-        scores = TAKE(float, BLOCK *most), partial = TAKE(float, most *y_width);
+        x_rows = TAKE(float, BLOCK * x_width), y_rows = TAKE(float, BLOCK * y_width);
+        columns = TAKE(float, x_width * most), constants = TAKE(float, most), counts = TAKE(float, most);
+        scores = TAKE(float, BLOCK * most), partial = TAKE(float, most * y_width);
         starts = TAKE(int32_t, gmm->pdfs + 2), visits = TAKE(Visit, entries + AHEAD);
         if (!filled && !fill_arena(&arena)) return -1;
     }

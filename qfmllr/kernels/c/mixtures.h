@@ -34,12 +34,10 @@ static NAME(Mixer) *NAME(open_mixer)(const Mixtures *gmm) {
     Arena arena = {0};
     for (;;) {
         NAME(Mixer) *mixer = TAKE(NAME(Mixer), 1);
-        float *frames = TAKE(float, BLOCK * gmm->width),
-              *sums = TAKE(float, BLOCK * gmm->width + 16);
-        float *scores = TAKE(float, spare), *shares = TAKE(float, spare),
-              *bias = TAKE(float, spare);
-        int32_t *chosen = TAKE(int32_t, spare), *targets = TAKE(int32_t, spare),
-                *slots = TAKE(int32_t, gmm->pdfs);
+        float *frames = TAKE(float, BLOCK * gmm->width), *sums = TAKE(float, BLOCK * gmm->width + 16);
+        float *scores = TAKE(float, spare), *shares = TAKE(float, spare), *bias = TAKE(float, spare);
+        int32_t *chosen = TAKE(int32_t, spare),
+                               *targets = TAKE(int32_t, spare), *slots = TAKE(int32_t, gmm->pdfs);
         if (!mixer && !fill_arena(&arena)) return NULL;
         if (!mixer) continue;
         *mixer =
@@ -196,7 +194,7 @@ INLINE void NAME(mix_sorted)(idx vectors, NAME(Mixer) *mixer, idx n, int summing
             const Entry *entry = group + size;
             if (entry->first != current) {
                 current = entry->first, next++;
-                memcpy(mixer->bias, gmm->constants + current, entry->count * sizeof(float));
+                NAME(copy)(mixer->bias, gmm->constants + current, entry->count);
                 *(f4 *)(mixer->bias + entry->count) = -INFINITY - (f4){0};
                 ahead = (uintptr_t)gmm->rows + gmm->offsets[*next] * row_bytes;
                 end = (uintptr_t)gmm->rows + gmm->offsets[*next + 1] * row_bytes;

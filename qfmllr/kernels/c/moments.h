@@ -10,37 +10,37 @@
  * would lose their variation in the rounding.
  *
  * Up to FEW second moments share one product with the first: xi' [a, w_1 x, w_2 x...], of which
- * only the lower triangles are computed. More of them are the product of w' with the distinct pairs
- * of xi.
+ * only the lower triangles are computed. More of them are the product of the distinct pairs
+ * xi_j xi_k with w. The pairs are made PANEL at a time, so that both operands stay in the L1 cache.
  */
 
-enum { NAME(PANEL) = 3 * LANES, NAME(TILE) = ROWS == 8 ? 6 : 3 };
+enum { NAME(TILE) = ROWS == 8 ? 6 : 3 };
 
 typedef struct {
-    idx d, m, n, few;         /* few is n, or 0 if that is over FEW */
-    idx span, width, pending; /* of the rows of xi, and of right; frames since the last flush */
-    double *firsts, *seconds; /* the results: m x (d + 1), and n x (d + 1) x (d + 1) */
-    double *square, *totals, *pair_totals, masses[FEW]; /* the totals are the sums in float64 */
-    float *centre, *xi, *right, *weights,
-        *sums; /* the caller fills weights, and a at the start of right */
-    int32_t *order,
-        *first_rows; /* right's vectors, by the first row of the product that needs each */
-    idx pairs, pair_width, period;
-    float *panel, *copies, *pair_sums;
-    int32_t *places; /* where the sums hold each entry of xi xi' */
+    idx d, m, n;
+    idx few;                       /* n, or 0 if that is over FEW */
+    idx pairs;                     /* the number of distinct pairs, or 0 if n is at most FEW */
+    idx span, width, weight_width; /* of the rows of xi, right and weights */
+    idx pending;                   /* frames since the last flush */
+    double *firsts, *seconds;      /* the results: m x (d + 1), and n x (d + 1) x (d + 1) */
+    double *totals, *pair_totals;  /* sums and pair_sums, in float64 */
+    double *square, masses[FEW];
+    float *centre, *xi, *sums;
+    float *right, *weights;      /* the caller fills weights, and a at the start of right */
+    int32_t *order, *first_rows; /* right's vectors, sorted by the first row that needs each */
+    float *columns;              /* xi, transposed: d + 1 rows of BLOCK frames */
+    float *panel;                /* PANEL pairs, in the same layout */
+    float *pair_sums;            /* a row of weight_width for each pair */
+    int32_t *places;             /* where the sums hold each entry of xi xi' */
 } NAME(Moments);
 
-/* Pair p is xi[p mod size] * [xi, 0][p mod (size + 1)]. The two periods differ by one, so p walks
- * the wrapped diagonals of xi xi' and meets every pair within about size^2 / 2 steps, and a vector
- * of pairs is the product of two plain loads from periodic copies of the frame. */
 static void NAME(place_moments)(NAME(Moments) *s) {
     idx d = s->d, size = d + 1, count = 0;
-    for (idx p = 0, j = 0, k = 0; p < s->pairs;
-         p++, j = j + 1 < size ? j + 1 : 0, k = k < size ? k + 1 : 0)
-        if (k < size) s->places[j * size + k] = s->places[k * size + j] = (int32_t)p;
-    for (idx j = 0; j < size && s->few; j++)
-        for (idx k = 0; k < size; k++)
-            s->places[j * size + k] = (int32_t)(MAX(j, k) * s->width + MIN(j, k));
+    for (idx j = 0, pair = 0; j < size; j++)
+        for (idx k = 0; k <= j; k++, pair++) {
+            idx place = s->few ? j * s->width + k : pair * s->weight_width;
+            s->places[j * size + k] = s->places[k * size + j] = (int32_t)place;
+        }
     for (idx column = 0, end = s->m + s->few * d; column < end; column += LANES) {
         idx within = column < s->m ? 0 : (column - s->m) % d, at = count++;
         int32_t first = (int32_t)(within + MIN(LANES, end - column) > d ? 0 : within);
@@ -52,40 +52,43 @@ static void NAME(place_moments)(NAME(Moments) *s) {
 }
 
 static NAME(Moments) *NAME(open_moments)(Matrix x, idx m, idx n, double *firsts, double *seconds) {
-    idx d = x.cols, size = d + 1, few = n <= FEW ? n : 0, frames = n > FEW ? BLOCK : 0;
-    NAME(Moments) plan = {
-        d, m, n, few, ROUND_UP(size, LANES), .firsts = firsts, .seconds = seconds};
+    idx d = x.cols, size = d + 1, few = n <= FEW ? n : 0;
+    NAME(Moments) plan = {d, m, n, few, .firsts = firsts, .seconds = seconds};
+    plan.pairs = n > FEW ? size * (size + 1) / 2 : 0;
+    plan.span = ROUND_UP(size, LANES);
     plan.width = ROUND_UP(few ? m + (few - 1) * d + ROUND_UP(d, LANES) : m, LANES);
-    plan.pairs = frames ? size * (size + 1) / 2 + size / 2 : 0;
-    plan.pair_width = (plan.pairs + NAME(PANEL) - 1) / NAME(PANEL) *NAME(PANEL);
-    plan.period = ROUND_UP(size + 1 + (size < LANES ? 2 : 1) * LANES, LANES) |
-                  LANES; /* odd, to spread over cache sets */
+    plan.weight_width = plan.pairs ? ROUND_UP(n, LANES) : n;
     Arena arena = {0};
     for (int pass = 0; pass < 2; pass++) {
         if (pass && !fill_arena(&arena)) return NULL;
         TAKE(NAME(Moments), 1);
-        plan.square = TAKE(double, size *size), plan.centre = TAKE(float, size);
-        plan.totals = TAKE(double, size *plan.width),
-        plan.pair_totals = TAKE(double, n *plan.pair_width);
-        plan.xi = TAKE(float, BLOCK *plan.span), plan.right = TAKE(float, BLOCK *plan.width);
-        plan.weights = TAKE(float, BLOCK *n), plan.sums = TAKE(float, size *plan.width);
-        plan.order = TAKE(int32_t, plan.width), plan.first_rows = TAKE(int32_t, plan.width + 1);
-        plan.panel = TAKE(float, frames *NAME(PANEL)),
-        plan.copies = TAKE(float, frames * 2 * plan.period);
-        plan.pair_sums = TAKE(float, n *plan.pair_width), plan.places = TAKE(int32_t, size *size);
+        plan.square = TAKE(double, size * size);
+        plan.totals = TAKE(double, size * plan.width);
+        plan.pair_totals = TAKE(double, plan.pairs * plan.weight_width);
+        plan.centre = TAKE(float, size);
+        plan.xi = TAKE(float, BLOCK * plan.span);
+        plan.right = TAKE(float, BLOCK * plan.width);
+        plan.sums = TAKE(float, size * plan.width);
+        plan.order = TAKE(int32_t, plan.width);
+        plan.first_rows = TAKE(int32_t, plan.width + 1);
+        plan.weights = TAKE(float, BLOCK * plan.weight_width);
+        plan.panel = TAKE(float, plan.pairs ? PANEL * BLOCK : 0);
+        plan.columns = TAKE(float, plan.pairs ? size * BLOCK : 0);
+        plan.pair_sums = TAKE(float, plan.pairs * plan.weight_width);
+        plan.places = TAKE(int32_t, size * size);
     }
     idx step = x.rows / 32 + 1, count = (x.rows + step - 1) / step;
     for (idx t = 0; t < x.rows; t += step)
         for (idx j = 0; j < d; j++) plan.centre[j] += x.data[t * x.step + j];
-    for (idx j = 0; j < d && count; j++)
-        plan.centre[j] /= (float)count; /* the constant 1 in xi is not centred */
+    /* The constant 1 in xi is not centred. */
+    for (idx j = 0; j < d && count; j++) plan.centre[j] /= (float)count;
     NAME(place_moments)(&plan);
     return memcpy(arena.start, &plan, sizeof plan);
 }
 
 static void NAME(flush_moments)(NAME(Moments) *s) {
     for (idx at = 0; at < (s->d + 1) * s->width; at++) s->totals[at] += s->sums[at];
-    for (idx at = 0; at < s->n * s->pair_width; at++) s->pair_totals[at] += s->pair_sums[at];
+    for (idx at = 0; at < s->pairs * s->weight_width; at++) s->pair_totals[at] += s->pair_sums[at];
     s->pending = 0;
 }
 
@@ -100,8 +103,7 @@ static void NAME(close_moments)(NAME(Moments) *s) {
             s->firsts[i * size + j] += s->totals[j * s->width + i] + c[j] * mass;
     }
     for (idx i = 0; i < s->n; i++) {
-        const double *totals =
-            s->few ? s->totals + s->m + i * d : s->pair_totals + i * s->pair_width;
+        const double *totals = s->few ? s->totals + s->m + i * d : s->pair_totals + i;
         double *restrict square = s->square,
                          *last = square + d * size, *restrict g = s->seconds + i * size * size;
         for (idx at = 0; at < size * size - !!s->few; at++) square[at] = totals[s->places[at]];
@@ -146,7 +148,7 @@ static void NAME(add_shared_product)(const NAME(Moments) *s, idx frames) {
         for (idx v = 0, tiles = (needed + NAME(TILE) - 1) / NAME(TILE); tiles; tiles--) {
             idx vectors = (needed - v + tiles - 1) / tiles;
 #define CASE(count) \
-    if (count <= NAME(TILE) &&vectors == count) \
+    if (vectors == count && count <= NAME(TILE)) \
     rows == 4 ? NAME(moment_tile)(4, count, s, top, s->order + v, frames) \
               : NAME(moment_tile)(1, count, s, top, s->order + v, frames)
             CASE(1);
@@ -161,36 +163,22 @@ static void NAME(add_shared_product)(const NAME(Moments) *s, idx frames) {
     }
 }
 
+/* pair_sums[(j, k), i] += sum over t of xi[t, j] xi[t, k] w[t, i], for k <= j. */
 static void NAME(add_pairs)(const NAME(Moments) *s, idx frames) {
-    enum { PANEL = NAME(PANEL) };
-    idx size = s->d + 1, n = s->n, period = s->period, width = s->pair_width,
-        first = n >= ROWS ? ROWS : 4;
-    int add = s->pending != 0;
-    for (idx side = 0; side < 2; side++)
-        for (idx t = 0; t < frames; t++) {
-            const float *xi = s->xi + t * s->span;
-            float *row = s->copies + (side * BLOCK + t) * period;
-            for (idx j = 0; j < s->span; j += LANES) {
-                VF(row + j) = VF(xi + j);
-                KEEP_LOOP;
-            }
-            row[size] = 0;
-            for (idx j = 0; j < LANES; j += size + side) VF(row + size + side + j) = VF(xi);
+    idx width = s->weight_width, j = 0, k = 0;
+    float *columns = s->columns, *panel = s->panel;
+    for (idx t = 0; t < frames; t++)
+        for (idx i = 0; i <= s->d; i++) columns[i * BLOCK + t] = s->xi[t * s->span + i];
+    for (idx first = 0; first < s->pairs; first += PANEL) {
+        idx count = MIN(PANEL, s->pairs - first);
+        for (idx p = 0; p < count; p++) {
+            const float *left = columns + j * BLOCK, *right = columns + k * BLOCK;
+            UNROLLED_FOR (idx t = 0; t < BLOCK; t += LANES)
+                VF(panel + p * BLOCK + t) = VF(left + t) * VF(right + t);
+            if (++k > j) j++, k = 0;
         }
-    for (idx p = 0; p < s->pairs; p += PANEL) {
-        Factors factors = {.step = period};
-        for (int v = 0; v < 3; v++) {
-            factors.left[v] = s->copies + (p + v * LANES) % size;
-            factors.right[v] = s->copies + BLOCK * period + (p + v * LANES) % (size + 1);
-        }
-        float *sums = s->pair_sums + p;
-        if (first == ROWS)
-            NAME(tile)(ROWS, 3, frames, s->weights, 1, n, s->panel, PANEL, sums, width, add,
-                       &factors);
-        else
-            NAME(tile)(4, 3, frames, s->weights, 1, n, s->panel, PANEL, sums, width, add, &factors);
-        NAME(gemm)(n - first, MIN(PANEL, s->pairs - p), frames, s->weights + first, 1, n, s->panel,
-                   PANEL, sums + first * width, width, add);
+        NAME(gemm)(count, s->n, frames, panel, BLOCK, 1, s->weights, width,
+                   s->pair_sums + first * width, width, s->pending != 0);
     }
 }
 
@@ -204,8 +192,8 @@ static void NAME(add_moments)(NAME(Moments) *s, Matrix x, const idx *which, idx 
         EACH_COLUMN(d, xi[j] = from[j] - centre[j], VF(xi + j) = VF(from + j) - VF(centre + j));
         xi[d] = 1;
     }
-    for (idx i = 0; i < s->few;
-         i++) { /* each part's last vector may spill into the next, written later */
+    /* Each part's last vector may spill into the next part, which is written later. */
+    for (idx i = 0; i < s->few; i++) {
         const float *xi = s->xi, *weights = s->weights + i;
         float *right = s->right + s->m + i * d;
         double mass = 0;
@@ -217,6 +205,6 @@ static void NAME(add_moments)(NAME(Moments) *s, Matrix x, const idx *which, idx 
         s->masses[i] += mass;
     }
     NAME(add_shared_product)(s, frames);
-    if (n > FEW) NAME(add_pairs)(s, frames);
+    if (s->pairs) NAME(add_pairs)(s, frames);
     if ((s->pending += frames) >= FLUSH) NAME(flush_moments)(s);
 }

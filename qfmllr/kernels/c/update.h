@@ -20,10 +20,10 @@ INLINE void NAME(subtract_and_combine)(double *rows, idx n, idx width, const dou
 #undef BOTH
 }
 
-/* Gales's row update (appendix B.1), `sweeps` times over the rows of w. targets[i] is G_i^-1 k_i.
- * Column i of A^-1 serves as the cofactors of row i. `inverse` starts as A^-1 and follows by
- * Sherman-Morrison, one row late, so that each row needs a single pass over it.
- * `work` holds 5 * width numbers. */
+/* Gales's row update (appendix B.1), at most `sweeps` times over the rows of w. targets[i] is
+ * G_i^-1 k_i. Column i of A^-1 serves as the cofactors of row i. `inverse` starts as A^-1 and
+ * follows by Sherman-Morrison, one row late, so that each row needs a single pass over it. `work`
+ * holds 5 * width numbers. */
 static void NAME(update_rows)(double *w, double *inverse, const double *g_inverses, idx width,
                               const double *targets, idx d, double beta, idx sweeps, double *work) {
     idx size = d + 1, span = ROUND_UP(d, DOUBLES);
@@ -31,7 +31,8 @@ static void NAME(update_rows)(double *w, double *inverse, const double *g_invers
            *change = direction + width;
     double *spread = change + width;
     memset(work, 0, 5 * width * sizeof(double));
-    for (idx pass = 0; pass < sweeps; pass++)
+    for (idx pass = 0, converged = 0; pass < sweeps && !converged; pass++) {
+        converged = 1;
         for (idx i = 0; i < d; i++) {
             const double *g = g_inverses + i * size * width;
             double *held = earlier, late = spread[i];
@@ -50,8 +51,14 @@ static void NAME(update_rows)(double *w, double *inverse, const double *g_invers
                 change[j] = (value - w[i * size + j]) * over_f;
                 w[i * size + j] = value;
             }
+            if (converged) {
+                const double *row = w + i * size;
+                double limit = CONVERGED * CONVERGED * over_f * over_f * NAME(dot)(row, row, size);
+                converged = NAME(dot)(change, change, size) <= limit;
+            }
             NAME(subtract_and_combine)(inverse, d, span, earlier, spread, change);
         }
+    }
 }
 
 /* Eliminate A, in a copy with rows of whole vectors that becomes A^-1 if `inverting`: log |det A|.

@@ -83,22 +83,15 @@ INLINE vf NAME(vlog)(vf x) {
     return __builtin_convertvector(above >> 23, vf) * 0.693147181f + s * series + (x - x);
 }
 
-/* A register tile of gemm: `rows` by `vectors` are compile-time constants. Given `factors`, it
- * first makes each row of b, as their product: the loads then overlap with the arithmetic. */
+/* A register tile of gemm: `rows` and `vectors` are compile-time constants. */
 INLINE void NAME(tile)(int rows, int vectors, idx depth, const float *a, idx a_row, idx a_step,
-                       const float *b, idx b_step, float *c, idx c_row, int add,
-                       const Factors *factors) {
-    vf sum[ROWS][3];
+                       const float *b, idx b_step, float *c, idx c_row, int add) {
+    vf sum[8][3];
     UNROLLED_FOR (int i = 0; i < rows; i++)
         UNROLLED_FOR (int j = 0; j < vectors; j++) sum[i][j] = (vf){0};
     for (idx k = 0; k < depth; k++, a += a_step, b += b_step) {
         vf right[3];
-        UNROLLED_FOR (int j = 0; j < vectors; j++) {
-            if (factors)
-                VF(b + j * LANES) = right[j] = VF(factors->left[j] + k * factors->step) *
-                                               VF(factors->right[j] + k * factors->step);
-            else right[j] = VF(b + j * LANES);
-        }
+        UNROLLED_FOR (int j = 0; j < vectors; j++) right[j] = VF(b + j * LANES);
         UNROLLED_FOR (int i = 0; i < rows; i++) {
             vf left = NAME(splat)(a[i * a_row]);
             UNROLLED_FOR (int j = 0; j < vectors; j++) sum[i][j] += left * right[j];
@@ -118,7 +111,8 @@ INLINE void NAME(strip)(int vectors, idx m, idx depth, const float *a, idx a_row
 #define TILES(rows) \
     for (; i + (rows) <= m; i += (rows)) \
     NAME(tile)(rows, vectors, depth, a + i * a_row, a_row, a_step, b, b_step, c + i * c_row, \
-               c_row, add, NULL)
+               c_row, add)
+    if (ROWS == 4 && vectors < 3 && m % 6 == 0) TILES(6); /* these fill the registers better */
     TILES(ROWS);
     if (ROWS > 4) TILES(4);
     TILES(2);

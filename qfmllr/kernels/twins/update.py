@@ -10,6 +10,8 @@ import numpy as np
 from qfmllr.arrays import Array, round_up
 from qfmllr.kernels.twins.frames import curvature
 
+_CONVERGED = 1e-9  # a row's change in one sweep, relative to its length
+
 
 def log_det(a: Array) -> float:
     """log |det a| of a square float64 matrix."""
@@ -36,10 +38,13 @@ def invert(g: Array, tolerance: float, mix: Array | None = None) -> Array | None
 
 
 def sweep(w: Array, inverses: Array, targets: Array, beta: float, sweeps: int) -> Array:
-    """Gales's row update of w = [A b], from `invert`'s G_i^-1 and targets[i] = G_i^-1 k_i."""
+    """Gales's row update of w = [A b], from `invert`'s G_i^-1 and targets[i] = G_i^-1 k_i.
+
+    It stops early once a sweep has changed nothing that float32 could show.
+    """
     w, d = w.copy(), len(w)
     for _ in range(sweeps):
-        a_inverse = np.linalg.inv(w[:, :d])
+        before, a_inverse = w.copy(), np.linalg.inv(w[:, :d])
         for i in range(d):
             cofactors = a_inverse[:, i].copy()
             direction = cofactors @ inverses[i, :d, : d + 1]
@@ -48,6 +53,8 @@ def sweep(w: Array, inverses: Array, targets: Array, beta: float, sweeps: int) -
             row = beta / f * direction + targets[i]
             a_inverse -= np.outer(cofactors, (row - w[i])[:d] @ a_inverse / f)
             w[i] = row
+        if np.all(np.linalg.norm(w - before, axis=1) <= _CONVERGED * np.linalg.norm(w, axis=1)):
+            break
     return w
 
 
