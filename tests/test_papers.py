@@ -13,6 +13,7 @@ EGS = Path(__file__).resolve().parent.parent / "egs"
 sys.path.append(str(EGS / "papers"))
 
 from evidence import BadResults, Run, bootstrap  # noqa: E402
+from sphinx_scales import sphinx_features  # noqa: E402
 
 SMALL = {  # the slowest first
     "gales": ["--rounds", 1],
@@ -39,7 +40,18 @@ def utterances(data):
     return {line.split()[0] for line in (data / "utt2spk").read_text().splitlines()}
 
 
-def check_errors_fall(demo):
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    """The demo's corpus and model, after all five scripts and the report."""
+    folder = tmp_path_factory.mktemp("papers") / 'it\'s a "$HOME", *; &'
+    script("demo/run.sh", "--dir", folder, "--train-voices", 10, "--test-voices", 4)
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(lambda name: paper(folder, name, "--report", "false"), SMALL))
+    script("papers/report.py", folder / "papers")
+    return folder
+
+
+def test_adaptation_removes_errors(demo):
     for name, systems in {
         "qfmllr": ["rank1-iter1", "exact-iter1", "default"],
         "gales": [
@@ -63,13 +75,13 @@ def check_errors_fall(demo):
     assert run.count("channel-baseline") < run.count("channel-clean-model")
 
 
-def check_order_of_likelihoods(demo):
+def test_more_exact_updates_reach_higher_likelihoods(demo):
     run = Run(demo / "papers/qfmllr")
     order = ("baseline", "rank1-safe", "rank1-iter1", "exact-iter1")
     assert np.diff([run.measured(system, "loglike") for system in order]).min() > 0.1
 
 
-def check_the_step_for_adaptive_training_with_mllr(demo):
+def test_adaptive_training_with_mllr_raises_the_likelihood(demo):
     out = demo / "sat_mllr"
     paths = demo / "data/train", demo / "exp/deltas", out
     script("steps/train_sat_mllr.sh", "--nj", 1, "--rounds", 1, *paths)
@@ -78,7 +90,7 @@ def check_the_step_for_adaptive_training_with_mllr(demo):
     assert second > first + 0.1
 
 
-def check_scored_sentences(demo):
+def test_the_scored_sentences_are_held_out(demo):
     """They are none of those that gave a supervised transform or a reference."""
     own = {}
     for line in (demo / "data/test/utt2spk").read_text().splitlines():
@@ -90,14 +102,14 @@ def check_scored_sentences(demo):
         assert scored == {key for keys in speakers for key in sorted(keys)[which]}
 
 
-def check_the_programs_agree(demo):
+def test_the_experiments_agree_with_the_programs(demo):
     """The experiments' own decoding and scoring count the errors that decode.sh does."""
     theirs = (demo / "exp/deltas/baseline/errors.txt").read_text().splitlines()
     ours = (demo / "papers/gales/baseline/errors.txt").read_text().splitlines()
     assert set(ours) <= {" ".join(line.split()[:3]) for line in theirs}
 
 
-def check_report(demo):
+def test_the_report_shows_every_system_and_plot(demo):
     out = demo / "papers"
     text = (out / "RESULTS.md").read_text()
     rows = [line.split("\t") for line in (out / "results.tsv").read_text().splitlines()[1:]]
@@ -114,7 +126,7 @@ def check_report(demo):
     assert demo.parent.name not in text
 
 
-def check_resuming(demo):
+def test_a_resumed_script_keeps_its_finished_systems(demo):
     out = demo / "papers"
     before, early = (out / "results.tsv").read_text(), out / "wpc/mllr/errors.txt"
     written = early.stat().st_mtime_ns
@@ -124,8 +136,9 @@ def check_resuming(demo):
     assert (out / "results.tsv").read_text() == before and early.stat().st_mtime_ns == written
 
 
-def check_bad_options(demo):
+def test_bad_options_are_refused(demo):
     assert "takes numbers" in paper(demo, "qfmllr", "--ranks", "1,x", out="none", fails=True)
+    assert "in both" in paper(demo, "cdf", "--brief-channels", "mild", out="both", fails=True)
     assert "--papers takes" in script(
         "an4/run.sh", "--papers", "x", "--dir", demo / "none", fails=True
     )
@@ -133,21 +146,14 @@ def check_bad_options(demo):
     assert not (demo / "none").exists()
 
 
-def test_the_five_scripts_on_the_demo(tmp_path):
-    """One test, so that parallel workers do not each repeat the run."""
-    demo = tmp_path / 'it\'s a "$HOME", *; &'
-    script("demo/run.sh", "--dir", demo, "--train-voices", 10, "--test-voices", 4)
-    with ThreadPoolExecutor(2) as pool:
-        list(pool.map(lambda name: paper(demo, name, "--report", "false"), SMALL))
-    script("papers/report.py", demo / "papers")
-    check_errors_fall(demo)
-    check_order_of_likelihoods(demo)
-    check_scored_sentences(demo)
-    check_the_programs_agree(demo)
-    check_report(demo)
-    check_resuming(demo)
-    check_bad_options(demo)
-    check_the_step_for_adaptive_training_with_mllr(demo)
+def test_sphinx_features_are_plain_differences_of_unliftered_cepstra():
+    plain = np.random.default_rng(0).normal(size=(20, 13))
+    kaldis = plain * (1 + 11 * np.sin(np.pi * np.arange(13) / 22))
+    kaldis[:, 0] /= np.sqrt(2)
+    t = 10
+    deltas = [plain[at + 2] - plain[at - 2] for at in (t - 1, t, t + 1)]
+    expected = np.concatenate([plain[t], deltas[1], deltas[2] - deltas[0]])
+    np.testing.assert_allclose(sphinx_features(kaldis, 22)[t], expected)
 
 
 def fake_run(folder, **systems):

@@ -9,20 +9,9 @@ url=''
 parse_options 1 "$@"
 dir=${args[0]} url=${url:-https://github.com/cmusphinx/an4/archive/refs/heads/master.tar.gz}
 [ ! -f "$dir/.complete" ] || exit 0
+# shellcheck source=egs/papers/fetch.sh
+. "$root/egs/papers/fetch.sh"
 
-fetch='import shutil, sys, urllib.request
-try:
-    shutil.copyfileobj(urllib.request.urlopen(sys.argv[1], timeout=30), sys.stdout.buffer)
-except Exception as error:
-    sys.exit(str(error))'
 remedy="Get a copy another way (github.com/cmusphinx/an4) and give run.sh --corpus DIR."
-mkdir -p "$dir"
-trap 'stop_jobs; rm -f "$dir/an4.tar.gz"' EXIT
-say "downloading $url"
-reason=$(python3 -c "$fetch" "$url" 2>&1 >"$dir/an4.tar.gz") ||
-  die "cannot download AN4 from $url: $reason. $remedy"
-if ! tar -xzf - -C "$dir" --strip-components 1 <"$dir/an4.tar.gz" 2>/dev/null ||
-  [ ! -f "$dir/etc/an4.dic" ]; then
-  die "$url is not a whole archive of AN4. $remedy"
-fi
+fetch_archive AN4 "$url" "$dir" etc/an4.dic "$remedy" --strip-components 1
 touch "$dir/.complete"

@@ -10,7 +10,7 @@ check_papers() {
   local name="(${all_papers//,/|})"
   [[ $papers =~ ^(all|none|$name(,$name)*)$ ]] ||
     die "--papers takes all, none or some of $all_papers, not '$papers'"
-  [ "$score_every" -ge 1 ] || die "--score-every must be at least 1"
+  [ "${score_every:-1}" -ge 1 ] || die "--score-every must be at least 1"
 }
 
 # make_features: stage 1. A quick run takes Kaldi's cepstra, which are several times cheaper.
@@ -71,11 +71,11 @@ train_sat() {
     "$dir/data/train" "$dir/exp/lda" "$dir/exp/sat_$1"
 }
 
-# own_systems: stages 4 to 7. A quick run only trains the model that the papers need.
+# own_systems: stages 4 to 7. A quick run, or --own-systems false, trains only what the papers need.
 own_systems() {
   local exp=$dir/exp name rows
-  if $quick; then
-    if at_stage 6; then train_sat fmllr; fi
+  if $quick || [ "$own_systems" = false ]; then
+    if at_stage 6 && [[ $papers == all || $papers == *qfmllr* ]]; then train_sat fmllr; fi
     write_results </dev/null
     return
   fi

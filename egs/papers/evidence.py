@@ -59,6 +59,7 @@ class Run:
 
     def __init__(self, folder: Path):
         self.folder = folder
+        self.paper, _, self.condition = folder.name.partition("-")
         lines = (folder / "notes.tsv").read_text().splitlines()
         self.notes = dict(line.split("\t", 1) for line in lines)
         speaker_of = {row[0]: row[1] for row in rows_of(folder / "utt2spk")}

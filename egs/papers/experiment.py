@@ -48,7 +48,8 @@ class Experiment:
     """Each system gets a folder, which is whole once it has errors.txt."""
 
     def __init__(self, paper: str, options: argparse.Namespace, command: str):
-        self.paper, self.options, self.folder = paper, options, options.dir / paper
+        self.paper, self.options = paper, options
+        self.folder = options.dir / (f"{paper}-{options.condition}" if options.condition else paper)
         self._started = time.monotonic(), time.process_time()
         self.workers = Workers(options.nj)
         self.recogniser = Recogniser(options.model_dir, options.graph, options.silence_phones)
@@ -56,8 +57,9 @@ class Experiment:
         self._systems: list[str] = []
         self._warnings: list[str] = []  # of the system in hand
         self._notes: dict[str, object] = {}
-        search = self.recogniser.options
+        search = self.recogniser.limits
         self.note("command", command)
+        self.note("about", " ".join(options.about.split()))
         self.note("dim", self.recogniser.gmm.dim)
         self.note("blocks", self.recogniser.num_blocks)
         self.note("search", f"--beam={search.beam:g} --max-active={search.max_active}")

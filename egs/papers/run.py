@@ -3,6 +3,7 @@
 
 import argparse
 import os
+import re
 import shlex
 import sys
 from importlib import import_module
@@ -11,6 +12,12 @@ from types import ModuleType
 
 PAPERS = ("qfmllr", "gales", "ivector", "cdf", "wpc")
 BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+def condition_name(text: str) -> str:
+    if not re.fullmatch(r"[a-z0-9]+", text):
+        raise argparse.ArgumentTypeError(f"takes small letters and digits, not '{text}'")
+    return text
 
 
 def new_parser(paper: str, module: ModuleType) -> argparse.ArgumentParser:
@@ -28,6 +35,9 @@ def new_parser(paper: str, module: ModuleType) -> argparse.ArgumentParser:
     add("test", type=Path, metavar="TEST", help="a data directory with feats.scp and text")
     add("dir", type=Path, metavar="DIR", help=f"the results go in DIR/{paper}")
     module.add_options(parser)
+    text = f"one more condition, whose results go in DIR/{paper}-NAME, below the main claims"
+    add("--condition", type=condition_name, metavar="NAME", help=text)
+    add("--about", default="", metavar="TEXT", help="a few words on the corpus, for the report")
     add("--speakers", type=int, default=0, help="use only so many test speakers; 0 is all")
     text = "adapt on all the test sentences, but score only every Nth"
     add("--score-every", type=positive, default=1, metavar="N", help=text)
@@ -46,7 +56,8 @@ def command_of(paper: str, module: ModuleType, options: argparse.Namespace) -> s
     own = argparse.ArgumentParser()
     module.add_options(own)
     words = [f"egs/papers/{paper}.sh"]
-    for name, default in (vars(own.parse_args([])) | {"speakers": 0, "score_every": 1}).items():
+    shared = {"speakers": 0, "score_every": 1, "condition": None}
+    for name, default in (vars(own.parse_args([])) | shared).items():
         if (value := getattr(options, name)) != default:
             text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
             words += [f"--{name.replace('_', '-')}", "PATH" if isinstance(value, Path) else text]

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from experiment import Experiment, estimate
 from recogniser import Hypotheses
-from speech import Speech, frames_of, utterances_of, with_feats
+from speech import Speech, utterances_of, with_feats
 
 from qfmllr import Gmm, apply_transform
 from qfmllr.adapt.fmllr import Fmllr
@@ -19,10 +19,18 @@ PASSES_A_ROUND = 2  # Gales's section 5.3 has two iterations of Baum-Welch; ours
 MIN_GAUSSIAN_COUNT, VARIANCE_FLOOR = 10.0, 0.01  # as in est-sat-model
 
 
+def _with_length(feats: Array, num_frames: int) -> Array:
+    """The same audio at another sample rate may have one frame more or fewer."""
+    if len(feats) == num_frames:
+        return feats
+    return feats.take(np.arange(num_frames), axis=0, mode="clip")
+
+
 def _aligned_frames(speech: Speech, labels: Hypotheses) -> tuple[Array, Array]:
     """(T, d) features and (T,) pdfs, of all the utterances that have a path."""
     aligned = [utterance for utterance in utterances_of(speech) if len(labels[utterance.key].pdfs)]
-    return frames_of(aligned), np.concatenate([labels[u.key].pdfs for u in aligned])
+    frames = (_with_length(u.feats, len(labels[u.key].pdfs)) for u in aligned)
+    return np.concatenate(list(frames)), np.concatenate([labels[u.key].pdfs for u in aligned])
 
 
 def _transforms(
@@ -93,3 +101,15 @@ def single_pass_retrained(experiment: Experiment, cepstra: Speech) -> Gmm:
     feats, pdfs = _aligned_frames(experiment.train, labels)
     twins, _ = _aligned_frames(recogniser.features(cepstra), labels)
     return hmm.alignment_gmm(recogniser.gmm, feats, pdfs, twins)[0]
+
+
+def train_on_channel(experiment: Experiment, cepstra: Speech) -> None:
+    """From now on, these other cepstra are the training set, and the model is trained on them.
+
+    It keeps its states. It is retrained in a single pass, and then has ordinary passes of training.
+    """
+    gmm = single_pass_retrained(experiment, cepstra)
+    experiment.train_cepstra, experiment.train = cepstra, experiment.recogniser.features(cepstra)
+    for _ in range(PASSES_A_ROUND):
+        gmm, labels = _train_pass(experiment, gmm, experiment.train)
+    experiment.recogniser.gmm, experiment.train_alignments = gmm, labels

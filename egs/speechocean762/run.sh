@@ -8,6 +8,7 @@
 #   --test-speakers N  use only N test speakers [0: as --speakers says]
 #   --dev true    test on a fifth of the training speakers, and train on the rest
 #   --papers LIST  whose experiments follow: all, none, or some of qfmllr,gales,ivector,cdf,wpc [all]
+#   --own-systems false  leave out the recipe's own rows of results.tsv
 #   --quick true  the papers alone, with a cheaper system and fewer rows
 #   --score-every N  the papers adapt on all the test sentences, but score only every Nth [1]
 #   --remark TEXT  a sentence for the limits in papers/RESULTS.md, such as on the machine
@@ -15,7 +16,7 @@
 # shellcheck source=egs/steps/common.sh
 . "$(dirname "$0")/../steps/common.sh"
 corpus='' dir=exp/speechocean762 speakers=0 test_speakers=0 dev=false papers=all remark=''
-quick=false score_every=1
+own_systems=true quick=false score_every=1
 parse_options 0 "$@"
 dir=$(absolute "$dir")
 gaussians=3000 closed_graph=$dir/exp/prompts/graph

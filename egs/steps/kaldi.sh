@@ -1,7 +1,7 @@
 # shellcheck shell=bash disable=SC2154
 # For the recipes that run Kaldi's own steps, in $dir. Source it after parse_options.
 
-[ -d "$KALDI_ROOT/egs/wsj/s5/steps" ] || die "set KALDI_ROOT to a built Kaldi"
+[ -d "$KALDI_ROOT/egs/wsj/s5/steps" ] || die "set KALDI_ROOT to a copy of Kaldi, with egs/wsj/s5"
 dir=$(absolute "$dir") KALDI_ROOT=$(absolute "$KALDI_ROOT")
 [[ $dir =~ ^[A-Za-z0-9_./+-]+$ ]] || die "Kaldi's steps cannot work in '$dir'; choose a plainer --dir"
 export KALDI_ROOT
@@ -19,7 +19,7 @@ enter_recipe() {
 use_programs() {
   cat >path.sh <<END
 export PATH=\$PWD/utils:\$KALDI_ROOT/tools/openfst/bin:$(printf %q "$plain_path")
-. \$KALDI_ROOT/tools/config/common_path.sh
+if [ -d \$KALDI_ROOT/src ]; then . \$KALDI_ROOT/tools/config/common_path.sh; fi
 export LC_ALL=C
 $1
 END

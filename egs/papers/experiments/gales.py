@@ -37,6 +37,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--block-count", type=positive, default=1000, help="frames for a block one in table I")
     text = "the slowest rows: normalized-full variances, table III with one transform, SAT by MLLR"
     add("--extras", choices=("true", "false"), default="true", help=text)
+    add("--brief", choices=("true", "false"), default="false", help="only the claims' rows")
 
 
 def new_estimator(
@@ -106,7 +107,8 @@ def second_channel(experiment: Experiment) -> None:
     )
     test = Recordings(options.test, workers).on_speakerphone(experiment.test_cepstra, channels.MILD)
     gmm, test = single_pass_retrained(experiment, train), experiment.recogniser.features(test)
-    experiment.unadapted("channel-clean-model", experiment.scored(test))
+    if options.brief == "false":
+        experiment.unadapted("channel-clean-model", experiment.scored(test))
     first_pass = experiment.unadapted("channel-baseline", test, gmm)
     table_one(experiment, "channel", test, gmm, first_pass)
 
@@ -139,13 +141,18 @@ class StaticAdaptation:
         experiment.decode(name, experiment.scored(experiment.test), scorer_of)
 
 
+def has_extras(experiment: Experiment) -> bool:
+    return experiment.options.extras == "true" and experiment.options.brief == "false"
+
+
 def table_two(experiment: Experiment, first_pass: Hypotheses) -> None:
-    variances = ["diag", "efficient-full"]
-    if experiment.options.extras == "true":
+    brief = experiment.options.brief == "true"
+    variances = ["efficient-full"] if brief else ["diag", "efficient-full"]
+    if has_extras(experiment):
         variances.append("normalized-full")
     for kind in KINDS:
         static = StaticAdaptation(experiment, first_pass, kind, experiment.recogniser.gmm)
-        for count in 1, 2:
+        for count in (2,) if brief else (1, 2):
             static.system(f"{kind}-{count}", count)
         if kind == "unconstrained":
             for variance in variances:
@@ -154,10 +161,12 @@ def table_two(experiment: Experiment, first_pass: Hypotheses) -> None:
 
 def table_three(experiment: Experiment, first_pass: Hypotheses) -> None:
     """Training keeps the states, so the first pass serves the new models too."""
-    rounds, extras = experiment.options.rounds, experiment.options.extras == "true"
+    rounds, extras = experiment.options.rounds, has_extras(experiment)
     static = partial(StaticAdaptation, experiment, first_pass)
     constrained = partial(new_estimator, experiment, "constrained")
     for number, gmm in enumerate(constrained_sat(experiment, constrained, rounds), 1):
+        if number < rounds and experiment.options.brief == "true":
+            continue
         adaptation = static("constrained", gmm)
         for count in (1, 2) if extras else (2,):
             adaptation.system(f"sat{number}-constrained-{count}", count)

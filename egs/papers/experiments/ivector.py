@@ -27,6 +27,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--ivector-dim", type=positive, default=28, help="the largest dimension")
     add("--dim-step", type=positive, default=7, help="between one dimension and the next")
     add("--prior-count", type=float, default=TrainingOptions.prior_count, help="of train-ivector")
+    add("--extras", choices=("true", "false"), default="true", help="the two controls")
 
 
 def training_blocks(experiment: Experiment, speech: Speech, labels: Hypotheses) -> list[Block]:
@@ -122,6 +123,8 @@ def run(experiment: Experiment) -> Speech:
     history = (f"{step.dim} {step.log_likelihood:.6f}" for step in extractor.history)
     write_lines(f"{experiment.folder}/history.txt", history)
     with_ivectors(experiment, "ivector-speaker", extractor, first_pass, by_speaker=True)
+    if given.extras == "false":
+        return experiment.scored(experiment.test)
 
     *_, extractor = stages(experiment, original + perturbed, replace(options, prior_count=0.0))
     with_ivectors(experiment, "ivector-no-prior", extractor, first_pass)

@@ -26,30 +26,54 @@ LABELS = {
     "half": "SI-NL at half strength",
     "statics": "SI-NL, unmapped deltas",
     "retrained": "SI-NL, model retrained on matched speech",
+    "c0": "SI-NL on c0 alone",
+    "not-c0": "SI-NL on all but c0",
 }
 CHANNELS = {
-    "mild": f"""The mild channel is `simulate-speakerphone {channels.as_flags(channels.MILD)}`. It
-        was fixed before any method was run on it.""",
-    "harsh": """The harsh channel is `simulate-speakerphone` with its defaults. Its telephone band
-        empties over a third of the model's mel filters, which mixes the cepstra.""",
+    "mild": "A mild speakerphone",
+    "harsh": "A harsh speakerphone",
+    "noise": "Steady pink noise",
+    "loud-noise": "Loud pink noise",
+    "compression": "Level compression alone",
+}
+OTHER_CONDITIONS = {
+    "babble": f"""The speech of {channels.BABBLE_TALKERS} training speakers at once,
+        {channels.BABBLE_SNR:g} dB below the test speaker's.""",
     "given": "The second channel was given by `--phone-data`.",
     "clean": "With no change of channel, a map should do no harm.",
 }
+HANDSET = f"""As in the paper, the model is trained on a handset, and all the speech goes through a
+    telephone line. The handset is `simulate-speakerphone {channels.as_flags(channels.HANDSET)}`,
+    and "clean" means that channel. The model keeps its states: it is retrained in a single pass,
+    and then has two passes of ordinary training."""
 
 
-def _table(page: Section, channel: str) -> None:
+def _description(page: Section, channel: str) -> str:
+    if channel in OTHER_CONDITIONS:
+        return OTHER_CONDITIONS[channel]
+    on_telephone = page.run.notes["handset"] == "true"
+    flags = channels.as_flags(channels.channel(channel, on_telephone))
+    if not flags:
+        return f"""{CHANNELS[channel]}: `simulate-speakerphone` with its defaults. Its telephone
+            band empties over a third of the model's mel filters, which mixes the cepstra."""
+    return f"{CHANNELS[channel]}: `simulate-speakerphone {flags}`."
+
+
+def _table(page: Section, channel: str, heading: str) -> None:
     run, rows = page.run, []
     for row, label in LABELS.items():
         if (name := f"{channel}-{row}") not in run.errors:
             continue
-        printed = "" if channel == "clean" else PRINTED.get(row, "")
-        measured = (run.folder / name / "delta_spread").exists()
-        spread = f"{run.measured(name, 'delta_spread'):.2f}" if measured else ""
-        rows.append([label, printed, *page.cells(name, f"{channel}-baseline"), spread])
-    page.heading("Clean speech" if channel == "clean" else f"Table 1 on the {channel} channel")
-    page.text(CHANNELS[channel])
-    header = ["System", "Paper: WER", "WER", "Errors", "Difference from unadapted", "Deltas"]
-    page.table(header, rows)
+        printed = PRINTED.get(row, "") if f"{channel}-mllr" in run.errors else ""
+        spreads = [
+            f"{run.measured(name, file):.2f}" if (run.folder / name / file).exists() else ""
+            for file in ("delta_spread", "c0_delta_spread")
+        ]
+        rows.append([label, printed, *page.cells(name, f"{channel}-baseline"), *spreads])
+    page.heading(heading)
+    page.text(_description(page, channel))
+    header = ["System", "Paper: WER", "WER", "Errors", "Difference from unadapted"]
+    page.table([*header, "Deltas", "Deltas of c0"], rows)
 
 
 def _figures(page: Section, channel: str) -> None:
@@ -105,7 +129,12 @@ def fill(page: Section) -> list[Claim]:
         Rows without a figure from the paper are our variants. "Deltas" is their standard deviation
         over that of the training set, averaged over the dimensions."""
     )
-    for channel in *names, "clean":
-        _table(page, channel)
+    if page.run.notes["handset"] == "true":
+        page.text(HANDSET)
+    for channel in names:
+        _table(page, channel, f"Table 1 on the {channel} channel")
+    for channel in page.run.notes["brief_channels"].split():
+        _table(page, channel, f"The maps alone on the {channel} channel")
+    _table(page, "clean", "Clean speech")
     _figures(page, names[0])
     return [claim for channel in names for claim in _claims(page, channel)]

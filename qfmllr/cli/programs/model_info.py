@@ -1,5 +1,6 @@
 from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
+from qfmllr.io.kaldi.recipe import find_lang
 from qfmllr.tables.job import Job
 from qfmllr.workflow.system import SystemOptions, find_system
 from qfmllr.workflow.system.directory import DirectorySystem
@@ -10,7 +11,8 @@ def main(job: Job, model_dir: str, item: str, options: SystemOptions) -> None:
     """Print one fact about a model directory, as `adapt` would find it; for shell scripts.
 
     ITEM is front-end (kaldi or compute-mfcc), mfcc-config (a file), graphs (a directory per line),
-    silence-phones (such as 1:2:3), or alignment-model (a file, or nothing if there is none).
+    silence-phones (such as 1:2:3), alignment-model (a file), or lang (a directory). The last two
+    print nothing if there is none.
     """
     system = find_system(model_dir, options)
     if not isinstance(system, DirectorySystem):
@@ -27,5 +29,7 @@ def main(job: Job, model_dir: str, item: str, options: SystemOptions) -> None:
         print(":".join(map(str, system.silence_phones())))
     elif item == "alignment-model":
         print(system.alignment_model_file() or "")
+    elif item == "lang":
+        print(options.lang or find_lang(model_dir) or "")
     else:
         raise QfmllrError(f"there is no item '{item}'; --help lists them")
