@@ -64,6 +64,14 @@ def test_common_voice_has_clips_beside_it_and_quotes_that_are_not_escaped():
     write_files(*(f"in/clips/{n}.mp3" for n in range(4)))
     want = {f"c{n % 2}-{n}": (f"c{n % 2}", text) for n, text in enumerate(sentences)}
     assert found(saved("\n".join([header, *lines]))) == want
+    lines[1] = lines[1].rstrip()  # as an editor trims a line
+    assert found(saved("\n".join([header, *lines]))) == want
+
+
+@pytest.mark.parametrize("time", ["1250.5", "1,250.5", "1.250,5", "1\u00a0250,50", "20:50,5"])
+def test_a_time_may_be_written_in_any_locale(time):
+    segments = read_corpus(saved(f"path;start;end\nx/a.wav;7;{time}")).data.tables["segments"]
+    assert segments == {"a-0001": "a 7.000000 1250.500000"}
 
 
 def test_paths_may_be_absolute_or_from_here_or_in_another_unicode_form():
@@ -106,6 +114,7 @@ def test_times_become_segments(text):
         ("path,start,end\nx/a.wav,0,soon\n", "line 2, column 'end': 'soon' is no time"),
         ('path,start,end\nx/a.wav,0,"1,250"\n', "'1,250' is ambiguous"),
         ("path;start;end\nx/a.wav;0,5;1.250\n", "'1.250' is ambiguous"),
+        ("path,start,end\nx/a.wav,,2\n", "line 2, column 'start': '' is no time"),
         ("x/a.wav|7|one two\n", "add a header"),
         ('{"path": "x/a.wav"}\n{"path": }', "line 2 is not JSON"),
         ('{"path": "x/a.wav"}\n7', "line 2 must be an object"),

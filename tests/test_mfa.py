@@ -312,6 +312,42 @@ def test_the_real_english_models_align_their_recording(tmp_path, model):
     assert [w.text for w in words.intervals] == recording.with_suffix(".lab").read_text().split()
 
 
+def phone_per_frame(path):
+    """By key and frame."""
+    return {
+        (key, frame): name
+        for key, spans in ctm(path).items()
+        for name, start, end in spans
+        for frame in range(round(100 * start), round(100 * end))
+    }
+
+
+@pytest.mark.skipif("SPEECHOCEAN762" not in os.environ, reason="SPEECHOCEAN762 names no corpus")
+@pytest.mark.parametrize(
+    ("reference", "options", "least"),
+    [
+        ("one-pass", {"passes": 0, "beam": 200}, 0.995),
+        ("two-pass", {"method": "fmllr", "prior_count": 0}, 0.985),
+    ],
+)
+def test_frames_have_the_phones_that_mfa_itself_gave(tmp_path, reference, options, least):
+    folder, corpus = shared("mfa/trained"), Path(os.environ["SPEECHOCEAN762"])
+    wanted = phone_per_frame(folder / f"{reference}.ctm")
+    paths, texts = (
+        dict(line.split(None, 1) for line in (corpus / "test" / name).read_text().splitlines())
+        for name in ("wav.scp", "text")
+    )
+    names = sorted({tuple(key.split("-")) for key, _ in wanted})
+    rows = [f"{corpus / paths[name]}\ts{speaker}\t{texts[name]}" for speaker, name in names]
+    (listing := tmp_path / "test.tsv").write_text("\n".join(["path\tspeaker\ttext", *rows]))
+    out, lexicon = tmp_path / "out", folder / "so762.dict"
+    adapt_corpus(folder / "so762.zip", listing, out, lexicon=lexicon, **options)
+    found = phone_per_frame(out / "phones.ctm")
+    same = [found.get((f"s{key}", frame)) == name for (key, frame), name in wanted.items()]
+    print(f"{np.mean(same):.2%} of {len(same)} frames")
+    assert np.mean(same) >= least
+
+
 @pytest.mark.skipif("KALDI_ROOT" not in os.environ, reason="KALDI_ROOT is not set")
 @pytest.mark.parametrize("model", ENGLISH)
 def test_frames_have_the_phones_that_kaldis_programs_give(model):

@@ -1,5 +1,6 @@
 """CSV, TSV and JSON Lines as a header and rows of text, however they were saved."""
 
+import contextlib
 import csv
 import json
 import re
@@ -89,10 +90,12 @@ def _find_header(lines: list[str]) -> tuple[int, str] | None:
     return best
 
 
-def _quoted_rows(lines: list[str], first_line: int, delimiter: str) -> Iterator[Row]:
+def _quoted_rows(
+    lines: list[str], first_line: int, delimiter: str, strict: bool = False
+) -> Iterator[Row]:
     """As spreadsheets write them: a cell in quotes may hold delimiters and line breaks."""
     ended = (line + "\n" for line in lines)
-    reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=True, strict=strict)
     line = first_line
     try:
         for cells in reader:
@@ -108,11 +111,15 @@ def _quoted_rows(lines: list[str], first_line: int, delimiter: str) -> Iterator[
 
 def _split_rows(lines: list[str], first_line: int, delimiter: str) -> list[Row]:
     """The header's row, and all after it."""
-    if delimiter in "\t|":  # as in Common Voice, a quote may be part of the text, and be unpaired
-        filled = [(number, line) for number, line in enumerate(lines, first_line) if line.strip()]
-        if len({line.count(delimiter) for _, line in filled}) == 1:
-            return [Row(n, list(map(_unquoted, line.split(delimiter)))) for n, line in filled]
-    return list(_quoted_rows(lines, first_line, delimiter))
+    if delimiter not in "\t|":
+        return list(_quoted_rows(lines, first_line, delimiter))
+    # As in Common Voice, a quote may be part of the text, and be unpaired. So quotes join lines or
+    # cells only if the lines differ in their number of cells, and the quotes pair up.
+    filled = [(number, line) for number, line in enumerate(lines, first_line) if line.strip()]
+    if len({line.count(delimiter) for _, line in filled}) > 1:
+        with contextlib.suppress(QfmllrError):
+            return list(_quoted_rows(lines, first_line, delimiter, strict=True))
+    return [Row(number, list(map(_unquoted, line.split(delimiter)))) for number, line in filled]
 
 
 def _delimited_sheet(lines: list[str], header_index: int, delimiter: str) -> Sheet:
@@ -134,9 +141,11 @@ def _ljspeech_sheet(lines: list[str]) -> Sheet:
     """No header, and ID|TEXT or ID|TEXT|NORMALIZED TEXT on each line."""
     rows = []
     for number, line in enumerate(lines, 1):
-        name, *texts = (cell.strip() for cell in line.split("|"))
-        if not (name or any(texts)):
+        name, *texts = map(_unquoted, line.split("|"))
+        if not (name or any(texts)) or name == "sep=":
             continue
+        while len(texts) > 2 and not texts[-1]:
+            texts.pop()
         if not 1 <= len(texts) <= 2:
             raise QfmllrError(
                 f"line {number} is not ID|TEXT or ID|TEXT|NORMALIZED TEXT, as in LJSpeech; "

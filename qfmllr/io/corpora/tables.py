@@ -93,13 +93,15 @@ class _Table:
             return self._time_reader.seconds(self._cell(row, role), unit)
 
     def _times(self, row: Row) -> tuple[float, float] | None:
-        """An empty start or end is the recording's. A duration counts only after a start."""
-        start = self._seconds(row, "start") if self._cell(row, "start") else None
-        if self._cell(row, "end"):
-            return start or 0.0, self._seconds(row, "end")
-        if start is None:
+        """None without a start or an end. After a start, no duration means all that is left."""
+        if not (self._cell(row, "start") or self._cell(row, "end")):
             return None
-        return start, start + self._seconds(row, "duration") if self._cell(row, "duration") else -1
+        start = self._seconds(row, "start")
+        if "end" in self._columns:
+            return start, self._seconds(row, "end")
+        if self._cell(row, "duration"):
+            return start, start + self._seconds(row, "duration")
+        return start, -1.0
 
     def _entry(self, row: Row) -> _Entry:
         for role in "path", "speaker":
