@@ -89,9 +89,10 @@ def assert_kaldi_data_directory(folder):
         assert list(table(f"{folder}/{name}")) == list(speakers)
     listed = [(u, s) for s, own in table(f"{folder}/spk2utt").items() for u in own.split()]
     assert listed == list(speakers.items())
-    if root := os.environ.get("KALDI_ROOT"):
+    recipe = Path(os.environ.get("KALDI_ROOT", "/nowhere"), "egs/wsj/s5")
+    if recipe.exists():
         command = ["utils/validate_data_dir.sh", os.path.abspath(folder)]
-        subprocess.run(command, cwd=f"{root}/egs/wsj/s5", check=True)
+        subprocess.run(command, cwd=recipe, check=True)
 
 
 def test_a_folder_of_recordings_is_aligned_and_adapted(truth, run):

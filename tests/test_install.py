@@ -67,11 +67,16 @@ def gain(environment, model):
 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
-def test_a_wheel_built_from_the_sdist_adapts_on_the_compiled_path(source, corpus, tmp_path):
+def test_a_repaired_wheel_from_the_sdist_adapts_without_a_compiler(source, corpus, tmp_path):
     call(sys.executable, "-m", "build", "--no-isolation", source)  # the sdist, then a wheel of that
     (wheel,) = source.glob("dist/*.whl")
+    if sys.platform == "linux":
+        call("auditwheel", "repair", "--wheel-dir", source / "wheelhouse", wheel)
+        (wheel,) = source.glob("wheelhouse/*linux_*.whl")
+    assert ("-cp311-abi3-" in wheel.name) == (sys.version_info >= (3, 11))
     environment = install(wheel, tmp_path / "venv")
-    assert "numpy" not in call("qfmllr", "--version", env=environment)
+    script = ROOT / "tests/adapt_installed.py"
+    assert "aligned 20 words" in call("python", script, env=environment)
     gained, log = gain(environment, "final.mdl")
     assert gained > 0.3 and "WARNING" not in log
     installed = {path.name for path in (tmp_path / "venv/bin").iterdir()} & set(program_names())

@@ -46,7 +46,7 @@ def step(tmp_path, monkeypatch):
 @pytest.mark.parametrize("runner", ["", f"{KALDI_RUNNER} --mem 1G"], ids=["local", "run.pl"])
 def test_words_reach_the_job_unchanged(step, runner, tmp_path):
     if runner and not KALDI_RUNNER.exists():
-        pytest.skip("KALDI_ROOT is not set")
+        pytest.skip("KALDI_ROOT is not set, or has no utils/")
     done = step("--cmd", runner, "log", "printf", "%s\\0", *WORDS, "|", "tee", "out.JOB")
     assert done.returncode == 0, done.stderr
     for job in (1, 2, 3):
@@ -89,7 +89,7 @@ def is_running(pid):
 @pytest.mark.parametrize("target", ["step", "step in a recipe", "step with run.pl", "runner"])
 def test_a_termination_signal_stops_the_jobs(step, tmp_path, target):
     if "run.pl" in target and not KALDI_RUNNER.exists():
-        pytest.skip("KALDI_ROOT is not set")
+        pytest.skip("KALDI_ROOT is not set, or has no utils/")
     Path("job.sh").write_text('echo $$ >"$1.part" && mv "$1.part" "$1" && exec sleep 60\n')
     runner = KALDI_RUNNER if "run.pl" in target else EGS / "steps/run_local.sh"
     job = ["bash", "job.sh", "pid.JOB", "|", "cat"]

@@ -29,8 +29,8 @@ static PyObject *py_select(PyObject *self, PyObject *args) {
     if (!strcmp(name, "plain")) level = PLAIN;
     else if (!strcmp(name, "avx2") && avx2) level = AVX2;
     else if (!strcmp(name, "avx512") && avx512) level = AVX512;
-    else Py_RETURN_FALSE;
-    Py_RETURN_TRUE;
+    else return Py_NewRef(Py_False);
+    return Py_NewRef(Py_True);
 }
 
 #define METHOD(name) {#name, py_##name, METH_VARARGS, NULL}

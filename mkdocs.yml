@@ -1,0 +1,45 @@
+site_name: qfmllr
+site_description: Speaker adaptation for Kaldi and Montreal Forced Aligner models
+site_dir: build/site
+theme:
+  name: readthedocs
+  highlightjs: false # it would be fetched from another site
+hooks: [docs/mkdocs_hooks.py]
+exclude_docs: |
+  mkdocs_hooks.py
+  __pycache__/
+
+# With --strict, each of these is an error.
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+# Pages under project/ lie outside docs/; the hooks add them.
+nav:
+  - index.md
+  - Tasks:
+      - adapt.md
+      - mfa.md
+      - lexicons.md
+      - little-data.md
+      - kaldi.md
+      - python.md
+      - recipes.md
+      - clusters.md
+      - troubleshooting.md
+  - Methods:
+      - fmllr.md
+      - mllr.md
+      - ivectors.md
+      - cdf-matching.md
+      - experiments.md
+  - Reference:
+      - programs.md
+      - formats.md
+      - front-end.md
+      - performance.md
+  - Development:
+      - project/CONTRIBUTING.md
+      - architecture.md
