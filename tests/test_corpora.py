@@ -248,8 +248,7 @@ def test_the_case_of_nested_speakers(run):
 
 
 def test_the_case_of_an_empty_transcript(run):
-    graph = shared(SAT) / "graph"
-    log = run_case(run, "empty-transcript", f"--graph={graph}").log
+    log = run_case(run, "empty-transcript").log
     assert re.search(r"WARNING.*a\.txt' and any others are all empty", log)
 
 

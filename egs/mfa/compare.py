@@ -2,8 +2,8 @@
 """Align a folder with an MFA model, by `qfmllr adapt` and by Kaldi's programs at MFA's settings.
 
 Prints how many frames have the same phone, and fails if that is under 98% with MFA's method.
-Kaldi is given the words as qfmllr split them. Needs KALDI_ROOT, the 'recipes' extra, and
-recordings at 16 kHz with .lab or .txt transcripts.
+Both search with a wide beam, and Kaldi is given the words as qfmllr split them. Needs KALDI_ROOT,
+the 'recipes' extra, and recordings at 16 kHz with .lab or .txt transcripts.
 """
 
 import argparse
@@ -22,9 +22,11 @@ import yaml
 import qfmllr
 
 LEAST_AGREEMENT = 0.98
+BEAM = 200  # at MFA's beam of 10, Kaldi misses the best path through a long recording
+ALIGN = f"{kaldi.ALIGN} --beam={BEAM} --retry-beam=0"
 SETTINGS = {  # ours, and the pass of Kaldi's that it is compared with
-    "first pass": ({"passes": 0}, "first.txt"),
-    "second pass": ({"method": "fmllr", "prior_count": 0}, "second.txt"),
+    "first pass": ({"passes": 0, "beam": BEAM}, "first.txt"),
+    "second pass": ({"method": "fmllr", "prior_count": 0, "beam": BEAM}, "second.txt"),
     "our defaults": ({}, "second.txt"),
 }
 
@@ -60,10 +62,10 @@ def align_with_kaldi(model: Path, dictionary: Path, data: Path) -> None:
     first_model = "final.alimdl" if Path("final.alimdl").exists() else "final.mdl"
     silences = [str(n) for name, n in phones.items() if name.split("_")[0] in ("sil", "sp", "spn")]
     by_frame = "ali-to-phones --per-frame final.mdl ark:ali.ark ark,t:"
-    kaldi.run(f"{kaldi.ALIGN} {first_model} ark:graphs.ark ark:feats.ark ark:ali.ark")
+    kaldi.run(f"{ALIGN} {first_model} ark:graphs.ark ark:feats.ark ark:ali.ark")
     kaldi.run(by_frame + "first.txt")
     kaldi.estimate_transforms(first_model, ":".join(silences))
-    kaldi.run(f"{kaldi.ALIGN} final.mdl ark:graphs.ark ark:adapted.ark ark:ali.ark")
+    kaldi.run(f"{ALIGN} final.mdl ark:graphs.ark ark:adapted.ark ark:ali.ark")
     kaldi.run(by_frame + "second.txt")
 
 

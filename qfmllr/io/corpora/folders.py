@@ -14,8 +14,8 @@ from qfmllr.io.files import read_text
 
 # Text files that come with corpora, and are no transcripts.
 _DOCUMENT = re.compile(
-    r"(read_?me|licen[cs]e|copying|changelog|lexicon|dict)\w*"
-    r"|speakers|speaker-info|chapters|books|subsets|update|notes",
+    r"(read_?me|licen[cs]e|copying|changelog|lexicon)\w*|dict|dictionary"
+    r"|speakers|speaker-info|chapters|books|subsets|update|notes|log",
     re.IGNORECASE,
 )
 

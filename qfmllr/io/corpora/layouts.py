@@ -137,7 +137,8 @@ class MetadataTable(Layout):
                 raise
             self._note(f"A table is not used: {error}.")  # it may describe something else
             return {}
-        self._listing.notes += listed.notes
+        if not any(self._rows.values()):  # there may be a table for every speaker
+            self._listing.notes += listed.notes
         self._listing.warnings += listed.warnings
         return {recording.path: recording for recording in listed.recordings}
 

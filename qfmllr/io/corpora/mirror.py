@@ -18,7 +18,7 @@ def _places(corpus: Corpus) -> dict[str, Path]:
     if outside := {key: path for key, path in places.items() if path.is_absolute()}:
         top = os.path.commonpath([path.parent for path in outside.values()])
         places |= {key: path.relative_to(top) for key, path in outside.items()}
-    return {key: path for key, path in places.items() if ".." not in path.parts}
+    return {key: path for key, path in places.items() if path.name and ".." not in path.parts}
 
 
 def mirrored_names(corpus: Corpus, recordings: list[str], suffix: str) -> dict[str, Path]:
