@@ -59,7 +59,7 @@ def adapt_corpus(
     beam: float | None = None,
     max_active: int | None = None,
     speakers: str = "auto",
-    speaker_pattern: str = "",
+    speaker_pattern: str | None = None,
     channel: int | None = None,
     npy: bool = False,
     textgrid: bool = False,
@@ -94,7 +94,7 @@ def adapt_corpus(
         SearchOptions(**_given(acoustic_scale=acoustic_scale, beam=beam, max_active=max_active)),
         CorpusOptions(
             speakers=speakers,
-            speaker_pattern=speaker_pattern,
+            speaker_pattern=speaker_pattern or "",
             npy=npy,
             textgrid=textgrid,
             textgrid_names=textgrid_names,
@@ -143,8 +143,8 @@ def _on_16_bit_scale(samples: Any, sample_rate: float, wanted_rate: float, name:
 class Adapter:
     """Loads a model once, and adapts it to speakers whose audio is in arrays.
 
-    model: a model directory, Kaldi's or ours, or an MFA model's zip or folder. What the next four
-        leave out is sought there and in the recipe around it.
+    model: a model directory, Kaldi's or ours, or an MFA model's zip, folder or hub name. What the
+        next four leave out is sought there and in the recipe around it.
     lang, lexicon: Kaldi's data/lang, or a lexicon file, for aligning to transcripts.
     graph: the directory of an HCLG.fst, for decoding speech that has none.
     mfcc_config: the front end that the model was trained on.

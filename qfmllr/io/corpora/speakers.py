@@ -139,7 +139,8 @@ def _doubts(listing: Listing, alone: list[ListedRecording]) -> Iterator[str]:
         if len(inner) > 1:
             yield (
                 f"The speaker '{speaker}' has {len(inner)} subfolders, such as '{inner[0]}' and "
-                f"'{inner[1]}'. If those are different speakers, give {pattern}='^[^/]+/([^/]+)/'."
+                f"'{inner[1]}'. If those are different speakers, give {pattern}='^[^/]+/([^/]+)/', "
+                f"or {speakers}=folder for the folders that directly hold the recordings."
             )
             return
         if len(own) > 1 and speaker.lower() in _NO_PERSONS:
