@@ -118,6 +118,7 @@ def test_times_become_segments(text):
         ("x/a.wav|7|one two\n", "add a header"),
         ('{"path": "x/a.wav"}\n{"path": }', "line 2 is not JSON"),
         ('{"path": "x/a.wav"}\n7', "line 2 must be an object"),
+        ("path\n\\\\server\\a.wav\n", "line 2: .* is on a Windows drive"),
         ("path\nC:\\audio\\a.wav\n", "line 2: .* is on a Windows drive"),
     ],
 )

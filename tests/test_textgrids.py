@@ -201,7 +201,7 @@ def test_names_may_mirror_the_recordings():
     assert written("audio") == {"ann/day 1/a.b", "ann/c.wav", "ann/c.flac", "bob/c", "loose"}
     assert_words_and_times(tiers_of("ann/day 1/a.b")[0]["words"], times)
     Path("lists").mkdir()
-    Path("lists/a.csv").write_text("path\n../audio/bob/c.wav\n../audio/loose.wav\n")
+    Path("lists/a.csv").write_text(f"path\n../audio/bob/c.wav\n/{Path.cwd()}/audio/loose.wav\n")
     assert written("lists/a.csv") == {"bob/c", "loose"}
     wav = {"a": "audio/ann/c.wav", "b": "audio/bob/c.wav", "c": "cat audio/loose.wav |"}
     write_data("test", wav_scp=wav, utt2spk={key: key for key in wav})

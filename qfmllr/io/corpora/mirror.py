@@ -15,7 +15,8 @@ def _places(corpus: Corpus) -> dict[str, Path]:
         for key, location in corpus.data.tables.get("wav.scp", {}).items():
             if os.path.isfile(location):
                 places[key] = Path(os.path.abspath(location))
-    if outside := {key: path for key, path in places.items() if path.is_absolute()}:
+    # One root for all, as //server/share has a root of its own.
+    if outside := {key: Path("/", *p.parts[1:]) for key, p in places.items() if p.is_absolute()}:
         top = os.path.commonpath([path.parent for path in outside.values()])
         places |= {key: path.relative_to(top) for key, path in outside.items()}
     return {key: path for key, path in places.items() if path.name and ".." not in path.parts}

@@ -23,7 +23,7 @@ WORKBOOK_SUFFIXES = (".xlsx", ".xls", ".ods", ".numbers", ".parquet")
 
 _AUDIO_FOLDERS = ("", "clips", "wavs")  # beside the table: any table's, Common Voice's, LJSpeech's
 _OMITTED_SUFFIXES = ("", ".wav", ".flac", ".mp3")
-_WINDOWS_DRIVE = re.compile(r"[A-Za-z]:[\\/]")
+_WINDOWS_DRIVE = re.compile(r"[A-Za-z]:[\\/]|\\\\")  # C:\ or \\server
 _LJSPEECH_ID = re.compile(r"LJ\d{3}-\d{4}")
 
 
