@@ -21,6 +21,7 @@ nav:
   - index.md
   - Tasks:
       - adapt.md
+      - corpora.md
       - mfa.md
       - lexicons.md
       - little-data.md

@@ -354,12 +354,13 @@ def test_kaldi_decodes_alike(system):
         graph.write(bytes(50_000))  # the launcher leaves small graphs to Kaldi
     both(f"gmm-latgen-faster {options} final.mdl HCLG.fst {PIPE} 'ark:| gzip >OUT.gz'")
     Path("words.txt").write_text("".join(f"w{n} {n}\n" for n in range(11)))
-    command = f"gmm-latgen-faster --word-symbol-table=words.txt {options} final.mdl HCLG.fst {PIPE}"
+    inputs = "final.mdl HCLG.fst ark:feats.ark"  # a pipe's log lines could cut into Kaldi's words
+    command = f"gmm-latgen-faster --word-symbol-table=words.txt {options} {inputs}"
     got, want = (
         re.findall(r"(?m)^\S+ (?:w\d+ )+$", succeed(f"{command} ark:/dev/null", *folders))
         for folders in ([ours(), kaldis()], [kaldis()])
     )
-    assert got == want and len(want) == 8
+    assert got == want and len(want) == 12
     succeed("lattice-best-path 'ark:gunzip -c ours.gz |' ark:/dev/null ark:joined", kaldis())
     succeed("lattice-best-path 'ark:gunzip -c kaldis.gz |' ark:/dev/null ark:whole", kaldis())
     assert sum(map(len, load("whole", "int-vector").values())) > 2000
