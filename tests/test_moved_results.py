@@ -68,3 +68,7 @@ def test_scripts_that_name_the_right_archive_are_left_alone(run, capsys):
         script.write(Path("more/feats.scp").read_text())
     assert values("subset/feats.scp") == [2, 2] and values("link/feats.scp") == [2, 2, 3]
     assert capsys.readouterr().err == ""
+
+
+def test_a_copy_cannot_be_put_over_another_runs_archive(run):
+    assert "holds other features" in run("subset-data", "out", "old run", fails=True).error

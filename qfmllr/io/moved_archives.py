@@ -51,19 +51,24 @@ class MovedArchives:
             self._own_copies[archive] = own if differs else None
         return self._own_copies[archive]
 
+    def own_location(self, key: bytes, location: str) -> str | None:
+        """Where the folder's own archive has an entry, if `location` is in another folder's."""
+        archive, offset = split_offset(location)
+        if offset is None or not (own := self._own_copy(archive)):
+            return None
+        return f"{own}:{offset}" if _has_entry(own, key, offset) else None
+
     def corrected(self, key: bytes, location: str) -> str:
         """An entry's location: in the folder's own archive if that has the entry, else as given."""
-        archive, offset = split_offset(location)
-        own = None if offset is None else self._own_copy(archive)
-        if own is None or offset is None or not _has_entry(own, key, offset):
+        if not (own := self.own_location(key, location)):
             return location
         if not self._warned:
             import shlex
 
             self._warned, folder = True, shlex.quote(self._folder)
             log.warning(
-                f"'{self._script}' names another folder's archive, '{archive}', so its folder was "
-                f"moved or copied; reading its own '{own}' instead. To repair feats.scp for other "
-                f"programs, run: qfmllr subset-data {folder} {folder}"
+                f"'{self._script}' names another folder's archive, '{split_offset(location)[0]}', "
+                f"so its folder was moved or copied; reading its own '{split_offset(own)[0]}' "
+                f"instead. To repair it for other programs: qfmllr subset-data {folder} {folder}"
             )
-        return f"{own}:{offset}"
+        return own

@@ -2,8 +2,9 @@ from dataclasses import dataclass
 
 from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
-from qfmllr.io.kaldi.objects import LINE
+from qfmllr.io.kaldi.objects import LINE, to_bytes
 from qfmllr.io.kaldi.readers import TableReader
+from qfmllr.io.moved_archives import MovedArchives
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
 from qfmllr.workflow.derived_data import as_adapted, read_with_jacobians, with_features
@@ -31,6 +32,14 @@ def _listed(job: Job, path: str, present: list[str]) -> list[str]:
     if unknown := sorted(keys.difference(present)):
         job.suspect(f"'{path}': {len(unknown)} keys are not in utt2spk, such as '{unknown[0]}'")
     return [key for key in present if key in keys]
+
+
+def _refuse_older_archives(out: str, feats: dict[str, str]) -> None:
+    """Readers would take OUT for a moved folder, and prefer its old archives to the listed ones."""
+    if moved := MovedArchives.of(f"{out}/feats.scp"):
+        for key, location in feats.items():
+            if own := moved.own_location(to_bytes(key), location):
+                raise QfmllrError(f"'{out}' holds other features, at '{own}'; name a new folder")
 
 
 @program("DATA OUT", Topic.FEATURES, options=Options)
@@ -66,5 +75,6 @@ def main(job: Job, source: str, out: str, options: Options) -> None:
         for number, part in enumerate(data.split(options.split), 1):
             part.write(f"{out}/{number}")
     else:
+        _refuse_older_archives(out, data.tables.get("feats.scp", {}))
         data.write(out)
     job.totals(f"Kept {len(data.utterances)} utterances of {len(data.spk2utt)} speakers.")
