@@ -9,7 +9,7 @@ from synthetic import draw, random_gmm, random_posteriors
 from qfmllr import kernels
 from qfmllr.adapt import ivector
 from qfmllr.adapt.ivector import TrainingOptions
-from qfmllr.adapt.ivector.accumulation import Block, blocks
+from qfmllr.adapt.ivector.accumulation import CountsBlock, blocks
 from qfmllr.adapt.ivector.estimator import Inference
 from qfmllr.adapt.ivector.growth import START_LENGTH, grow
 from qfmllr.adapt.ivector.training import accumulate, train, update
@@ -195,7 +195,7 @@ def test_the_kernels_equal_their_twins(level, dim, rank):
     rng, size = np.random.default_rng(rank), rank * (rank + 1) // 2
     gmm = random_gmm(rng, dim)
     truth = planted(rng, gmm, rank)
-    block = Block.of(
+    block = CountsBlock.of(
         gmm, [ivector.accumulate(gmm, [batch]) for batch in speak(rng, gmm, truth, 7, 20)]
     )
     grams, squares = rng.standard_normal((90, size), np.float32), rng.normal(size=(7, size))

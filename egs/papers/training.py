@@ -99,8 +99,8 @@ def single_pass_retrained(experiment: Experiment, cepstra: Speech) -> Gmm:
     """The model for other cepstra of the training set, with the original ones' posteriors."""
     recogniser, labels = experiment.recogniser, experiment.train_alignments
     feats, pdfs = _aligned_frames(experiment.train, labels)
-    twins, _ = _aligned_frames(recogniser.features(cepstra), labels)
-    return hmm.alignment_gmm(recogniser.gmm, feats, pdfs, twins)[0]
+    unadapted, _ = _aligned_frames(recogniser.features(cepstra), labels)
+    return hmm.alignment_gmm(recogniser.gmm, feats, pdfs, unadapted)[0]
 
 
 def train_on_channel(experiment: Experiment, cepstra: Speech) -> None:

@@ -19,7 +19,7 @@ _ABSENT = np.zeros((0, 0))  # a field that does not apply
 Fields = dict[str, Array]
 
 
-class Layout(NamedTuple):
+class StatsFormat(NamedTuple):
     """A token stream of named float64 matrices, which is all that statistics need."""
 
     token: str
@@ -46,10 +46,10 @@ class Layout(NamedTuple):
         out.newline()
 
 
-_FMLLR = Layout(
+_FMLLR = StatsFormat(
     "<FmllrStats>", 1, ("Start", "Counts", "Points", "Gradients", "Scatters", "Basis", "Precisions")
 )
-_MLLR = Layout("<MllrStats>", 1, ("Sizes", "Gaussians", "Sums", "Scatters"))
+_MLLR = StatsFormat("<MllrStats>", 1, ("Sizes", "Gaussians", "Sums", "Scatters"))
 
 
 def _shaped(fields: Fields, name: str, *shape: int) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 from qfmllr import log
 from qfmllr.adapt.ivector import Counts, TrainingOptions, training
-from qfmllr.adapt.ivector.accumulation import FAR_FROM_MODEL, Block, blocks
+from qfmllr.adapt.ivector.accumulation import FAR_FROM_MODEL, CountsBlock, blocks
 from qfmllr.errors import QfmllrError, located
 from qfmllr.io.files import write_object
 from qfmllr.io.ivector import EXTRACTOR, STATE_SUMS, state_key, state_of
@@ -54,7 +54,7 @@ def train_on_speech(
     if stage_dir:
         os.makedirs(stage_dir, exist_ok=True)
     checkpoint.depends_on(repr((options, extractor.history)), *gmm.arrays, extractor.basis)
-    store: Spool[Block] = Spool()  # the unadapted model shares out the frames, just once
+    store: Spool[CountsBlock] = Spool()  # the unadapted model shares out the frames, just once
     for block in blocks(gmm, utterances):
         checkpoint.depends_on(*block.occupancies, block.deviations)
         store.append(block)
@@ -86,9 +86,9 @@ def state_stats(
         yield state_key(state), part
 
 
-def _read_sums(job: Job, rspecifier: str, extractor: Extractor) -> training.Accumulator:
+def _read_sums(job: Job, rspecifier: str, extractor: Extractor) -> training.BasisSums:
     """The reducers' output, checked to be one whole pass under this extractor."""
-    sums, checksum = training.Accumulator(extractor), extractor.checksum()
+    sums, checksum = training.BasisSums(extractor), extractor.checksum()
     missing = set(range(len(extractor.sizes)))
     for key, entry in job.read(rspecifier, STATE_SUMS):
         state = state_of(rspecifier, key)

@@ -14,7 +14,7 @@ from speech import Recordings, Speech
 
 from qfmllr.adapt.fmllr import Fmllr, FmllrOptions
 from qfmllr.adapt.ivector import Counts, TrainingOptions, accumulate, training
-from qfmllr.adapt.ivector.accumulation import Block, blocks
+from qfmllr.adapt.ivector.accumulation import CountsBlock, blocks
 from qfmllr.adapt.ivector.estimator import Inference
 from qfmllr.io.kaldi.datadir import write_lines
 from qfmllr.model.ivector import Extractor
@@ -30,7 +30,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--extras", choices=("true", "false"), default="true", help="the two controls")
 
 
-def training_blocks(experiment: Experiment, speech: Speech, labels: Hypotheses) -> list[Block]:
+def training_blocks(
+    experiment: Experiment, speech: Speech, labels: Hypotheses
+) -> list[CountsBlock]:
     """Every utterance is its own speaker."""
     recogniser = experiment.recogniser
 
@@ -42,7 +44,7 @@ def training_blocks(experiment: Experiment, speech: Speech, labels: Hypotheses) 
     return list(blocks(recogniser.gmm, (counts for own in by_speaker.values() for counts in own)))
 
 
-def perturbed_blocks(experiment: Experiment) -> list[Block]:
+def perturbed_blocks(experiment: Experiment) -> list[CountsBlock]:
     recogniser, found = experiment.recogniser, []
     if not Recordings.exist_in(experiment.options.train):
         experiment.say("no other speeds: they need wav.scp and an mfcc.conf", "WARNING")
@@ -56,7 +58,7 @@ def perturbed_blocks(experiment: Experiment) -> list[Block]:
 
 
 def stages(
-    experiment: Experiment, data: list[Block], options: TrainingOptions
+    experiment: Experiment, data: list[CountsBlock], options: TrainingOptions
 ) -> Iterator[Extractor]:
     """The extractor at the end of each stage of growth."""
     gmm = experiment.recogniser.gmm
@@ -80,7 +82,7 @@ def with_ivectors(
         groups = [scored[speaker]] if by_speaker else [[utterance] for utterance in scored[speaker]]
         sources = [test[speaker]] if by_speaker else groups
         counts = [accumulate(gmm, recogniser.batches(source, labels)) for source in sources]
-        ivectors, found = inference.expectations(Block.of(gmm, counts)).means, {}
+        ivectors, found = inference.expectations(CountsBlock.of(gmm, counts)).means, {}
         for group, ivector in zip(groups, ivectors, strict=True):
             found |= recogniser.decode(extractor.adapted(gmm, ivector), group)
         return found

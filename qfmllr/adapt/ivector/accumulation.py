@@ -52,7 +52,7 @@ class Counts:
         return Counts(gaussians, occupancies, deviations, self.frames + other.frames, likelihood)
 
 
-class Block(NamedTuple):
+class CountsBlock(NamedTuple):
     """B utterances, whose E entries are sorted by Gaussian so that the basis is read in order."""
 
     occupancies: Posteriors  # sparse M x B: a row for each Gaussian, whose ids are utterances
@@ -60,7 +60,7 @@ class Block(NamedTuple):
     totals: Totals
 
     @classmethod
-    def of(cls, gmm: Gmm, utterances: Sequence[Counts]) -> "Block":
+    def of(cls, gmm: Gmm, utterances: Sequence[Counts]) -> "CountsBlock":
         gaussians = np.concatenate([u.gaussians for u in utterances])
         sizes = [len(u.gaussians) for u in utterances]
         order = np.argsort(gaussians.astype(np.min_scalar_type(gmm.num_gaussians)), kind="stable")
@@ -109,14 +109,14 @@ def accumulate(
     return reduce(add, parts, first)
 
 
-def blocks(gmm: Gmm, utterances: Iterable[Counts]) -> Iterator[Block]:
+def blocks(gmm: Gmm, utterances: Iterable[Counts]) -> Iterator[CountsBlock]:
     """Utterances in blocks of some hundreds. No result depends on where the blocks end."""
     held, numbers = [], 0
     for counts in utterances:
         held.append(counts)
         numbers += counts.deviations.size
         if len(held) == _BLOCK_UTTERANCES or numbers >= _BLOCK_NUMBERS:
-            yield Block.of(gmm, held)
+            yield CountsBlock.of(gmm, held)
             held, numbers = [], 0
     if held:
-        yield Block.of(gmm, held)
+        yield CountsBlock.of(gmm, held)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qfmllr import kernels
-from qfmllr.adapt.ivector.accumulation import Block, Counts, blocks
+from qfmllr.adapt.ivector.accumulation import Counts, CountsBlock, blocks
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.model.gmm import Gmm
@@ -68,7 +68,7 @@ class Inference:
             scaled = basis[at] * gmm.precisions[at, :, None]
             self._grams[at] = self._triangle.pack(basis[at].transpose(0, 2, 1) @ scaled)
 
-    def expectations(self, block: Block) -> Expectations:
+    def expectations(self, block: CountsBlock) -> Expectations:
         utterances, rank = int(block.totals.utterances), self._basis.shape[2]
         linear = np.zeros((utterances, rank))  # V' Sigma^-1 S
         quadratic = np.zeros((utterances, self._triangle.size), np.float32)  # V' Sigma^-1 N V

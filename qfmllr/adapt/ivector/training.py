@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qfmllr import kernels
-from qfmllr.adapt.ivector.accumulation import Block
+from qfmllr.adapt.ivector.accumulation import CountsBlock
 from qfmllr.adapt.ivector.estimator import Expectations, Inference, Triangle, chunks, inverses
 from qfmllr.adapt.ivector.growth import grow
 from qfmllr.adapt.ivector.options import TrainingOptions
@@ -26,7 +26,7 @@ def _no_solution() -> QfmllrError:
     )
 
 
-class Accumulator:
+class BasisSums:
     """Both sides of equation (8) for every Gaussian, in float64."""
 
     def __init__(self, extractor: Extractor):
@@ -38,7 +38,7 @@ class Accumulator:
         self.seen = np.zeros(gaussians, bool)
         self.totals = Totals()
 
-    def add(self, block: Block, expected: Expectations) -> None:
+    def add(self, block: CountsBlock, expected: Expectations) -> None:
         means, covariances, gains = expected
         squares = self._triangle.pack(covariances + means[:, :, None] * means[:, None, :])  # (7)
         kernels.spread(*block[:2], means, squares, self.left, self.right)
@@ -68,10 +68,10 @@ class Accumulator:
 
 
 def accumulate(
-    gmm: Gmm, extractor: Extractor, blocks: Iterable[Block], mapper: Mapper = map
-) -> Accumulator:
+    gmm: Gmm, extractor: Extractor, blocks: Iterable[CountsBlock], mapper: Mapper = map
+) -> BasisSums:
     """The E step."""
-    inference, sums = Inference(gmm, extractor.basis), Accumulator(extractor)
+    inference, sums = Inference(gmm, extractor.basis), BasisSums(extractor)
     for block, expected in mapper(lambda block: (block, inference.expectations(block)), blocks):
         sums.add(block, expected)
     return sums
@@ -100,7 +100,7 @@ def _shrunk(left: Array, right: Array, old: Array, centre: Array, prior: float) 
 
 
 def update(
-    gmm: Gmm, extractor: Extractor, sums: Accumulator, prior_count: float, mapper: Mapper = map
+    gmm: Gmm, extractor: Extractor, sums: BasisSums, prior_count: float, mapper: Mapper = map
 ) -> Extractor:
     """The M step. The prior draws each block toward the one that fits its whole state.
 
@@ -138,7 +138,7 @@ def update(
 def train(
     gmm: Gmm,
     extractor: Extractor,
-    blocks: Iterable[Block],
+    blocks: Iterable[CountsBlock],
     schedule: Iterable[int],
     options: TrainingOptions,
     mapper: Mapper = map,
