@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:  # for editors and type checkers; at run time, _MODULE_OF is used
+    from qfmllr.api.adapter import Adapter as Adapter
     from qfmllr.api.applying import adapt_model as adapt_model
     from qfmllr.api.applying import apply_transform as apply_transform
     from qfmllr.api.applying import log_likelihood as log_likelihood
@@ -12,6 +13,7 @@ if TYPE_CHECKING:  # for editors and type checkers; at run time, _MODULE_OF is u
     from qfmllr.api.cdf import estimate_cdf_map as estimate_cdf_map
     from qfmllr.api.ivectors import extract_ivector as extract_ivector
     from qfmllr.api.ivectors import train_ivector as train_ivector
+    from qfmllr.api.map import estimate_map as estimate_map
     from qfmllr.api.models import make_regtree as make_regtree
     from qfmllr.api.models import train_ubm as train_ubm
     from qfmllr.api.priors import train_fmllr_prior as train_fmllr_prior
@@ -29,7 +31,6 @@ if TYPE_CHECKING:  # for editors and type checkers; at run time, _MODULE_OF is u
     from qfmllr.api.transforms import estimate_mllr as estimate_mllr
     from qfmllr.api.transforms import estimate_qfmllr as estimate_qfmllr
     from qfmllr.api.transforms import full_covariance_mllr as full_covariance_mllr
-    from qfmllr.api.whole_job import Adapter as Adapter
     from qfmllr.api.whole_job import adapt_corpus as adapt_corpus
     from qfmllr.errors import QfmllrError as QfmllrError
     from qfmllr.model.gmm import Gmm as Gmm
@@ -39,7 +40,7 @@ __version__ = "0.2.0"
 
 # Each public name is loaded on first use, so that a program imports only what it needs.
 _MODULE_OF = {
-    "Adapter": "api.whole_job",
+    "Adapter": "api.adapter",
     "FeatureTransform": "api.results",
     "Gmm": "model.gmm",
     "IncrementalAdapter": "api.transforms",
@@ -55,6 +56,7 @@ _MODULE_OF = {
     "estimate_cdf": "api.cdf",
     "estimate_cdf_map": "api.cdf",
     "estimate_fmllr": "api.transforms",
+    "estimate_map": "api.map",
     "estimate_mllr": "api.transforms",
     "estimate_qfmllr": "api.transforms",
     "extract_ivector": "api.ivectors",

@@ -177,7 +177,7 @@ def test_a_long_recording_is_aligned_past_a_passage_that_defeats_the_beam(truth,
     samples[start:stop] = rng.normal(0, 300, stop - start)  # three words are not heard
 
     def aligned(**limits):
-        adapter = qfmllr.Adapter(MODEL, passes=0, **limits)
+        adapter = qfmllr.Adapter(MODEL, passes=0, repair=False, **limits)
         return adapter.adapt(samples, tones.RATE, " ".join(words)).words
 
     in_pieces = aligned()
@@ -345,7 +345,7 @@ def test_keys_from_file_names(truth):
         (f"{MODEL}/graph/num_pdfs", "99", {"graph": f"{MODEL}/graph"}, "another model"),
         (f"{MODEL}/graph/words.txt", "<eps> 0\n", {"graph": f"{MODEL}/graph"}, "lacks word"),
         ("unused", "", {"graph": "a", "lang": "b"}, "give only one"),
-        ("unused", "", {"method": "mllr"}, "method is 'mllr'"),
+        ("unused", "", {"method": "map"}, "method is 'map'"),
     ],
 )
 def test_what_does_not_belong_to_the_model_is_refused(truth, file, text, options, cause):

@@ -308,7 +308,7 @@ def test_the_real_english_models_align_their_recording(tmp_path, model):
         folder / model, recording, tmp_path / "out", lexicon=lexicon, textgrid=True
     )
     assert report.total.loglike_after > report.total.loglike_before
-    words, _ = read_textgrid(f"{tmp_path}/out/textgrids/acoustic_corpus.TextGrid")
+    words, *_ = read_textgrid(f"{tmp_path}/out/textgrids/acoustic_corpus.TextGrid")
     assert [w.text for w in words.intervals] == recording.with_suffix(".lab").read_text().split()
 
 

@@ -87,9 +87,13 @@ def test_the_kernel_equals_its_twin(native, pruning, dim):
     graph, feats = random_graph(rng, 60), draw(rng, gmm, 257)[0]  # more than one block of frames
     arguments = graph, TRANSITIONS.pdf_of, NUM_PDFS
     want_ids, got_ids = np.zeros((2, len(feats)), np.int32)
-    want = twins.best_path(twins.network(*arguments), gmm.arrays, feats, pruning, want_ids)
+    fixed = None
+    if dim % 2:  # some frames have given scores
+        row = np.linspace(-9, 0, gmm.num_pdfs, dtype=np.float32)
+        fixed = (np.arange(len(feats), dtype=np.int32) // 5) % 2, row
+    want = twins.best_path(twins.network(*arguments), gmm.arrays, feats, pruning, want_ids, fixed)
     for model, x in ((gmm.arrays, feats), (None, gmm.log_likelihoods(feats))):
-        got = native.best_path(native.network(*arguments), model, x, pruning, got_ids)
+        got = native.best_path(native.network(*arguments), model, x, pruning, got_ids, fixed)
         np.testing.assert_array_equal(got_ids, want_ids)
         assert got[:2] == want[:2] and got[2:] == pytest.approx(want[2:], rel=1e-5)
 

@@ -2,7 +2,8 @@
 # Running a step's jobs: split the data, run through --cmd, gather the results, count what was lost.
 
 # A runner joins its arguments into a line for bash, and puts double quotes around those that hold
-# white space. So each word is quoted without any. JOB stays only in "name.JOB" and "split/JOB".
+# white space. So each word is quoted without any. JOB stays only in "name.JOB", "split/JOB"
+# and "--part=JOB".
 quote_for_runner() {
   local word=$1 pair from to
   if [[ $word == '|' || ($word =~ ^[A-Za-z0-9_./:,=+-]+$ && $word != *JOB*) ]]; then
@@ -10,7 +11,7 @@ quote_for_runner() {
     return
   fi
   for pair in '\ \x5c' "' \\x27" '" \x22' '  \x20' $'\t \\x09' $'\n \\x0a' \
-    'JOB \x4aOB' '.\x4aOB .JOB' 'split/\x4aOB split/JOB'; do
+    'JOB \x4aOB' '.\x4aOB .JOB' 'split/\x4aOB split/JOB' '--part=\x4aOB --part=JOB'; do
     from=${pair% *} to=${pair##* }
     word=${word//"$from"/"$to"}
   done

@@ -25,47 +25,52 @@ class _Split(NamedTuple):
     halves: tuple[Array, Array]
 
 
-class _Points:
-    """Each Gaussian's occupancy (M,) and moments [E x, E x^2], (M, 2d)."""
+class _Points(NamedTuple):
+    """Some Gaussians, each with its occupancy and its moments [E x, E x^2]."""
 
-    def __init__(self, gmm: Gmm, occupancies: Array):
-        self.weights = np.maximum(occupancies[gmm.pdf_of] * gmm.weights.astype(np.float64), 1e-10)
-        self.moments = np.hstack([gmm.means, gmm.means**2 + gmm.variances])
+    weights: Array  # (n,)
+    moments: Array  # (n, 2d)
 
-    def merged(self, members: Array) -> _Fit:
-        weights = self.weights[members]
-        mean, square = np.split(weights @ self.moments[members] / weights.sum(), 2)
+    @classmethod
+    def of(cls, gmm: Gmm, occupancies: Array) -> "_Points":
+        weights = np.maximum(occupancies[gmm.pdf_of] * gmm.weights.astype(np.float64), 1e-10)
+        return cls(weights, np.hstack([gmm.means, gmm.means**2 + gmm.variances]))
+
+    def _merged(self, weights: Array) -> _Fit:
+        """Of the points with these weights, which may be 0."""
+        total, d = weights.sum(), self.moments.shape[1] // 2
+        moments = weights @ self.moments / total
+        mean, square = moments[:d], moments[d:]
         variance = np.maximum(square - mean**2, 1e-12 * square)
-        return _Fit(mean, variance, -0.5 * weights.sum() * np.log(variance).sum())
+        return _Fit(mean, variance, -0.5 * total * np.log(variance).sum())
 
-    def _sides_of_main_axis(self, members: Array, whole: _Fit) -> Array:
+    def _sides_of_main_axis(self, whole: _Fit) -> Array:
         """A mask that cuts the means across their main axis, in units of the Gaussians' widths."""
-        weights = self.weights[members]
-        offsets = self.moments[members, : len(whole.mean)] - whole.mean
-        within = whole.variance - np.average(offsets**2, 0, weights)
+        offsets = self.moments[:, : len(whole.mean)] - whole.mean
+        within = whole.variance - self.weights @ offsets**2 / self.weights.sum()
         offsets /= np.sqrt(within + 1e-12 * whole.variance)
-        axis = np.linalg.eigh((offsets.T * weights) @ offsets)[1][:, -1]
+        axis = np.linalg.eigh((offsets.T * self.weights) @ offsets)[1][:, -1]
         axis = axis * np.sign(axis[np.argmax(np.abs(axis))])  # LAPACK's choice of sign may vary
         return offsets @ axis > 0
 
-    def _costs(self, members: Array, fit: _Fit) -> Array:
-        """Minus twice each member's expected log-likelihood under a fit, less a constant."""
+    def _costs(self, fit: _Fit) -> Array:
+        """Minus twice each point's expected log-likelihood under a fit, less a constant."""
         mean, variance, _ = fit
-        constant = np.sum(mean * mean / variance + np.log(variance))
-        return self.moments[members] @ np.r_[-2 * mean / variance, 1 / variance] + constant
+        constant = (mean * mean / variance + np.log(variance)).sum()
+        return self.moments @ np.concatenate([-2 * mean / variance, 1 / variance]) + constant
 
     def split(self, members: Array) -> _Split | None:
         """Two halves, by 2-means from a cut across the main axis; None if all are alike."""
-        whole, best = self.merged(members), None
-        side = self._sides_of_main_axis(members, whole)
+        own = _Points(self.weights[members], self.moments[members])
+        whole, best = own._merged(own.weights), None
+        side = own._sides_of_main_axis(whole)
         for _ in range(_ROUNDS):
             if side.all() or not side.any():
                 break
-            halves = members[~side], members[side]
-            left, right = self.merged(halves[0]), self.merged(halves[1])
+            left, right = own._merged(own.weights * ~side), own._merged(own.weights * side)
             gain = left.log_likelihood + right.log_likelihood - whole.log_likelihood
-            best = _Split(gain, halves)
-            earlier, side = side, self._costs(members, right) < self._costs(members, left)
+            best = _Split(gain, (members[~side], members[side]))
+            earlier, side = side, own._costs(right) < own._costs(left)
             if np.array_equal(side, earlier):
                 break
         return best
@@ -75,7 +80,7 @@ def build_tree(
     gmm: Gmm, max_leaves: int, occupancies: Array, silence_pdfs: Array
 ) -> RegressionTree:
     """Split top down, always the leaf that gains most. Silence gets a leaf under the root."""
-    points, silent = _Points(gmm, occupancies), np.isin(gmm.pdf_of, silence_pdfs)
+    points, silent = _Points.of(gmm, occupancies), np.isin(gmm.pdf_of, silence_pdfs)
     members, parents = [np.arange(gmm.num_gaussians)], [0]  # by node, in order of creation
     candidates: list[tuple[float, int, Array, Array]] = []  # a heap of leaves, best split first
 

@@ -132,6 +132,8 @@ def save(path: PathLike, value: Any, *, binary: bool = True) -> None:
     name = file_name(path, "path")
     if isinstance(value, Gmm) or hasattr(value, "covariance_type"):
         value = as_model(value)
+    if isinstance(value, Model):
+        models.refuse_zip_name(name)
     for kind, _, codec in _FILE_KINDS:
         if isinstance(value, kind):
             write_object(name, codec, value, binary)

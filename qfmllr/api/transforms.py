@@ -302,9 +302,10 @@ def accumulate_stats(
 ) -> Any:
     """Statistics, which add with + or `sum`, and which an estimator takes in place of features.
 
-    kind: fmllr, qfmllr or mllr, for the `estimate_` function of that name.
+    kind: fmllr, qfmllr, mllr or map, for the `estimate_` function of that name.
     rank, safe: for qfmllr. variance: for mllr. The estimator needs the same `regtree`.
     """
+    kind = "mllr" if isinstance(kind, str) and kind == "map" else kind  # they have the same sums
     method = _Method(kind, model, regtree, rank=rank, safe=safe, variance=variance)
     batches = as_batches(method.model, feats, post, weights, silence_phones, silence_weight)
     with np.errstate(all="ignore"):

@@ -23,7 +23,6 @@ _JUMP_COST = 8.0
 _BEAM = Beam(14.0, max_active=300)
 _MARGIN = 3  # words of an anchor on each side of a cut
 _LEAST_PAUSE = 10  # frames; half of it must have room for a silence
-_MOST_MERGES = 4
 
 
 class Cut(NamedTuple):
@@ -33,13 +32,13 @@ class Cut(NamedTuple):
     word: int
 
 
-def _with_jumps(graph: Graph) -> Graph:
+def with_jumps(graph: Graph, cost: float) -> Graph:
     """A transcript's graph in which any word may follow any other, and a path may end anywhere."""
     starts_word = (graph.outputs > 0) & (graph.outputs != PAUSE)
     hub, sources = graph.num_states, graph.sources()
     between_words = np.union1d(sources[starts_word], np.flatnonzero(graph.finals < np.inf))
     jumps = np.zeros((len(between_words), 4), np.int32)
-    jumps[:, 2], jumps[:, 3] = np.float32(_JUMP_COST).view(np.int32), hub
+    jumps[:, 2], jumps[:, 3] = np.float32(cost).view(np.int32), hub
     entries = np.unique(graph.arcs[starts_word], axis=0)
     arcs = np.concatenate([graph.arcs, jumps, entries])
     sources = np.concatenate([sources, between_words, np.full(len(entries), hub)])
@@ -74,7 +73,7 @@ def _cuts_in(heard: Intervals) -> Iterator[Cut]:
             yield Cut(int(ends[at - 1] + starts[at]) // 2, int(words[at]))
 
 
-def _joined(pieces: Sequence[tuple[Cut, Path]]) -> Path:
+def joined(pieces: Sequence[tuple[Cut, Path]]) -> Path:
     """The pieces' paths end to end, with their labels and frames counted from the very start."""
     labels = [np.where(path.words == PAUSE, 0, start.word) + path.words for start, path in pieces]
     return Path(
@@ -87,59 +86,24 @@ def _joined(pieces: Sequence[tuple[Cut, Path]]) -> Path:
     )
 
 
-class LongAlignment:
-    """`graph_of` makes the graph of a slice of the words, and `search_of` its search."""
+def find_cuts(
+    scores: Scores,
+    num_words: int,
+    graph_of: Callable[[slice], Graph],
+    search_of: Callable[[Graph], Search],
+) -> list[Cut]:
+    """From the start to the end. `graph_of` makes the graph of a slice of the words.
 
-    def __init__(
-        self,
-        scores: Scores,
-        num_words: int,
-        graph_of: Callable[[slice], Graph],
-        search_of: Callable[[Graph], Search],
-    ):
-        self._scores, self._graph_of, self._search_of = scores, graph_of, search_of
-        self._end = Cut(len(scores.frames), num_words)
-
-    def _part(self, start: int, stop: int) -> Scores:
-        return self._scores._replace(frames=self._scores.frames[start:stop])
-
-    def _window_cuts(self, last: Cut, start: int) -> list[Cut]:
-        """Those in the window from frame `start`, which lies at or after the last cut."""
-        stop, end = min(start + WINDOW, self._end.frame), self._end
+    Each window begins at the last cut, if the window before it had any.
+    """
+    cuts, start, end = [Cut(0, 0)], 0, Cut(len(scores.frames), num_words)
+    while end.frame - start > WINDOW // 4:
+        last, stop = cuts[-1], min(start + WINDOW, end.frame)
         expected = (end.word - last.word) * (stop - last.frame) / (end.frame - last.frame)
         count = min(_LEAST_WORDS + int(2 * expected), _MOST_WORDS)
-        graph = _with_jumps(self._graph_of(slice(last.word, last.word + count)))
-        if (path := self._search_of(graph).best_path(self._part(start, stop), _BEAM)) is None:
-            return []
-        heard = transcript_intervals(path.words, path.word_frames, stop - start)
-        return [Cut(start + frame, last.word + word) for frame, word in _cuts_in(heard)]
-
-    def cuts(self) -> list[Cut]:
-        """From the start to the end. Each window begins at the last cut, if the last had any."""
-        cuts, start = [Cut(0, 0)], 0
-        while self._end.frame - start > WINDOW // 4:
-            found = self._window_cuts(cuts[-1], start)
-            cuts += found
-            start = found[-1].frame if found else start + WINDOW
-        return [*cuts, self._end]
-
-    def path(self, beams: Sequence[Beam]) -> Path | None:
-        """None if there is no anchor, or if some words fit neither their piece nor a wider one."""
-        ahead = self.cuts()[::-1]
-        if len(ahead) == 2:
-            return None
-        pieces: list[tuple[Cut, Path]] = []
-        start, merges = ahead.pop(), 0
-        while ahead:
-            stop = ahead[-1]
-            search = self._search_of(self._graph_of(slice(start.word, stop.word)))
-            if path := search.complete_path(self._part(start.frame, stop.frame), beams):
-                pieces.append((start, path))
-                start, merges = ahead.pop(), 0
-            elif (merges := merges + 1) > _MOST_MERGES:
-                return None
-            else:  # one of its two cuts is wrong
-                start = pieces.pop()[0] if pieces else start
-                if len(ahead) > 1:
-                    ahead.pop()
-        return _joined(pieces)
+        graph = with_jumps(graph_of(slice(last.word, last.word + count)), _JUMP_COST)
+        if path := search_of(graph).best_path(scores.part(start, stop), _BEAM):
+            heard = transcript_intervals(path.words, path.word_frames, stop - start)
+            cuts += [Cut(start + frame, last.word + word) for frame, word in _cuts_in(heard)]
+        start = stop if cuts[-1] is last else cuts[-1].frame
+    return [*cuts, end]

@@ -26,6 +26,13 @@ class Intervals(NamedTuple):
     ends: Array
 
 
+class WordSpan(NamedTuple):
+    word: str  # as in the lexicon; as typed if it is not there
+    start: int  # the first frame
+    end: int  # the frame after the last
+    typed: str
+
+
 class PhoneSplitter:
     """Splits alignments into phones, as Kaldi's ali-to-phones does."""
 

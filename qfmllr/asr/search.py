@@ -14,6 +14,7 @@ from qfmllr.model.transforms import TransformedScorer, apply_transform, log_det
 from qfmllr.model.transitions import TransitionModel
 
 UNLIMITED = 2**31 - 1
+_SPEECH_IN_PAUSE = -30.0  # a log-likelihood; finite, so that a word which is cut off can still end
 
 
 class Beam(NamedTuple):
@@ -22,6 +23,10 @@ class Beam(NamedTuple):
     width: float  # those within this cost of the best
     max_active: int = UNLIMITED  # but no more than this
     min_active: int = 20  # and no fewer, as in Kaldi, unless that takes eight times the width
+
+    def narrowed(self) -> "Beam":
+        """For a decoding that only has to be good enough to estimate a transform from."""
+        return self._replace(width=0.8 * self.width, max_active=max(self.max_active // 4, 20))
 
 
 class Path(NamedTuple):
@@ -33,12 +38,25 @@ class Path(NamedTuple):
     log_likelihood: float  # of the frames, unscaled; a feature transform's Jacobian is included
 
 
+class Pauses(NamedTuple):
+    """Frames that a search must take for silence, whatever they hold."""
+
+    frames: Array  # (T,) bool
+    silence_pdfs: Array
+
+    def for_kernel(self, num_pdfs: int) -> tuple[Array, Array]:
+        scores = np.full(num_pdfs, _SPEECH_IN_PAUSE, np.float32)
+        scores[self.silence_pdfs] = 0
+        return self.frames.astype(np.int32), scores
+
+
 class Scores(NamedTuple):
     """An utterance as the search takes it."""
 
     gmm: Gmm | None  # with one, the search scores only the pdfs that its tokens need
     frames: Array  # (T, d) float32 features for it; without one, (T, pdfs) log-likelihoods
     log_det: float = 0.0  # adds to every log-likelihood
+    pauses: Pauses | None = None
 
     @classmethod
     def of(cls, scorer: Scorer, feats: Array) -> "Scores":
@@ -50,23 +68,41 @@ class Scores(NamedTuple):
             return inner._replace(log_det=inner.log_det + log_det(scorer.transform))
         return cls(None, np.ascontiguousarray(scorer.log_likelihoods(feats), np.float32))
 
+    def part(self, start: int, stop: int) -> "Scores":
+        pauses = self.pauses and self.pauses._replace(frames=self.pauses.frames[start:stop])
+        return self._replace(frames=self.frames[start:stop], pauses=pauses)
+
+    def along(self, pdfs: Array) -> Array:
+        """(T,) float32: each frame's log-likelihood under its own pdf, without `log_det`."""
+        if self.gmm is None:
+            return self.frames[np.arange(len(pdfs)), pdfs]
+        out = np.empty(len(pdfs), np.float32)
+        kernel.score_path(self.gmm.arrays, self.frames, pdfs, out)
+        return out
+
 
 class Search:
     """Searches one graph, for any number of utterances and from any number of threads."""
 
     def __init__(
-        self, graph: Graph, transitions: TransitionModel, num_pdfs: int, acoustic_scale: float
+        self,
+        graph: Graph,
+        transitions: TransitionModel | Array,
+        num_pdfs: int,
+        acoustic_scale: float,
     ):
+        """`transitions` may be just the pdf of each transition-id."""
+        pdf_of = transitions.pdf_of if isinstance(transitions, TransitionModel) else transitions
         if graph.start < 0:
             raise QfmllrError("the graph is empty")
         try:
-            self._network = kernel.network(graph, transitions.pdf_of, num_pdfs)
+            self._network = kernel.network(graph, pdf_of, num_pdfs)
         except ValueError:
             raise QfmllrError(
                 f"the graph was made for another model: it has label {graph.inputs.max()}, "
-                f"and the model has {transitions.num_ids} transition-ids"
+                f"and the model has {len(pdf_of) - 1} transition-ids"
             ) from None
-        self._acoustic_scale = acoustic_scale
+        self._acoustic_scale, self._num_pdfs = acoustic_scale, num_pdfs
 
     def best_path(self, scores: Scores, beam: Beam) -> Path | None:
         """None if no token lasts to the last frame."""
@@ -74,8 +110,9 @@ class Search:
         pruning = self._acoustic_scale, beam.width, min(beam.min_active, max_active), max_active
         model = scores.gmm.arrays if scores.gmm else None
         alignment = np.empty(len(scores.frames), np.int32)
+        fixed = scores.pauses.for_kernel(self._num_pdfs) if scores.pauses else None
         try:
-            found = kernel.best_path(self._network, model, scores.frames, pruning, alignment)
+            found = kernel.best_path(self._network, model, scores.frames, pruning, alignment, fixed)
         except ArithmeticError as error:
             raise QfmllrError(f"the graph has no best path: {error}") from None
         if found is None:

@@ -13,6 +13,7 @@ from qfmllr import log
 from qfmllr.cli.parser import Parser
 from qfmllr.errors import QfmllrError
 from qfmllr.settings import Settings, naming_flags, setting
+from qfmllr.tables.workers import available_cores
 
 
 class Topic(Enum):
@@ -40,6 +41,18 @@ class Common(Settings):
     num_threads: int = setting(1, "Number of threads; the output does not depend on it.", low=1)
 
 
+@dataclass(frozen=True)
+class CommonWithAllCores(Common):
+    heading = Common.heading
+
+    num_threads: int = setting(
+        0,
+        "Number of threads; the output does not depend on it.",
+        low=0,
+        shown_default="the cores that this process may use",
+    )
+
+
 def _prepare_kernels() -> None:
     from qfmllr import kernels
 
@@ -55,6 +68,7 @@ class Program:
     """`function(job, *arguments, **groups)`, where each group is a Settings dataclass.
 
     In the usage, [X] is an argument that may be left out (it is then None) and X... a list.
+    A group named `common` replaces Common, and is not passed to the function.
     """
 
     def __init__(
@@ -64,10 +78,13 @@ class Program:
         topic: Topic | None,
         groups: dict[str, type],
     ):
+        self.common = groups.pop("common", Common)
         self.function, self.usage, self.topic, self.groups = function, usage, topic, groups
         self.description = inspect.cleandoc(function.__doc__ or "")
         self.summary = self.description.partition("\n")[0]
-        self.settings = [each for group in (*groups.values(), Common) for each in fields(group)]
+        self.settings = [
+            each for group in (*groups.values(), self.common) for each in fields(group)
+        ]
 
     def _arguments(self, given: tuple[str, ...]) -> list[Any] | None:
         """A value for each name in the usage, or None if there are too few words or too many."""
@@ -90,7 +107,7 @@ class Program:
 
     def run(self, name: str, words: list[str], lenient: bool = False) -> int:
         """Run under the given name. `lenient` is the job's policy under one of Kaldi's names."""
-        parser = Parser(name, [*self.groups.values(), Common], self.usage, self.description)
+        parser = Parser(name, [*self.groups.values(), self.common], self.usage, self.description)
         if "--help" in words or "-h" in words:
             print(parser.help())
             return 0
@@ -106,7 +123,7 @@ class Program:
             return group(**{declared.name: values[declared.name] for declared in fields(group)})
 
         with naming_flags(self.settings):
-            common = build(Common)
+            common = build(self.common)
             groups = {key: build(group) for key, group in self.groups.items()}
             log.verbosity = common.verbose
             if not self.usage:  # it only prints, so it needs no job, nor the time to load numpy
@@ -120,7 +137,8 @@ class Program:
                 from qfmllr.tables.job import Job  # type: ignore[assignment]
 
             _prepare_kernels()
-            with Job(common.binary, common.strict, common.num_threads, lenient) as job:
+            num_threads = common.num_threads or available_cores()
+            with Job(common.binary, common.strict, num_threads, lenient) as job:
                 job.may_be_empty = bool(os.environ.get("QFMLLR_ALLOW_EMPTY"))
                 job.show_progress()
                 self.function(job, *arguments, **groups)

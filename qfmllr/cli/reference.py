@@ -46,6 +46,8 @@ def _section(name: str, program: Program) -> list[str]:
         if any(issubclass(own, group) for own in program.groups.values()):
             lines += ["", f"It takes the [{title.lower()}](#{title.lower().replace(' ', '-')})."]
             listed |= {declared.name for declared in fields(group)}
+    if program.common is not Common:
+        lines += ["", "Its `--num-threads` is by default the number of cores that it may use."]
     for heading, settings in by_heading(program.groups.values()).items():
         lines += _table([each for each in settings if each.name not in listed], heading)
     return lines

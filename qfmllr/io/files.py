@@ -1,7 +1,7 @@
 """Single objects: a file, a pipe, FILE:OFFSET, and any of those with a [range]."""
 
 import re
-from typing import TypeVar, cast
+from typing import BinaryIO, TypeVar, cast
 
 import numpy as np
 
@@ -95,7 +95,7 @@ def read_object(name: str, codec: Codec[T]) -> T:
         loader.close()
 
 
-def put_object(output: Output, codec: Codec[T], value: T, binary: bool = True) -> None:
+def put_object(output: Output | BinaryIO, codec: Codec[T], value: T, binary: bool = True) -> None:
     encoder = Encoder(binary)
     codec.write(encoder, value)
     for part in encoder.parts:

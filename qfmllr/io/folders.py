@@ -4,6 +4,7 @@ import contextlib
 import fcntl
 import os
 import shutil
+from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import quote
 
@@ -12,6 +13,8 @@ from qfmllr.io.outputs import Staged
 
 MANIFEST = ".qfmllr-folder"  # its version, and then the name of everything that we put beside it
 _VERSION = "<QfmllrFolder> <Version> 1"
+JOURNAL = "journal"  # beside a draft whose run can be resumed
+_TARGET = "target"  # beside a draft: the name of the folder that it is to become
 _DRAFT = ".qfmllr-draft-"
 _LITTER = {".DS_Store", "Thumbs.db", ".backup", ".directory"}  # left by tools that only look
 
@@ -53,45 +56,85 @@ def require_replaceable(folder: Path) -> None:
         )
 
 
-def _remove_abandoned_drafts(parent: Path) -> None:
+def _abandoned_drafts(parent: Path) -> Iterator[Path]:
     """A run that was killed leaves its draft. A live run's is locked, and a new one is empty."""
-    for draft in parent.glob(_DRAFT + "*"):
-        with contextlib.suppress(OSError), open(draft / "new" / MANIFEST, "r+b") as manifest:
-            fcntl.flock(manifest, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            if manifest.read(1) and not (draft / "old").exists():
-                shutil.rmtree(draft)
+    for scratch in sorted(parent.glob(_DRAFT + "*")):
+        with contextlib.suppress(OSError):
+            with open(scratch / "new" / MANIFEST, "r+b") as manifest:
+                fcntl.flock(manifest, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                is_abandoned = manifest.read(1) and not (scratch / "old").exists()
+            if is_abandoned:
+                yield scratch
+
+
+def _has_progress(scratch: Path) -> bool:
+    return (scratch / JOURNAL).is_file() and (scratch / JOURNAL).stat().st_size > 0
 
 
 class StagedFolder(Staged):
-    """Files are written in `draft`, beside `target`. The target may change until `prepare`."""
+    """Files are written in `draft`, beside `target`. The target may change until `prepare`.
 
-    def __init__(self, name: str):
+    If a run is stopped and has a journal in `scratch`, its draft is kept, and `resume` takes it up.
+    """
+
+    def __init__(self, name: str, resume: bool = False):
         if not name or "\n" in name or "\r" in name:
             raise QfmllrError(f"{name!r} cannot name the folder of results")
         self.target = Path(os.path.realpath(name))
-        self._scratch = self.target.parent / (_DRAFT + os.urandom(8).hex())
-        self.draft = self._scratch / "new"
+        self.scratch = self.target.parent / (_DRAFT + os.urandom(8).hex())
         try:
             require_replaceable(self.target)
-            _remove_abandoned_drafts(self.target.parent)
-            self.draft.mkdir(parents=True)
-            self._manifest = open(self.draft / MANIFEST, "wb", buffering=0)  # noqa: SIM115
+            self._stopped = self._stopped_runs()
+            self.is_resumed = self._keep = resume and bool(self._stopped)
+            if self.is_resumed:
+                self.scratch = self._stopped.pop()
+            self.draft = self.scratch / "new"
+            self.draft.mkdir(parents=True, exist_ok=True)
+            (self.scratch / _TARGET).write_bytes(os.fsencode(self.target.name))
+            self._manifest = open(self.draft / MANIFEST, "ab", buffering=0)  # noqa: SIM115
         except OSError as error:
             raise QfmllrError(f"cannot write '{name}': {error.strerror}") from None
-        with contextlib.suppress(OSError):  # some network file systems have no locks
-            fcntl.flock(self._manifest, fcntl.LOCK_EX)
-        self._manifest.write(_VERSION.encode() + b"\n")
+        try:
+            fcntl.flock(self._manifest, fcntl.LOCK_EX | (fcntl.LOCK_NB if self.is_resumed else 0))
+        except BlockingIOError:
+            raise QfmllrError(f"another run is resuming '{name}' already") from None
+        except OSError:  # some network file systems have no locks
+            pass
+        if not self.is_resumed:
+            self._manifest.write(_VERSION.encode() + b"\n")
+
+    def _stopped_runs(self) -> list[Path]:
+        """The drafts of this target that can be resumed. Drafts that nobody can are removed."""
+        found = []
+        for scratch in _abandoned_drafts(self.target.parent):
+            if not _has_progress(scratch):
+                shutil.rmtree(scratch, ignore_errors=True)
+            elif (scratch / _TARGET).read_bytes() == os.fsencode(self.target.name):
+                found.append(scratch)
+        return found
+
+    def discard_stopped_runs(self) -> bool:
+        """Whether there were any."""
+        for scratch in self._stopped:
+            shutil.rmtree(scratch, ignore_errors=True)
+        return bool(self._stopped)
+
+    def __exit__(self, kind: object, *rest: object) -> None:
+        is_signal = isinstance(kind, type) and not issubclass(kind, Exception)
+        self._keep = bool(kind) and (self._keep or (is_signal and _has_progress(self.scratch)))
+        super().__exit__(kind, *rest)
 
     @property
     def replaces_results(self) -> bool:
         return (self.target / MANIFEST).exists()
 
     def prepare(self) -> None:
+        self._manifest.truncate(len(_VERSION) + 1)
         self._manifest.writelines(os.fsencode(name + "\n") for name in _contents(self.draft))
         require_replaceable(self.target)  # someone may have used it in the meantime
 
     def commit(self) -> None:
-        old = self._scratch / "old"
+        old = self.scratch / "old"
         try:
             if self.target.exists():
                 self.target.rename(old)
@@ -104,4 +147,5 @@ class StagedFolder(Staged):
 
     def abort(self) -> None:
         self._manifest.close()
-        shutil.rmtree(self._scratch, ignore_errors=True)
+        if not self._keep:
+            shutil.rmtree(self.scratch, ignore_errors=True)

@@ -9,9 +9,11 @@ from typing import NamedTuple
 from qfmllr.io.outputs import Output
 from qfmllr.io.tsv import write_tsv
 from qfmllr.log import printable
-from qfmllr.model.report import Report, SpeakerReport
+from qfmllr.model.report import DoubtfulUtterance, Report, SpeakerReport
+from qfmllr.model.verdict import MISMATCH, WordScore
 
 _MOST_LISTED = 50  # skipped utterances and unknown words on the page; the tables have them all
+_CONTEXT, _MOST_WORDS = 6, 150  # words shown around a suspect one, and in one utterance
 _SIDE, _LEFT, _TOP = 320, 56, 10  # of a plot's square, in pixels
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 58em;
@@ -29,6 +31,8 @@ th, td { padding: .15em .7em; border-bottom: 1px solid #ddd; text-align: right }
 td { white-space: nowrap }
 th:first-child, td:first-child, .notes th:last-child, .notes td:last-child
   { text-align: left; white-space: normal }
+.doubtful { border-top: 1px solid #ddd; padding: .5em 0 }
+mark { background: #ffd9a8; padding: 0 .2em; border-radius: 3px } mark small { color: #555 }
 tr.worse { background: #fdf0e3 }
 """
 
@@ -106,7 +110,7 @@ def _plots(rows: list[SpeakerReport]) -> Iterable[str]:
     if error_rates:
         yield _plot(error_rates, "Word error rate, %", more_is_better=False)
     if likelihoods:
-        yield _plot(likelihoods, "Log-likelihood a frame", more_is_better=True)
+        yield _plot(likelihoods, "Log-likelihood per frame", more_is_better=True)
 
 
 def _row(cells: Iterable[object], kind: str = "") -> str:
@@ -149,6 +153,46 @@ def _listing(title: str, header: Sequence[str], items: Mapping[str, object], fil
     return f'<h2>{title}: {len(items)}</h2>{table}<p class="aside">{file} has them all.</p>'
 
 
+def _marked_word(word: WordScore, frame_shift: float) -> str:
+    if not word.flag:
+        return _text(word.word)
+    if word.start is None or word.end is None:
+        return f'<mark title="{word.flag}"><s>{_text(word.word)}</s></mark>'
+    times = f"{word.start * frame_shift:.2f}&ndash;{word.end * frame_shift:.2f}&nbsp;s"
+    shown = _text(word.word) or f"<i>{word.flag}</i>"
+    return f'<mark title="{word.flag}">{shown} <small>{times}</small></mark>'
+
+
+def _marked_text(utterance: DoubtfulUtterance) -> str:
+    """The suspect words with a few words around each. A long transcript is cut short."""
+    words, parts = utterance.words, []
+    if utterance.flag == MISMATCH:
+        more = " &hellip;" * (len(words) > _MOST_WORDS)
+        return f"<mark>{_text(' '.join(word.word for word in words[:_MOST_WORDS]))}</mark>{more}"
+    for index, word in enumerate(words):
+        if any(near.flag for near in words[max(index - _CONTEXT, 0) : index + _CONTEXT + 1]):
+            parts.append(_marked_word(word, utterance.frame_shift))
+        elif parts[-1:] != ["&hellip;"]:
+            parts.append("&hellip;")
+    return " ".join(parts[:_MOST_WORDS]) + " &hellip;" * (len(parts) > _MOST_WORDS)
+
+
+def _doubtful(report: Report) -> Iterable[str]:
+    if not report.flagged:
+        return
+    yield f"<h2>Doubtful alignments: {len(report.flagged)} of {report.total.utterances}</h2>"
+    yield (
+        '<p class="aside">The worst come first. Marked words fit their speech poorly, and words '
+        "that are struck out were not spoken. Times count from the start of the utterance. "
+        "utterances.tsv and words.tsv have them all.</p>"
+    )
+    for each in report.most_doubtful:
+        yield (
+            f'<div class="doubtful"><b>{_text(each.key)}</b>: {_text(each.flag)}'
+            f'<div>{_marked_text(each)}</div><div class="aside">{_text(each.place)}</div></div>'
+        )
+
+
 def _page(report: Report) -> str:
     parts = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
@@ -160,6 +204,7 @@ def _page(report: Report) -> str:
         *_plots(report.speakers),
         '<p class="aside">Log-likelihoods include the Jacobian. They are measured on the speech '
         "that was adapted to, so a rise is expected, and only word errors prove a gain.</p>",
+        *_doubtful(report),
         _listing("Skipped utterances", ["Key", "Cause"], report.skipped, "skipped.tsv"),
         _listing("Unknown words", ["Word", "Count"], report.unknown_words, "unknown_words.tsv"),
         "<h2>Speakers</h2>",

@@ -13,6 +13,7 @@ from qfmllr.model.cdf_stats import CdfStats
 from qfmllr.model.fmllr_stats import ClassStats, FmllrStats, QuickStats
 from qfmllr.model.ivector import StateSums
 from qfmllr.model.mllr_stats import MllrStats
+from qfmllr.model.population_stats import PopulationStats
 
 _ABSENT = np.zeros((0, 0))  # a field that does not apply
 
@@ -50,6 +51,7 @@ _FMLLR = StatsFormat(
     "<FmllrStats>", 1, ("Start", "Counts", "Points", "Gradients", "Scatters", "Basis", "Precisions")
 )
 _MLLR = StatsFormat("<MllrStats>", 1, ("Sizes", "Gaussians", "Sums", "Scatters"))
+_POPULATION = StatsFormat("<PopulationStats>", 1, ("Fitted", "HeldOut", "Transforms", "Tally"))
 
 
 def _shaped(fields: Fields, name: str, *shape: int) -> Array:
@@ -130,10 +132,36 @@ def _read_mllr(source: Decoder) -> MllrStats:
     return MllrStats(num_gaussians, gaussians, sums, scatters)
 
 
+def _write_population(out: Encoder, stats: PopulationStats) -> None:
+    transforms = stats.transforms
+    fields = {
+        "Fitted": stats.fitted,
+        "HeldOut": stats.held_out if stats.held_out.any() else _ABSENT,
+        "Transforms": transforms.reshape(-1, transforms.shape[2]) if len(transforms) else _ABSENT,
+        "Tally": stats.tally[None],
+    }
+    _POPULATION.write(out, fields)
+
+
+def _read_population(source: Decoder) -> PopulationStats:
+    fields = _POPULATION.read(source)
+    fitted, held_out = fields["Fitted"], np.zeros(fields["Fitted"].shape)
+    d, rest = divmod(fitted.shape[1] - 1, 4)
+    if d < 1 or rest or not all(np.isfinite(field).all() for field in fields.values()):
+        raise FormatError("the statistics have impossible sizes or values")
+    if fields["HeldOut"].size:
+        held_out = _shaped(fields, "HeldOut", *fitted.shape)
+    transforms = _shaped(fields, "Transforms", len(fields["Transforms"]) // d, d, d + 1)
+    return PopulationStats(fitted, held_out, transforms, _shaped(fields, "Tally", 4))
+
+
+POPULATION_STATS = Codec("statistics of a population", _read_population, _write_population)
+
 # By opening token: the type of the statistics, which add with +, and how they are stored.
 KINDS: dict[str, tuple[type, Codec[Any]]] = {
     _FMLLR.token: (ClassStats, Codec("fMLLR statistics", _read_fmllr, _write_fmllr)),
     _MLLR.token: (MllrStats, Codec("MLLR statistics", _read_mllr, _write_mllr)),
+    _POPULATION.token: (PopulationStats, POPULATION_STATS),
     STATS_TOKEN: (StateSums, STATE_SUMS),
     "<CdfStats>": (CdfStats, CDF),
 }

@@ -1,8 +1,7 @@
 """Tab-separated tables that people open in spreadsheets."""
 
-import csv
-import io
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 from qfmllr.io.kaldi.objects import to_bytes
 from qfmllr.io.outputs import Output
@@ -11,21 +10,21 @@ from qfmllr.log import printable
 Cell = str | int | float | None
 
 
-def _text(cell: Cell) -> str:
-    if cell is None:
-        return ""
-    if isinstance(cell, float):
-        return f"{cell:.2f}"
-    if isinstance(cell, int):
-        return str(cell)
+@lru_cache(1 << 14)
+def text_cell(text: str) -> str:
+    """Text that stays text, on one line, and in quotes if it holds any."""
     # A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first.
-    return "'" + printable(cell) if cell.startswith(("=", "+", "-", "@")) else printable(cell)
+    shown = "'" + printable(text) if text.startswith(("=", "+", "-", "@")) else printable(text)
+    return '"' + shown.replace('"', '""') + '"' if '"' in shown else shown
+
+
+def _cell(cell: Cell) -> str:
+    if isinstance(cell, str):
+        return text_cell(cell)
+    return "" if cell is None else f"{cell:.2f}" if isinstance(cell, float) else str(cell)
 
 
 def write_tsv(path: str, rows: Iterable[Sequence[Cell]]) -> None:
-    """Text stays text, on one line. Real numbers get two decimals, and None an empty cell."""
-    table = io.StringIO()
-    writer = csv.writer(table, delimiter="\t", lineterminator="\n")
-    writer.writerows(map(_text, row) for row in rows)
+    """Real numbers get two decimals, and None an empty cell."""
     with Output(path) as output:
-        output.write(to_bytes(table.getvalue()))
+        output.write(to_bytes("".join("\t".join(map(_cell, row)) + "\n" for row in rows)))

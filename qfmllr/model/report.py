@@ -1,11 +1,15 @@
 """What adaptation did for each speaker of a corpus, as plain data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
+
+from qfmllr.model.verdict import Verdict, WordScore
+
+_SECONDS_PER_UNSPOKEN_WORD = 0.3  # for ranking only
 
 
 class SpeakerReport(NamedTuple):
-    """A row of report.tsv. Log-likelihoods are a frame's, and the later one has the Jacobian."""
+    """A row of report.tsv. Log-likelihoods are per frame; the later has the Jacobian."""
 
     speaker: str
     utterances: int = 0  # in the results
@@ -18,6 +22,24 @@ class SpeakerReport(NamedTuple):
     errors_after: int | None = None
     adapted: bool = False
     note: str = ""  # why the speaker, or some utterances, stayed unadapted
+
+
+class DoubtfulUtterance(NamedTuple):
+    """A flagged utterance, as the report shows it."""
+
+    key: str
+    place: str  # of its audio
+    flag: str
+    score: float
+    suspect_seconds: float
+    frame_shift: float
+    words: list[WordScore]
+
+    @classmethod
+    def of(cls, key: str, verdict: Verdict, frame_shift: float, place: str) -> "DoubtfulUtterance":
+        seconds = frame_shift * sum(end - start for start, end, _ in verdict.doubtful)
+        seconds += _SECONDS_PER_UNSPOKEN_WORD * sum(word.start is None for word in verdict.words)
+        return cls(key, place, verdict.flag, verdict.score, seconds, frame_shift, verdict.words)
 
 
 def _total(speaker: str, rows: list[SpeakerReport]) -> SpeakerReport:
@@ -52,6 +74,9 @@ class Report:
     unknown_words: dict[str, int]  # how often each came, the commonest first
     settings: list[str]  # a sentence each
     warnings: list[str]
+    flagged: dict[str, str] = field(default_factory=dict)  # the causes, by doubtful utterance
+    most_doubtful: list[DoubtfulUtterance] = field(default_factory=list)
+    new_model: list[str] = field(default_factory=list)  # what came of write_model, in sentences
 
     @property
     def total(self) -> SpeakerReport:
@@ -69,7 +94,7 @@ class Report:
             pairs = [(row.loglike_before, row.loglike_after) for row in self.speakers]
             risen = sum(a is not None and b is not None and b > a for a, b in pairs)
             lines.append(
-                f"The log-likelihood a frame went from {total.loglike_before:.2f} to "
+                f"The log-likelihood per frame went from {total.loglike_before:.2f} to "
                 f"{total.loglike_after:.2f}, and rose for {risen} of them."
             )
         if total.words and total.errors_before is not None and total.errors_after is not None:
@@ -81,4 +106,4 @@ class Report:
                 f"{sum(change < 0 for change in changes)} speakers, "
                 f"and more for {sum(change > 0 for change in changes)}."
             )
-        return lines
+        return lines + self.new_model

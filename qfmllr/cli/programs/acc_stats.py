@@ -1,9 +1,12 @@
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 from qfmllr.adapt.estimator import Estimator
 from qfmllr.adapt.fmllr import Fmllr, FmllrOptions
 from qfmllr.adapt.ivector import CountOptions
+from qfmllr.adapt.map.accumulation import accumulate
 from qfmllr.adapt.mllr import Mllr, MllrOptions, VarianceOptions
 from qfmllr.adapt.qfmllr import Qfmllr, QuickOptions, SubspaceOptions
 from qfmllr.cli.program import Topic, program
@@ -22,7 +25,9 @@ from qfmllr.workflow.regtree import TreeOptions
 
 @dataclass(frozen=True)
 class Options(TreeOptions, VarianceOptions, SubspaceOptions, CountOptions):
-    type: str = setting("fmllr", "The method.", choices=("fmllr", "qfmllr", "mllr", "ivector"))
+    type: str = setting(
+        "fmllr", "The method.", choices=("fmllr", "qfmllr", "mllr", "map", "ivector")
+    )
     ivector_extractor: str = setting("", "The current basis.", metavar="FILE")
 
 
@@ -47,6 +52,7 @@ def main(
 ) -> None:
     """Accumulate a method's statistics, as a table by speaker or utterance (for ivector, by state).
 
+    For map, the table has one entry, `all`.
     sum-stats adds such tables, and the estimators and train-ivector read them with --from-stats.
     --rank and --safe are for qfmllr, --variance is for mllr, and --ivector-extractor and
     --min-post are for ivector.
@@ -58,10 +64,14 @@ def main(
         )
     model = read_model(model_in)
     speech, writer = Speech(job, model, feats, post, speech_options), job.write(stats, STATS)
+    entries: Iterator[tuple[str, Any]]
     if options.type == "ivector":
         extractor = read_extractor(options.ivector_extractor, model.gmm)
         counts = training_counts(job, speech, model.gmm, options.min_post)
         entries = state_stats(model.gmm, extractor, counts)
+    elif options.type == "map":
+        batches = chain.from_iterable(speaker.batches() for speaker in speech)
+        entries = iter([("all", accumulate(model.gmm, batches))])
     else:
         entries = speaker_stats(_estimator(model.gmm, options), speech)
     for key, sums in entries:

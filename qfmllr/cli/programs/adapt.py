@@ -1,6 +1,6 @@
 from typing import Any
 
-from qfmllr.cli.program import Topic, program
+from qfmllr.cli.program import CommonWithAllCores, Topic, program
 from qfmllr.tables.job import Job
 from qfmllr.workflow.adaptation.corpus_run import adapt_corpus
 from qfmllr.workflow.adaptation.options import AdaptOptions, CorpusOptions, PassOptions
@@ -15,6 +15,7 @@ from qfmllr.workflow.system import SystemOptions
     passes=PassOptions,
     search=SearchOptions,
     corpus=CorpusOptions,
+    common=CommonWithAllCores,
 )
 def main(job: Job, model: str, audio: str, out: str, **options: Any) -> None:
     """The whole job: from recordings and a trained model to adapted features and alignments.

@@ -6,7 +6,9 @@ from typing import NamedTuple
 from qfmllr.io.corpora.textgrid import Interval, Tier, read_textgrid
 
 _UNNAMED = ("", "utterance", "utterances", "text", "texts")  # tiers that name no speaker
-_ALIGNED = re.compile(r"(?:(?P<speaker>.*) - )?(?P<unit>words|phones)(?: \([0-9]+\))?", re.I | re.S)
+_ALIGNED = re.compile(
+    r"(?:(?P<speaker>.*) - )?(?P<unit>words|phones|doubtful)(?: \([0-9]+\))?", re.I | re.S
+)
 _PAUSE = 0.5  # seconds between words that start another turn
 
 

@@ -197,5 +197,14 @@ def read_hmms(name: str) -> tuple[Gmm, TransitionModel]:
     return gmm, transitions
 
 
+def refuse_zip_name(name: str) -> None:
+    """A bare model file under such a name would pass for an MFA model, and fail there."""
+    if name.lower().endswith(".zip"):
+        raise QfmllrError(
+            f"'{name}' names a zip, but this writes one model file, such as final.mdl; "
+            "'qfmllr adapt --write-model=NEW.zip' writes a whole MFA model"
+        )
+
+
 def write_model(name: str, model: Model, binary: bool = True) -> None:
     write_object(str(name), MODEL, model, binary)

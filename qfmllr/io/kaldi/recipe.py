@@ -46,11 +46,6 @@ def find_graphs(model_dir: str) -> list[str]:
     return sorted(str(path.parent) for path in Path(model_dir).glob("graph*/HCLG.fst"))
 
 
-def find_prior(model_dir: str) -> str | None:
-    """The learned fMLLR prior that is stored with the model."""
-    return _first([Path(model_dir, "fmllr.prior")])
-
-
 def find_training_transforms(model_dir: str) -> list[str]:
     """The archives that speaker adaptive training left: our trans.ark, or Kaldi's trans.N."""
     if ours := _first([Path(model_dir, "trans.ark")]):

@@ -151,6 +151,12 @@ class MfaFiles:
         """A file's name in messages; in a folder, its path."""
         return str(Path(self.path, self._member(name).lstrip("/")))
 
+    def names(self) -> list[str]:
+        """The files that lie beside final.mdl, and the dictionaries."""
+        beside = {basename(member) for member in self._members if dirname(member) == self._folder}
+        files = (name for name in beside if name and not os.path.isdir(self.location(name)))
+        return [*sorted(files), *self.dictionaries()]
+
     def dictionaries(self) -> list[str]:
         """Those that come with the model, as dictionary/NAME.dict."""
         names = {f"dictionary/{basename(member)}" for member in self._members}

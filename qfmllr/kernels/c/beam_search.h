@@ -76,24 +76,35 @@ static int NAME(end_frame)(Search *search, const Pruning *pruning, idx t, int is
 /* The best path for x, which holds features for `gmm` or, if that is NULL, log-likelihoods by pdf.
  */
 static int NAME(best_path)(const Network *net, const Mixtures *gmm, Matrix x,
-                           const Pruning *pruning, Path *path) {
+                           const Pruning *pruning, Fixed fixed, Path *path) {
     Search search;
     NAME(Scores) scores = {0};
     int opened = open_search(&search, net) && (!gmm || NAME(open_scores)(&scores, gmm, x));
     int status = opened ? start_search(&search) : OUT_OF_MEMORY;
     for (idx t = 0; t < x.rows && !status && search.num_tokens; t++) {
-        if (gmm) {
-            if (t % SPAN == 0) NAME(fill_columns)(&scores, t);
-            NAME(emit)(&search, &scores, NULL, t, pruning->acoustic_scale);
-        } else {
-            NAME(emit)(&search, NULL, x.data + t * x.step, t, pruning->acoustic_scale);
-        }
+        const float *ready = gmm ? NULL : x.data + t * x.step;
+        if (fixed.frames && fixed.frames[t]) ready = fixed.scores;
+        if (gmm && t % SPAN == 0) NAME(fill_columns)(&scores, t);
+        if (ready) NAME(emit)(&search, NULL, ready, t, pruning->acoustic_scale);
+        else NAME(emit)(&search, &scores, NULL, t, pruning->acoustic_scale);
         status = NAME(end_frame)(&search, pruning, t, t == x.rows - 1);
     }
     if (!status && search.num_tokens) status = trace_back(&search, x.rows, path);
     close_search(&search);
     free(scores.columns);
     return status;
+}
+
+/* The log-likelihood of each frame of x under its own pdf. */
+static int NAME(score_path)(const Mixtures *gmm, Matrix x, const int32_t *pdfs, float *out) {
+    NAME(Scores) scores;
+    if (!NAME(open_scores)(&scores, gmm, x)) return OUT_OF_MEMORY;
+    for (idx t = 0; t < x.rows; t++) {
+        if (t % SPAN == 0) NAME(fill_columns)(&scores, t);
+        out[t] = NAME(score_of)(&scores, pdfs[t], t);
+    }
+    free(scores.columns);
+    return 0;
 }
 
 #undef WINDOW

@@ -3,6 +3,12 @@
 #include "module.h"
 #include "tokens.h"
 
+/* Frames whose log-likelihoods by pdf are `scores`, whatever they hold. `frames` may be NULL. */
+typedef struct {
+    const int32_t *frames;
+    const float *scores;
+} Fixed;
+
 #define KERNELS "beam_search.h"
 #include "instruction_sets.h"
 
@@ -39,21 +45,29 @@ static PyObject *describe(const Path *path) {
 }
 
 FUNCTION(best_path) {
-    PyObject *capsule, *gaussians, *g[3], *o[2];
+    PyObject *capsule, *gaussians, *given, *g[3], *o[2], *f[2];
     Pruning pruning;
-    PARSE("OOO(ffii)O", &capsule, &gaussians, &o[0], &pruning.acoustic_scale, &pruning.beam,
-          &pruning.min_active, &pruning.max_active, &o[1]);
+    PARSE("OOO(ffii)OO", &capsule, &gaussians, &o[0], &pruning.acoustic_scale, &pruning.beam,
+          &pruning.min_active, &pruning.max_active, &o[1], &given);
     const Network *net = PyCapsule_GetPointer(capsule, NETWORK);
     int ready = gaussians == Py_None;
     if (!net || (!ready && !PyArg_Parse(gaussians, "(OOO)", THREE(g)))) return NULL;
+    if (given != Py_None && !PyArg_Parse(given, "(OO)", &f[0], &f[1])) return NULL;
     Matrix x = matrix(&call, o[0], 0);
     Mixtures gmm = ready ? (Mixtures){.pdfs = x.cols} : model(&call, g, x.cols);
     Array alignment = array(&call, o[1], 'i', 1, WRITE);
     shaped(&call, alignment, x.rows, 0, 0);
     require(&call, gmm.pdfs == net->pdfs && x.rows < INT32_MAX,
             "the graph is for another number of pdfs");
+    Fixed fixed = {0};
+    if (given != Py_None) {
+        Array frames = array(&call, f[0], 'i', 1, 0), scores = array(&call, f[1], 'f', 1, 0);
+        shaped(&call, frames, x.rows, 0, 0);
+        shaped(&call, scores, net->pdfs, 0, 0);
+        fixed = (Fixed){frames.data, scores.data};
+    }
     Path path = {.alignment = alignment.data};
-    RUN(status = CHOSEN(best_path)(net, ready ? NULL : &gmm, x, &pruning, &path));
+    RUN(status = CHOSEN(best_path)(net, ready ? NULL : &gmm, x, &pruning, fixed, &path));
     if (status == NEGATIVE_CYCLE) {
         PyErr_SetString(PyExc_ArithmeticError, "a cycle of epsilon arcs has a negative cost");
         call.ok = 0;
@@ -63,4 +77,19 @@ FUNCTION(best_path) {
     return finish(&call, status, result);
 }
 
-MODULE(_search, 1, METHOD(network), METHOD(best_path))
+FUNCTION(score_path) {
+    PyObject *g[3], *o[3];
+    PARSE("(OOO)OOO", THREE(g), THREE(o));
+    Matrix x = matrix(&call, o[0], 0);
+    Mixtures gmm = model(&call, g, x.cols);
+    Array pdfs = array(&call, o[1], 'i', 1, 0), out = array(&call, o[2], 'f', 1, WRITE);
+    shaped(&call, pdfs, x.rows, 0, 0);
+    shaped(&call, out, x.rows, 0, 0);
+    require(&call, x.rows < INT32_MAX, "there are too many frames");
+    for (idx t = 0; call.ok && t < x.rows; t++)
+        require(&call, ((const uint32_t *)pdfs.data)[t] < gmm.pdfs, "a pdf is out of range");
+    RUN(status = CHOSEN(score_path)(&gmm, x, pdfs.data, out.data));
+    DONE(NONE);
+}
+
+MODULE(_search, 2, METHOD(network), METHOD(best_path), METHOD(score_path))

@@ -135,12 +135,18 @@ def _trace_back(net: Network, history: list[_Tokens], state: int) -> list[int]:
 
 
 def best_path(
-    net: Network, model: Triple | None, x: Array, pruning: Pruning, alignment: Array
+    net: Network,
+    model: Triple | None,
+    x: Array,
+    pruning: Pruning,
+    alignment: Array,
+    fixed: tuple[Array, Array] | None,
 ) -> Found | None:
     """Search (T, d) features under a model or, without one, (T, pdfs) log-likelihoods.
 
     The path's transition-ids go into `alignment`. It ends in a final state if any token does.
     A word's frame is the first that the path emits from the word's arc on. None if no token lasts.
+    `fixed` is a (T,) int32 mask of frames, and the (pdfs,) log-likelihoods that those have.
     """
     acoustic_scale, *limits = pruning
     none = np.array([-1])
@@ -151,7 +157,8 @@ def best_path(
             block = x[t : t + _BLOCK]
             scores = log_likelihoods(model, block) if model else block
         tokens = _advanced(net, history[-1], net.emitting)
-        acoustic = np.float32(acoustic_scale) * scores[t % _BLOCK, net.pdfs[tokens.arcs]]
+        own = fixed[1] if fixed and fixed[0][t] else scores[t % _BLOCK]
+        acoustic = np.float32(acoustic_scale) * own[net.pdfs[tokens.arcs]]
         tokens = tokens._replace(costs=tokens.costs - acoustic).recombined(tokens.arcs)
         best = tokens.costs.min(initial=np.inf)
         if not np.isfinite(best):
@@ -174,3 +181,15 @@ def best_path(
     graph_cost = float(net.costs[arcs].sum(dtype=np.float64))
     acoustic_cost = removed + float(tokens.costs[last]) - graph_cost
     return words.tobytes(), complete, graph_cost + float(endings[last]), acoustic_cost
+
+
+def score_path(model: Triple, x: Array, pdfs: Array, out: Array) -> None:
+    """out[t] is the log-likelihood of the frame x[t] under the pdf pdfs[t]."""
+    rows, constants, offsets = model
+    for at in range(0, len(x), _BLOCK):
+        frames, own = x[at : at + _BLOCK], pdfs[at : at + _BLOCK]
+        sizes = offsets[own + 1] - offsets[own]
+        gaussians, terms = runs(offsets[own], sizes), np.hstack([frames, -0.5 * frames * frames])
+        scores = np.einsum("ij,ij->i", rows[gaussians, : terms.shape[1]], terms.repeat(sizes, 0))
+        starts = offsets_of(sizes)[:-1]
+        out[at : at + _BLOCK] = np.logaddexp.reduceat(scores + constants[gaussians], starts)

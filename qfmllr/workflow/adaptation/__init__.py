@@ -1,6 +1,6 @@
-"""The whole job of `qfmllr adapt`: from recordings and a model directory to adapted features.
+"""The whole job of `qfmllr adapt`: from recordings and a system to adapted features or a new model.
 
-corpus_run.py drives it. system.py opens the model, aligner.py its lexicon or recogniser.py its
-graph, and cepstra.py reads the speech. passes.py adapts to one speaker, and results.py writes what
-came of it.
+corpus_run.py drives it. speech.py reads a speaker's features from sources.py. passes.py searches
+them and estimates by methods.py, review.py doubts and repairs, and results.py writes the folder.
+population.py adapts the model itself.
 """

@@ -1,147 +1,108 @@
 """The whole job on a corpus: open everything, adapt speakers on threads, and write the results."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from contextlib import ExitStack, closing
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from qfmllr import log
-from qfmllr.arrays import Array
-from qfmllr.asr.words import WordTally
+from qfmllr.asr.words import Word, WordTally
 from qfmllr.errors import QfmllrError
-from qfmllr.frontend.front_end import model_features
-from qfmllr.io.corpora.corpus import Corpus, read_corpus
 from qfmllr.io.corpora.keys import has_kaldi_order
 from qfmllr.io.folders import StagedFolder
-from qfmllr.io.spool import Spool
 from qfmllr.io.text import is_unicode, not_utf8_message
 from qfmllr.model.report import Report, SpeakerReport
 from qfmllr.settings import option_name
 from qfmllr.tables.job import Job
+from qfmllr.tables.workers import Workers
 from qfmllr.workflow.adaptation.options import AdaptOptions
-from qfmllr.workflow.adaptation.passes import AdaptedSpeaker, InputUtterance, Passes
+from qfmllr.workflow.adaptation.passes import Passes
+from qfmllr.workflow.adaptation.progress import Progress
+from qfmllr.workflow.adaptation.record import SpeakerRecord
 from qfmllr.workflow.adaptation.results import Results
-from qfmllr.workflow.adaptation.sources import open_cepstra
-from qfmllr.workflow.adaptation.tally import Losses, commonest_causes, misfit, speaker_report
-from qfmllr.workflow.search.choice import open_searcher
-from qfmllr.workflow.system import open_system
+from qfmllr.workflow.adaptation.speech import CorpusSpeech, SpeakerResult
+from qfmllr.workflow.adaptation.tally import (
+    Losses,
+    Totals,
+    commonest_causes,
+    doubt_warnings,
+    misfit,
+    more_errors,
+    speaker_record,
+)
+from qfmllr.workflow.system import System, open_system
 
-
-@dataclass
-class _Outcome:
-    """What a thread makes of a speaker."""
-
-    speaker: AdaptedSpeaker
-    row: SpeakerReport
-    seconds: dict[str, float]  # of the utterances that had features
-    warnings: list[tuple[str, str]]  # about the audio, with their keys
-
-
-@dataclass
-class _Totals:
-    rows: list[SpeakerReport] = field(default_factory=list)
-    skipped: dict[str, str] = field(default_factory=dict)
-    skipped_seconds: dict[str, float] = field(default_factory=dict)
-    audio_warnings: list[tuple[str, str]] = field(default_factory=list)
-    words: WordTally = field(default_factory=WordTally)
+if TYPE_CHECKING:  # a job without a new model need not wait for these to load
+    from qfmllr.model.population_stats import PopulationStats
+    from qfmllr.workflow.adaptation.population import Population
+    from qfmllr.workflow.system.writing import StagedModel
 
 
 class CorpusRun:
-    """Opening it checks that the model, its companions and the corpus belong together."""
-
-    def __init__(
-        self,
-        job: Job,
-        model: str,
-        audio: str,
-        options: AdaptOptions,
-    ):
-        output = options.corpus
-        self._job, self._output = job, output
-        system = open_system(model, options.system)
-        self._corpus: Corpus = read_corpus(audio, by_side=output.channel < 0, speakers=output)
-        self.early_warnings = self._corpus.warnings  # logged now, in case the run fails
-        for warning in self.early_warnings:
-            job.suspect(warning)
-        self._texts = self._corpus.data.tables.get("text", {})
-        searcher = open_searcher(system, options.search, transcribed=any(self._texts.values()))
-        self._passes = Passes(system, searcher, options.passes)
-        from_audio = bool(options.system.mfcc_config) or output.channel >= 0
-        self._source = open_cepstra(job, self._corpus, system, from_audio, output.channel)
+    def __init__(self, job: Job, system: System, model: str, audio: str, options: AdaptOptions):
+        self._job, self.system, self._options = job, system, options
+        self.speech = speech = CorpusSpeech(job, self.system, audio, options.search, options.corpus)
+        self._corpus, shift = speech.corpus, speech.source.framing.shift
+        self._passes = Passes(self.system, speech.searcher, options.passes, shift)
         self._settings = [
-            f"Speech from '{audio}' is {searcher.description}, under the model in '{model}'.",
-            *self._corpus.notes,
-            self._source.description,
+            f"Speech from '{audio}' is {speech.searcher.description}, "
+            f"under the model in '{model}'.",
+            *speech.corpus.notes,
+            speech.source.description,
             self._passes.description,
         ]
-        self._totals = _Totals()
+        self._totals, self.words = Totals(), WordTally()
+        self._population: Population | None = None
+        self._first_round: PopulationStats | None = None
+        if options.corpus.write_model:
+            from qfmllr.workflow.adaptation import population
 
-    def _adapt(self, speaker: str) -> _Outcome:
-        """This runs on a thread, so it leaves logging and writing to the caller."""
-        failures, seconds, warnings = {}, {}, []
-        keys, cepstra = [], Spool[Array]()
-        for key, feats, failure, about_audio, _ in self._source.of_speaker(speaker):
-            warnings += [(key, warning) for warning in about_audio]
-            if feats is None:
-                failures[key] = failure
-            else:
-                keys.append(key)
-                cepstra.append(feats)
-                seconds[key] = len(feats) * self._source.framing.shift
-        pipeline = self._passes.system.pipeline
-        try:
-            cmvn = self._source.cmvn(speaker) if pipeline.normalises else None
-        except QfmllrError as error:
-            failures |= dict.fromkeys(keys, str(error))
-            keys, cepstra, cmvn = [], Spool(), None
+            self._population = population.Population(system, speech, options.passes)
 
-        def utterances() -> Iterator[InputUtterance]:
-            for key, feats in zip(keys, model_features(pipeline, cepstra, cmvn), strict=True):
-                yield InputUtterance(key, feats, self._texts.get(key))
-
-        result = self._passes.run(speaker, utterances())
-        result.failures = dict(sorted((failures | result.failures).items()))
-        row = speaker_report(result, self._passes.searcher, self._texts, self._source.framing.shift)
-        return _Outcome(result, row, seconds, warnings)
+    def _adapt(self, speaker: str, workers: Workers) -> tuple[SpeakerResult, SpeakerRecord]:
+        result = self.speech.adapt(self._passes, speaker, workers)
+        return result, speaker_record(result, self.speech)
 
     def _skip(self, key: str, cause: str) -> None:
         self._job.skip(self._corpus.name, key, cause)
         self._totals.skipped[key] = cause
 
-    def _count(self, outcome: _Outcome) -> None:
-        speaker, row, totals = outcome.speaker, outcome.row, self._totals
-        for key, warning in outcome.warnings:
+    def _count(self, record: SpeakerRecord, words: list[Word]) -> None:
+        row = record.row
+        for key, warning in record.audio_warnings:
             if self._job.strict:
                 self._job.suspect(f"'{self._corpus.name}', key '{key}': {warning}")
             log.detail(f"key '{key}': {warning}")
-        for key, cause in speaker.failures.items():
+        for key, cause in record.failures.items():
             self._skip(key, cause)
-            if key in outcome.seconds:
-                totals.skipped_seconds[key] = outcome.seconds[key]
         if row.utterances and row.note and self._passes.num_passes:
-            log.warning(f"For speaker {speaker.key}, {row.note}")
-        totals.rows.append(row)
-        totals.audio_warnings += outcome.warnings
-        totals.words.add(speaker.words)
+            log.warning(f"For speaker {row.speaker}, {row.note}")
+        self._totals.add(record)
+        self.words.add(words)
         self._job.done(row.utterances)
+
+    def _count_finished(self, record: SpeakerRecord) -> None:
+        """A speaker that a killed run finished."""
+        searcher, words = self.speech.searcher, list[Word]()
+        searcher.problems.update(record.search_warnings)
+        for key in self._corpus.data.spk2utt[record.row.speaker]:
+            if key in record.written or key in record.failed_seconds:
+                words += searcher.words_of(self.speech.texts.get(key, ""))
+        self._count(record, words)
 
     def _warnings(self, total: SpeakerReport) -> Iterator[str]:
         """What the user should know about the run as a whole."""
-        totals, searcher, gmm = (
-            self._totals,
-            self._passes.searcher,
-            self._passes.system.alignment_gmm,
-        )
-        if warning := misfit(gmm, total):
-            yield warning
+        searcher, texts = self.speech.searcher, self.speech.texts
+        yield from filter(None, [misfit(self.system.alignment_gmm, total), more_errors(total)])
         yield from self._corpus.warnings
-        for line in commonest_causes(totals.audio_warnings):
+        for line in commonest_causes(self._totals.audio_warnings):
             yield f"about the audio, {line.strip()}"
-        if garbled := next((t for t in self._texts.values() if not is_unicode(t)), None):
+        if garbled := next((text for text in texts.values() if not is_unicode(text)), None):
             yield not_utf8_message(f"a transcript in '{self._corpus.name}'", garbled)
-        empty = [key for key, text in self._texts.items() if not text]
+        empty = [key for key, text in texts.items() if not text]
         if empty and not searcher.decodes:
             yield f"{len(empty)} empty transcripts, such as that of '{empty[0]}', count as silence"
-        yield from searcher.warnings(totals.words)
+        yield from searcher.warnings(self.words)
         if not has_kaldi_order(self._corpus.data):
             yield (
                 f"the keys of '{self._corpus.name}' do not sort as their speakers do, which "
@@ -150,32 +111,46 @@ class CorpusRun:
 
     def _report(self) -> Report:
         totals = self._totals
-        unknown = sorted(totals.words.unknown.items(), key=lambda item: (-item[1], item[0]))
+        unknown = sorted(self.words.unknown.items(), key=lambda item: (-item[1], item[0]))
         report = Report(totals.rows, totals.skipped, dict(unknown), self._settings, [])
-        report.warnings.extend(self._warnings(report.total))
+        report.flagged.update(totals.flagged)
+        report.most_doubtful.extend(totals.most_doubtful)
+        report.warnings.extend([*self._warnings(report.total), *doubt_warnings(report)])
         return report
 
-    def notes(self) -> Iterator[str]:
-        return self._totals.words.notes()
-
     def _seconds(self, key: str) -> float | None:
-        return self._totals.skipped_seconds.get(key) or self._source.seconds(key)
+        return self._totals.failed_seconds.get(key) or self.speech.source.seconds(key)
 
-    def run(self, folder: StagedFolder) -> tuple[Report, Losses]:
-        """Fill the folder's draft."""
-        job, data = self._job, self._corpus.data
+    def run(self, folder: StagedFolder) -> tuple[Results, Report, Losses]:
+        """Fill the folder's draft, but for what `Results.finish` writes."""
+        job, data, options = self._job, self._corpus.data, self._options
         for line in self._settings:
             log.info(line)
-        for key in sorted(data.tables[self._source.table].keys() - set(data.utterances)):
-            self._skip(key, f"it is in {self._source.table}, but not in utt2spk")
-        searcher, framing = self._passes.searcher, self._source.framing
-        results = Results(job, folder, self._corpus, searcher, framing, self._output)
-        job.show_progress(total=len(data.utterances))
-        for outcome in job.map(self._adapt, data.spk2utt):
-            results.add(outcome.speaker)
-            self._count(outcome)
-            del outcome  # so that one speaker's speech is let go before the next one's is read
-        job.hide_progress()
+        table = self.speech.source.table
+        for key in sorted(data.tables[table].keys() - set(data.utterances)):
+            self._skip(key, f"it is in {table}, but not in utt2spk")
+        with ExitStack() as stack:
+            progress = Progress(folder, self.system, self._corpus, options, job.binary)
+            stack.enter_context(closing(progress))
+            finished = progress.take_finished()
+            results = Results(
+                folder, self.speech, self._passes, options.corpus, job.binary, finished
+            )
+            stack.enter_context(closing(results))
+            population = self._population
+            if population and population.options == options.passes and not finished:
+                self._first_round = population.empty_stats()  # these passes are that round
+            job.show_progress(total=len(data.utterances))
+            for record in finished:
+                self._count_finished(record)
+            for result, record in self.speech.map(self._adapt, list(data.spk2utt)[len(finished) :]):
+                results.add(result, record)
+                progress.add(record)
+                self._count(record, result.speaker.words)
+                if population and self._first_round:
+                    population.add(self._first_round, result.speaker, self.system.gmm)
+                del result  # so that one speaker's speech is let go before the next one's is read
+            job.hide_progress()
 
         report = self._report()
         losses = Losses(report, self._seconds)
@@ -185,41 +160,77 @@ class CorpusRun:
             first = next(iter(report.skipped.values()), None)
             cause = f"every utterance was skipped; the first: {first}" if first else "it is empty"
             raise QfmllrError(f"nothing in '{self._corpus.name}' was adapted: {cause}")
-        if losses.too_great and not self._output.allow_loss and folder.replaces_results:
-            folder.target = folder.target.with_name(folder.target.name + ".incomplete")
-        results.finish(report)
-        return report, losses
+        return results, report, losses
+
+    def write_model(self, target: "StagedModel", report: Report) -> None:
+        assert self._population
+        stats = self._population.all_rounds(self._first_round)
+        findings, warnings = self._population.write(stats, target)
+        report.new_model.extend(findings)
+        report.warnings.extend(warnings)
 
 
-def adapt_corpus(
-    job: Job,
-    model: str,
-    audio: str,
-    out: str,
-    options: AdaptOptions,
-) -> Report:
-    """Write OUT, and end the log with the findings and the losses. Too great a loss is an error."""
-    paths = options.system
-    with StagedFolder(out) as folder:
-        for given in filter(None, (model, audio, paths.lang, paths.lexicon, paths.graph)):
-            if Path(given).resolve().is_relative_to(folder.target):
-                raise QfmllrError(f"'{out}' holds the input '{given}'; name another folder")
-        with Job(job.binary, job.strict, job.num_threads) as inner:
-            run = CorpusRun(inner, model, audio, options)
-            report, losses = run.run(folder)
+def _failure(report: Report, losses: Losses, options: AdaptOptions, out: Path) -> str:
+    """Why the run must fail although it has results; empty if it need not."""
+    if losses.too_great and not options.corpus.allow_loss:
+        remedy = f"{option_name('allow_loss')} accepts that"
+        return f"{losses.summary()}; the rest is in '{out}', and {remedy}"
+    flagged, total = len(report.flagged), report.total.utterances
+    if flagged > (limit := options.corpus.max_flagged) * total * (1 + 1e-9):
+        return (
+            f"{flagged} of {total} utterances are flagged, which is more than "
+            f"{option_name('max_flagged')}={limit:g}; the results are in '{out}'"
+        )
+    return ""
 
-    for line in (*run.notes(), *report.findings()):
+
+def _log_ending(run: CorpusRun, report: Report, losses: Losses, out: Path) -> None:
+    for line in (*run.words.notes(), *report.findings()):
         log.info(line)
-    log.info(f"The features are in '{folder.target}/feats.scp'; open report.html beside them.")
+    log.info(f"The features are in '{out}/feats.scp'; open report.html beside them.")
     for line in report.warnings:
-        if line not in run.early_warnings:
+        if line not in run.speech.corpus.warnings:  # those were logged at the start
             log.warning(line)
     if report.skipped:
         for line in (f"{losses.summary()}; skipped.tsv lists them:", *losses.causes()):
             log.warning(line)
-    if losses.too_great and not options.corpus.allow_loss:
+
+
+def _check_out(out: str, folder: StagedFolder, inputs: list[str], new_model: str) -> None:
+    for given in filter(None, inputs):
+        if Path(given).resolve().is_relative_to(folder.target):
+            raise QfmllrError(f"'{out}' holds the input '{given}'; name another folder")
+    if new_model and Path(new_model).resolve().is_relative_to(folder.target):
         raise QfmllrError(
-            f"{losses.summary()}; the rest is in '{folder.target}', "
-            f"and {option_name('allow_loss')} accepts that"
+            f"the next run would replace '{new_model}' with '{out}'; put it elsewhere"
         )
+    if (folder.target / "final.mdl").exists():
+        raise QfmllrError(f"'{out}' holds a model, which the results would replace; name another")
+
+
+def adapt_corpus(job: Job, model: str, audio: str, out: str, options: AdaptOptions) -> Report:
+    """Write OUT, and end the log with the findings and the losses. Too great a loss is an error."""
+    inputs = [model, audio, options.system.lang, options.system.lexicon, options.system.graph]
+    with ExitStack() as stack:
+        folder = stack.enter_context(StagedFolder(out, options.corpus.resume))
+        _check_out(out, folder, inputs, options.corpus.write_model)
+        system, new_model = open_system(model, options.system), None
+        if name := options.corpus.write_model:
+            from qfmllr.workflow.system.writing import StagedModel
+
+            new_model = stack.enter_context(StagedModel(name, system, [*inputs, out]))
+        inner = stack.enter_context(Job(job.binary, job.strict, job.num_threads))
+        run = CorpusRun(inner, system, model, audio, options)
+        results, report, losses = run.run(folder)
+        if _failure(report, losses, options, folder.target):
+            if folder.replaces_results:
+                folder.target = folder.target.with_name(folder.target.name + ".incomplete")
+            if new_model:
+                report.warnings.append(f"'{new_model.name}' was not written, as the run failed")
+        elif new_model:
+            run.write_model(new_model, report)
+        results.finish(report)
+    _log_ending(run, report, losses, folder.target)
+    if failure := _failure(report, losses, options, folder.target):
+        raise QfmllrError(failure)
     return report

@@ -1,29 +1,87 @@
 """The options of the whole job. A negative number stands for a default that depends on the job."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
+from qfmllr.errors import QfmllrError
 from qfmllr.io.corpora.speakers import SpeakerOptions
-from qfmllr.settings import Settings, setting
+from qfmllr.settings import Settings, option_name, setting
 from qfmllr.workflow.search.options import SearchOptions
 from qfmllr.workflow.system import SystemOptions
+
+METHOD_NAMES = {
+    "cdf": "CDF matching",
+    "qfmllr": "Quick fMLLR",
+    "fmllr": "fMLLR",
+    "ivector": "i-vectors",
+    "mllr": "WPC-MLLR",
+}
+_STAGE_OF = {"cdf": 0, "qfmllr": 1, "fmllr": 1, "ivector": 2, "mllr": 3}
 
 
 @dataclass(frozen=True)
 class PassOptions(Settings):
-    method: str = setting("qfmllr", "Quick fMLLR, or exact.", choices=("qfmllr", "fmllr"))
+    heading = "The methods"
+
+    method: str = setting(
+        "qfmllr",
+        "One or more, in this order: cdf; qfmllr or fmllr; ivector; mllr.",
+        metavar="LIST",
+    )
+    cdf: str = setting("", "For cdf: the reference, from make_cdf.sh or est-cdf.", metavar="FILE")
+    ivector_extractor: str = setting("", "For ivector: from train-ivector.", metavar="FILE")
     passes: int = setting(
-        -1, "Estimates, each followed by a search. Negative means 1 to align, and 2 to decode."
+        -1, "Estimates, each followed by a search.", shown_default="1 to align, 2 to decode"
     )
     per_utterance: bool = setting(False, "A transform for each utterance, not for each speaker.")
 
+    @property
+    def methods(self) -> list[str]:
+        return [name.strip() for name in self.method.split(",")]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        subject = f"{option_name('method')} is {self.method!r}"
+        if not isinstance(self.method, str) or not set(self.methods) <= set(_STAGE_OF):
+            raise QfmllrError(f"{subject}; it must list some of {', '.join(_STAGE_OF)}")
+        for first, second in pairwise(self.methods):
+            if _STAGE_OF[first] == _STAGE_OF[second]:
+                raise QfmllrError(f"{subject}; {first} and {second} do the same job, so give one")
+            if _STAGE_OF[first] > _STAGE_OF[second]:
+                raise QfmllrError(
+                    f"{subject}, but {second} must come before {first}: cdf changes the cepstra, "
+                    "qfmllr or fmllr the features made from them, "
+                    "and then ivector and mllr the model"
+                )
+        for name, file in (("cdf", "cdf"), ("ivector", "ivector_extractor")):
+            if name in self.methods and not getattr(self, file):
+                raise QfmllrError(f"{subject}, and {name} needs {option_name(file)}")
+            if getattr(self, file) and name not in self.methods:
+                raise QfmllrError(
+                    f"{subject}, so {option_name(file)} would not be used; add {name}"
+                )
+
 
 @dataclass(frozen=True)
-class CorpusOptions(SpeakerOptions):
+class AudioOptions(SpeakerOptions):
+    heading = "The recordings"
+
     channel: int = setting(
         -1,
         "The channel, from 0; -1 leaves it to mfcc.conf, or takes 0 unless it is silent.",
         low=-1,
+    )
+
+
+@dataclass(frozen=True)
+class CorpusOptions(AudioOptions):
+    heading = "The results"
+
+    write_model: str = setting(
+        "",
+        "Also write a model adapted to all the speakers: a folder, or for an MFA model a .zip.",
+        metavar="PATH",
     )
     npy: bool = setting(False, "Also write each utterance's features in OUT/npy.")
     textgrid: bool = setting(
@@ -38,6 +96,16 @@ class CorpusOptions(SpeakerOptions):
     allow_loss: bool = setting(
         False, "Succeed even if a speaker, or a tenth of the audio, is lost."
     )
+    max_flagged: float = setting(
+        1.0, "Fail if more than this share of the utterances, from 0 to 1, is flagged.", low=0
+    )
+    resume: bool = setting(False, "Go on from a run that was killed, with the same results.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.max_flagged > 1:
+            name = option_name("max_flagged")
+            raise QfmllrError(f"{name} is {self.max_flagged:g}; it is a share, such as 0.05 for 5%")
 
 
 class AdaptOptions(NamedTuple):

@@ -1,173 +1,214 @@
-"""One speaker's passes: search, estimate a transform from the paths, and search again with it."""
+"""One speaker's passes: search, estimate an adaptation from the paths, and search again with it."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import TypeVar
 
-import numpy as np
-
-from qfmllr.adapt.estimator import Estimate, adapt
-from qfmllr.adapt.fmllr import Fmllr, FmllrOptions
-from qfmllr.adapt.qfmllr import Qfmllr, QuickOptions
-from qfmllr.adapt.speech import Batch, Store, rebatched, stored
-from qfmllr.arrays import Array
-from qfmllr.asr.intervals import Intervals, PhoneSplitter
-from qfmllr.asr.search import Path, Scores
-from qfmllr.asr.words import Word
+from qfmllr.asr.search import Path
 from qfmllr.errors import QfmllrError
 from qfmllr.io.spool import Spool
 from qfmllr.model.fit import features_misfit
-from qfmllr.model.gmm import Scorer
-from qfmllr.model.posteriors import Posteriors
-from qfmllr.model.results import FeatureTransforms
-from qfmllr.model.transforms import TransformedScorer, apply_transform
+from qfmllr.tables.workers import ONE_THREAD, Workers
+from qfmllr.workflow.adaptation.features import SpeakerFeatures
+from qfmllr.workflow.adaptation.methods import AlignedFrames, Methods
 from qfmllr.workflow.adaptation.options import PassOptions
-from qfmllr.workflow.search.alignment import Transcript
-from qfmllr.workflow.search.searcher import Searcher, WordSpan
+from qfmllr.workflow.adaptation.review import Review
+from qfmllr.workflow.adaptation.searches import Searches
+from qfmllr.workflow.adaptation.utterances import (
+    AdaptedSpeaker,
+    Found,
+    InputUtterance,
+    Outcome,
+    Searchable,
+    either,
+    path_store,
+)
+from qfmllr.workflow.search.searcher import Searcher
 from qfmllr.workflow.system import System
-from qfmllr.workflow.system.priors import choose_prior
+from qfmllr.workflow.system.priors import ChosenPrior
 
+T = TypeVar("T")
 
-class InputUtterance(NamedTuple):
-    key: str
-    feats: Array  # (T, d) the model's features, not yet adapted
-    text: str | None  # a transcript to align to, or a reference to score the decoding on
-
-
-class _Searchable(NamedTuple):
-    key: str
-    feats: Array
-    transcript: Transcript | None
-    scored: bool  # whether its words will be compared with a reference
-
-
-class AdaptedUtterance(NamedTuple):
-    key: str
-    feats: Array  # (T, d)
-    before: Path | None  # without adaptation
-    after: Path
-    phones: Intervals
-    words: list[WordSpan]
-
-
-def _new_store() -> Spool[Any]:
-    """For utterances. Their graphs and paths take about a quarter of what their features do."""
-    return Spool(size_of=lambda utterance: utterance.feats.nbytes * 5 // 4)
-
-
-@dataclass
-class AdaptedSpeaker:
-    """Transforms and estimates are by speaker, or by utterance if each has its own."""
-
-    key: str
-    utterances: Store[AdaptedUtterance] = field(default_factory=_new_store)
-    estimates: dict[str, Estimate[FeatureTransforms]] = field(default_factory=dict)
-    failures: dict[str, str] = field(default_factory=dict)  # by utterance
-    words: list[Word] = field(default_factory=list)  # of all its transcripts
-
-    def owner_of(self, utterance: str) -> str:
-        """The key of an utterance's transform."""
-        return utterance if utterance in self.estimates else self.key
+_MUCH_DOUBT = 0.1  # of a speaker's frames; with more, a second repair follows the new estimate
 
 
 class Passes:
     """Adapts to any number of speakers, from any number of threads."""
 
-    def __init__(self, system: System, searcher: Searcher, options: PassOptions):
+    def __init__(
+        self,
+        system: System,
+        searcher: Searcher,
+        options: PassOptions,
+        frame_shift: float,
+        prior: ChosenPrior | None = None,
+    ):
         self.system, self.searcher, self.options = system, searcher, options
+        self.methods = Methods(system, searcher, options, prior)
+        self.features = SpeakerFeatures(system, self.methods.unadapted.model, options.cdf)
         self.num_passes = options.passes if options.passes >= 0 else searcher.usual_passes
-        self._prior = choose_prior(system)
-        fmllr = FmllrOptions(prior_count=self._prior.frames)
-        prior = None, self._prior.learned, self._prior.max_count
-        if options.method == "qfmllr":
-            self._estimator: Fmllr = Qfmllr(system.gmm, fmllr, QuickOptions(), *prior)
-        else:
-            self._estimator = Fmllr(system.gmm, fmllr, *prior)
-        is_silence = np.isin(system.transitions.phone_of, searcher.silence_phones)
-        self._weights = np.where(is_silence, searcher.silence_weight, 1).astype(np.float32)
-        self._split_phones = PhoneSplitter(system.transitions)
+        if not self.methods.needs_alignment:
+            self.num_passes = 0
+        last_model = self.methods.base if self.num_passes else self.methods.unadapted.model
+        judge = searcher.judge(last_model.gmm, frame_shift)
+        # Exact fMLLR is for those who want Kaldi's transforms, which come from the whole model.
+        self.searches = Searches(system, searcher, judge, "fmllr" not in options.methods)
 
     @property
     def description(self) -> str:
-        method = "Quick fMLLR" if self.options.method == "qfmllr" else "fMLLR"
-        owner = "utterance" if self.options.per_utterance else "speaker"
         passes = "1 pass" if self.num_passes == 1 else f"{self.num_passes} passes"
-        return f"The method is {method} by {owner}, with {self._prior.description}, in {passes}."
+        return f"The method is {self.methods.description}, in {passes}."
 
-    def run(self, speaker: str, utterances: Iterable[InputUtterance]) -> AdaptedSpeaker:
-        result = AdaptedSpeaker(speaker)
-        searchable = self._searchable(utterances, result)
-        if self.options.per_utterance:
-            for utterance in searchable:
-                self._adapt(utterance.key, [utterance], result)
-        else:
-            self._adapt(speaker, stored(searchable, _new_store), result)
-        return result
+    def run(
+        self, key: str, utterances: Iterable[InputUtterance], workers: Workers = ONE_THREAD
+    ) -> AdaptedSpeaker:
+        speaker = AdaptedSpeaker(key)
+        prepare = partial(self.searches.prepared, self.methods.unadapted)
+        for searchable in workers.map(prepare, self._with_transcripts(utterances, speaker)):
+            speaker.speech.append(searchable)
+        places = range(len(speaker.speech))
+        if not self.options.per_utterance:
+            _OwnerPasses(self, speaker, places, workers).run().add_to_speaker(key)
+            return speaker
+        for owner in workers.map(
+            lambda place: _OwnerPasses(self, speaker, [place], ONE_THREAD).run(), places
+        ):
+            owner.add_to_speaker(None)
+        return speaker
 
-    def _searchable(
-        self, utterances: Iterable[InputUtterance], result: AdaptedSpeaker
-    ) -> Iterator[_Searchable]:
-        for key, feats, text in utterances:
+    def _with_transcripts(
+        self, utterances: Iterable[InputUtterance], speaker: AdaptedSpeaker
+    ) -> Iterator[Searchable]:
+        for utterance in utterances:
             try:
-                transcript = self.searcher.transcript(text, seen=result.words)
+                transcript = self.searcher.transcript(utterance.text, seen=speaker.words)
             except QfmllrError as error:
-                result.failures[key] = str(error)
+                speaker.failures[utterance.key] = str(error)
             else:
-                yield _Searchable(key, feats, transcript, transcript is None and text is not None)
+                yield Searchable(utterance, transcript)
 
-    def _adapt(self, owner: str, speech: Store[_Searchable], result: AdaptedSpeaker) -> None:
-        """All the passes, for the speech that shares a transform.
 
-        Each step goes through all the utterances, which keeps its code and data in the cache.
-        """
-        unadapted = self.system.alignment_gmm
-        scorer: Scorer = unadapted
-        estimate = Estimate.kept(self._estimator.start(), 0.0, "no pass was asked for")
-        first_paths: list[Path | None] = []
-        for _ in range(self.num_passes):
-            paths = [self._path(scorer, utterance, rough=True) for utterance in speech]
-            first_paths = first_paths or paths
-            estimate = adapt(self._estimator, self._batches(scorer, speech, paths), Spool)
-            scorer = TransformedScorer(self.system.gmm, estimate.transforms.matrices[0])
+class _OwnerPasses:
+    """All the passes, for the utterances that share a transform.
 
-        paths = [self._path(scorer, utterance, rough=False) for utterance in speech]
-        if not self.num_passes:
-            first_paths = paths
-        else:  # a rough search makes errors of its own, which would flatter adaptation
-            first_paths = [
-                self._path(unadapted, utterance, rough=False) if utterance.scored else path
-                for utterance, path in zip(speech, first_paths, strict=True)
-            ]
-        for utterance, before, after in zip(speech, first_paths, paths, strict=True):
-            key, feats, transcript, _ = utterance
-            if after is None:
-                misfit = features_misfit(unadapted, feats)
-                result.failures[key] = misfit or self.searcher.failure(transcript, len(feats))
-                continue
-            phones = self._split_phones(after.alignment)
-            words = self.searcher.words(transcript, after, phones)
-            adapted = apply_transform(estimate.transforms.matrices[0], feats)
-            result.utterances.append(AdaptedUtterance(key, adapted, before, after, phones, words))
-            result.estimates[owner] = estimate
+    Each step goes through all the utterances, which keeps its code and data in the cache.
+    """
 
-    def _path(self, scorer: Scorer, utterance: _Searchable, rough: bool) -> Path | None:
-        return self.searcher.path(utterance.transcript, Scores.of(scorer, utterance.feats), rough)
+    def __init__(
+        self, passes: Passes, speaker: AdaptedSpeaker, places: Sequence[int], workers: Workers
+    ):
+        self._passes, self._methods, self._searches = passes, passes.methods, passes.searches
+        self._speaker, self._places, self._workers = speaker, places, workers
+        self._model = self._aligned_with = self._methods.unadapted
+        self._adaptation = self._methods.unchanged("no pass was asked for")
+        if passes.options.cdf:
+            self._adaptation = self._methods.matched_only()
+        self._first_paths: Spool[Path | None] | None = None
+        self._rough_paths: Spool[Path | None] = path_store()
+        self._outcomes: Spool[Outcome | None] = path_store()
 
-    def _batches(
-        self, scorer: Scorer, speech: Store[_Searchable], paths: list[Path | None]
-    ) -> Iterator[Batch]:
-        """The unadapted frames on their paths, with Gaussian posteriors from the given scorer.
+    def _speech(self, index: int) -> Searchable:
+        return self._speaker.speech[self._places[index]]
 
-        So every estimate starts afresh, and a prior pulls each toward the same place.
-        """
-        aligned = (
-            Batch(utterance.feats, Posteriors.from_alignment(path.alignment))
-            for utterance, path in zip(speech, paths, strict=True)
-            if path
+    def _of_each(self, function: Callable[[int], T]) -> Spool[T]:
+        results: Spool[T] = path_store()
+        for result in self._workers.map(function, range(len(self._places))):
+            results.append(result)
+        return results
+
+    def run(self) -> "_OwnerPasses":
+        for _ in range(self._passes.num_passes):
+            self._aligned_with, self._rough_paths = self._model, self._of_each(self._rough_path)
+            self._first_paths = self._first_paths or self._rough_paths
+            self._estimate({})
+        searched_with, searches, workers = self._model, self._searches, self._workers
+        found = self._of_each(
+            lambda index: searches.final(searched_with, self._speech(index), workers)
         )
-        for feats, by_id, _ in rebatched(aligned, self._estimator.large_batches):
-            by_pdf = by_id.mapped(self.system.transitions.pdf_of, self._weights)
-            if scorer is self.system.gmm:
-                yield Batch(feats, by_pdf)
-            else:
-                yield Batch(feats, scorer.posteriors(feats, by_pdf)[0], by_gaussian=True)
+        review = None
+        if searches.judge:
+            review = Review(searches, searches.judge, self._speech, found, workers)
+            self._repair_and_estimate_again(review)
+
+        def outcome(index: int) -> Outcome | None:
+            after = review.judged(index) if review else found[index]
+            if after is None:
+                return None
+            utterance = self._speech(index).utterance
+            if review and review.doubted:
+                # A repair makes speech a pause, so likelihoods are compared without it.
+                whole = review.as_transcribed(index) or after
+                total = searches.rescored(self._model, utterance.feats, whole.path).log_likelihood
+                after = after._replace(path=after.path._replace(log_likelihood=total))
+            return Outcome(utterance.key, self._places[index], self._before(index, after), after)
+
+        self._outcomes = self._of_each(outcome)
+        return self
+
+    def _rough_path(self, index: int) -> Path | None:
+        searchable = self._speech(index)
+        path = self._searches.rough(self._model, searchable, self._workers)
+        if path and self._first_paths is None:  # the report has its likelihood
+            return self._searches.rescored(self._model, searchable.utterance.feats, path)
+        return path
+
+    def _estimate(self, doubted: Mapping[int, Found | None]) -> None:
+        """From the rough paths; or, for a doubted utterance, the sound frames of its last path."""
+
+        def speech() -> Iterator[AlignedFrames]:
+            for index, path in enumerate(self._rough_paths):
+                utterance = self._speech(index).utterance
+                ignored = utterance.no_sound
+                if index in doubted:
+                    found = doubted[index]
+                    path = found.path if found else None
+                    ignored = either(ignored, found.doubtful_frames() if found else None)
+                if path:
+                    yield AlignedFrames(utterance.feats, path.alignment, ignored)
+
+        self._adaptation, self._model = self._methods.estimate(
+            self._aligned_with, speech, self._workers
+        )
+
+    def _repair_and_estimate_again(self, review: Review) -> None:
+        """Sound utterances keep their paths."""
+        if not review.doubted:
+            return
+        review.repair(self._model)
+        if not self._passes.num_passes:
+            return
+        self._estimate(review.doubted)
+        if review.doubted_share > _MUCH_DOUBT and review.may_repair:
+            review.repair(self._model)
+            self._estimate(review.doubted)
+        if not self._adaptation.estimate.updated and review.doubted_share == 1:
+            self._adaptation = self._adaptation._replace(
+                estimate=self._methods.unchanged("too little speech fits its transcripts").estimate
+            )
+
+    def _before(self, index: int, after: Found) -> Path | None:
+        """The path without adaptation."""
+        utterance, transcript = self._speech(index)
+        is_adapted = self._first_paths is not None or utterance.unmatched is not None
+        if is_adapted and transcript is None and utterance.text is not None:
+            # A rough search makes errors of its own, which would flatter adaptation.
+            plain = utterance.feats if utterance.unmatched is None else utterance.unmatched
+            unadapted = Searchable(utterance._replace(feats=plain), None)
+            found = self._searches.final(self._methods.unadapted, unadapted, self._workers)
+            if found and utterance.unmatched is not None:  # likelihoods compare on equal features
+                return self._searches.rescored(self._methods.unadapted, utterance.feats, found.path)
+            return found.path if found else None
+        return after.path if self._first_paths is None else self._first_paths[index]
+
+    def add_to_speaker(self, owner: str | None) -> None:
+        """`owner` is the key of the transform; None means that of the only utterance."""
+        speaker, passes = self._speaker, self._passes
+        for index, outcome in enumerate(self._outcomes):
+            if outcome:
+                speaker.outcomes.append(outcome)
+                speaker.adaptations[owner or outcome.key] = self._adaptation
+                continue
+            utterance, transcript = self._speech(index)
+            misfit = features_misfit(passes.system.alignment_gmm, utterance.feats)
+            failure = passes.searcher.failure(transcript, len(utterance.feats))
+            speaker.failures[utterance.key] = misfit or failure

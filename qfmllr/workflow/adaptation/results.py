@@ -1,117 +1,157 @@
 """The folder of results: a Kaldi data directory of adapted features, with alignments and times."""
 
-import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from qfmllr.arrays import Array
 from qfmllr.asr.text import tokens
 from qfmllr.errors import QfmllrError
-from qfmllr.frontend.front_end import Framing
-from qfmllr.io.corpora.corpus import Corpus
 from qfmllr.io.ctm import ctm_lines
-from qfmllr.io.files import put_object
+from qfmllr.io.files import write_object
 from qfmllr.io.folders import StagedFolder, file_name
-from qfmllr.io.kaldi.objects import INT_VECTOR, MATRIX, TOKENS, to_bytes
+from qfmllr.io.growing_files import GrowingFiles
+from qfmllr.io.kaldi.objects import INT_VECTOR, MATRIX, TOKENS, VECTOR
 from qfmllr.io.report import write_report
+from qfmllr.io.verdicts import UTTERANCES_HEADER, WORDS_HEADER, utterance_line, word_lines
 from qfmllr.model.report import Report
+from qfmllr.model.results import ModelTransforms
 from qfmllr.model.transforms import log_det
-from qfmllr.tables.job import Job
 from qfmllr.workflow.adaptation.options import CorpusOptions
-from qfmllr.workflow.adaptation.passes import AdaptedSpeaker, AdaptedUtterance
+from qfmllr.workflow.adaptation.passes import Passes
+from qfmllr.workflow.adaptation.record import SpeakerRecord, Written
+from qfmllr.workflow.adaptation.speech import CorpusSpeech, SpeakerResult
 from qfmllr.workflow.adaptation.textgrids import TextGrids
+from qfmllr.workflow.adaptation.utterances import Adaptation, Outcome
 from qfmllr.workflow.derived_data import adapted_notes
-from qfmllr.workflow.search.searcher import Searcher
 
 _ARCHIVE = "feats.ark"
 
 
 class Results:
-    """Takes speakers one after another. The job commits the files, and then the folder appears."""
+    """Takes speakers one after another, after those that an earlier run `finished`."""
 
     def __init__(
         self,
-        job: Job,
         folder: StagedFolder,
-        corpus: Corpus,
-        searcher: Searcher,
-        framing: Framing,
+        speech: CorpusSpeech,
+        passes: Passes,
         options: CorpusOptions,
+        binary: bool,
+        finished: Sequence[SpeakerRecord],
     ):
-        self._folder, self._source, self._searcher = folder, corpus.data, searcher
-        self._frame_shift, self._options = framing.shift, options
-        self._binary, draft = job.binary, folder.draft
-        self._feats = job.output(f"{draft}/{_ARCHIVE}")
-        self._transforms = job.write(f"ark:{draft}/trans.ark", MATRIX)
-        self._alignments = job.write(f"ark:{draft}/ali.ark", INT_VECTOR)
-        self._words = job.output(f"{draft}/words.ctm")
-        self._phones = job.output(f"{draft}/phones.ctm")
-        if searcher.decodes:
-            self._hypotheses = job.write(f"ark,t:{draft}/hyp.txt", TOKENS)
+        self._folder, self._source, self._passes = folder, speech.corpus.data, passes
+        self._searcher, self._binary, self._npy = passes.searcher, binary, options.npy
+        framing, draft = speech.source.framing, folder.draft
+        self._shift = framing.shift
+        self._files = GrowingFiles(draft, finished[-1].file_sizes if finished else {})
+        self._written: dict[str, Written] = {}
+        for record in finished:
+            self._written |= record.written
+        if not (finished or self._searcher.decodes):
+            self._files.write_text("utterances.tsv", UTTERANCES_HEADER)
+            self._files.write_text("words.tsv", WORDS_HEADER)
         if options.npy:
-            os.mkdir(draft / "npy")
+            (draft / "npy").mkdir(exist_ok=True)
+            kept = {file_name(key, ".npy") for key in self._written}
+            for path in (draft / "npy").iterdir():
+                if path.name not in kept:
+                    path.unlink()
         self._textgrids: TextGrids | None = None
         if (mirror := options.textgrid_names == "input") or options.textgrid:
-            self._textgrids = TextGrids(draft / "textgrids", corpus, searcher, framing, mirror)
-        self._offsets: dict[str, int] = {}
-        self._tables: dict[str, dict[str, str]] = {"utt2num_frames": {}, "utt2logdet": {}}
-        self._spoken: dict[str, str] = {}
+            self._textgrids = TextGrids(
+                draft / "textgrids", speech.corpus, self._searcher, framing, mirror
+            )
+            if folder.is_resumed:
+                self._textgrids.go_on_after({record.row.speaker for record in finished})
 
-    def add(self, speaker: AdaptedSpeaker) -> None:
+    def add(self, result: SpeakerResult, record: SpeakerRecord) -> None:
+        """Write a speaker, and note in its record what was written."""
+        speaker, log_dets = result.speaker, {}
         if self._textgrids:
             self._textgrids.add(speaker)
-        log_dets = {}
-        for owner, estimate in speaker.estimates.items():
-            transform = estimate.transforms.matrices[0].astype(np.float32)
-            self._transforms.write(owner, transform)
-            log_dets[owner] = f"{log_det(transform):.9g}"
-        for utterance in speaker.utterances:
-            key = utterance.key
-            self._write_features(key, utterance.feats)
-            self._write_path(utterance)
-            self._tables["utt2num_frames"][key] = str(len(utterance.feats))
-            self._tables["utt2logdet"][key] = log_dets[speaker.owner_of(key)]
+            record.is_checkpoint = self._textgrids.are_all_written
+        if result.cdf_map and speaker.adaptations:
+            from qfmllr.io.cdf import CDF_MAP
 
-    def _write_features(self, key: str, feats: Array) -> None:
-        self._feats.write(to_bytes(key) + b" ")
-        self._offsets[key] = self._feats.written
-        put_object(self._feats, MATRIX, feats, self._binary)
-        if self._options.npy:
+            self._put("cdf_maps.ark", speaker.key, CDF_MAP, result.cdf_map)
+        for owner, adaptation in speaker.adaptations.items():
+            self._write_adaptation(owner, adaptation)
+            log_dets[owner] = f"{log_det(adaptation.transform):.9g}"
+        for outcome, _, feats in speaker.with_features():
+            offset = self._write_features(outcome.key, feats)
+            self._write_path(speaker.key, outcome)
+            spoken = (
+                "" if self._searcher.decodes else " ".join([w.word for w in outcome.after.words])
+            )
+            log_det_of = log_dets[speaker.owner_of(outcome.key)]
+            record.written[outcome.key] = Written(offset, len(feats), log_det_of, spoken)
+        self._written |= record.written
+        record.file_sizes = self._files.flush()
+
+    def _put(self, name: str, key: str, codec: Any, value: Any) -> int:
+        return self._files.write_entry(name, key, codec, value, self._binary)
+
+    def _write_adaptation(self, owner: str, adaptation: Adaptation) -> None:
+        self._put("trans.ark", owner, MATRIX, adaptation.transform)
+        if adaptation.ivector is not None:
+            self._put("ivectors.ark", owner, VECTOR, adaptation.ivector)
+        if adaptation.mllr:
+            from qfmllr.io.kaldi.transforms import transforms_codec
+
+            codec = transforms_codec(ModelTransforms, by_class=True)
+            self._put("mllr.ark", owner, codec, adaptation.mllr)
+
+    def _write_features(self, key: str, feats: Array) -> int:
+        if self._npy:
             try:
                 with open(self._folder.draft / "npy" / file_name(key, ".npy"), "xb") as file:
                     np.save(file, feats)
             except OSError as error:
                 raise QfmllrError(f"cannot write '{key}' in npy/: {error.strerror}") from None
+        return self._put(_ARCHIVE, key, MATRIX, feats)
 
-    def _write_path(self, utterance: AdaptedUtterance) -> None:
-        key = utterance.key
-        self._alignments.write(key, utterance.after.alignment)
-        phones = self._searcher.named_phones(utterance.phones)
-        words = (span[:3] for span in utterance.words)
-        self._phones.write(to_bytes(ctm_lines(key, phones, self._frame_shift)))
-        self._words.write(to_bytes(ctm_lines(key, words, self._frame_shift)))
+    def _write_path(self, speaker: str, outcome: Outcome) -> None:
+        key, found, files, shift = outcome.key, outcome.after, self._files, self._shift
+        self._put("ali.ark", key, INT_VECTOR, found.path.alignment)
+        phones = self._searcher.named_phones(found.phones)
+        files.write_text("phones.ctm", ctm_lines(key, phones, shift))
+        files.write_text("words.ctm", ctm_lines(key, (span[:3] for span in found.words), shift))
         if self._searcher.decodes:
-            self._hypotheses.write(key, self._searcher.hypothesis(utterance.after))
-        else:
-            self._spoken[key] = " ".join([span.word for span in utterance.words])
+            files.write_entry("hyp.txt", key, TOKENS, self._searcher.hypothesis(found.path), False)
+        if verdict := found.verdict:
+            seconds = outcome.num_frames * shift
+            files.write_text("utterances.tsv", utterance_line(key, speaker, seconds, verdict))
+            files.write_text("words.tsv", word_lines(key, verdict.words, shift))
 
     def _text(self, given: Mapping[str, str]) -> dict[str, str]:
         """The words as they were aligned; else the references, if every utterance has one."""
-        if self._spoken or not self._offsets.keys() <= given.keys():
-            return self._spoken
-        return {key: " ".join(tokens(given[key])) for key in self._offsets}
+        if not self._searcher.decodes:
+            return {key: each.spoken for key, each in self._written.items()}
+        if not self._written.keys() <= given.keys():
+            return {}
+        return {key: " ".join(tokens(given[key])) for key in self._written}
+
+    def close(self) -> None:
+        self._files.close()
 
     def finish(self, report: Report) -> None:
         """Write the tables. feats.scp names the folder's target, which must by now be settled."""
-        source, archive = self._source, self._folder.target / _ARCHIVE
+        source, draft, written = self._source, self._folder.draft, self._written.items()
+        archive = self._folder.target / _ARCHIVE
         tables = {name: own for name, own in source.tables.items() if name != "cmvn.scp"}
-        tables |= self._tables
-        tables["feats.scp"] = {key: f"{archive}:{at}" for key, at in self._offsets.items()}
+        tables["feats.scp"] = {key: f"{archive}:{each.offset}" for key, each in written}
+        tables["utt2num_frames"] = {key: str(each.num_frames) for key, each in written}
+        tables["utt2logdet"] = {key: each.log_det for key, each in written}
         if text := self._text(tables.pop("text", {})):
             tables["text"] = text
-        notes = adapted_notes(source) | {"frame_shift": [f"{self._frame_shift:g}"]}
-        data = replace(source, tables=tables, notes=notes)
-        data.only(self._offsets).write(str(self._folder.draft))
-        write_report(str(self._folder.draft), report)
+        notes = adapted_notes(source) | {"frame_shift": [f"{self._shift:g}"]}
+        replace(source, tables=tables, notes=notes).only(self._written).write(str(draft))
+        model_methods = self._passes.methods.model_methods
+        if model_methods and model_methods.tree:
+            from qfmllr.io.kaldi.regtree import REGTREE
+
+            write_object(f"{draft}/regtree", REGTREE, model_methods.tree, self._binary)
+        write_report(str(draft), report)

@@ -1,7 +1,7 @@
 """A corpus's static features, a speaker at a time: from its audio, or from its feats.scp."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from typing import Any, Protocol
@@ -23,6 +23,7 @@ from qfmllr.io.spool import Spool
 from qfmllr.io.text import split_fields
 from qfmllr.tables.features import LARGEST
 from qfmllr.tables.job import Job
+from qfmllr.tables.workers import Workers
 from qfmllr.workflow.system import System
 
 
@@ -33,8 +34,8 @@ class CepstraSource(Protocol):
     table: str  # the one that lists the utterances
     framing: Framing
 
-    def of_speaker(self, speaker: str) -> Iterator[Cepstra]:
-        """All of a speaker's utterances, in their order."""
+    def cepstra(self, keys: Sequence[str], workers: Workers) -> Iterator[Cepstra]:
+        """Those of some utterances of one speaker, in order."""
 
     def cmvn(self, speaker: str) -> Array | None:
         """The statistics of mean removal, if the corpus has its own."""
@@ -115,16 +116,15 @@ class FromAudio:
         return segments, failed
 
     def _cepstra(
-        self, segments: list[Segment], map_function: Callable[..., Iterator[Any]] = map
+        self, segments: list[Segment], map_function: Callable[..., Iterator[Any]]
     ) -> Iterator[Cepstra]:
         return segment_cepstra(
             segments, self._locations, self._front_end, self._warps, map_function
         )
 
-    def of_speaker(self, speaker: str) -> Iterator[Cepstra]:
-        keys = self._corpus.data.spk2utt[speaker]
+    def cepstra(self, keys: Sequence[str], workers: Workers) -> Iterator[Cepstra]:
         segments, failed = self._segments(key for key in keys if key not in self._places)
-        computed = self._cepstra(segments)
+        computed = self._cepstra(segments, workers.map)
         for key in keys:
             if key in self._places:
                 yield self._shared[self._places[key]]
@@ -169,9 +169,9 @@ class FromFeatures:
             raise QfmllrError(f"the features hold NaN, infinity or a value beyond {LARGEST:g}")
         return feats
 
-    def of_speaker(self, speaker: str) -> Iterator[Cepstra]:
+    def cepstra(self, keys: Sequence[str], workers: Workers) -> Iterator[Cepstra]:
         with closing(Loader()) as loader:
-            for key in self._data.spk2utt[speaker]:
+            for key in keys:
                 try:
                     yield Cepstra(key, self._read(loader, key))
                 except QfmllrError as error:

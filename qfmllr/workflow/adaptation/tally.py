@@ -1,30 +1,36 @@
 """Did it help, whom, and what was lost: the sums behind the report and the exit status."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 
 from qfmllr.adapt.estimator import KEEPING_START
-from qfmllr.asr.wer import word_errors
 from qfmllr.io.logs import LoggedWarning
 from qfmllr.io.text import split_fields
 from qfmllr.model.fit import gain_misfit, likelihood_misfit
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.report import Report, SpeakerReport
-from qfmllr.workflow.adaptation.passes import AdaptedSpeaker
+from qfmllr.model.report import DoubtfulUtterance, Report, SpeakerReport
+from qfmllr.workflow.adaptation.record import SpeakerRecord
+from qfmllr.workflow.adaptation.speech import CorpusSpeech, SpeakerResult
+from qfmllr.workflow.adaptation.utterances import AdaptedSpeaker
 from qfmllr.workflow.job_logs import MOST_LOST, commonest
 from qfmllr.workflow.search.searcher import Searcher
+
+MOST_DOUBTFUL = 20  # utterances that the report shows
+_WORST_NAMED = 3  # in the log
 
 
 def _note(speaker: AdaptedSpeaker) -> str:
     """Why a speaker, or some utterances with transforms of their own, stayed unadapted."""
-    if not speaker.estimates:
+    estimates = [each.estimate for each in speaker.adaptations.values()]
+    if not estimates:
         return f"every utterance was skipped; the first: {next(iter(speaker.failures.values()))}"
-    kept = [estimate for estimate in speaker.estimates.values() if not estimate.updated]
+    kept = [estimate for estimate in estimates if not estimate.updated]
     if not kept:
         return ""
     cause = "; ".join(kept[0].warnings).replace(f"{KEEPING_START}: ", "")
-    if len(speaker.estimates) == 1:
+    if len(estimates) == 1:
         return cause
-    return f"{len(kept)} of {len(speaker.estimates)} utterances are unadapted; the first: {cause}"
+    return f"{len(kept)} of {len(estimates)} utterances are unadapted; the first: {cause}"
 
 
 def speaker_report(
@@ -34,17 +40,17 @@ def speaker_report(
     num_utterances = num_frames = compared_frames = 0
     loglike_before = loglike_after = 0.0
     counts = []  # of words, errors before and errors after
-    for key, feats, before, after, _, _ in speaker.utterances:
+    for key, _, before, (after, *_) in speaker.outcomes:
         num_utterances += 1
-        num_frames += len(feats)
+        num_frames += len(after.alignment)
         if before is None:
             continue
-        compared_frames += len(feats)
+        compared_frames += len(after.alignment)
         loglike_before += before.log_likelihood
         loglike_after += after.log_likelihood
         if searcher.decodes and key in references:
             said = split_fields(references[key])
-            first, last = (word_errors(said, searcher.hypothesis(p), True) for p in (before, after))
+            first, last = (searcher.errors(said, path) for path in (before, after))
             counts.append((first.words, first.errors, last.errors))
 
     row = SpeakerReport(
@@ -52,7 +58,7 @@ def speaker_report(
         num_utterances,
         len(speaker.failures),
         num_frames * frame_shift,
-        adapted=any(estimate.updated for estimate in speaker.estimates.values()),
+        adapted=any(each.estimate.updated for each in speaker.adaptations.values()),
         note=_note(speaker),
     )
     if compared_frames:
@@ -64,6 +70,78 @@ def speaker_report(
         words, errors_before, errors_after = map(sum, zip(*counts, strict=True))
         row = row._replace(words=words, errors_before=errors_before, errors_after=errors_after)
     return row
+
+
+def _worst(utterances: list[DoubtfulUtterance]) -> list[DoubtfulUtterance]:
+    return sorted(utterances, key=lambda each: (-each.suspect_seconds, each.score))[:MOST_DOUBTFUL]
+
+
+def speaker_record(result: SpeakerResult, speech: CorpusSpeech) -> SpeakerRecord:
+    speaker, shift = result.speaker, speech.source.framing.shift
+    flagged, doubtful = {}, []
+    for outcome in speaker.outcomes:
+        if (verdict := outcome.after.verdict) and verdict.flag:
+            flagged[outcome.key] = verdict.flag
+            doubtful.append(
+                DoubtfulUtterance.of(outcome.key, verdict, shift, speech.place(outcome.key))
+            )
+    return SpeakerRecord(
+        speaker_report(speaker, speech.searcher, speech.texts, shift),
+        speaker.failures,
+        {key: result.seconds[key] for key in speaker.failures if key in result.seconds},
+        result.warnings,
+        sorted(speech.searcher.problems.copy()),
+        flagged,
+        _worst(doubtful),
+    )
+
+
+@dataclass
+class Totals:
+    """The sum of the speakers' records."""
+
+    rows: list[SpeakerReport] = field(default_factory=list)
+    skipped: dict[str, str] = field(default_factory=dict)
+    failed_seconds: dict[str, float] = field(default_factory=dict)
+    audio_warnings: list[tuple[str, str]] = field(default_factory=list)
+    flagged: dict[str, str] = field(default_factory=dict)
+    most_doubtful: list[DoubtfulUtterance] = field(default_factory=list)
+
+    def add(self, record: SpeakerRecord) -> None:
+        self.rows.append(record.row)
+        self.failed_seconds |= record.failed_seconds
+        self.audio_warnings += record.audio_warnings
+        self.flagged |= record.flagged
+        self.most_doubtful = _worst(self.most_doubtful + record.most_doubtful)
+
+
+def doubt_warnings(report: Report) -> Iterator[str]:
+    flagged, total = len(report.flagged), report.total.utterances
+    if 2 * flagged > total > 1:
+        yield (
+            "MOST TRANSCRIPTS DO NOT FIT THEIR SPEECH: check that each belongs to its recording "
+            "and is not shifted by one, and that the lexicon, the language and the front end "
+            "(mfcc.conf) are the model's; the speech may also be very noisy or unlike the model's"
+        )
+    if flagged:
+        worst = ", ".join(f"'{each.key}'" for each in report.most_doubtful[:_WORST_NAMED])
+        yield (
+            f"{flagged} of {total} utterances are flagged as doubtful, the worst being {worst}; "
+            "report.html shows where, and utterances.tsv lists them all"
+        )
+
+
+def more_errors(total: SpeakerReport) -> str | None:
+    """A warning, if decoding made more errors with adaptation than without."""
+    before, after = total.errors_before or 0, total.errors_after or 0
+    if not total.words or after <= before:
+        return None
+    return (
+        f"ADAPTATION RAISED THE WORD ERRORS, from {before / total.words:.1%} to "
+        f"{after / total.words:.1%}; when the first search is mostly wrong, adaptation learns its "
+        "errors. Check that the graph and the front end suit the speech, or adapt the model "
+        "itself to some transcribed speech"
+    )
 
 
 def misfit(gmm: Gmm, row: SpeakerReport) -> str | None:

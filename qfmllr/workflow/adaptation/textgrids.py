@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+from qfmllr.asr.intervals import WordSpan
 from qfmllr.asr.text import APOSTROPHES, HYPHENS
 from qfmllr.errors import QfmllrError
 from qfmllr.frontend.front_end import Framing
@@ -17,8 +18,8 @@ from qfmllr.io.corpora.mirror import mirrored_names
 from qfmllr.io.corpora.textgrid import Interval, Tier, textgrid_bytes
 from qfmllr.io.folders import file_name
 from qfmllr.io.text import split_fields
-from qfmllr.workflow.adaptation.passes import AdaptedSpeaker, AdaptedUtterance
-from qfmllr.workflow.search.searcher import Searcher, WordSpan
+from qfmllr.workflow.adaptation.utterances import AdaptedSpeaker, Outcome
+from qfmllr.workflow.search.searcher import Searcher
 
 _POSITIONS = ("_B", "_E", "_I", "_S")
 _OPENING_BRACKETS = ("[", "{", "<", "(")
@@ -31,6 +32,7 @@ class _Aligned(NamedTuple):
 
     words: list[Interval]
     phones: list[Interval]
+    doubtful: list[Interval]
 
     @property
     def start(self) -> float:
@@ -89,13 +91,14 @@ def _as_typed(words: list[WordSpan], transcript: str) -> list[WordSpan]:
 
 def _lanes(utterances: list[_Aligned]) -> list[_Aligned]:
     """A speaker's utterances end to end. A tier cannot overlap itself, so some may need another."""
-    lanes = [_Aligned([], [])]
+    lanes = [_Aligned([], [], [])]
     for utterance in sorted(utterances, key=lambda each: each.start):
         lane = next((lane for lane in lanes if lane.end <= utterance.start), None)
         if lane is None:
-            lanes.append(lane := _Aligned([], []))
+            lanes.append(lane := _Aligned([], [], []))
         lane.words.extend(utterance.words)
         lane.phones.extend(utterance.phones)
+        lane.doubtful.extend(utterance.doubtful)
     return lanes
 
 
@@ -106,7 +109,7 @@ class TextGrids:
         self, folder: Path, corpus: Corpus, searcher: Searcher, framing: Framing, mirror: bool
     ):
         """With `mirror`, files have their recordings' folders and names, and else their keys."""
-        folder.mkdir()
+        folder.mkdir(exist_ok=True)
         self._folder, self._corpus = folder, corpus
         self._searcher, self._framing = searcher, framing
         self._plain_names = _without_positions(searcher.phone_names)
@@ -153,15 +156,16 @@ class TextGrids:
             times[-1] = end
         return times
 
-    def _aligned(self, utterance: AdaptedUtterance, times: list[float]) -> _Aligned:
+    def _aligned(self, outcome: Outcome, times: list[float]) -> _Aligned:
         """Silence between words is left blank, as in MFA's TextGrids."""
 
         def interval(label: str, start: int, end: int) -> Interval:
             return Interval(round(times[start], _DIGITS), round(times[end], _DIGITS), label)
 
+        utterance = outcome.after
         words = [word for word in utterance.words if word.end > word.start]
         if not self._searcher.decodes:
-            words = _as_typed(words, self._corpus.data.tables["text"][utterance.key])
+            words = _as_typed(words, self._corpus.data.tables["text"][outcome.key])
         in_word = bytearray(len(times))
         for word in words:
             in_word[word.start : word.end] = b"\1" * (word.end - word.start)
@@ -171,16 +175,36 @@ class TextGrids:
             for number, (name, start, end) in zip(utterance.phones.labels, named, strict=True)
             if in_word[start] or number not in self._silences
         ]
-        return _Aligned([interval(word.typed, word.start, word.end) for word in words], phones)
+        doubtful = utterance.verdict.doubtful if utterance.verdict else ()
+        return _Aligned(
+            [interval(word.typed, word.start, word.end) for word in words],
+            phones,
+            [interval(cause, start, end) for start, end, cause in doubtful],
+        )
+
+    def _path(self, recording: str) -> Path:
+        return self._folder / (self._names.get(recording) or file_name(recording, _SUFFIX))
+
+    @property
+    def are_all_written(self) -> bool:
+        """Whether no recording is waiting for another speaker."""
+        return not self._open
+
+    def go_on_after(self, finished: set[str]) -> None:
+        """Take up a killed run, after these speakers."""
+        for recording, speakers in self._speakers.items():
+            speakers.update(dict.fromkeys(finished.intersection(speakers), True))
+            if not all(speakers.values()):
+                self._path(recording).unlink(missing_ok=True)
 
     def add(self, speaker: AdaptedSpeaker) -> None:
-        for utterance in speaker.utterances:
+        for utterance in speaker.outcomes:
             segment = self._segments[utterance.key]
             if segment.recording not in self._open:
                 duration = self._duration(segment.recording)
                 self._open[segment.recording] = _Recording(duration, {}, [])
             recording = self._open[segment.recording]
-            times = self._boundaries(segment, len(utterance.feats), recording.duration)
+            times = self._boundaries(segment, utterance.num_frames, recording.duration)
             recording.by_speaker.setdefault(speaker.key, []).append(self._aligned(utterance, times))
             recording.ends.append(times[-1])
         own = (self._segments[key].recording for key in self._corpus.data.spk2utt[speaker.key])
@@ -190,7 +214,7 @@ class TextGrids:
                 self._write(key, self._open.pop(key))
 
     def _write(self, key: str, recording: _Recording) -> None:
-        tiers, speakers = [], self._speakers[key]
+        tiers, doubts, speakers = [], [], self._speakers[key]
         for speaker in speakers:
             name = self._corpus.speaker_names.get(speaker, speaker)
             prefix = f"{name} - " if len(speakers) > 1 else ""
@@ -198,11 +222,13 @@ class TextGrids:
                 suffix = f" ({number})" if number > 1 else ""
                 tiers.append(Tier(f"{prefix}words{suffix}", lane.words))
                 tiers.append(Tier(f"{prefix}phones{suffix}", lane.phones))
+                if lane.doubtful:
+                    doubts.append(Tier(f"{prefix}doubtful{suffix}", lane.doubtful))
         duration = round(max(recording.duration or 0.0, *recording.ends), _DIGITS)
-        path = self._folder / (self._names.get(key) or file_name(key, _SUFFIX))
+        path = self._path(key)
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             with open(path, "xb") as file:
-                file.write(textgrid_bytes(tiers, duration))
+                file.write(textgrid_bytes(tiers + doubts, duration))
         except OSError as error:
             raise QfmllrError(f"cannot write '{key}' in textgrids/: {error.strerror}") from None

@@ -2,13 +2,16 @@
 
 from collections.abc import Iterable
 
-from qfmllr.asr.intervals import Intervals, transcript_intervals
+from qfmllr.asr.intervals import Intervals, WordSpan, transcript_intervals
 from qfmllr.asr.search import Beam, Path, Scores
 from qfmllr.asr.words import Word, WordTally
 from qfmllr.errors import QfmllrError
+from qfmllr.model.gmm import Gmm
+from qfmllr.tables.workers import Workers
 from qfmllr.workflow.search.alignment import BestPaths, Transcript
+from qfmllr.workflow.search.judge import Judge
 from qfmllr.workflow.search.options import Limits, SearchOptions
-from qfmllr.workflow.search.searcher import Searcher, WordSpan
+from qfmllr.workflow.search.searcher import Searcher
 from qfmllr.workflow.system import System
 
 
@@ -19,6 +22,7 @@ class Aligner(Searcher):
         self.graphs, source, silence_phones = system.open_lexicon()
         super().__init__(system, self.graphs.phone_names, silence_phones)
         self.description = f"aligned to the transcripts with '{source}'"
+        self._system, self._may_repair = system, options.repair
         self._wide_beam_frames = system.wide_beam_seconds / system.framing.shift
 
         def best_paths(usual_beam: float) -> BestPaths:
@@ -30,6 +34,13 @@ class Aligner(Searcher):
 
         self._usual, self._wide = best_paths(10.0), best_paths(40.0)
 
+    def words_of(self, text: str) -> list[Word]:
+        return self.graphs.words(text)
+
+    def judge(self, gmm: Gmm, frame_shift: float) -> Judge:
+        transitions, silences = self._system.transitions, self.silence_phones
+        return Judge(transitions, self.graphs, silences, gmm, frame_shift, self._may_repair)
+
     def transcript(self, text: str | None, seen: list[Word]) -> Transcript:
         if text is None:
             raise QfmllrError("it has no transcript")
@@ -37,10 +48,16 @@ class Aligner(Searcher):
         seen += words
         return self._usual.transcript(words)
 
-    def path(self, transcript: Transcript | None, scores: Scores, rough: bool) -> Path | None:
+    def prepared(self, transcript: Transcript | None, scores: Scores) -> Transcript:
+        assert transcript is not None
+        return self._usual.with_cuts(transcript, scores)
+
+    def path(
+        self, transcript: Transcript | None, scores: Scores, rough: bool, workers: Workers
+    ) -> Path | None:
         assert transcript is not None
         is_long = len(scores.frames) > self._wide_beam_frames
-        return (self._wide if is_long else self._usual).path(transcript, scores)
+        return (self._wide if is_long else self._usual).path(transcript, scores, workers)
 
     def words(self, transcript: Transcript | None, path: Path, phones: Intervals) -> list[WordSpan]:
         assert transcript is not None

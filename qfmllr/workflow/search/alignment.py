@@ -1,14 +1,19 @@
 """The one aligner: from a transcript's words and frames of any length to the best path."""
 
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 from qfmllr.asr import anchors
+from qfmllr.asr.anchors import Cut
 from qfmllr.asr.search import Beam, Path, Scores, Search
 from qfmllr.asr.transcripts import TranscriptGraphs
 from qfmllr.asr.words import Word, WordTally
 from qfmllr.model.graph import Graph
 from qfmllr.model.transitions import TransitionModel
+from qfmllr.tables.workers import ONE_THREAD, Workers
+
+_MOST_MERGES = 4  # of a piece that fails with its neighbours
 
 
 class GraphSource(Protocol):
@@ -24,6 +29,7 @@ class GraphSource(Protocol):
 class Transcript(NamedTuple):
     words: list[Word]
     graph: Graph
+    cuts: Sequence[Cut] = ()  # of long speech, from its start to its end; see `with_cuts`
 
 
 class BestPaths:
@@ -43,21 +49,45 @@ class BestPaths:
     def transcript(self, words: list[Word]) -> Transcript:
         return Transcript(words, self.source.graph(words))
 
-    def path(self, transcript: Transcript, scores: Scores) -> Path | None:
-        search, words = self._search_of(transcript.graph), transcript.words
+    def with_cuts(self, transcript: Transcript, scores: Scores) -> Transcript:
+        """Long speech is cut at anchors, once for all passes. Other speech has no cuts."""
         # Anchors need a lexicon: a decoding graph may not produce a part of a transcript.
         if len(scores.frames) <= anchors.WINDOW or not isinstance(self.source, TranscriptGraphs):
-            return search.complete_path(scores, self._beams)
-        in_pieces = anchors.LongAlignment(
+            return transcript
+        words = transcript.words
+        cuts = anchors.find_cuts(
             scores, len(words), lambda part: self.source.graph(words[part]), self._search_of
         )
-        # A whole search may lose its way for a while, and repeated text may mislead the anchors.
-        found = [in_pieces.path(self._beams), search.complete_path(scores, self._beams[:1])]
-        best = min(filter(None, found), key=self._cost, default=None)
-        return best or search.complete_path(scores, self._beams[1:2])
+        return transcript._replace(cuts=cuts)
 
-    def _cost(self, path: Path) -> float:
-        return path.graph_cost - self._acoustic_scale * path.log_likelihood
+    def path(
+        self, transcript: Transcript, scores: Scores, workers: Workers = ONE_THREAD
+    ) -> Path | None:
+        if not transcript.cuts:
+            transcript = self.with_cuts(transcript, scores)
+        if len(transcript.cuts) > 2 and (path := self._in_pieces(transcript, scores, workers)):
+            return path
+        beams = self._beams[:2] if transcript.cuts else self._beams  # a third would take minutes
+        return self._search_of(transcript.graph).complete_path(scores, beams)
+
+    def _in_pieces(self, transcript: Transcript, scores: Scores, workers: Workers) -> Path | None:
+        """None if some words fit neither their piece nor a wider one."""
+
+        def align(piece: tuple[Cut, Cut]) -> Path | None:
+            start, stop = piece
+            search = self._search_of(self.source.graph(transcript.words[start.word : stop.word]))
+            return search.complete_path(scores.part(start.frame, stop.frame), self._beams)
+
+        cuts, paths = list(transcript.cuts), dict[tuple[Cut, Cut], Path | None]()
+        for _ in range(1 + _MOST_MERGES):
+            new = [piece for piece in pairwise(cuts) if piece not in paths]
+            paths.update(zip(new, workers.map(align, new), strict=True))
+            found = [(piece[0], path) for piece in pairwise(cuts) if (path := paths[piece])]
+            if len(found) == len(cuts) - 1:
+                return anchors.joined(found)
+            wrong = {cut for piece in pairwise(cuts) if not paths[piece] for cut in piece}
+            cuts = [cuts[0], *(cut for cut in cuts[1:-1] if cut not in wrong), cuts[-1]]
+        return None
 
     def _search_of(self, graph: Graph) -> Search:
         return Search(graph, self._transitions, self._num_pdfs, self._acoustic_scale)

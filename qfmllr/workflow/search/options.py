@@ -8,19 +8,21 @@ from qfmllr.settings import Settings, option_name, setting
 
 @dataclass(frozen=True)
 class SearchOptions(Settings):
-    """Search"""
+    heading = "The search"
 
     acoustic_scale: float = setting(
         -1.0,
-        "The weight of log-likelihoods. Negative means 0.1 to align (0.083333 with an MFA model), "
-        "and 0.0667 to decode.",
+        "The weight of log-likelihoods.",
+        shown_default="0.1 to align, or 0.083333 with an MFA model; 0.0667 to decode",
     )
     beam: float = setting(
-        -1.0, "Beam of the final pass. Negative means 10 to align, and 13 to decode."
+        -1.0, "Beam of the final pass.", shown_default="10 to align, 13 to decode"
     )
     max_active: int = setting(
-        -1,
-        "The most states in the final pass. Negative means 2000 to align, and 600 to decode.",
+        -1, "The most states in the final pass.", shown_default="2000 to align, 600 to decode"
+    )
+    repair: bool = setting(
+        True, "Align doubtful utterances again, with room for wrong or missing text."
     )
 
     def __post_init__(self) -> None:

@@ -2,17 +2,21 @@
 
 import os
 from collections.abc import Iterator
+from functools import cached_property
 
-from qfmllr.asr.intervals import Intervals, WordFinder
+from qfmllr.asr.intervals import Intervals, WordFinder, WordSpan
 from qfmllr.asr.search import Beam, Path, Scores, Search
+from qfmllr.asr.text import normalize
+from qfmllr.asr.wer import WordErrors, word_errors
 from qfmllr.asr.words import Word, WordTally
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi import recipe
 from qfmllr.io.kaldi.config import read_settings
 from qfmllr.io.kaldi.lang import read_symbols
+from qfmllr.tables.workers import Workers
 from qfmllr.workflow.search.alignment import Transcript
 from qfmllr.workflow.search.options import Limits, SearchOptions
-from qfmllr.workflow.search.searcher import Searcher, WordSpan
+from qfmllr.workflow.search.searcher import Searcher
 from qfmllr.workflow.system import System
 from qfmllr.workflow.system.decoding_graph import read_decoding_graph
 
@@ -29,7 +33,7 @@ class Recogniser(Searcher):
         limits = limits.overridden_by(options)
         self._search = Search(graph, system.transitions, system.gmm.num_pdfs, limits.acoustic_scale)
         self._beam = Beam(limits.beam, limits.max_active)
-        self._rough_beam = Beam(limits.beam * 0.8, max(limits.max_active // 4, 20))
+        self._rough_beam = self._beam.narrowed()
 
         places = [path, *filter(None, [recipe.find_lang(system.path)])]
         tables = (f"{place}/phones.txt" for place in places)
@@ -38,20 +42,38 @@ class Recogniser(Searcher):
         names = {number: phone for phone, number in phones.items()}
         super().__init__(system, names, system.silence_phones(path, names))
         self._finder: WordFinder | None = None
-        self._why_rough: set[str] = set()
         try:
             self._finder = WordFinder(*_with_same_words(places))
         except QfmllrError as error:
-            self._why_rough.add(str(error))
+            self.problems.add(str(error))
 
     def transcript(self, text: str | None, seen: list[Word]) -> None:
         return None
 
-    def path(self, transcript: Transcript | None, scores: Scores, rough: bool) -> Path | None:
+    def path(
+        self, transcript: Transcript | None, scores: Scores, rough: bool, workers: Workers
+    ) -> Path | None:
         return self._search.best_path(scores, self._rough_beam if rough else self._beam)
 
     def hypothesis(self, path: Path) -> list[str]:
         return [self._words[number] for number in path.words.tolist()]
+
+    @cached_property
+    def _vocabulary(self) -> set[str]:
+        return set(self._words.values())
+
+    @cached_property
+    def _normalized_vocabulary(self) -> set[str]:
+        return set(normalize(" ".join(self._vocabulary)))
+
+    def errors(self, reference: list[str], path: Path) -> WordErrors:
+        """As compute-wer counts them, unless the reference has other spellings than the graph."""
+        is_typed = any(
+            self._normalized_vocabulary.issuperset(normalize(word))
+            for word in reference
+            if word not in self._vocabulary
+        )
+        return word_errors(reference, self.hypothesis(path), normalized=is_typed)
 
     def words(self, transcript: Transcript | None, path: Path, phones: Intervals) -> list[WordSpan]:
         numbers, starts = path.words.tolist(), path.word_frames.tolist()
@@ -61,7 +83,7 @@ class Recogniser(Searcher):
                 spans = self._finder(phones, numbers, path.complete)
                 numbers, starts, ends = (column.tolist() for column in spans)
         except QfmllrError as error:
-            self._why_rough.add(str(error))
+            self.problems.add(str(error))
         names = [self._words[number] for number in numbers]
         return list(map(WordSpan, names, starts, ends, names))
 
@@ -69,7 +91,7 @@ class Recogniser(Searcher):
         return f"no path through the graph fits its {num_frames} frames"
 
     def warnings(self, tally: WordTally) -> Iterator[str]:
-        for cause in sorted(self._why_rough):
+        for cause in sorted(self.problems):
             yield f"{cause}; such words last from their label to the next, which is only rough"
 
 

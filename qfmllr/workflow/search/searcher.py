@@ -2,21 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
 
-from qfmllr.asr.intervals import Intervals
+from qfmllr.asr.intervals import Intervals, WordSpan
 from qfmllr.asr.search import Path, Scores
+from qfmllr.asr.wer import WordErrors, word_errors
 from qfmllr.asr.words import Word, WordTally
 from qfmllr.errors import QfmllrError
+from qfmllr.model.gmm import Gmm
+from qfmllr.tables.workers import Workers
 from qfmllr.workflow.search.alignment import Transcript
+from qfmllr.workflow.search.judge import Judge
 from qfmllr.workflow.system import System
-
-
-class WordSpan(NamedTuple):
-    word: str  # as in the lexicon; as typed if it is not there
-    start: int  # the first frame
-    end: int  # the frame after the last
-    typed: str
 
 
 class Searcher(ABC):
@@ -31,6 +27,15 @@ class Searcher(ABC):
         if unknown := set(silence_phones) - set(system.transitions.topology):
             raise QfmllrError(f"'{system.path}' has no phone {min(unknown)} to count as silence")
         self.phone_names, self.silence_phones = phone_names, silence_phones
+        self.problems: set[str] = set()  # met while searching, and kept for `warnings`
+
+    def words_of(self, text: str) -> list[Word]:
+        """Those that `transcript` would add to `seen`."""
+        return []
+
+    def judge(self, gmm: Gmm, frame_shift: float) -> Judge | None:
+        """For alignments under this model; None if the search decodes."""
+        return None
 
     @abstractmethod
     def transcript(self, text: str | None, seen: list[Word]) -> Transcript | None:
@@ -39,8 +44,14 @@ class Searcher(ABC):
         An error concerns that utterance alone.
         """
 
+    def prepared(self, transcript: Transcript | None, scores: Scores) -> Transcript | None:
+        """With whatever need be found only once for all the passes."""
+        return transcript
+
     @abstractmethod
-    def path(self, transcript: Transcript | None, scores: Scores, rough: bool) -> Path | None:
+    def path(
+        self, transcript: Transcript | None, scores: Scores, rough: bool, workers: Workers
+    ) -> Path | None:
         """A `rough` path only has to be good enough to estimate a transform from."""
 
     @abstractmethod
@@ -50,6 +61,10 @@ class Searcher(ABC):
     def hypothesis(self, path: Path) -> list[str]:
         """The words that were recognised, if the search decodes."""
         return []
+
+    def errors(self, reference: list[str], path: Path) -> WordErrors:
+        """Of the hypothesis, without regard to case and punctuation."""
+        return word_errors(reference, self.hypothesis(path), normalized=True)
 
     @abstractmethod
     def failure(self, transcript: Transcript | None, num_frames: int) -> str:

@@ -1,24 +1,49 @@
 """A system in a model directory, Kaldi's or ours, with the recipe around it."""
 
 import os
+import shutil
 from functools import cached_property
+from pathlib import Path
 
 from qfmllr import log
 from qfmllr.asr.transcripts import TranscriptGraphs
 from qfmllr.errors import QfmllrError
 from qfmllr.frontend.front_end import FrontEnd, read_front_end, with_recipes_pitch
 from qfmllr.frontend.pipeline import Pipeline
-from qfmllr.io.front_end_record import front_end_kind
+from qfmllr.io.files import read_object
+from qfmllr.io.fmllr_prior import FMLLR_PRIOR
+from qfmllr.io.front_end_record import RECORD, front_end_kind, record_line
 from qfmllr.io.kaldi import recipe
 from qfmllr.io.kaldi.lang import read_symbols
 from qfmllr.io.kaldi.models import read_hmms
 from qfmllr.io.kaldi.tree import read_tree
+from qfmllr.model.fmllr_prior import FmllrPrior
 from qfmllr.model.transitions import Model
 from qfmllr.settings import option_name
 from qfmllr.workflow.system.options import SystemOptions
-from qfmllr.workflow.system.system import AcousticModels, OpenLexicon, System
+from qfmllr.workflow.system.system import PRIOR_FILE, AcousticModels, OpenLexicon, System
 
 _RECIPE_PITCH_COLUMNS = 3  # those of make_mfcc_pitch.sh
+_PARTS = (
+    *("tree", "phones.txt", "final.occs", "final.mat", "full.mat", "cmvn_opts", "delta_opts"),
+    *("splice_opts", "splice.conf", "conf/splice.conf"),
+    *("online_cmvn.conf", "conf/online_cmvn.conf", "global_cmvn.stats"),
+)
+_GRAPH_PARTS = (
+    *("HCLG.fst", "words.txt", "phones.txt", "phones", "num_pdfs", "disambig_tid.int"),
+    *("decode.conf", "lexicon.txt", "lexiconp_silprob.txt"),
+)
+
+
+def _copy(source: Path, target: Path) -> None:
+    """A file or a folder, if it exists. Links are followed, and the copy is writable."""
+    if source.is_dir():
+        for path in source.iterdir():
+            if path.name != "tmp":  # mkgraph.sh keeps large graphs there
+                _copy(path, target / path.name)
+    elif source.exists():
+        target.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(source, target)
 
 
 class DirectorySystem(System):
@@ -103,3 +128,25 @@ class DirectorySystem(System):
             )
         source = lexicon or str(lang)
         return OpenLexicon(graphs, source, self.silence_phones(source, graphs.phone_names))
+
+    def stored_prior(self) -> tuple[str, FmllrPrior] | None:
+        path = f"{self.path}/{PRIOR_FILE}"
+        return (path, read_object(path, FMLLR_PRIOR)) if os.path.exists(path) else None
+
+    def alignment_model_names(self) -> list[str]:
+        return ["final.alimdl", *(["final.oalimdl"] if self._file("final.oalimdl") else [])]
+
+    def copy_parts(self, folder: Path) -> None:
+        """What was found in the recipe comes too, so that the copy works in any place."""
+        for name in _PARTS:
+            _copy(Path(self.path, name), folder / name)
+        (folder / RECORD).write_text(record_line(self.front_end_kind) + "\n")
+        if self.front_end:
+            _copy(Path(self.front_end.source), folder / "mfcc.conf")
+            if pitch := self._pitch_config(self.front_end):
+                _copy(Path(pitch), folder / "pitch.conf")
+        if lang := recipe.find_lang(self.path):
+            _copy(Path(lang), folder / "lang")
+        if len(graphs := recipe.find_graphs(self.path)) == 1:
+            for name in _GRAPH_PARTS:
+                _copy(Path(graphs[0], name), folder / "graph" / name)

@@ -1,18 +1,23 @@
 """A system in a model of the Montreal Forced Aligner: a zip or a folder."""
 
 from functools import cached_property
+from pathlib import Path
 
 from qfmllr import log
 from qfmllr.errors import QfmllrError
 from qfmllr.frontend.front_end import FrontEnd, kaldi_front_end, with_pitch
 from qfmllr.frontend.mfcc import KaldiAudioOptions, read_mfcc_config
 from qfmllr.frontend.pipeline import Pipeline
+from qfmllr.io.fmllr_prior import FMLLR_PRIOR
 from qfmllr.io.kaldi.models import MODEL
 from qfmllr.io.mfa.files import MfaFiles
 from qfmllr.io.mfa.metadata import Metadata, read_metadata, read_phones
+from qfmllr.model.fmllr_prior import FmllrPrior
 from qfmllr.workflow.system.mfa_features import MfaFeatures, read_mfa_features
 from qfmllr.workflow.system.mfa_lexicon import open_mfa_lexicon
-from qfmllr.workflow.system.system import AcousticModels, OpenLexicon, System
+from qfmllr.workflow.system.system import PRIOR_FILE, AcousticModels, OpenLexicon, System
+
+_REPLACED = ("final.mdl", "final.alimdl", PRIOR_FILE)  # in a new model
 
 
 class MfaSystem(System):
@@ -73,3 +78,19 @@ class MfaSystem(System):
         if given.silence_phones or not silences:
             silences = self.silence_phones(source, graphs.phone_names)
         return OpenLexicon(graphs, source, silences)
+
+    def stored_prior(self) -> tuple[str, FmllrPrior] | None:
+        with MfaFiles(self.path) as files:
+            if PRIOR_FILE not in files:
+                return None
+            return files.location(PRIOR_FILE), files.read(PRIOR_FILE, FMLLR_PRIOR)
+
+    def copy_parts(self, folder: Path) -> None:
+        """In the layout of MFA's zips, with any dictionaries in dictionary/."""
+        with MfaFiles(self.path) as files:
+            for name in files.names():
+                if name not in _REPLACED:
+                    (folder / name).parent.mkdir(exist_ok=True)
+                    (folder / name).write_bytes(files.read_bytes(name))
+        if self.metadata.is_empty:  # the new files would hide that it is a model of MFA's
+            (folder / "meta.yaml").write_text("version: 0.9.0\narchitecture: gmm-hmm\n")

@@ -8,7 +8,7 @@ from qfmllr.settings import Settings, option_name, setting
 
 @dataclass(frozen=True)
 class SystemOptions(Settings):
-    """The parts of the model, if they are not in the usual places"""
+    heading = "The parts of the model, if they are not in the usual places"
 
     lang: str = setting("", "Align to the transcripts, with this data/lang.", metavar="DIR")
     lexicon: str = setting("", "Align to the transcripts, with this lexicon.", metavar="FILE")
@@ -20,8 +20,8 @@ class SystemOptions(Settings):
     prior: str = setting("", "A prior from train-fmllr-prior.", metavar="FILE")
     prior_count: float = setting(
         -1.0,
-        "A prior toward no change, worth so many frames. Negative means a learned prior if MODEL "
-        "has fmllr.prior or trans.*, and else 300, fading.",
+        "A prior toward no change, worth this many frames.",
+        shown_default="a learned prior if MODEL has fmllr.prior or trans.*; else 300, fading",
     )
 
     def __post_init__(self) -> None:

@@ -8,7 +8,6 @@ from qfmllr.errors import QfmllrError, located
 from qfmllr.io.kaldi import recipe
 from qfmllr.io.kaldi.readers import TableReader
 from qfmllr.model.fmllr_prior import FmllrPrior
-from qfmllr.model.gmm import Gmm
 from qfmllr.workflow.fmllr_prior import TRANSFORMS, global_matrices, read_prior
 from qfmllr.workflow.system.system import System
 
@@ -27,14 +26,18 @@ def choose_prior(system: System) -> ChosenPrior:
     """A prior that was asked for must be usable. One that was only found may give way."""
     options = system.options
     if options.prior:
-        return _stored(options.prior, system.gmm)
+        learned = read_prior(options.prior, system.gmm)
+        return ChosenPrior(f"the prior in '{options.prior}'", learned=learned)
     if options.prior_count >= 0:
         return _by_count(options.prior_count)
-    if path := recipe.find_prior(system.path):
-        try:
-            return _stored(path, system.gmm)
-        except QfmllrError as error:
-            log.warning(f"The model's stored prior is not used: {error}")
+    try:
+        if stored := system.stored_prior():
+            path, prior = stored
+            with located(f"'{path}'"):
+                prior.check_model(system.gmm)
+            return ChosenPrior(f"the prior in '{path}'", learned=prior)
+    except QfmllrError as error:
+        log.warning(f"The model's stored prior is not used: {error}")
     if tables := recipe.find_training_transforms(system.path):
         try:
             return _learned(tables, system)
@@ -47,10 +50,6 @@ def choose_prior(system: System) -> ChosenPrior:
 
 def _by_count(count: float) -> ChosenPrior:
     return ChosenPrior(f"a prior of {count:g} frames" if count else "no prior", count)
-
-
-def _stored(path: str, gmm: Gmm) -> ChosenPrior:
-    return ChosenPrior(f"the prior in '{path}'", learned=read_prior(path, gmm))
 
 
 def _learned(tables: list[str], system: System) -> ChosenPrior:

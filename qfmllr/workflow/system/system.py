@@ -1,10 +1,12 @@
 """What every program needs of a trained system, wherever its files are kept."""
 
+import copy
 import os
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +18,14 @@ from qfmllr.frontend.pipeline import Pipeline
 from qfmllr.io.front_end_record import KALDI
 from qfmllr.io.kaldi import recipe
 from qfmllr.io.kaldi.lang import read_numbers, read_symbols
+from qfmllr.model.fmllr_prior import FmllrPrior
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.transitions import Model, TransitionModel
 from qfmllr.settings import integers, option_name
 from qfmllr.workflow.system.options import SystemOptions
 
+PRIOR_FILE = "fmllr.prior"
+_SUBFOLDERS = ("phones", "conf", "acoustic", "dictionary")  # that a model or a lang may have
 _SILENCE_NAME = re.compile(r"(sil|sp|spn|nsn)(_[beis])?", re.IGNORECASE)
 
 
@@ -73,6 +78,23 @@ class System(ABC):
     @abstractmethod
     def open_lexicon(self) -> OpenLexicon:
         """The lexicon that the options name, or else the model's own."""
+
+    @abstractmethod
+    def stored_prior(self) -> tuple[str, FmllrPrior] | None:
+        """The learned prior that is kept with the model, and its file's name."""
+
+    @abstractmethod
+    def copy_parts(self, folder: Path) -> None:
+        """Write all that a model of this system needs, but for its Gaussians and its prior."""
+
+    def alignment_model_names(self) -> list[str]:
+        """The files that a new model's alignment model goes in."""
+        return ["final.alimdl"]
+
+    def with_gaussians(self, gmm: Gmm, alignment_gmm: Gmm) -> "System":
+        other = copy.copy(self)
+        other.models = self.models._replace(gmm=gmm, alignment_gmm=alignment_gmm)
+        return other
 
     @cached_property
     def models(self) -> AcousticModels:
@@ -140,6 +162,21 @@ class System(ABC):
     def _with_any_pitch(self, front_end: FrontEnd) -> FrontEnd:
         """With the pitch that the model takes, if `front_end` does not include it."""
         return front_end
+
+    def files(self) -> list[str]:
+        """Every file that results may depend on."""
+        given, found = self.options, []
+        places = [self.path, given.lang, given.lexicon, given.prior, *self.graph_dirs()]
+        places += [
+            recipe.find_lang(self.path) or "",
+            self.front_end.source if self.front_end else "",
+        ]
+        for place in filter(None, places):
+            top = Path(place)
+            folders = [top, *(top / name for name in _SUBFOLDERS)]
+            inside = (path for folder in folders if folder.is_dir() for path in folder.iterdir())
+            found += sorted(str(path) for path in (top, *inside) if path.is_file())
+        return found
 
     def graph_dirs(self) -> list[str]:
         """The decoding graph that the options name, or the model's only one, or else all it has."""

@@ -1,0 +1,223 @@
+"""The whole job from Python, for arrays of samples."""
+
+import warnings
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qfmllr.api.inputs import PathLike, file_name
+from qfmllr.api.whole_job import given, pass_options, system_options
+from qfmllr.arrays import Array
+from qfmllr.asr.words import WordTally
+from qfmllr.errors import QfmllrError, located
+from qfmllr.frontend.samples import low_rate_warning
+from qfmllr.workflow.adaptation.features import SpeakerCepstra
+from qfmllr.workflow.adaptation.passes import Passes
+from qfmllr.workflow.adaptation.tally import misfit, speaker_report
+from qfmllr.workflow.adaptation.utterances import Outcome
+from qfmllr.workflow.search.choice import open_searcher
+from qfmllr.workflow.search.options import SearchOptions
+from qfmllr.workflow.system import open_system
+
+Span = tuple[str, float, float]  # a word or a phone, with its start and end in seconds
+
+_LOUDEST = 16.0  # of samples in floating point, where full scale is 1
+
+
+class ScoredWord(NamedTuple):
+    """A row of words.tsv. An unspoken word has no times, and speech without text has no word."""
+
+    word: str
+    start: float | None
+    end: float | None
+    score: float | None
+    flag: str
+
+
+class _SpeechTuple(NamedTuple):
+    features: Array  # (T, d) float32
+    transform: Array  # (d, d + 1) float32: the speaker's [A b]
+    alignment: Array  # (T,) transition-ids
+    words: list[Span]
+    phones: list[Span]
+    loglike_before: float  # NaN if there was no path without adaptation
+    loglike_after: float  # with the Jacobian
+
+
+class AdaptedSpeech(_SpeechTuple):
+    """An utterance after adaptation. Log-likelihoods are per frame.
+
+    It is a tuple of the seven fields above. An alignment also has the three attributes below.
+    """
+
+    score: float | None = None  # as in utterances.tsv
+    flag: str = ""  # empty, or why the alignment is doubtful
+    word_scores: Sequence[ScoredWord] = ()
+
+
+def _on_16_bit_scale(samples: Any, sample_rate: float, wanted_rate: float, name: str) -> Array:
+    samples = np.asarray(samples)
+    if samples.ndim == 2 and samples.shape[1] == 1:
+        samples = samples[:, 0]
+    if samples.ndim != 1:
+        raise QfmllrError(f"{name} has the shape {samples.shape}; it must be one channel's samples")
+    if samples.dtype.kind == "f":
+        if not np.abs(samples).max(initial=0) <= _LOUDEST:
+            raise QfmllrError(
+                f"{name} holds NaN, or goes far beyond 1, which is full scale in floating point; "
+                "samples on the 16-bit scale must be int16, or be divided by 32768"
+            )
+        samples = samples.astype(np.float32) * np.float32(32768)
+    elif samples.dtype != np.int16:
+        raise QfmllrError(f"{name} is of type {samples.dtype}; it must be int16 or floating point")
+    if sample_rate == wanted_rate:
+        return samples
+    import soxr
+
+    return soxr.resample(samples.astype(np.float32), sample_rate, wanted_rate)
+
+
+class Adapter:
+    """Loads a model once, and adapts it to speakers whose audio is in arrays.
+
+    model: a model directory, Kaldi's or ours, or an MFA model's zip, folder or hub name. What the
+        next four leave out is sought there and in the recipe around it.
+    lang, lexicon: Kaldi's data/lang, or a lexicon file, for aligning to transcripts.
+    graph: the directory of an HCLG.fst, for decoding speech that has none.
+    mfcc_config: the front end that the model was trained on.
+    silence_phones: their numbers, if the model's files do not show them.
+    method: "qfmllr" for Quick fMLLR, or "fmllr" for the exact estimate; or a list, in this order,
+        of some of "cdf", one of those two, "ivector" and "mllr".
+    cdf, ivector_extractor: the files that those two methods need.
+    prior_count, prior: a prior toward no change, worth this many frames; or a learned prior's file.
+        With neither, the model's fmllr.prior or trans.* give a learned one; else the count is 300.
+    passes: how many estimates, each followed by a search; 1 to align and 2 to decode unless given.
+    acoustic_scale, beam, max_active: those of the final search.
+    repair: align doubtful utterances again, with room for wrong or missing text.
+
+    Threads may share one.
+    """
+
+    def __init__(
+        self,
+        model: PathLike,
+        *,
+        lang: PathLike | None = None,
+        lexicon: PathLike | None = None,
+        graph: PathLike | None = None,
+        mfcc_config: PathLike | None = None,
+        silence_phones: Sequence[int] | None = None,
+        method: str | Sequence[str] = "qfmllr",
+        cdf: PathLike | None = None,
+        ivector_extractor: PathLike | None = None,
+        prior_count: float | None = None,
+        prior: PathLike | None = None,
+        passes: int | None = None,
+        acoustic_scale: float | None = None,
+        beam: float | None = None,
+        max_active: int | None = None,
+        repair: bool = True,
+    ):
+        files = {"lang": lang, "lexicon": lexicon, "graph": graph, "mfcc_config": mfcc_config}
+        paths = system_options(silence_phones, prior_count, prior=prior, **files)
+        self._options = pass_options(
+            method, passes, False, cdf=cdf, ivector_extractor=ivector_extractor
+        )
+        self._search_options = SearchOptions(
+            repair=repair, **given(acoustic_scale=acoustic_scale, beam=beam, max_active=max_active)
+        )
+        self._system = open_system(file_name(model, "model"), paths)
+        self._front_end = self._system.checked_front_end()
+        self._passes: dict[bool, Passes] = {}  # for speech with transcripts, and without
+        if paths.lang or paths.lexicon or paths.graph:
+            self._passes_for(transcribed=not paths.graph)
+
+    def _passes_for(self, transcribed: bool) -> Passes:
+        if transcribed not in self._passes:
+            searcher = open_searcher(self._system, self._search_options, transcribed)
+            shift = self._front_end.framing.shift
+            self._passes[transcribed] = Passes(self._system, searcher, self._options, shift)
+        return self._passes[transcribed]
+
+    def adapt(self, samples: Array, sample_rate: float, text: str | None = None) -> AdaptedSpeech:
+        """Adapt to one recording: aligned to `text` if that is given, and else decoded.
+
+        The samples are one channel's: int16, or floating point with full scale at 1.
+        """
+        return self.adapt_speaker([samples], sample_rate, None if text is None else [text])[0]
+
+    def adapt_speaker(
+        self, recordings: Sequence[Array], sample_rate: float, texts: Sequence[str] | None = None
+    ) -> list[AdaptedSpeech]:
+        """`adapt`, with one transform for all of a speaker's recordings."""
+        if not (isinstance(sample_rate, Real) and 1000 <= sample_rate < np.inf):
+            raise QfmllrError(f"sample_rate is {sample_rate!r}; it must be in Hz, such as 16000")
+        if texts is not None and (
+            isinstance(texts, str) or not all(isinstance(t, str) for t in texts)
+        ):
+            raise QfmllrError("a transcript must be a str, and texts a list of them")
+        if not len(recordings) or (texts is not None and len(texts) != len(recordings)):
+            raise QfmllrError("there must be at least one recording, and a text for each or none")
+        if texts is None and (self._system.options.lang or self._system.options.lexicon):
+            raise QfmllrError("an Adapter with a lang or a lexicon aligns, so it needs the text")
+        if texts is not None and self._system.options.graph:
+            raise QfmllrError("an Adapter with a graph decodes, so it takes no text")
+        passes = self._passes_for(transcribed=texts is not None)
+        cepstra, rate = SpeakerCepstra(), self._front_end.rate
+        with np.errstate(all="ignore"):
+            for index, samples in enumerate(recordings):
+                key, text = f"recording {index}", None if texts is None else texts[index]
+                scaled = _on_16_bit_scale(samples, sample_rate, rate, key)
+                with located(key):
+                    passes.features.add(cepstra, key, self._front_end.cepstra(scaled, seed=0), text)
+            speaker = passes.run("speaker", passes.features.utterances(cepstra, None, False))
+        for key, cause in speaker.failures.items():
+            raise QfmllrError(f"{key}: {cause}")
+
+        row = speaker_report(speaker, passes.searcher, {}, self._front_end.framing.shift)
+        messages = [misfit(self._system.alignment_gmm, row), *cepstra.warnings]
+        if sample_rate < self._front_end.rate:
+            messages.append(f"the audio {low_rate_warning(sample_rate, self._front_end.rate)}")
+        if row.note and passes.num_passes:
+            messages.append(f"the speech stays unadapted: {row.note}")
+        tally = WordTally()
+        tally.add(speaker.words)
+        messages += passes.searcher.warnings(tally)
+        for message in filter(None, messages):
+            warnings.warn(message, stacklevel=2)
+        transform = speaker.adaptations["speaker"].transform
+        return [
+            self._speech(outcome, feats, transform, passes)
+            for outcome, _, feats in speaker.with_features()
+        ]
+
+    def _speech(
+        self, outcome: Outcome, feats: Array, transform: Array, passes: Passes
+    ) -> AdaptedSpeech:
+        shift, found = self._front_end.framing.shift, outcome.after
+
+        def seconds(frame: int | None) -> Any:
+            return None if frame is None else round(frame * shift, 6)
+
+        def in_seconds(spans: Sequence[tuple[Any, ...]]) -> list[Span]:
+            return [(span[0], seconds(span[1]), seconds(span[2])) for span in spans]
+
+        before = outcome.before.log_likelihood if outcome.before else np.nan
+        speech = AdaptedSpeech(
+            feats,
+            transform,
+            found.path.alignment,
+            in_seconds(found.words),
+            in_seconds(passes.searcher.named_phones(found.phones)),
+            before / len(feats),
+            found.path.log_likelihood / len(feats),
+        )
+        if found.verdict:
+            speech.score, speech.flag = found.verdict.score, found.verdict.flag
+            speech.word_scores = [
+                ScoredWord(word, seconds(start), seconds(end), score, flag)
+                for word, start, end, score, flag in found.verdict.words
+            ]
+        return speech

@@ -1,0 +1,111 @@
+"""A search that lets the transcript be wrong: speech may have no text, and text may not be spoken.
+
+Each boundary between words gets a filler state, which emits the background model or silence, and a
+way past the words that follow. Both cost enough that words which fit at all keep their place.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from qfmllr.arrays import Array
+from qfmllr.asr.intervals import transcript_intervals
+from qfmllr.asr.search import Beam, Path, Scores, Search
+from qfmllr.kernels.definitions import PAUSE
+from qfmllr.model.graph import Graph
+
+_ACOUSTIC_SCALE = 0.1  # the costs below are on this scale
+_BEAM = Beam(60.0, max_active=3000)
+_FILLER_COST = 10.0  # of leaving the transcript
+_SKIP_COST = 8.0  # of passing over the first word of a run
+_NEXT_SKIP_COST = 1.5  # of each further word, unless a run would then leave the beam
+_ALL_SKIPS_COST = 25.0
+_LEAST_FILLER = 15  # frames; fewer are no speech
+_MOST_MISREAD = 2  # words
+_FRAMES_PER_MISREAD_WORD = 100
+
+
+class Findings(NamedTuple):
+    """What a transcript and its speech do not share."""
+
+    unspoken: list[int]  # indices of words
+    untranscribed: list[tuple[int, int]]  # first frames, and the frames after the last
+
+
+def _arcs(sources: Array, targets: Array, cost: float, transition_id: int = 0) -> Array:
+    """(n, 5): the source, and then the columns of a Graph's arcs."""
+    rows = np.zeros((len(sources), 5), np.int32)
+    rows[:, 0], rows[:, 1], rows[:, 4] = sources, transition_id, targets
+    rows[:, 3] = np.float32(cost).view(np.int32)
+    return rows
+
+
+def _with_fillers(graph: Graph, num_words: int, loops: dict[int, float]) -> Graph:
+    """`loops` has the cost of each transition-id that a filler state may emit."""
+    sources, boundaries = graph.sources(), np.arange(num_words + 1)
+    fillers = graph.num_states + boundaries  # the one before each word, and one after the last
+    skips = fillers + num_words + 1  # the word before this boundary has been passed over
+    starts_word = (graph.outputs > 0) & (graph.outputs != PAUSE)
+    ends = np.flatnonzero(graph.finals < np.inf)
+    word_arcs = graph.arcs[starts_word]
+    next_skip = min(_NEXT_SKIP_COST, _ALL_SKIPS_COST / max(num_words, 1))
+    rows = np.concatenate(
+        [
+            np.column_stack([sources, graph.arcs]),
+            _arcs(sources[starts_word], fillers[word_arcs[:, 1] - 1], _FILLER_COST),
+            _arcs(ends, fillers[-1:].repeat(len(ends)), _FILLER_COST),
+            np.column_stack([fillers[word_arcs[:, 1] - 1].astype(np.int32), word_arcs]),
+            *(_arcs(fillers, fillers, cost, label) for label, cost in loops.items()),
+            _arcs(fillers[:-1], skips[1:], _SKIP_COST),
+            _arcs(skips[:-1], skips[1:], next_skip),
+            _arcs(skips, fillers, 0.0),
+        ]
+    )
+    rows = rows[np.argsort(rows[:, 0], kind="stable")]
+    offsets = np.searchsorted(rows[:, 0], np.arange(skips[-1] + 2)).astype(np.int32)
+    finals = np.append(graph.finals, np.full(2 * len(fillers), np.inf, np.float32))
+    finals[fillers[-1]] = 0
+    return Graph(graph.start, offsets, np.ascontiguousarray(rows[:, 1:]), finals)
+
+
+def _findings(path: Path, num_words: int, filler_id: int) -> Findings:
+    """A word or two that failed where about as much speech was heard are kept.
+
+    They may be mispronounced, and their times are right either way.
+    """
+    words, starts, _ = transcript_intervals(path.words, path.word_frames, len(path.alignment))
+    heard = [(-1, 0), *zip(words.tolist(), starts.tolist(), strict=True)]
+    findings = Findings([], [])
+    for (word, start), (next_word, stop) in pairwise([*heard, (num_words, len(path.alignment))]):
+        skipped = range(word + 1, next_word)
+        filled = start + np.flatnonzero(path.alignment[start:stop] == filler_id)
+        if len(filled) < _LEAST_FILLER:
+            findings.unspoken.extend(skipped)
+        elif len(skipped) > _MOST_MISREAD or len(filled) > _FRAMES_PER_MISREAD_WORD * len(skipped):
+            findings.unspoken.extend(skipped)
+            findings.untranscribed.append((int(filled[0]), int(filled[-1]) + 1))
+    return findings
+
+
+def find_differences(
+    graph: Graph,
+    num_words: int,
+    scores: Scores,
+    pdf_of: Array,
+    silence_ids: list[int],
+    bonus: float,
+) -> Findings:
+    """Search a transcript's graph with fillers. The last pdf of `scores` is the background.
+
+    pdf_of: by transition-id, without the filler's.
+    silence_ids: a transition-id for each pdf of silence.
+    bonus: what a word must beat the background by, in log-likelihood per frame.
+    """
+    assert scores.gmm
+    filler_id, num_pdfs = len(pdf_of), scores.gmm.num_pdfs
+    loops = dict.fromkeys(silence_ids, 0.1) | {filler_id: -_ACOUSTIC_SCALE * bonus}
+    with_filler = np.append(pdf_of, np.int32(num_pdfs - 1))
+    search = Search(_with_fillers(graph, num_words, loops), with_filler, num_pdfs, _ACOUSTIC_SCALE)
+    path = search.best_path(scores, _BEAM)
+    return _findings(path, num_words, filler_id) if path else Findings([], [])

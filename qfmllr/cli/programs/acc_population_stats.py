@@ -1,0 +1,57 @@
+from dataclasses import dataclass
+
+from qfmllr.cli.program import Topic, program
+from qfmllr.errors import QfmllrError
+from qfmllr.io.files import read_object
+from qfmllr.io.stats import POPULATION_STATS
+from qfmllr.settings import Settings, setting
+from qfmllr.tables.job import Job
+from qfmllr.workflow.adaptation.options import AudioOptions, PassOptions
+from qfmllr.workflow.adaptation.population import open_population
+from qfmllr.workflow.search.options import SearchOptions
+from qfmllr.workflow.system import SystemOptions
+
+
+@dataclass(frozen=True)
+class Options(Settings):
+    earlier: str = setting("", "The summed statistics of the round before.", metavar="FILE")
+    num_parts: int = setting(1, "Split the speakers into this many parts.", low=1)
+    part: int = setting(1, "The part to work on, from 1.", low=1)
+
+
+@program(
+    "MODEL AUDIO STATS",
+    Topic.ESTIMATE,
+    options=Options,
+    system=SystemOptions,
+    passes=PassOptions,
+    search=SearchOptions,
+    speech=AudioOptions,
+)
+def main(
+    job: Job,
+    model: str,
+    audio: str,
+    stats_out: str,
+    options: Options,
+    system: SystemOptions,
+    passes: PassOptions,
+    search: SearchOptions,
+    speech: AudioOptions,
+) -> None:
+    """One job's share of one round of `adapt --write-model`, for a cluster.
+
+    sum-stats adds the parts, and est-population-model makes the model from the last round's sum.
+    egs/steps/adapt_model.sh runs them all.
+    """
+    if options.part > options.num_parts:
+        raise QfmllrError(f"--part is {options.part}, but --num-parts is {options.num_parts}")
+    job.hide_progress()
+    population = open_population(job, model, audio, system, passes, search, speech)
+    earlier = read_object(options.earlier, POPULATION_STATS) if options.earlier else None
+    speakers = population.speakers
+    first, last = (len(speakers) * n // options.num_parts for n in (options.part - 1, options.part))
+    stats = population.gather(earlier, speakers[first:last], job.skip)
+    job.save(stats_out, POPULATION_STATS, stats)
+    used, flagged, skipped, _ = map(int, stats.tally)
+    job.totals(f"Done {used} utterances, of which {flagged} are flagged; {skipped} had errors.")

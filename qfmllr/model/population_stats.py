@@ -1,0 +1,37 @@
+"""What a round over a population's speech gives: all that a new model is made from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qfmllr.arrays import Array
+from qfmllr.errors import QfmllrError
+from qfmllr.model.summable import Summable
+
+MOST_TRANSFORMS = 500  # that are kept to learn a prior from
+
+
+@dataclass
+class PopulationStats(Summable):
+    """Sums are each Gaussian's of gamma [1, y, x, y^2, x^2], for adapted y and unadapted x."""
+
+    fitted: Array  # (M, 1 + 4d) of all speech but that which checks the new model
+    held_out: Array  # (M, 1 + 4d) of that speech
+    transforms: Array  # (N, d, d + 1) of the speakers
+    # Utterances that were used, flagged and skipped; and the speakers that have any frames.
+    tally: Array
+
+    @classmethod
+    def empty(cls, num_gaussians: int, dim: int) -> "PopulationStats":
+        shape = num_gaussians, 1 + 4 * dim
+        return cls(np.zeros(shape), np.zeros(shape), np.zeros((0, dim, dim + 1)), np.zeros(4))
+
+    def __add__(self, other: "PopulationStats") -> "PopulationStats":
+        if not isinstance(other, PopulationStats) or other.fitted.shape != self.fitted.shape:
+            raise QfmllrError("the statistics are of different types, or for different models")
+        return PopulationStats(
+            self.fitted + other.fitted,
+            self.held_out + other.held_out,
+            np.concatenate([self.transforms, other.transforms])[:MOST_TRANSFORMS],
+            self.tally + other.tally,
+        )

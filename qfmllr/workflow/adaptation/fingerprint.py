@@ -1,0 +1,65 @@
+"""What a run's results depend on, so that --resume can refuse to mix two different runs."""
+
+import os
+import zlib
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict
+from itertools import chain
+
+from qfmllr import __version__, kernels
+from qfmllr.io.corpora.corpus import Corpus
+from qfmllr.io.inputs import split_offset
+from qfmllr.workflow.adaptation.options import AdaptOptions
+from qfmllr.workflow.system import System
+
+_WITHOUT_EFFECT = ("resume", "allow_loss", "max_flagged", "write_model")
+
+
+def _checksum(values: Iterable[object]) -> int:
+    total = 0
+    for value in values:
+        total = zlib.crc32(repr(value).encode(errors="backslashreplace"), total)
+    return total
+
+
+def _stamps(paths: Iterable[str]) -> Iterator[tuple[int, int]]:
+    """The size and the time of each that is a file."""
+    for path in paths:
+        try:
+            status = os.stat(path)
+        except (OSError, ValueError):
+            continue
+        yield status.st_size, status.st_mtime_ns
+
+
+def _speech_files(corpus: Corpus) -> Iterator[str]:
+    """The files of the scp tables. Any word of a command may be one."""
+    for name in ("wav.scp", "feats.scp", "cmvn.scp"):
+        for location in corpus.data.tables.get(name, {}).values():
+            if location.endswith("|"):
+                yield from (
+                    word.strip("'\"") for word in location.split() if "/" in word or "." in word
+                )
+            else:
+                yield split_offset(location)[0]
+
+
+def fingerprint(
+    system: System, corpus: Corpus, options: AdaptOptions, binary: bool
+) -> dict[str, int]:
+    """A checksum of each thing that must stay the same, by its name in a message."""
+    values = {name: value for group in options for name, value in asdict(group).items()}
+    given = options.passes.cdf, options.passes.ivector_extractor
+    data = corpus.data
+    tables = chain(data.spk2utt.items(), *(table.items() for table in data.tables.values()))
+    return {
+        "the version of qfmllr or its kernels": _checksum([__version__, kernels.level]),
+        "the options": _checksum(
+            [binary, *(v for v in values.items() if v[0] not in _WITHOUT_EFFECT)]
+        ),
+        "the model": _checksum([system.path, *_stamps([*system.files(), *given])]),
+        "the list of utterances or their transcripts": _checksum(
+            [corpus.name, data.notes, _checksum(tables)]
+        ),
+        "the recordings or features": _checksum(_stamps(dict.fromkeys(_speech_files(corpus)))),
+    }

@@ -1,0 +1,62 @@
+"""The journal of `adapt`: which speakers are finished, so that --resume can go on after them."""
+
+from qfmllr import log
+from qfmllr.errors import QfmllrError
+from qfmllr.io.corpora.corpus import Corpus
+from qfmllr.io.folders import JOURNAL, StagedFolder
+from qfmllr.io.growing_files import GrowingFiles
+from qfmllr.io.journal import journal_line, journal_start, read_journal
+from qfmllr.io.outputs import Output
+from qfmllr.settings import option_name
+from qfmllr.workflow.adaptation.fingerprint import fingerprint
+from qfmllr.workflow.adaptation.options import AdaptOptions
+from qfmllr.workflow.adaptation.record import SpeakerRecord
+from qfmllr.workflow.system import System
+
+
+class Progress:
+    def __init__(
+        self,
+        folder: StagedFolder,
+        system: System,
+        corpus: Corpus,
+        options: AdaptOptions,
+        binary: bool,
+    ):
+        self._folder, self._journal = folder, GrowingFiles(folder.scratch, {})
+        self._fingerprint = fingerprint(system, corpus, options, binary)
+        self._has_begun, self._was_asked_to_resume = False, options.corpus.resume
+
+    def take_finished(self) -> list[SpeakerRecord]:
+        """The speakers that need not be done again."""
+        folder, resume = self._folder, option_name("resume")
+        if not folder.is_resumed:
+            if folder.discard_stopped_runs():
+                log.info(f"An earlier run was stopped; without {resume}, this one starts again.")
+            elif self._was_asked_to_resume:
+                log.info(f"No stopped run of '{folder.target}' was found, so this is a new run.")
+            return []
+        earlier, entries = read_journal(folder.scratch / JOURNAL)
+        for name, checksum in self._fingerprint.items():
+            if earlier.get(name) != checksum:
+                raise QfmllrError(
+                    f"cannot go on with the stopped run of '{folder.target}', because {name} "
+                    f"changed; undo that, or leave out {resume} to start again"
+                )
+        while entries and not entries[-1]["is_checkpoint"]:
+            entries.pop()
+        with Output(str(folder.scratch / JOURNAL)) as journal:
+            journal.write(kept := journal_start(self._fingerprint, entries))
+        self._journal, self._has_begun = GrowingFiles(folder.scratch, {JOURNAL: len(kept)}), True
+        log.info(f"Going on after the {len(entries)} speakers that the stopped run finished.")
+        return list(map(SpeakerRecord.from_json, entries))
+
+    def add(self, record: SpeakerRecord) -> None:
+        if not self._has_begun:
+            self._journal.write_bytes(JOURNAL, journal_start(self._fingerprint, []))
+            self._has_begun = True
+        self._journal.write_bytes(JOURNAL, journal_line(vars(record)))
+        self._journal.flush()
+
+    def close(self) -> None:
+        self._journal.close()

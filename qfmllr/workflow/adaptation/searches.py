@@ -1,0 +1,62 @@
+"""One search of one utterance under a speaker's model: a rough one, or the final one."""
+
+import numpy as np
+
+from qfmllr.arrays import Array
+from qfmllr.asr.intervals import PhoneSplitter
+from qfmllr.asr.search import Path
+from qfmllr.tables.workers import Workers
+from qfmllr.workflow.adaptation.utterances import Found, Searchable, either
+from qfmllr.workflow.search.judge import Judge
+from qfmllr.workflow.search.searcher import Searcher
+from qfmllr.workflow.search.speaker_model import SpeakerModel
+from qfmllr.workflow.system import System
+
+
+class Searches:
+    """Threads may share it. With `coarse`, rough searches have one Gaussian per pdf."""
+
+    def __init__(self, system: System, searcher: Searcher, judge: Judge | None, coarse: bool):
+        self._searcher, self._coarse = searcher, coarse
+        self._pdf_of = system.transitions.pdf_of
+        self._split_phones = PhoneSplitter(system.transitions)
+        self.judge = judge
+
+    def prepared(self, model: SpeakerModel, searchable: Searchable) -> Searchable:
+        utterance, transcript = searchable
+        scores = model.scores(utterance.feats, utterance.no_sound, self._coarse)
+        return Searchable(utterance, self._searcher.prepared(transcript, scores))
+
+    def rough(self, model: SpeakerModel, searchable: Searchable, workers: Workers) -> Path | None:
+        """A path that is good enough to estimate from. `rescored` gives its true likelihood."""
+        utterance, transcript = searchable
+        scores = model.scores(utterance.feats, utterance.no_sound, self._coarse)
+        return self._searcher.path(transcript, scores, True, workers)
+
+    def rescored(self, model: SpeakerModel, feats: Array, path: Path) -> Path:
+        """The same path, with its log-likelihood under `model`."""
+        frames = model.scores(feats).along(self._pdf_of[path.alignment])
+        total = frames.sum(dtype=np.float64) + len(frames) * model.log_det
+        return path._replace(log_likelihood=float(total))
+
+    def final(
+        self,
+        model: SpeakerModel,
+        searchable: Searchable,
+        workers: Workers,
+        untranscribed: Array | None = None,
+    ) -> Found | None:
+        """The frames of the (T,) mask `untranscribed` become a pause, as digital silence does."""
+        utterance, transcript = searchable
+        silenced = either(utterance.no_sound, untranscribed)
+        scores = model.scores(utterance.feats, silenced)
+        path = self._searcher.path(transcript, scores, False, workers)
+        if path is None:
+            return None
+        if silenced is not None:
+            path = self.rescored(model, utterance.feats, path)
+        phones = self._split_phones(path.alignment)
+        found = Found(path, phones, self._searcher.words(transcript, path, phones))
+        if self.judge and transcript:
+            return found._replace(frames=self.judge.frame_scores(transcript, path, scores))
+        return found

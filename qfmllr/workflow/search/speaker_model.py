@@ -1,0 +1,60 @@
+"""The model that one speaker's frames are searched with."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from qfmllr.arrays import Array
+from qfmllr.asr.search import Pauses, Scores
+from qfmllr.model.gmm import Gmm
+from qfmllr.model.merging import one_gaussian_per_pdf
+from qfmllr.model.transforms import apply_transform, log_det
+from qfmllr.model.transitions import TransitionModel
+
+
+def silence_ids(transitions: TransitionModel, silence_phones: list[int]) -> list[int]:
+    """A transition-id for each pdf of plain silence, which is the first of the silence phones."""
+    is_silence = transitions.phone_of == min(silence_phones)
+    ids = 1 + np.flatnonzero(is_silence[1:])
+    return list(dict(zip(transitions.pdf_of[ids].tolist(), ids.tolist(), strict=True)).values())
+
+
+class SearchModel:
+    """A model with what searches derive from it. Each part is made on its first use."""
+
+    def __init__(self, gmm: Gmm, silence_pdfs: Array):
+        self.gmm, self.silence_pdfs = gmm, silence_pdfs
+
+    @cached_property
+    def coarse(self) -> Gmm:
+        """Much faster to search with, and good enough to estimate a transform from."""
+        return one_gaussian_per_pdf(self.gmm)
+
+    @cached_property
+    def silent_frame(self) -> Array:
+        """(d,) the mean of the Gaussian of silence that has the highest peak."""
+        gmm, own = self.gmm, np.flatnonzero(np.isin(self.gmm.pdf_of, self.silence_pdfs))
+        peaks = np.log(gmm.weights[own]) + 0.5 * np.log(gmm.precisions[own]).sum(axis=1)
+        best = own[np.argmax(peaks)]
+        frame: Array = gmm.scaled_means[best] / gmm.precisions[best]
+        return frame
+
+
+class SpeakerModel(NamedTuple):
+    model: SearchModel
+    transform: Array | None = None  # (d, d + 1) float32, for the features
+    log_det: float = 0.0
+
+    @classmethod
+    def of(cls, model: SearchModel, transform: Array) -> "SpeakerModel":
+        return cls(model, transform.astype(np.float32), log_det(transform))
+
+    def adapted(self, feats: Array) -> Array:
+        return feats if self.transform is None else apply_transform(self.transform, feats)
+
+    def scores(self, feats: Array, silenced: Array | None = None, coarse: bool = False) -> Scores:
+        """A search takes the frames of the (T,) mask `silenced` for a pause."""
+        gmm = self.model.coarse if coarse else self.model.gmm
+        pauses = None if silenced is None else Pauses(silenced, self.model.silence_pdfs)
+        return Scores(gmm, gmm.checked(self.adapted(feats)), self.log_det, pauses)
