@@ -17,6 +17,7 @@ SPEECH, PAUSE, NOT_JUDGED = 0, 1, 2  # kinds of frame; unknown words and noises 
 _SHORT_SECONDS = 0.5  # a window of about a word
 _SENTENCE_WINDOWS, _LONG_PAUSE_WINDOWS = 6, 4  # longer windows, counted in short ones
 _ENOUGH_FRAMES = 30_000  # to measure a speaker's scores
+_SHARP_PER_DIM = 0.1
 _LOWEST_PER_DIM = -0.5  # so that one wild frame cannot condemn a window
 
 
@@ -75,7 +76,7 @@ class ScoreLimits(NamedTuple):
     """A window is doubtful if its mean score is below the limit for its kind."""
 
     typical: float  # the median score of a frame of speech
-    is_sharp: bool  # whether that lead is large beside the scores' scatter
+    is_sharp: bool  # whether that lead is enough to tell wrong words from badly modelled ones
     word: float  # for a short window
     sentence: float  # for a long window of speech
     pause: float  # for a short window of a pause, which is low if the pause holds speech
@@ -101,7 +102,7 @@ class ScoreLimits(NamedTuple):
         best_pauses = _quartiles(pauses)[2] if any(map(len, pauses)) else typical
         return cls(
             typical,
-            typical >= 0.45 * spread,
+            typical >= _SHARP_PER_DIM * dim,
             min(margin, typical - 1.5 * spread),
             max(0.0, 0.25 * typical) if speech else 0.0,
             min(margin, best_pauses - 0.9 * spread),

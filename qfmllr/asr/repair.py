@@ -26,11 +26,18 @@ _MOST_MISREAD = 2  # words
 _FRAMES_PER_MISREAD_WORD = 100
 
 
-class Findings(NamedTuple):
-    """What a transcript and its speech do not share."""
+class Gap(NamedTuple):
+    """Between two words that were heard: what the transcript and the speech do not share."""
 
-    unspoken: list[int]  # indices of words
-    untranscribed: list[tuple[int, int]]  # first frames, and the frames after the last
+    unspoken: range  # indices of words
+    untranscribed: range  # frames
+
+    def shifted(self, words: int, frames: int) -> "Gap":
+        unspoken, untranscribed = self
+        return Gap(
+            range(unspoken.start + words, unspoken.stop + words),
+            range(untranscribed.start + frames, untranscribed.stop + frames),
+        )
 
 
 def _arcs(sources: Array, targets: Array, cost: float, transition_id: int = 0) -> Array:
@@ -69,33 +76,32 @@ def _with_fillers(graph: Graph, num_words: int, loops: dict[int, float]) -> Grap
     return Graph(graph.start, offsets, np.ascontiguousarray(rows[:, 1:]), finals)
 
 
-def _findings(path: Path, num_words: int, filler_id: int) -> Findings:
+def _gaps(path: Path, num_words: int, filler_id: int) -> list[Gap]:
     """A word or two that failed where about as much speech was heard are kept.
 
     They may be mispronounced, and their times are right either way.
     """
     words, starts, _ = transcript_intervals(path.words, path.word_frames, len(path.alignment))
     heard = [(-1, 0), *zip(words.tolist(), starts.tolist(), strict=True)]
-    findings = Findings([], [])
+    gaps = []
     for (word, start), (next_word, stop) in pairwise([*heard, (num_words, len(path.alignment))]):
         skipped = range(word + 1, next_word)
         filled = start + np.flatnonzero(path.alignment[start:stop] == filler_id)
         if len(filled) < _LEAST_FILLER:
-            findings.unspoken.extend(skipped)
+            gaps.append(Gap(skipped, range(0)))
         elif len(skipped) > _MOST_MISREAD or len(filled) > _FRAMES_PER_MISREAD_WORD * len(skipped):
-            findings.unspoken.extend(skipped)
-            findings.untranscribed.append((int(filled[0]), int(filled[-1]) + 1))
-    return findings
+            gaps.append(Gap(skipped, range(filled[0], filled[-1] + 1)))
+    return [gap for gap in gaps if any(gap)]
 
 
-def find_differences(
+def find_gaps(
     graph: Graph,
     num_words: int,
     scores: Scores,
     pdf_of: Array,
     silence_ids: list[int],
     bonus: float,
-) -> Findings:
+) -> list[Gap]:
     """Search a transcript's graph with fillers. The last pdf of `scores` is the background.
 
     pdf_of: by transition-id, without the filler's.
@@ -108,4 +114,4 @@ def find_differences(
     with_filler = np.append(pdf_of, np.int32(num_pdfs - 1))
     search = Search(_with_fillers(graph, num_words, loops), with_filler, num_pdfs, _ACOUSTIC_SCALE)
     path = search.best_path(scores, _BEAM)
-    return _findings(path, num_words, filler_id) if path else Findings([], [])
+    return _gaps(path, num_words, filler_id) if path else []

@@ -8,7 +8,7 @@ import numpy as np
 from qfmllr.adapt import ivector
 from qfmllr.adapt.clustering import build_tree
 from qfmllr.adapt.estimator import adapt
-from qfmllr.adapt.ivector.accumulation import Block
+from qfmllr.adapt.ivector.accumulation import CountsBlock
 from qfmllr.adapt.ivector.estimator import Inference
 from qfmllr.adapt.mllr import Mllr, MllrOptions
 from qfmllr.adapt.speech import Batch
@@ -47,7 +47,7 @@ class ModelMethods:
         moved = MovedModel(self._gmm)
         if self._extractor:
             counts = ivector.accumulate(self._gmm, batches(), ivector.CountOptions().min_post)
-            (vector,) = self._inference.expectations(Block.of(self._gmm, [counts])).means
+            (vector,) = self._inference.expectations(CountsBlock.of(self._gmm, [counts])).means
             gmm = self._extractor.adapted(self._gmm, vector)
             moved = MovedModel(gmm, True, ivector=vector)
             if not counts.frames:

@@ -178,7 +178,7 @@ class _OwnerPasses:
         if not self._passes.num_passes:
             return
         self._estimate(review.doubted)
-        if review.doubted_share > _MUCH_DOUBT and review.may_repair:
+        if review.doubted_share > _MUCH_DOUBT and self._searches.repairer:
             review.repair(self._model)
             self._estimate(review.doubted)
         if not self._adaptation.estimate.updated and review.doubted_share == 1:

@@ -1,14 +1,15 @@
 """The alignments of the utterances that share a transform: judged together, and then repaired."""
 
 from collections.abc import Callable
+from functools import partial
 
 from qfmllr.io.spool import Spool
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.verdict import MISMATCH, Stretch
 from qfmllr.tables.workers import Workers
 from qfmllr.workflow.adaptation.searches import Searches
 from qfmllr.workflow.adaptation.utterances import Found, Searchable, path_store
 from qfmllr.workflow.search.judge import Judge
+from qfmllr.workflow.search.repairer import Repairer
 from qfmllr.workflow.search.speaker_model import SpeakerModel
 
 
@@ -24,7 +25,6 @@ class Review:
         workers: Workers,
     ):
         self._searches, self._judge, self._speech, self._workers = searches, judge, speech, workers
-        self.may_repair = judge.may_repair
         self._limits = judge.limits(each.frames for each in found if each and each.frames)
         self._first: Spool[Found | None] = path_store()
         self.doubted: dict[int, Found | None] = {}
@@ -51,23 +51,22 @@ class Review:
 
     def repair(self, model: SpeakerModel) -> None:
         """Search each doubted utterance again, from its own transcript."""
-        if self.may_repair:
-            with_filler = self._judge.with_filler(model.model.gmm)
-            results = self._workers.map(
-                lambda index: self._repaired(index, model, with_filler), self.doubted
+        if repairer := self._searches.repairer:
+            repaired = partial(
+                self._repaired, repairer, model, repairer.with_filler(model.model.gmm)
             )
+            results = self._workers.map(repaired, self.doubted)
             self.doubted = dict(zip(self.doubted, results, strict=True))
 
-    def _repaired(self, index: int, model: SpeakerModel, with_filler: Gmm) -> Found | None:
+    def _repaired(
+        self, repairer: Repairer, model: SpeakerModel, with_filler: Gmm, index: int
+    ) -> Found | None:
         """The first alignment stays if no better one is found."""
         first, (utterance, transcript) = self._first[index], self._speech(index)
         assert transcript
         scores = model.scores(utterance.feats, utterance.no_sound)
-        everything = [Stretch(0, len(utterance.feats), MISMATCH)]
-        doubtful = first.verdict.doubtful if first and first.verdict else everything
-        repair = self._judge.repair(
-            transcript, scores._replace(gmm=with_filler), self._limits, doubtful
-        )
+        scores = scores._replace(gmm=with_filler)
+        repair = repairer.repair(transcript, scores, self._limits, first.verdict if first else None)
         if repair is None:
             return first
         if repair.is_foreign(could_be_aligned=first is not None):

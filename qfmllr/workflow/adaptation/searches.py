@@ -20,7 +20,7 @@ class Searches:
         self._searcher, self._coarse = searcher, coarse
         self._pdf_of = system.transitions.pdf_of
         self._split_phones = PhoneSplitter(system.transitions)
-        self.judge = judge
+        self.judge, self.repairer = judge, searcher.repairer(judge) if judge else None
 
     def prepared(self, model: SpeakerModel, searchable: Searchable) -> Searchable:
         utterance, transcript = searchable

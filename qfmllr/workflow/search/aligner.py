@@ -11,6 +11,7 @@ from qfmllr.tables.workers import Workers
 from qfmllr.workflow.search.alignment import BestPaths, Transcript
 from qfmllr.workflow.search.judge import Judge
 from qfmllr.workflow.search.options import Limits, SearchOptions
+from qfmllr.workflow.search.repairer import Repairer
 from qfmllr.workflow.search.searcher import Searcher
 from qfmllr.workflow.system import System
 
@@ -22,7 +23,7 @@ class Aligner(Searcher):
         self.graphs, source, silence_phones = system.open_lexicon()
         super().__init__(system, self.graphs.phone_names, silence_phones)
         self.description = f"aligned to the transcripts with '{source}'"
-        self._system, self._may_repair = system, options.repair
+        self._transitions, self._may_repair = system.transitions, options.repair
         self._wide_beam_frames = system.wide_beam_seconds / system.framing.shift
 
         def best_paths(usual_beam: float) -> BestPaths:
@@ -38,8 +39,12 @@ class Aligner(Searcher):
         return self.graphs.words(text)
 
     def judge(self, gmm: Gmm, frame_shift: float) -> Judge:
-        transitions, silences = self._system.transitions, self.silence_phones
-        return Judge(transitions, self.graphs, silences, gmm, frame_shift, self._may_repair)
+        return Judge(self._transitions, self.silence_phones, gmm, frame_shift)
+
+    def repairer(self, judge: Judge) -> Repairer | None:
+        if not self._may_repair:
+            return None
+        return Repairer(self._transitions, self.graphs, self.silence_phones, judge.background)
 
     def transcript(self, text: str | None, seen: list[Word]) -> Transcript:
         if text is None:

@@ -12,6 +12,7 @@ from qfmllr.model.gmm import Gmm
 from qfmllr.tables.workers import Workers
 from qfmllr.workflow.search.alignment import Transcript
 from qfmllr.workflow.search.judge import Judge
+from qfmllr.workflow.search.repairer import Repairer
 from qfmllr.workflow.system import System
 
 
@@ -35,6 +36,10 @@ class Searcher(ABC):
 
     def judge(self, gmm: Gmm, frame_shift: float) -> Judge | None:
         """For alignments under this model; None if the search decodes."""
+        return None
+
+    def repairer(self, judge: Judge) -> Repairer | None:
+        """None if doubtful alignments are to stay as they are."""
         return None
 
     @abstractmethod

@@ -1,0 +1,120 @@
+"""From a doubtful alignment to what should be aligned in its place."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from qfmllr.arrays import Array
+from qfmllr.asr.anchors import Cut
+from qfmllr.asr.doubt import ScoreLimits, stretches
+from qfmllr.asr.repair import Gap, find_gaps
+from qfmllr.asr.search import Scores
+from qfmllr.asr.transcripts import TranscriptGraphs
+from qfmllr.model.gmm import Gmm
+from qfmllr.model.merging import with_another_pdf
+from qfmllr.model.transitions import TransitionModel
+from qfmllr.model.verdict import Stretch, Verdict, WordScore
+from qfmllr.workflow.search.alignment import Transcript
+from qfmllr.workflow.search.speaker_model import silence_ids
+
+_FILLER_BONUS = 0.5  # of the speaker's typical score
+_LEAST_RUN = 4  # of words; a shorter run may fit any speech by chance
+
+
+class Repair(NamedTuple):
+    original: Transcript
+    unspoken: list[int]  # indices of its words
+    transcript: Transcript  # of the other words
+    untranscribed: Array  # (T,) bool
+
+    def is_foreign(self, could_be_aligned: bool) -> bool:
+        """Whether so little fits that the text must be that of other speech."""
+        num_words = len(self.original.words)
+        longest_run = max(b - a - 1 for a, b in pairwise([-1, *self.unspoken, num_words]))
+        if longest_run >= _LEAST_RUN or 2 * len(self.unspoken) < max(num_words, 1):
+            return False
+        return bool(self.untranscribed.any()) or not longest_run or not could_be_aligned
+
+
+def _doubtful_runs(cuts: Sequence[Cut], verdict: Verdict | None) -> list[Sequence[Cut]]:
+    """The cuts of each run of pieces that hold doubtful frames."""
+    if verdict is None:
+        return [cuts[index : index + 2] for index in range(len(cuts) - 1)]
+    pieces = [
+        any(each.start < stop.frame and start.frame < each.end for each in verdict.doubtful)
+        for start, stop in pairwise(cuts)
+    ]
+    return [cuts[first : last + 1] for first, last in stretches(np.array(pieces))]
+
+
+def _was_doubted(gap: Gap, words: Sequence[WordScore], doubtful: Sequence[Stretch]) -> bool:
+    """Whether a gap's frames, or those that its words had, touch a doubtful stretch."""
+    spans = [(gap.untranscribed.start, gap.untranscribed.stop)] if gap.untranscribed else []
+    spans += [(words[index].start or 0, words[index].end or 0) for index in gap.unspoken]
+    return any(each.start < end and start < each.end for start, end in spans for each in doubtful)
+
+
+class Repairer:
+    """Threads may share it."""
+
+    def __init__(
+        self,
+        transitions: TransitionModel,
+        graphs: TranscriptGraphs,
+        silence_phones: list[int],
+        background: Gmm,
+    ):
+        self._pdf_of, self._graphs, self._background = transitions.pdf_of, graphs, background
+        self._silence_ids = silence_ids(transitions, silence_phones)
+        self._latest_with_filler: tuple[Gmm, Gmm] | None = None
+
+    def with_filler(self, gmm: Gmm) -> Gmm:
+        """The model that `repair` searches with."""
+        if not (latest := self._latest_with_filler) or latest[0] is not gmm:
+            latest = self._latest_with_filler = gmm, with_another_pdf(gmm, self._background)
+        return latest[1]
+
+    def repair(
+        self, transcript: Transcript, scores: Scores, limits: ScoreLimits, verdict: Verdict | None
+    ) -> Repair | None:
+        """Search the doubtful pieces again; all of them, if there was no alignment to judge.
+
+        None if that finds nothing to change.
+        """
+        num_frames, words = len(scores.frames), transcript.words
+        cuts = transcript.cuts or [Cut(0, 0), Cut(num_frames, len(words))]
+        gaps, inner_cuts = list[Gap](), set[Cut]()
+        for start, *inner, stop in _doubtful_runs(cuts, verdict):
+            inner_cuts.update(inner)
+            found = find_gaps(
+                self._graphs.graph(words[start.word : stop.word]),
+                stop.word - start.word,
+                scores.part(start.frame, stop.frame),
+                self._pdf_of,
+                self._silence_ids,
+                _FILLER_BONUS * limits.typical,
+            )
+            gaps += [gap.shifted(start.word, start.frame) for gap in found]
+        if not limits.is_sharp and any(gap.unspoken and gap.untranscribed for gap in gaps):
+            return None  # a weak model trades words that are right for fillers
+        if verdict:  # elsewhere the first alignment stands
+            scored = [row for row in verdict.words if row.word]
+            gaps = [gap for gap in gaps if _was_doubted(gap, scored, verdict.doubtful)]
+        if not gaps:
+            return None
+
+        is_spoken, untranscribed = np.ones(len(words), bool), np.zeros(num_frames, bool)
+        for gap in gaps:
+            is_spoken[gap.unspoken.start : gap.unspoken.stop] = False
+            untranscribed[gap.untranscribed.start : gap.untranscribed.stop] = True
+        spoken = [word for word, kept in zip(words, is_spoken, strict=True) if kept]
+        spoken_before = np.append(0, np.cumsum(is_spoken)).tolist()
+        kept_cuts = [
+            Cut(cut.frame, spoken_before[cut.word])
+            for cut in transcript.cuts
+            if cut not in inner_cuts
+        ]
+        shorter = Transcript(spoken, self._graphs.graph(spoken), kept_cuts)
+        return Repair(transcript, np.flatnonzero(~is_spoken).tolist(), shorter, untranscribed)
