@@ -15,7 +15,7 @@ from qfmllr.arrays import Array
 from qfmllr.asr import hmm
 from qfmllr.model.results import ClassTransforms
 
-PASSES_A_ROUND = 2  # Gales's section 5.3 has two iterations of Baum-Welch; ours are Viterbi's
+PASSES_PER_ROUND = 2  # Gales's section 5.3 has two iterations of Baum-Welch; ours are Viterbi's
 MIN_GAUSSIAN_COUNT, VARIANCE_FLOOR = 10.0, 0.01  # as in est-sat-model
 
 
@@ -63,7 +63,7 @@ def constrained_sat(
         if estimator_for:
             transforms = _transforms(experiment, estimator_for(gmm), speech, labels)
             speech = _transformed(speech, transforms)
-        for _ in range(PASSES_A_ROUND):
+        for _ in range(PASSES_PER_ROUND):
             gmm, labels = _train_pass(experiment, gmm, speech)
         yield gmm
 
@@ -90,7 +90,7 @@ def unconstrained_sat(
     for _ in range(rounds):
         estimator = estimator_for(gmm)
         transforms = _transforms(experiment, estimator, experiment.train, labels)
-        for _ in range(PASSES_A_ROUND):
+        for _ in range(PASSES_PER_ROUND):
             gmm, labels = _mllr_pass(experiment, gmm, estimator, transforms)
     return gmm
 
@@ -99,8 +99,8 @@ def single_pass_retrained(experiment: Experiment, cepstra: Speech) -> Gmm:
     """The model for other cepstra of the training set, with the original ones' posteriors."""
     recogniser, labels = experiment.recogniser, experiment.train_alignments
     feats, pdfs = _aligned_frames(experiment.train, labels)
-    unadapted, _ = _aligned_frames(recogniser.features(cepstra), labels)
-    return hmm.alignment_gmm(recogniser.gmm, feats, pdfs, unadapted)[0]
+    others, _ = _aligned_frames(recogniser.features(cepstra), labels)
+    return hmm.alignment_gmm(recogniser.gmm, feats, pdfs, others)[0]
 
 
 def train_on_channel(experiment: Experiment, cepstra: Speech) -> None:
@@ -110,6 +110,6 @@ def train_on_channel(experiment: Experiment, cepstra: Speech) -> None:
     """
     gmm = single_pass_retrained(experiment, cepstra)
     experiment.train_cepstra, experiment.train = cepstra, experiment.recogniser.features(cepstra)
-    for _ in range(PASSES_A_ROUND):
+    for _ in range(PASSES_PER_ROUND):
         gmm, labels = _train_pass(experiment, gmm, experiment.train)
     experiment.recogniser.gmm, experiment.train_alignments = gmm, labels

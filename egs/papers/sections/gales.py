@@ -99,7 +99,7 @@ def _table_two(page: Section) -> None:
 def _table_three(page: Section, rounds: int) -> None:
     page.heading("Table III: speaker adaptive training")
     page.text(
-        f"""Training has one transform a speaker, and testing is as in table II. Each round also
+        f"""Training has one transform per speaker, and testing is as in table II. Each round also
         gives the model two more passes of training. The control, which the paper lacks, has the
         same {2 * rounds} passes and no transforms."""
     )

@@ -18,7 +18,9 @@ def _figure_two(page: Section, dims: list[int]) -> None:
     )
     sizes, likelihoods = np.array(rows_of(run.folder / "history.txt"), float).T
     iterations = np.arange(1, len(sizes) + 1)
-    with page.plot("figure2", "Training the basis", "iteration", "log-likelihood a frame") as axes:
+    with page.plot(
+        "figure2", "Training the basis", "iteration", "log-likelihood per frame"
+    ) as axes:
         axes.plot(iterations, likelihoods, color="grey", linewidth=1)
         for dim in dims:
             own = sizes == dim

@@ -56,9 +56,9 @@ def _table(page: Section, ranks: list[int], counts: list[int]) -> None:
 
     page.heading("Table 1")
     page.text(
-        f"""{model} Adaptation is unsupervised, with one transform a speaker and silence weighted by
-        0.01. Differences are from exact fMLLR with as many iterations ({counts[0]} for rows that
-        name none). The last column is the gain in log-likelihood a frame, on the first pass's
+        f"""{model} Adaptation is unsupervised, with one transform per speaker and silence weighted
+        by 0.01. Differences are from exact fMLLR with as many iterations ({counts[0]} for rows that
+        name none). The last column is the gain in log-likelihood per frame, on the first pass's
         states, from {run.measured("baseline", "loglike"):.2f}."""
     )
     page.table(["System", "Paper: CER", "WER", "Errors", "Difference", "Likelihood"], rows)
@@ -82,7 +82,7 @@ def _figure(page: Section, ranks: list[int], counts: list[int]) -> None:
         return _likelihood_gain(run, system)
 
     page.heading("Figure 1")
-    with page.plot("figure1", "Likelihood against rank", "rank", "gain a frame") as axes:
+    with page.plot("figure1", "Likelihood against rank", "rank", "gain per frame") as axes:
         for count in counts:
             systems = [*(f"rank{rank}-iter{count}" for rank in ranks), f"exact-iter{count}"]
             axes.plot(ticks, [*map(gain, systems)], "o-", label=_iterations(count))
