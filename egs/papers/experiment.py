@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any
 
 from recogniser import Hypotheses, Hypothesis, Recogniser
-from speech import Speech, Workers, read_speech, select, utterances_of
+from speech import SpeakerThreads, Speech, read_speech, select, utterances_of
 
 from qfmllr import QfmllrError, read_table, write_table
 from qfmllr.adapt.estimator import Estimate, Estimator, adapt
@@ -51,7 +51,7 @@ class Experiment:
         self.paper, self.options = paper, options
         self.folder = options.dir / (f"{paper}-{options.condition}" if options.condition else paper)
         self._started = time.monotonic(), time.process_time()
-        self.workers = Workers(options.nj)
+        self.workers = SpeakerThreads(options.nj)
         self.recogniser = Recogniser(options.model_dir, options.graph, options.silence_phones)
         self.test_cepstra = read_speech(options.test, options.speakers)
         self._systems: list[str] = []

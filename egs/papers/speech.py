@@ -31,7 +31,7 @@ class Utterance(NamedTuple):
 Speech = dict[str, list[Utterance]]  # by speaker
 
 
-class Workers(NamedTuple):
+class SpeakerThreads(NamedTuple):
     """Speakers are independent, so threads share them out."""
 
     num_threads: int
@@ -111,7 +111,7 @@ def front_end_of(folder: Path, rate: int = 0) -> FrontEnd:
 class Recordings:
     """The audio of a data directory that says how its cepstra were made."""
 
-    def __init__(self, folder: Path, workers: Workers):
+    def __init__(self, folder: Path, workers: SpeakerThreads):
         self._folder, self._workers = folder, workers
         self._tables = DataDir.read(str(folder)).tables
         front_end = front_end_of(folder)
