@@ -35,8 +35,8 @@ mfa_cli()
 ONE_PASS, TWO_PASSES = "`mfa align`", "`mfa align`, with its second pass"
 OUR_OPTIONS = {  # and the run of MFA's that each is compared with
     "": TWO_PASSES,
-    "--passes=0": ONE_PASS,
-    "--method=fmllr --prior-count=0": TWO_PASSES,
+    "--passes=0 --repair=false": ONE_PASS,
+    "--method=fmllr --prior-count=0 --repair=false": TWO_PASSES,
     "--speakers=recording": TWO_PASSES,
 }
 
