@@ -82,6 +82,7 @@ write_page() {
   else
     text+=(--limit "Without \`--learners\`, the six claims on i-vectors and on learners are missing.")
   fi
+  text+=(--task "\`docs/experiments.md\` has each paper's condition, and the causes that we measured.")
   [ "$seconds" -eq 120 ] || command+=" --seconds $seconds"
   [ "$dev" != true ] || command+=" --dev true"
   [ "$quick" != true ] || command+=" --quick true"
