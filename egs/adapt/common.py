@@ -1,0 +1,96 @@
+"""What the experiments on `qfmllr adapt` share: their options, whole commands, and tables."""
+
+import argparse
+import csv
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+Row = list[str]
+
+
+class Run(NamedTuple):
+    out: Path
+    cpu_seconds: float
+    log: str
+
+    def rows(self, name: str) -> list[dict[str, str]]:
+        with open(self.out / name, newline="") as file:
+            return list(csv.DictReader(file, delimiter="\t"))
+
+
+def arguments(description: str, parts: tuple[str, ...]) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("model", type=absolute, metavar="MODEL", help="a SAT model of native speech, in a recipe")
+    add("data", type=absolute, metavar="DATA", help="what prepare.py wrote")
+    add("dir", type=absolute, metavar="DIR", help="for all output")
+    add("--dev", action="store_true", help="use the development speakers, not the test speakers")
+    add("--parts", nargs="+", choices=parts, default=parts, help="[all]")
+    return parser
+
+
+def absolute(path: str) -> Path:
+    return Path(os.path.abspath(path))
+
+
+def program(*words: object, cwd: Path | None = None) -> tuple[float, str]:
+    """Run one of our programs, which must succeed. The result is its CPU time and its log."""
+    before = os.times()
+    command = [sys.executable, "-m", "qfmllr", *map(str, words)]
+    done = subprocess.run(command, cwd=cwd, stderr=subprocess.PIPE, text=True)
+    if done.returncode:
+        sys.exit(f"ERROR {' '.join(command)} failed:\n{done.stderr[-2000:]}")
+    after = os.times()
+    return sum(after[2:4]) - sum(before[2:4]), done.stderr
+
+
+def adapt(model: Path, audio: Path, out: Path, *options: str) -> Run:
+    return Run(
+        out, *program("adapt", "--num-threads=1", "--allow-loss", *options, model, audio, out)
+    )
+
+
+def read_table(path: Path) -> dict[str, str]:
+    pairs = (line.partition(" ") for line in path.read_text().splitlines())
+    return {key: value.strip() for key, _, value in pairs}
+
+
+def write_data(folder: Path, tables: dict[str, dict[str, str]]) -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, table in tables.items():
+        (folder / name).write_text("".join(f"{key} {table[key]}\n" for key in sorted(table)))
+    return folder
+
+
+def read_data(folder: Path, keys: object = None) -> dict[str, dict[str, str]]:
+    """wav.scp, text and utt2spk; with `keys`, only those utterances."""
+    tables = {name: read_table(folder / name) for name in ("wav.scp", "text", "utt2spk")}
+    wanted = set(tables["text"] if keys is None else keys)
+    return {name: {k: v for k, v in own.items() if k in wanted} for name, own in tables.items()}
+
+
+def decode(model: Path, data: Path, graph: Path, out: Path, *options: str) -> tuple[float, float]:
+    """The word error rate of `adapt` without transcripts, and its CPU seconds."""
+    from qfmllr.asr.wer import WordErrors, word_errors
+
+    tables = read_data(data)
+    references = tables.pop("text")
+    audio = write_data(out.with_name(f"{out.name}-audio"), tables)
+    run = adapt(model, audio, out, f"--graph={graph}", *options)
+    heard = read_table(out / "hyp.txt")
+    errors = (
+        word_errors(text.split(), heard.get(key, "").split()) for key, text in references.items()
+    )
+    return sum(errors, WordErrors()).rate, run.cpu_seconds
+
+
+def report(path: Path, header: Row, rows: list[Row]) -> None:
+    """Write and print a table in Markdown."""
+    lines = [header, ["---", *["---:"] * (len(header) - 1)], *rows]
+    path.write_text(text := "".join(f"| {' | '.join(line)} |\n" for line in lines))
+    print(text, flush=True)

@@ -1,0 +1,182 @@
+#!/usr/bin/env python3
+"""Plants errors in transcripts and recordings, and counts what `qfmllr adapt` finds and repairs.
+
+flags   a tenth of the transcripts is spoiled; which are flagged?
+repair  clips are joined, with extra speech, extra text or zeros; where do the words come out?
+model   a fifth of the transcripts is swapped; how good is the model of --write-model?
+"""
+
+import argparse
+import random
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import soundfile
+from common import Row, absolute, adapt, arguments, decode, read_data, report, write_data
+
+PARTS = ("flags", "repair", "model")
+KINDS = ("swapped", "one wrong word", "start cut", "end cut")
+EXTRAS = ("speech", "text", "zeros")
+LONG_WORD = 6  # letters
+PLANTINGS = 3  # each spoils another tenth
+TOLERANCE = 0.2  # seconds
+
+
+def spoiled(kind: str, key: str, texts: dict[str, str], rng: random.Random) -> str | None:
+    """None if this transcript cannot have that kind of error."""
+    words = texts[key].split()
+    if kind == "swapped":
+        alike = [
+            t for t in texts.values() if t != texts[key] and 0.6 < len(t) / len(texts[key]) < 1.5
+        ]
+        return rng.choice(alike) if alike else None
+    if kind == "one wrong word":
+        if not (places := [at for at, word in enumerate(words) if len(word) >= LONG_WORD]):
+            return None
+        others = {
+            word for text in texts.values() for word in text.split() if len(word) >= LONG_WORD
+        }
+        words[rng.choice(places)] = rng.choice(sorted(others - set(words)))
+        return " ".join(words)
+    if len(words) < 3:
+        return None
+    cut = round(len(words) / 3)
+    return " ".join(words[cut:] if kind == "start cut" else words[:-cut])
+
+
+def flags(name: str, model: Path, data: Path, folder: Path) -> Row:
+    tables, planted, found = read_data(data), Counter[str](), Counter[str]()
+    for seed in range(PLANTINGS):
+        rng, texts = random.Random(seed), dict(tables["text"])
+        kind_of = dict.fromkeys(texts, "right")
+        for number, key in enumerate(rng.sample(sorted(texts), len(texts) // 10)):
+            if text := spoiled(kind := KINDS[number % len(KINDS)], key, tables["text"], rng):
+                texts[key], kind_of[key] = text, kind
+        audio = write_data(folder / "planted", tables | {"text": texts})
+        rows = adapt(model, audio, folder / "flags").rows("utterances.tsv")
+        sound = {row["key"] for row in rows if not row["flag"]}
+        planted.update(kind_of.values())
+        found.update(kind for key, kind in kind_of.items() if key not in sound)
+    shares = (f"{100 * found[kind] / planted[kind]:.0f}% of {planted[kind]}" for kind in KINDS)
+    return [name, *shares, f"{100 * found['right'] / planted['right']:.1f}%"]
+
+
+def word_times(out: Path) -> dict[str, list[tuple[str, float, float]]]:
+    times: dict[str, list[tuple[str, float, float]]] = {}
+    for key, _, start, length, word in map(str.split, (out / "words.ctm").read_text().splitlines()):
+        times.setdefault(key, []).append((word, float(start), float(start) + float(length)))
+    return times
+
+
+def write_joined(path: Path, pieces: list[tuple[str, str]], tables: dict, times: dict) -> list:
+    """`pieces` are (role, key). The result has each real word, with its times in the recording."""
+    samples, texts, truth, length = [], [], [], 0.0
+    for role, key in pieces:
+        clip, rate = soundfile.read(tables["wav.scp"][key], dtype="int16")
+        if role in ("real", "text"):
+            texts.append(tables["text"][key])
+        if role == "real":
+            truth += [(word, length + start, length + end) for word, start, end in times[key]]
+        if role != "text":
+            samples.append(0 * clip if role == "zeros" else clip)
+            length += len(clip) / rate
+    soundfile.write(path, np.concatenate(samples), rate)
+    path.with_suffix(".txt").write_text("\n".join(texts))
+    return truth
+
+
+def count_in_place(truth: list, found: list) -> int:
+    return sum(
+        any(w == word and max(abs(a - start), abs(b - end)) <= TOLERANCE for w, a, b in found)
+        for word, start, end in truth
+    )
+
+
+def repair(name: str, model: Path, data: Path, folder: Path) -> list[Row]:
+    """Each speaker gives a short recording for each kind of extra. All give one long recording."""
+    tables, rng = read_data(data), random.Random(0)
+    own = adapt(model, data, folder / "clips")
+    times, by_speaker = word_times(own.out), dict[str, list[str]]()
+    for row in own.rows("utterances.tsv"):
+        if not row["flag"]:
+            by_speaker.setdefault(row["speaker"], []).append(row["key"])
+    speakers = [keys for keys in by_speaker.values() if len(keys) >= 15][:20]
+    (audio := folder / f"joined-{data.name}").mkdir(parents=True, exist_ok=True)
+    truths: dict[str, dict[str, list]] = {}
+    for number, keys in enumerate(speakers):
+        for index, extra in enumerate(EXTRAS):
+            *real, spare = keys[5 * index : 5 * index + 4]
+            pieces = [("real", key) for key in real]
+            pieces.insert(number % 4, (extra, spare))  # at the start, in the middle or at the end
+            key = f"{extra}{number:02d}"
+            truth = write_joined(audio / f"{key}.wav", pieces, tables, times)
+            truths.setdefault(f"Three clips, and extra {extra}", {})[key] = truth
+    roles = ("real",) * 27 + EXTRAS
+    pieces = [(rng.choice(roles), key) for keys in speakers for key in keys]
+    truth = write_joined(audio / "long.wav", pieces, tables, times)
+    truths[f"{truth[-1][2] / 60:.0f} minutes, with all three"] = {"long": truth}
+
+    rows = [[name, title] for title in truths]
+    for option in ("--repair=false", "--repair=true"):
+        found = word_times(adapt(model, audio, folder / "repair", option).out)
+        for row, recordings in zip(rows, truths.values(), strict=True):
+            right = sum(count_in_place(own, found.get(key, [])) for key, own in recordings.items())
+            row.append(f"{100 * right / sum(map(len, recordings.values())):.1f}%")
+    return rows
+
+
+def model_from_wrong_text(options: argparse.Namespace) -> list[Row]:
+    train, test = ("rest", "dev") if options.dev else ("all", "test")
+    tables, rng, folder = (
+        read_data(options.data / f"children-{train}"),
+        random.Random(0),
+        options.dir,
+    )
+    wrong = set(rng.sample(sorted(tables["text"]), len(tables["text"]) // 5))
+    texts = {
+        key: (spoiled("swapped", key, tables["text"], rng) if key in wrong else None) or text
+        for key, text in tables["text"].items()
+    }
+    right = read_data(options.data / f"children-{train}", tables["text"].keys() - wrong)
+    rows = []
+    for name, own in (
+        ("The right four fifths", right),
+        ("All, a fifth swapped", tables | {"text": texts}),
+    ):
+        new = folder / "new-model"
+        adapt(
+            options.model, write_data(folder / "train", own), folder / "out", f"--write-model={new}"
+        )
+        graph = options.model / "graph_prompts"
+        rate, _ = decode(new, options.data / f"children-{test}", graph, folder / "decoded")
+        rows.append([name, f"{rate:.1f}"])
+    return rows
+
+
+def main() -> None:
+    parser = arguments(__doc__, PARTS)
+    parser.add_argument("--learners-model", type=absolute, help="trained on speechocean762")
+    options = parser.parse_args()
+    half, folder = "dev" if options.dev else "test", options.dir
+    folder.mkdir(parents=True, exist_ok=True)
+    sets = [("Native speakers", options.model, options.data / f"native-{half}")]
+    if options.learners_model:
+        sets.append(
+            ("Learners, own model", options.learners_model, options.data / f"learners-{half}")
+        )
+    if "flags" in options.parts:
+        children = "Children, native model", options.model, options.data / f"children-{half}"
+        rows = [flags(*each, folder) for each in (*sets, children)]
+        report(folder / "flags.md", ["Speech", *map(str.capitalize, KINDS), "False alarms"], rows)
+    if "repair" in options.parts:
+        rows = [row for each in sets for row in repair(*each, folder)]
+        report(
+            folder / "repair.md", ["Speech", "Recordings", "Without repair", "With repair"], rows
+        )
+    if "model" in options.parts:
+        report(folder / "model.md", ["Adapted to", "WER"], model_from_wrong_text(options))
+
+
+if __name__ == "__main__":
+    main()
