@@ -17,6 +17,7 @@ from qfmllr.model.gmm import Gmm
 from qfmllr.model.regtree import RegressionTree
 
 _VARIANCE_SHARE = 1 / 3  # of tau; a variance transform has far fewer numbers to estimate
+_LEAST_VARIANCE = 0.01  # of the original; with repeated frames, each level would shrink it again
 
 
 class _Gaussians(NamedTuple):
@@ -80,5 +81,6 @@ def tree_mllr(
         if variances_too:  # Gales's (17), for a diagonal H
             ratios = own.counts @ ((own.spreads + (own.averages - moved) ** 2) / variances[members])
             prior = _VARIANCE_SHARE * tau
-            variances[members] *= (ratios + prior) / (count + prior)
+            scaled = variances[members] * ((ratios + prior) / (count + prior))
+            variances[members] = np.maximum(scaled, _LEAST_VARIANCE * own.variances)
     return gmm.with_means(means, variances)
