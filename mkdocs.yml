@@ -21,6 +21,7 @@ nav:
   - index.md
   - Tasks:
       - adapt.md
+      - new-speakers.md
       - corpora.md
       - mfa.md
       - lexicons.md

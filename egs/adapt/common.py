@@ -74,6 +74,13 @@ def read_data(folder: Path, keys: object = None) -> dict[str, dict[str, str]]:
     return {name: {k: v for k, v in own.items() if k in wanted} for name, own in tables.items()}
 
 
+def first_speakers(data: Path, count: int, folder: Path) -> Path:
+    """Write a data directory with only the first speakers of `data`."""
+    speaker_of = read_table(data / "utt2spk")
+    kept = sorted(set(speaker_of.values()))[:count]
+    return write_data(folder, read_data(data, [k for k, s in speaker_of.items() if s in kept]))
+
+
 def decode(model: Path, data: Path, graph: Path, out: Path, *options: str) -> tuple[float, float]:
     """The word error rate of `adapt` without transcripts, and its CPU seconds."""
     from qfmllr.asr.wer import WordErrors, word_errors
