@@ -182,7 +182,7 @@ def test_a_long_recording_is_aligned_past_a_passage_that_defeats_the_beam(truth,
 
     in_pieces = aligned()
     assert_words_and_times(in_pieces[:25] + in_pieces[45:], times[:25] + times[45:])
-    monkeypatch.setattr(anchors, "WINDOW", 10**6)
+    monkeypatch.setattr(anchors, "LONG_FRAMES", 10**6)
     exhaustive = aligned(beam=1e6, max_active=10**6)
     assert_words_and_times(in_pieces, exhaustive)
     with pytest.raises(AssertionError):

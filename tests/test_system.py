@@ -138,4 +138,4 @@ def test_the_align_program_handles_long_audio_as_adapt_does(run):
     adapt_corpus(MODEL, "long", "out", passes=0, repair=False)
     run("align", f"{MODEL}/final.mdl", "data/lang", "scp:out/feats.scp", "out/text", "ark:ali")
     got, want = load("ali", "int-vector")["a"], load("out/ali.ark", "int-vector")["a"]
-    assert len(want) > anchors.WINDOW and np.mean(got == want) > 0.98
+    assert len(want) > anchors.LONG_FRAMES and np.mean(got == want) > 0.98

@@ -1,7 +1,7 @@
 """Aligns a long recording in pieces, cut where its transcript is surely recognised.
 
 A beam search through a long transcript falls behind at the first hard passage, and never catches
-up. So the speech is first recognised a minute at a time, free to jump among the nearby words. A run
+up. So the speech is first recognised in short windows, free to jump among the nearby words. A run
 of words that comes out in the transcript's order is an anchor.
 """
 
@@ -17,10 +17,11 @@ from qfmllr.asr.search import Beam, Path, Scores, Search
 from qfmllr.kernels.definitions import PAUSE
 from qfmllr.model.graph import Graph
 
-WINDOW = 6000  # frames that are recognised at a time
+LONG_FRAMES = 6000  # longer speech is aligned in pieces
+_WINDOW = 3000  # frames that are recognised at a time
 _LEAST_WORDS, _MOST_WORDS = 60, 2000  # that a window may jump among
 _JUMP_COST = 8.0
-_BEAM = Beam(14.0, max_active=300)
+_BEAM = Beam(10.0, max_active=200)
 _MARGIN = 3  # words of an anchor on each side of a cut
 _LEAST_PAUSE = 10  # frames; half of it must have room for a silence
 
@@ -97,8 +98,8 @@ def find_cuts(
     Each window begins at the last cut, if the window before it had any.
     """
     cuts, start, end = [Cut(0, 0)], 0, Cut(len(scores.frames), num_words)
-    while end.frame - start > WINDOW // 4:
-        last, stop = cuts[-1], min(start + WINDOW, end.frame)
+    while end.frame - start > _WINDOW // 2:
+        last, stop = cuts[-1], min(start + _WINDOW, end.frame)
         expected = (end.word - last.word) * (stop - last.frame) / (end.frame - last.frame)
         count = min(_LEAST_WORDS + int(2 * expected), _MOST_WORDS)
         graph = with_jumps(graph_of(slice(last.word, last.word + count)), _JUMP_COST)

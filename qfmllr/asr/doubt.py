@@ -14,7 +14,8 @@ import numpy as np
 from qfmllr.arrays import Array
 
 SPEECH, PAUSE, NOT_JUDGED = 0, 1, 2  # kinds of frame; unknown words and noises are not judged
-_SHORT_SECONDS = 0.5  # a window of about a word
+_SHORT_SECONDS = 0.5  # a window of about a long word
+_WORD_SHARE = 0.7  # of that window, to find one wrong word between right ones
 _SENTENCE_WINDOWS, _LONG_PAUSE_WINDOWS = 6, 4  # longer windows, counted in short ones
 _ENOUGH_FRAMES = 30_000  # to measure a speaker's scores
 _SHARP_PER_DIM = 0.1
@@ -68,7 +69,7 @@ def _quartiles(parts: list[Array]) -> list[float]:
 
 
 class Doubt(NamedTuple):
-    score: float  # the mean of the worst short window
+    score: float  # the mean of the worst window of a word
     frames: Array | None  # (T,) bool; None if no frame is doubtful
 
 
@@ -77,7 +78,7 @@ class ScoreLimits(NamedTuple):
 
     typical: float  # the median score of a frame of speech
     is_sharp: bool  # whether that lead is enough to tell wrong words from badly modelled ones
-    word: float  # for a short window
+    word: float  # for the window of a word
     sentence: float  # for a long window of speech
     pause: float  # for a short window of a pause, which is low if the pause holds speech
     long_pause: float  # for a long window of pauses
@@ -103,9 +104,9 @@ class ScoreLimits(NamedTuple):
         return cls(
             typical,
             typical >= _SHARP_PER_DIM * dim,
-            min(margin, typical - 1.5 * spread),
+            min(margin, typical - 1.55 * spread),
             max(0.0, 0.25 * typical) if speech else 0.0,
-            min(margin, best_pauses - 0.9 * spread),
+            min(margin, typical - 0.85 * spread, best_pauses - 0.9 * spread),
             min(0.35 * typical, best_pauses - 0.6 * spread),
             _LOWEST_PER_DIM * dim,
             max(round(_SHORT_SECONDS / frame_shift), 1),
@@ -115,7 +116,8 @@ class ScoreLimits(NamedTuple):
         scores, kinds = np.maximum(frames.scores, np.float32(self.lowest)), frames.kinds
         scores[kinds == NOT_JUDGED] = self.typical
         is_speech, is_pause, short = kinds == SPEECH, kinds == PAUSE, self.short_frames
-        means, long = window_means(scores, short), _LONG_PAUSE_WINDOWS * short
+        means = window_means(scores, max(round(_WORD_SHARE * short), 1))
+        long = _LONG_PAUSE_WINDOWS * short
         of_pauses = window_means(np.where(is_pause, scores, self.typical), short)
         in_pauses = _in_windows_below(of_pauses, self.pause, len(scores))
         in_long_pauses = _low_among(scores, is_pause, long, self.long_pause, long)

@@ -14,6 +14,7 @@ from qfmllr.model.transitions import TransitionModel
 from qfmllr.tables.workers import ONE_THREAD, Workers
 
 _MOST_MERGES = 4  # of a piece that fails with its neighbours
+_NO_PRUNING = Beam(1e9, max_active=100_000)
 
 
 class GraphSource(Protocol):
@@ -52,7 +53,7 @@ class BestPaths:
     def with_cuts(self, transcript: Transcript, scores: Scores) -> Transcript:
         """Long speech is cut at anchors, once for all passes. Other speech has no cuts."""
         # Anchors need a lexicon: a decoding graph may not produce a part of a transcript.
-        if len(scores.frames) <= anchors.WINDOW or not isinstance(self.source, TranscriptGraphs):
+        if len(scores.frames) <= anchors.LONG_FRAMES or not isinstance(self.source, TranscriptGraphs):
             return transcript
         words = transcript.words
         cuts = anchors.find_cuts(
@@ -76,7 +77,10 @@ class BestPaths:
         def align(piece: tuple[Cut, Cut]) -> Path | None:
             start, stop = piece
             search = self._search_of(self.source.graph(transcript.words[start.word : stop.word]))
-            return search.complete_path(scores.part(start.frame, stop.frame), self._beams)
+            # One piece with too much text must not fail the whole recording.
+            is_short = stop.frame - start.frame <= anchors.LONG_FRAMES
+            beams = [*self._beams, _NO_PRUNING] if is_short else self._beams
+            return search.complete_path(scores.part(start.frame, stop.frame), beams)
 
         cuts, paths = list(transcript.cuts), dict[tuple[Cut, Cut], Path | None]()
         for _ in range(1 + _MOST_MERGES):
