@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from qfmllr.io.ctm import time_digits
+from qfmllr.io.ctm import time_texts
 from qfmllr.io.tsv import text_cell
 from qfmllr.model.verdict import Verdict, WordScore
 
@@ -17,12 +17,11 @@ def utterance_line(key: str, speaker: str, seconds: float, verdict: Verdict) -> 
 
 def word_lines(key: str, words: Iterable[WordScore], frame_shift: float) -> str:
     """Times count from the utterance's start, as in words.ctm."""
-    key, digits, lines = text_cell(key), time_digits(frame_shift), []
-    two_times = f"%.{digits}f\t%.{digits}f"
+    key, text, lines = text_cell(key), time_texts(frame_shift), []
     for word, start, end, score, flag in words:
         times = "\t"
         if start is not None and end is not None:
-            times = two_times % (start * frame_shift, end * frame_shift)
+            times = f"{text[start]}\t{text[end]}"
         shown_score = "" if score is None else f"{score:.2f}"
         lines.append(f"{key}\t{text_cell(word)}\t{times}\t{shown_score}\t{flag}\n")
     return "".join(lines)

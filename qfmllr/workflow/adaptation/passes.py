@@ -30,6 +30,7 @@ from qfmllr.workflow.system.priors import ChosenPrior
 T = TypeVar("T")
 
 _MUCH_DOUBT = 0.1  # of a speaker's frames; with more, a second repair follows the new estimate
+_LITTLE_DOUBT = 0.01  # with less, the new estimate leaves the reported likelihoods as they were
 
 
 class Passes:
@@ -135,7 +136,7 @@ class _OwnerPasses:
             if after is None:
                 return None
             utterance = self._speech(index).utterance
-            if review and review.doubted:
+            if review and (index in review.doubted or review.doubted_share > _LITTLE_DOUBT):
                 # A repair makes speech a pause, so likelihoods are compared without it.
                 whole = review.as_transcribed(index) or after
                 total = searches.rescored(self._model, utterance.feats, whole.path).log_likelihood

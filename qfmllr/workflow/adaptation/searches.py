@@ -1,10 +1,10 @@
 """One search of one utterance under a speaker's model: a rough one, or the final one."""
 
-import numpy as np
-
+from qfmllr import kernels
 from qfmllr.arrays import Array
 from qfmllr.asr.intervals import PhoneSplitter
 from qfmllr.asr.search import Path
+from qfmllr.model.posteriors import Posteriors
 from qfmllr.tables.workers import Workers
 from qfmllr.workflow.adaptation.utterances import Found, Searchable, either
 from qfmllr.workflow.search.judge import Judge
@@ -31,13 +31,14 @@ class Searches:
         """A path that is good enough to estimate from. `rescored` gives its true likelihood."""
         utterance, transcript = searchable
         scores = model.scores(utterance.feats, utterance.no_sound, self._coarse)
-        return self._searcher.path(transcript, scores, True, workers)
+        is_rough = self._coarse or self._searcher.decodes
+        return self._searcher.path(transcript, scores, is_rough, workers)
 
     def rescored(self, model: SpeakerModel, feats: Array, path: Path) -> Path:
         """The same path, with its log-likelihood under `model`."""
-        frames = model.scores(feats).along(self._pdf_of[path.alignment])
-        total = frames.sum(dtype=np.float64) + len(frames) * model.log_det
-        return path._replace(log_likelihood=float(total))
+        pdfs = Posteriors.from_alignment(self._pdf_of[path.alignment])
+        total = kernels.log_likelihood(model.model.gmm.arrays, model.scores(feats).frames, pdfs)
+        return path._replace(log_likelihood=total + len(feats) * model.log_det)
 
     def final(
         self,

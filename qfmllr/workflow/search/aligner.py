@@ -26,14 +26,17 @@ class Aligner(Searcher):
         self._transitions, self._may_repair = system.transitions, options.repair
         self._wide_beam_frames = system.wide_beam_seconds / system.framing.shift
 
-        def best_paths(usual_beam: float) -> BestPaths:
+        def best_paths(usual_beam: float, rough: bool = False) -> BestPaths:
             limits = Limits(system.alignment_scale, usual_beam, 2000).overridden_by(options)
             # Kaldi's scripts give up after four times the beam. A third try saves what it can.
             beams = [Beam(times * limits.beam, times * limits.max_active) for times in (1, 4, 40)]
+            if rough:  # Kaldi's floor of 20 tokens costs more than a wider beam, for the same paths
+                beams[0] = Beam(1.4 * limits.beam, limits.max_active, min_active=0)
             model = system.transitions, system.gmm.num_pdfs
             return BestPaths(self.graphs, *model, limits.acoustic_scale, beams)
 
         self._usual, self._wide = best_paths(10.0), best_paths(40.0)
+        self._rough = best_paths(10.0, rough=True)
 
     def words_of(self, text: str) -> list[Word]:
         return self.graphs.words(text)
@@ -61,8 +64,9 @@ class Aligner(Searcher):
         self, transcript: Transcript | None, scores: Scores, rough: bool, workers: Workers
     ) -> Path | None:
         assert transcript is not None
-        is_long = len(scores.frames) > self._wide_beam_frames
-        return (self._wide if is_long else self._usual).path(transcript, scores, workers)
+        if len(scores.frames) > self._wide_beam_frames:
+            return self._wide.path(transcript, scores, workers)
+        return (self._rough if rough else self._usual).path(transcript, scores, workers)
 
     def words(self, transcript: Transcript | None, path: Path, phones: Intervals) -> list[WordSpan]:
         assert transcript is not None

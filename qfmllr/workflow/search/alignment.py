@@ -53,7 +53,9 @@ class BestPaths:
     def with_cuts(self, transcript: Transcript, scores: Scores) -> Transcript:
         """Long speech is cut at anchors, once for all passes. Other speech has no cuts."""
         # Anchors need a lexicon: a decoding graph may not produce a part of a transcript.
-        if len(scores.frames) <= anchors.LONG_FRAMES or not isinstance(self.source, TranscriptGraphs):
+        if len(scores.frames) <= anchors.LONG_FRAMES or not isinstance(
+            self.source, TranscriptGraphs
+        ):
             return transcript
         words = transcript.words
         cuts = anchors.find_cuts(

@@ -1,5 +1,6 @@
 """From a doubtful alignment to what should be aligned in its place."""
 
+from bisect import bisect
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -21,6 +22,7 @@ from qfmllr.workflow.search.speaker_model import silence_ids
 
 _FILLER_BONUS = 0.5  # of the speaker's typical score
 _LEAST_RUN = 4  # of words; a shorter run may fit any speech by chance
+_MOMENT_FRAMES, _CONTEXT_WORDS = 80, 3
 
 
 class Repair(NamedTuple):
@@ -47,6 +49,17 @@ def _doubtful_runs(cuts: Sequence[Cut], verdict: Verdict | None) -> list[Sequenc
         for start, stop in pairwise(cuts)
     ]
     return [cuts[first : last + 1] for first, last in stretches(np.array(pieces))]
+
+
+def _cuts_around_doubt(whole: list[Cut], verdict: Verdict | None) -> list[Cut]:
+    """For short speech with a moment of doubt: a few sound words before it and after it."""
+    if verdict is None or verdict.doubtful[-1].end - verdict.doubtful[0].start > _MOMENT_FRAMES:
+        return whole
+    starts = [row.start or 0 for row in verdict.words if row.word]
+    first = bisect(starts, verdict.doubtful[0].start) - 1 - _CONTEXT_WORDS
+    stop = bisect(starts, verdict.doubtful[-1].end) + _CONTEXT_WORDS
+    inner = [Cut(starts[word], word) for word in (first, stop) if 0 < word < len(starts)]
+    return [whole[0], *inner, whole[-1]]
 
 
 def _was_doubted(gap: Gap, words: Sequence[WordScore], doubtful: Sequence[Stretch]) -> bool:
@@ -84,19 +97,32 @@ class Repairer:
         None if that finds nothing to change.
         """
         num_frames, words = len(scores.frames), transcript.words
-        cuts = transcript.cuts or [Cut(0, 0), Cut(num_frames, len(words))]
-        gaps, inner_cuts = list[Gap](), set[Cut]()
-        for start, *inner, stop in _doubtful_runs(cuts, verdict):
-            inner_cuts.update(inner)
+        cuts = transcript.cuts or _cuts_around_doubt(
+            [Cut(0, 0), Cut(num_frames, len(words))], verdict
+        )
+
+        def gaps_between(start: Cut, stop: Cut, bonus: float) -> list[Gap]:
             found = find_gaps(
                 self._graphs.graph(words[start.word : stop.word]),
                 stop.word - start.word,
                 scores.part(start.frame, stop.frame),
                 self._pdf_of,
                 self._silence_ids,
-                _FILLER_BONUS * limits.typical,
+                bonus,
             )
-            gaps += [gap.shifted(start.word, start.frame) for gap in found]
+            return [gap.shifted(start.word, start.frame) for gap in found]
+
+        gaps, inner_cuts = list[Gap](), set[Cut]()
+        for start, *inner, stop in _doubtful_runs(cuts, verdict):
+            inner_cuts.update(inner)
+            for gap in gaps_between(start, stop, _FILLER_BONUS * limits.typical):
+                text, frames = gap
+                if transcript.cuts and len(text) >= _LEAST_RUN and frames:
+                    # A long recording may change its speaker, and right words then lead by less.
+                    first, last = Cut(frames.start, text.start), Cut(frames.stop, text.stop)
+                    gaps += gaps_between(first, last, 0.0)
+                else:
+                    gaps.append(gap)
         if not limits.is_sharp and any(gap.unspoken and gap.untranscribed for gap in gaps):
             return None  # a weak model trades words that are right for fillers
         if verdict:  # elsewhere the first alignment stands
