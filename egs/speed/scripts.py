@@ -67,15 +67,22 @@ def use_programs(variant: str) -> None:
     Path("path.sh").write_text("\n".join(lines) + "\n")
 
 
-def prepare_recipe(corpus: Path, recipe: Path) -> None:
-    """Make the working folder a recipe's, with copies of what the scripts would write into."""
+def link_recipe(recipe: Path, model: str) -> None:
+    """Make the working folder a recipe's, with copies of what the scripts would write into.
+
+    The recipe's `model` becomes exp/sat.
+    """
     for name in ("steps", "utils"):
         if not Path(name).is_symlink():
             Path(name).symlink_to(Path(os.environ["KALDI_ROOT"], "egs/wsj/s5", name))
-    for name in ("conf", "data/lang", "exp/sat"):
+    for source, name in (("conf", "conf"), ("data/lang", "data/lang"), (model, "exp/sat")):
         if not Path(name).exists():
             Path(name).parent.mkdir(exist_ok=True)
-            shell(f"cp -RL {shlex.quote(str(recipe / name))} {name}; chmod -R u+w {name}")
+            shell(f"cp -RL {shlex.quote(str(recipe / source))} {name}; chmod -R u+w {name}")
+
+
+def prepare_recipe(corpus: Path, recipe: Path) -> None:
+    link_recipe(recipe, "exp/sat")
     if not Path("data/lexicon.txt").exists():
         prepare = Path(__file__).resolve().parent.parent / "speechocean762/prepare.sh"
         shell(shlex.join([str(prepare), str(corpus), "data"]))

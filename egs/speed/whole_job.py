@@ -26,6 +26,7 @@ MOST_EXTRA_WER = 0.5
 OUR_LM_WEIGHT = 15  # that of adapt's default, at which Kaldi's lattices are scored too
 LEXICON_WORDS = 200_000
 PARTS = ("cepstra", "align", "decode", "sizes")
+JOB_HEADER = ["Job", "Commands", "Seconds", "Speed-up", "Peak MB", "Result"]
 
 Row = list[str]
 
@@ -94,10 +95,11 @@ def same_phone(out: str, folder: str) -> float:
     return 100 * same / sum(map(len, want.values()))
 
 
-def align(data: str, rounds: int) -> tuple[list[Row], bool]:
+def align(job: str, data: str, kaldis_data: str, rounds: int) -> tuple[list[Row], bool]:
+    """The two data directories list the same audio."""
     audio, folder = audio_only(data), "exp/whole_job_ali"
     steps = (
-        f"rm -rf data/fresh {folder}; cp -R {audio} data/fresh; "
+        f"rm -rf data/fresh {folder}; cp -R {audio_only(kaldis_data)} data/fresh; "
         "steps/make_mfcc.sh --nj 1 data/fresh; steps/compute_cmvn_stats.sh data/fresh; "
         f"steps/align_fmllr.sh --nj 1 data/fresh data/lang {MODEL} {folder}"
     )
@@ -109,7 +111,7 @@ def align(data: str, rounds: int) -> tuple[list[Row], bool]:
     runs = in_turns(commands, rounds)
     shares = [same_phone(out, folder) for out in ("out/quick", "out/exact")]
     texts = ["", *(f"Kaldi's phone on {share:.1f}% of frames" for share in shares)]
-    rows = beside_kaldi("With transcripts", runs, dict(zip(runs, texts, strict=True)))
+    rows = beside_kaldi(job, runs, dict(zip(runs, texts, strict=True)))
     return rows, shares[1] >= LEAST_AGREEMENT
 
 
@@ -166,21 +168,7 @@ def write_large_lexicon() -> str:
     return "large.dict"
 
 
-def write_copies(audio: str, count: int) -> str:
-    """A corpus with each speaker under `count` names."""
-    folder = Path(f"{audio}_x{count}")
-    folder.mkdir(exist_ok=True)
-    for name in ("wav.scp", "text", "utt2spk"):
-        entries = read_lines(f"{audio}/{name}").items()
-        with open(folder / name, "w") as file:
-            for n in range(count):
-                prefix = f"{n}-" if name == "utt2spk" else ""
-                file.writelines(f"{n}-{key} {prefix}{value}\n" for key, value in entries)
-    return str(folder)
-
-
 def sizes(data: str, rounds: int) -> list[Row]:
-    audio = audio_only(data)
     seconds = {key: float(value) for key, value in read_lines(f"{data}/utt2dur").items()}
     clip = write_recording("clip", data, [min(seconds, key=lambda key: abs(seconds[key] - 5))])
     count = int(np.searchsorted(np.cumsum(list(seconds.values())), 3600)) + 1
@@ -193,23 +181,10 @@ def sizes(data: str, rounds: int) -> list[Row]:
         ),
         "The same, decoded": adapt(f"--graph={MODEL}/graph", MODEL, clip, "out/clip"),
     }
-    threads = {
-        "The corpus": adapt(MODEL, audio, "out/one"),
-        "The corpus, on two threads": ours("adapt", "--num-threads=2", MODEL, audio, "out/two"),
-    }
-    long = {
-        "Ten times the corpus": adapt(MODEL, write_copies(audio, 10), "out/ten"),
-        "An hour in one recording, with its transcript": adapt(MODEL, hour, "out/hour"),
-    }
-    runs = in_turns(short, 3 * rounds) | in_turns(threads, 2 * rounds - 1) | in_turns(long, 1)
-    shutil.rmtree("out/ten")
-    gain = speed_up(*(runs[name] for name in threads))
-    rows = []
-    for name, costs in runs.items():
-        time, megabytes = typical(costs)
-        note = f" ({gain:.2f}x)" if "two threads" in name else ""
-        rows.append([name, f"{time:.2f}{note}", f"{megabytes:.0f}"])
-    return rows
+    long = {"An hour in one recording, with its transcript": adapt(MODEL, hour, "out/hour")}
+    runs = in_turns(short, 3 * rounds) | in_turns(long, 1)
+    costs = {name: typical(own) for name, own in runs.items()}
+    return [[name, f"{time:.2f}", f"{size:.0f}"] for name, (time, size) in costs.items()]
 
 
 def arguments() -> argparse.Namespace:
@@ -241,15 +216,14 @@ def main() -> None:
     if "cepstra" in options.parts:
         measured.append(cepstra(data, options.rounds))
     if "align" in options.parts:
-        measured.append(align(data, options.rounds))
+        measured.append(align("With transcripts", data, data, options.rounds))
     if "decode" in options.parts:
         listed = options.recipe / "expected/speakers.txt"
         speakers = listed.read_text().split() if listed.exists() else None
         measured.append(decode(prepare_data("test", speakers, options.decode_speakers)))
     report = f"{processor()}\n"
     if measured:
-        header = ["Job", "Commands", "Seconds", "Speed-up", "Peak MB", "Result"]
-        report += "\n" + table(header, [row for rows, _ in measured for row in rows])
+        report += "\n" + table(JOB_HEADER, [row for rows, _ in measured for row in rows])
     if "sizes" in options.parts:
         report += "\n" + table(
             ["`qfmllr adapt` on", "Seconds", "Peak MB"], sizes(data, options.rounds)
