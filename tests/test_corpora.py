@@ -135,7 +135,7 @@ def test_who_counts_as_a_speaker(options, speakers):
     [
         ({"speaker_pattern": "(z)"}, "finds no speaker in 'ann/a.wav'"),
         ({"speaker_pattern": "ann"}, "needs a group"),
-        ({"speaker_pattern": "(ann"}, "no regular expression"),
+        ({"speaker_pattern": "(ann"}, "not a regular expression"),
         ({"speaker_pattern": "(a)", "speakers": "one"}, "give one"),
         ({"speakers": "file"}, "one of auto, folder"),
     ],

@@ -126,7 +126,7 @@ def test_a_killed_run_resumes_to_the_same_bytes(corpus, run):
     assert not Path("cut.checkpoint").exists()
     for change in "--seed=1", "--silence-phones=1":
         Path("cut.checkpoint").write_bytes(saved)
-        assert "starts afresh" in run("train-ivector", change, *options, "cut").log
+        assert "starts again" in run("train-ivector", change, *options, "cut").log
     error = run("train-ivector", "--checkpoint=whole", *options, "cut", fails=True).error
     assert "expected a checkpoint" in error and Path("whole").exists()
 

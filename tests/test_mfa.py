@@ -189,7 +189,7 @@ def test_the_front_end_follows_the_metadata_and_the_version(tmp_path):
         ("tree", "", "tree.*expected a Kaldi tree"),
         ("tree", None, "has no tree"),
         ("lda.mat", None, "is lda.mat missing"),
-        ("final.mdl", None, "no final.mdl, so it is no acoustic model"),
+        ("final.mdl", None, "no final.mdl, so it is not an acoustic model"),
         ("final.mat", "", "a Kaldi model directory"),
     ],
 )

@@ -47,7 +47,7 @@ def test_a_hub_name_brings_the_model_and_its_dictionaries(snapshot, run):
     error = run("adapt", "SomeLab/absent", "audio", "out", fails=True).error
     assert "no file or folder 'SomeLab/absent', and the Hugging Face hub did not give" in error
     (snapshot / "acoustic").rename(snapshot / "weights")
-    assert "is no MFA model" in run("adapt", NAME, "audio", "out", fails=True).error
+    assert "is not an MFA model" in run("adapt", NAME, "audio", "out", fails=True).error
 
 
 def test_a_path_comes_first_and_the_extra_is_named(snapshot, monkeypatch):

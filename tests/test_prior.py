@@ -187,7 +187,7 @@ def test_many_speakers_are_reduced_to_their_main_directions():
     [
         (identity(5), "is the identity"),
         (np.zeros((5, 6)), "is singular"),
-        (np.diag([-1, 1, 1, 1, 1]), "mirrors"),
+        (np.diag([-1, 1, 1, 1, 1]), "a reflection"),
         (30 * identity(5), "far from all others"),
     ],
 )

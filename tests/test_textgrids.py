@@ -216,7 +216,7 @@ def test_a_bad_interval_or_file_loses_only_itself():
     Path("audio/ann/bad.TextGrid").write_bytes(b"ooBinaryFile\x08TextGrid\0")
     report = adapt_corpus("exp/mono", "audio", "out", textgrid=True, allow_loss=True)
     assert "is binary" in report.skipped.pop("ann-bad")
-    assert "no segment" in report.skipped.pop("ann-good-0002") and not report.skipped
+    assert "not a segment" in report.skipped.pop("ann-good-0002") and not report.skipped
     assert os.listdir("out/textgrids") == ["ann-good.TextGrid"]
     assert_words_and_times(tiers_of("ann-good")[0]["words"], words["ann"])
     with pytest.raises(QfmllrError, match="is binary"):

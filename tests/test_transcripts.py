@@ -331,9 +331,9 @@ def test_what_is_not_the_models_is_refused(tmp_path):
         ("not this model's", from_lang, model, tree._replace(central=0), lang),
         ("differs from the model's", from_lang, model, tree, lang, swapped),
         ("5 phones, but the model has 2", from_lang, hmm.flat_start(2, np.eye(2))[1], None, lang),
-        ("no language directory", from_lang, model, tree, str(tmp_path)),
+        ("not a language directory", from_lang, model, tree, str(tmp_path)),
         (
-            "no lexicon for this model.*'A0'",
+            "not a lexicon for this model.*'A0'",
             from_lexicon,
             model,
             tree,

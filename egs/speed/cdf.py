@@ -60,7 +60,7 @@ def main() -> None:
         frames = make_workload(whole, args.speakers, UTTERANCES_EACH)
         make_workload(tiny, 1, 1)
         print(f"{frames:,} frames of {DIM} dimensions, {args.speakers} speakers, one thread.\n")
-        print("| Program | Seconds | Start-up | Million frames a second, start-up aside |")
+        print("| Program | Seconds | Start-up | Million frames per second, start-up aside |")
         print("|---|---:|---:|---:|")
         for name, words in RUNS.items():
             start_up, seconds = (

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Usage: run_local.sh [--max-jobs-run N] [JOB=1:N] LOG COMMAND...
-# Runs jobs on this machine, one a core, with the interface of Kaldi's run.pl: the words of COMMAND
+# Runs jobs on this machine, one per core, with the interface of Kaldi's run.pl: the words of COMMAND
 # make a line for bash, and JOB in it and in LOG's name becomes the job's number. After a failure no
 # new job starts. Options meant for a queue, such as --mem 2G or -l mem_free=1G, are ignored.
 

@@ -17,7 +17,7 @@ model=''
 data=${args[0]} src=${args[1]} dir=${args[2]}
 require "$data/feats.scp" "$data/text"
 [ "$rounds" -ge 1 ] || die "--rounds must be at least 1"
-[[ " ${extra[*]}" != *" --regtree"* ]] || die "training uses one transform a speaker: no --regtree"
+[[ " ${extra[*]}" != *" --regtree"* ]] || die "training uses one transform per speaker: no --regtree"
 find_model "$src" "$data"
 [ -f "$src/lang/lexicon.txt" ] || find_graph "$src"
 find_silence "$src"

@@ -134,7 +134,7 @@ class Estimator(ABC, Generic[S, R]):
                 update = update_class(chosen)
                 updated = True
             except (NoUpdate, np.linalg.LinAlgError, ZeroDivisionError) as error:
-                cause = error if isinstance(error, NoUpdate) else f"the update broke down ({error})"
+                cause = error if isinstance(error, NoUpdate) else f"the update failed ({error})"
                 update = self._unchanged(current, chosen.users[0])
                 update = update._replace(warnings=(f"{KEEPING_START}: {cause}",))
             class_of[chosen.users] = index

@@ -13,7 +13,7 @@ from qfmllr.model.posteriors import Posteriors
 T = TypeVar("T")
 
 BATCH_FRAMES = 2048  # enough to hide Python's overhead, few enough to stay in the cache
-_MOST_ENTRIES = 1 << 19  # posteriors by Gaussian can have thousands a frame
+_MOST_ENTRIES = 1 << 19  # posteriors by Gaussian can have thousands per frame
 
 
 class Batch(NamedTuple):

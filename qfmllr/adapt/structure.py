@@ -33,7 +33,7 @@ def _block_lengths(sizes: str, dim: int) -> list[int]:
         lengths = [dim // lengths[0]] * lengths[0]
     if sum(lengths) != dim or min(lengths) < 1:
         raise QfmllrError(
-            f"{option_name('blocks')}={sizes} does not divide up the model's {dim} dimensions"
+            f"{option_name('blocks')}={sizes} does not divide the model's {dim} dimensions"
         )
     return lengths
 

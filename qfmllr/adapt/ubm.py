@@ -19,7 +19,7 @@ _VARIANCE_FLOOR = 1e-3  # as a share of the variance of all frames
 class UbmOptions(Settings):
     """The size of the model, and how much work goes into it."""
 
-    num_gaussians: int = setting(256, "The size to grow to.", low=1)
+    num_gaussians: int = setting(256, "The final number of Gaussians.", low=1)
     num_iters: int = setting(20, "EM iterations; the mixture grows during the first half.", low=1)
     num_frames: int = setting(200_000, "Train on a random sample of this many frames.", low=2)
     seed: int = setting(0, "Seeds the sample.", low=0, flag="seed srand")

@@ -99,7 +99,7 @@ def apply_cdf_map(
     tables = given_or_read(cdf_map, "cdf_map", CdfMap, CDF_MAP, "estimate_cdf_map")
     if (len(tables) > 1) != (post is not None):
         cause = "classes, but post is missing" if post is None else "no classes for post"
-        warnings.warn(f"the map has {cause}; one table serves all", stacklevel=2)
+        warnings.warn(f"the map has {cause}; one table is used for all", stacklevel=2)
     feats = listed(feats)
     utterances = iter(as_utterances(feats, post))
 

@@ -149,7 +149,7 @@ def _read_anything(source: Decoder) -> Any:
         if any(source.next_is(token.encode()) for token in tokens):
             return codec.read(source)
     if source.next_is(b"<"):
-        raise FormatError(f"qfmllr has no use for an object that starts {source.token()[:40]!r}")
+        raise FormatError(f"qfmllr cannot read an object that starts {source.token()[:40]!r}")
     if source.binary:
         is_vector = source.next_is(b"FV ") or source.next_is(b"DV ")
         return source.vector() if is_vector else source.matrix()

@@ -87,7 +87,7 @@ def adapt_corpus(
     textgrid_names: "key", or "input" to write them with the recordings' own folders and names.
     allow_loss: raise no error even if a whole speaker, or a tenth of the audio, is lost.
     max_flagged: raise an error if more than this share of the utterances is flagged.
-    resume: go on from a run that was killed.
+    resume: continue a run that was killed.
     num_threads: how many threads to work in.
 
     `Adapter` describes the other parameters. The result has a row of report.tsv for each of its

@@ -61,7 +61,7 @@ def update_gmm(
     """Train each pdf on its frames, mixing up towards `total` Gaussians in all.
 
     `restart` begins from single Gaussians, so the features may be new to the model.
-    Also returns the log-likelihood a frame.
+    Also returns the log-likelihood per frame.
     """
     overall, loglike = _overall(feats), 0.0
     floor = VARIANCE_FLOOR * overall.variances[0]
@@ -91,7 +91,7 @@ def alignment_gmm(gmm: Gmm, feats: Array, pdfs: Array, unadapted: Array) -> tupl
 
 
 def mllt(gmm: Gmm, feats: Array, pdfs: Array) -> tuple[Array, float]:
-    """The MLLT matrix for the model's Gaussians, and its log-likelihood gain a frame."""
+    """The MLLT matrix for the model's Gaussians, and its log-likelihood gain per frame."""
     pairs = zip(_mixtures(gmm), _frames_by_pdf(pdfs, gmm.num_pdfs), strict=True)
     stats = [training.gaussian_covariances(mix, feats[own]) for mix, own in pairs if len(own)]
     counts, covariances = (np.concatenate(part) for part in zip(*stats, strict=True))

@@ -237,8 +237,8 @@ class LexiconGraphs:
         if 2 * len(useless) > len(lines):
             own = dict.fromkeys(name.split("_")[0] for name in self._exact)
             raise QfmllrError(
-                f"'{self._file.path}' is no lexicon for this model: of {len(lines)} entries looked "
-                f"at, {self._causes(useless)}. The model has {' '.join(list(own)[:12])} ..."
+                f"'{self._file.path}' is not a lexicon for this model: of {len(lines)} entries "
+                f"checked, {self._causes(useless)}. The model has {' '.join(list(own)[:12])} ..."
             )
 
     def _piece(self, usable: Mapping[tuple[int, ...], Pronunciation]) -> _Piece:

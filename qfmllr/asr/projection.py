@@ -40,7 +40,7 @@ def estimate_mllt(counts: Array, covariances: Array, num_iters: int = 20) -> tup
     """The square A under which diagonal Gaussians best fit classes of full covariance W_m.
 
     It maximises sum_m counts_m (log |det A| - 1/2 sum_i log(a_i' W_m a_i)) a row at a time.
-    `covariances` is classes x dim x dim. Returns A and its log-likelihood gain a frame.
+    `covariances` is classes x dim x dim. Returns A and its log-likelihood gain per frame.
     """
     dim, share = covariances.shape[1], counts / counts.sum()
     flat = covariances.reshape(len(counts), dim * dim)

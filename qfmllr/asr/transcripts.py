@@ -74,7 +74,9 @@ class TranscriptGraphs:
         """From Kaldi's data/lang or make-lang's. `model_phones` is the model's own phones.txt."""
         is_kaldis = os.path.exists(f"{path}/L.fst")
         if not is_kaldis and not os.path.exists(f"{path}/lexicon.txt"):
-            raise QfmllrError(f"'{path}' is no language directory: it has no L.fst or lexicon.txt")
+            raise QfmllrError(
+                f"'{path}' is not a language directory: it has no L.fst or lexicon.txt"
+            )
         phones = _real_phones(read_symbols(f"{path}/phones.txt"), model, f"'{path}'")
         if model_phones is not None:
             for phone, number in _real_phones(

@@ -181,7 +181,7 @@ class WordTally:
             word = self._example
             yield (
                 f"{self._inexact} of {self.total} words matched the lexicon only when case and "
-                "punctuation were set aside"
+                "punctuation were ignored"
                 + (f", such as '{word.typed}' for '{word.entry}'." if word else ".")
             )
 

@@ -32,21 +32,21 @@ class KaldiMfccOptions(Settings):
     snip_edges: bool = setting(True, "Keep only whole frames; else mirror the audio at its ends.")
     dither: float = setting(1.0, "Seeded noise to add, on the 16-bit scale.", low=0)
     remove_dc_offset: bool = setting(True, "Subtract each frame's mean.")
-    preemphasis_coefficient: float = setting(0.97, "Subtract this of the last sample.", low=0)
+    preemphasis_coefficient: float = setting(0.97, "The pre-emphasis coefficient.", low=0)
     window_type: str = setting("povey", "The window.", choices=_WINDOWS)
     blackman_coeff: float = setting(0.42, "The Blackman window's constant.", low=0)
     round_to_power_of_two: bool = setting(True, "Pad frames to a power of two for the FFT.")
-    num_mel_bins: int = setting(23, "Triangular filters.", low=3)
+    num_mel_bins: int = setting(23, "Number of mel filters.", low=3)
     low_freq: float = setting(20.0, "The lowest filter's edge, in Hz.", low=0)
     high_freq: float = setting(0.0, "The highest filter's edge; if not positive, from Nyquist.")
     vtln_warp: float = setting(1.0, "The factor of vocal tract length normalisation.", low=0)
-    vtln_low: float = setting(100.0, "The warp's lower bend, in Hz.")
-    vtln_high: float = setting(-500.0, "The warp's upper bend; if negative, from Nyquist.")
-    num_ceps: int = setting(13, "Cepstra, C0 included.", low=1)
+    vtln_low: float = setting(100.0, "Lower cutoff of the warp, in Hz.")
+    vtln_high: float = setting(-500.0, "Upper cutoff of the warp; if negative, from Nyquist.")
+    num_ceps: int = setting(13, "Number of cepstra, with C0.", low=1)
     cepstral_lifter: float = setting(22.0, "Scales up the higher cepstra; 0 is none.", low=0)
     use_energy: bool = setting(True, "Put the log energy in the place of C0.")
     raw_energy: bool = setting(True, "Measure the energy before pre-emphasis and the window.")
-    energy_floor: float = setting(0.0, "The least energy, which matters without dither.")
+    energy_floor: float = setting(0.0, "A floor on the energy, which matters without dither.")
     htk_compat: bool = setting(False, "Put the energy or C0 last, and scale C0 as HTK does.")
     subtract_mean: bool = setting(False, "Subtract each utterance's mean from its cepstra.")
 
@@ -150,7 +150,7 @@ def _warped(mels: Array, options: KaldiMfccOptions) -> Array:
     if not (low < options.vtln_low and lower < upper and vtln_high < top):
         raise QfmllrError(
             f"a warp of {warp:g} needs --low-freq < --vtln-low < --vtln-high < --high-freq, "
-            "with room between the bends"
+            "with room between the cutoffs"
         )
     hertz = 700 * np.expm1(mels / 1127)
     return _mel(np.interp(hertz, [low, lower, upper, top], [low, lower / warp, upper / warp, top]))

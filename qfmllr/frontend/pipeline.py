@@ -114,7 +114,9 @@ class Pipeline:
     def read(cls, directory: str) -> "Pipeline | None":
         """None if the directory says nothing about features."""
         if not os.path.isdir(directory):
-            raise QfmllrError(f"'{directory}' is not a directory; a model directory belongs here")
+            raise QfmllrError(
+                f"'{directory}' is not a directory; a model directory is expected here"
+            )
         normalisation = _read_normalisation(directory)
         cmvn, online = normalisation or (CmvnOptions(), None)
         matrix_path, delta_path = _find(directory, "final.mat"), _find(directory, "delta_opts")

@@ -192,7 +192,9 @@ def cut_segment(samples: Array, rate: float, start: float, end: float) -> Array:
     duration = len(samples) / rate
     end = duration if end == -1 else end
     if not (0 <= start < min(end, duration) and end <= duration + _MAX_OVERSHOOT):
-        raise QfmllrError(f"{start:g} to {end:g} s is no segment of a recording of {duration:g} s")
+        raise QfmllrError(
+            f"{start:g} to {end:g} s is not a segment of a recording of {duration:g} s"
+        )
     return samples[math.floor(start * rate + 0.5) : math.floor(end * rate + 0.5)]
 
 

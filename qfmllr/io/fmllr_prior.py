@@ -55,7 +55,7 @@ def _read(source: Decoder) -> FmllrPrior:
     if not (np.all((scales > 1 / _LARGEST) & (scales < _LARGEST)) and num_speakers > 0):
         raise FormatError("the prior has a weight, count or variance that is not positive")
     if np.linalg.slogdet(mean[:, :-1])[0] <= 0:
-        raise FormatError("the prior's mean is singular, or mirrors")
+        raise FormatError("the prior's mean is singular or a reflection")
     deviations = rows.reshape(-1, d, d + 1)
     return FmllrPrior(mean, deviations, *settings, moments, num_speakers)
 

@@ -23,7 +23,9 @@ Fst = Any  # kaldifst has no type information
 def write_graph(path: str, graph: Fst) -> None:
     with tempfile.TemporaryDirectory() as scratch, Output(path) as output:
         if not kaldifst.StdConstFst(graph).write(f"{scratch}/fst"):
-            raise QfmllrError(f"cannot write '{path}': '{scratch}' has no room for a draft")
+            raise QfmllrError(
+                f"cannot write '{path}': '{scratch}' has no room for a temporary file"
+            )
         output.write(Path(scratch, "fst").read_bytes())
 
 

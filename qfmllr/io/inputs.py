@@ -89,7 +89,7 @@ class Input:
         except (OSError, ValueError) as error:
             cause = getattr(error, "strerror", str(error))
             if is_table(path):
-                cause = "a single file belongs here, not a table; check the order of the arguments"
+                cause = "expected a single file, not a table; check the order of the arguments"
             elif path.lstrip().startswith("|"):
                 cause = "that is an output pipe; an input pipe ends with |"
             raise QfmllrError(f"cannot read '{path}': {cause}") from None
@@ -149,7 +149,7 @@ class Input:
             try:
                 chunk = self._decoder.decode(chunk, self._ended).encode()
             except UnicodeError:
-                raise FormatError("it starts as UTF-16 text but does not go on so") from None
+                raise FormatError("it starts as UTF-16 text, but the rest is not") from None
         self.data, self.at = self.data[self.at :] + chunk, 0
         return bool(chunk) or not self._ended
 

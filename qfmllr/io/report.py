@@ -58,7 +58,7 @@ def _ticks(low: float, high: float) -> list[float]:
 
 
 def _plot(points: list[_Point], measure: str, more_is_better: bool) -> str:
-    """After against before, a dot a speaker, beside the diagonal of no change."""
+    """After against before, a dot per speaker, beside the diagonal of no change."""
     values = [value for point in points for value in (point.before, point.after)]
     ticks = _ticks(min(values), max(values))
     right, bottom = _LEFT + _SIDE, _TOP + _SIDE
@@ -208,7 +208,7 @@ def _page(report: Report) -> str:
         _listing("Skipped utterances", ["Key", "Cause"], report.skipped, "skipped.tsv"),
         _listing("Unknown words", ["Word", "Count"], report.unknown_words, "unknown_words.tsv"),
         "<h2>Speakers</h2>",
-        '<p class="aside">Any who stayed unadapted, or got worse, come first and are shaded.</p>',
+        '<p class="aside">Speakers who are unadapted or got worse come first, and are shaded.</p>',
         _speaker_table(report),
         "<h2>Settings</h2>",
         *(f"<div>{_text(line)}</div>" for line in report.settings),

@@ -76,7 +76,7 @@ def decode_text(data: bytes, name: str) -> str:
             text = data.decode(encoding)
         except UnicodeError:
             raise QfmllrError(
-                f"'{name}' starts as {encoding[:6].upper()} text but does not go on so"
+                f"'{name}' starts as {encoding[:6].upper()} text, but the rest is not"
             ) from None
     else:
         text = data.decode(errors="surrogateescape")

@@ -1,6 +1,6 @@
 """The hot loops. Each is written twice: in c/, and as a numpy "twin" in twins/ that defines it.
 
-NAME.py loads c/NAME.c with `choice.extension`, and ends with one line a kernel, of the form
+NAME.py loads c/NAME.c with `choice.extension`, and ends with one line per kernel, of the form
 `f = native.f if native else twins.f`. Other code imports those names, and the constants and types
 in definitions.py. It never imports a twin. The estimators' kernels are also offered here.
 """

@@ -14,7 +14,7 @@ from qfmllr.model.gmm import Gmm
 
 DOUBTFUL = 1.0  # shortfalls
 FOREIGN = 5.0
-_GREATEST_GAIN = 2.5  # of an adaptation, a frame and a dimension
+_GREATEST_GAIN = 2.5  # of an adaptation, per frame and dimension
 _FRAMES_SCORED = 100
 
 
@@ -42,7 +42,7 @@ def typical_log_likelihood(gmm: Gmm, feats: Array) -> float:
 
 
 def likelihood_misfit(gmm: Gmm, log_likelihood: float) -> str | None:
-    """From the log-likelihood a frame of an alignment or a decoding, with no acoustic scale."""
+    """From the log-likelihood per frame of an alignment or a decoding, with no acoustic scale."""
     found = shortfall(gmm, log_likelihood)
     if found < DOUBTFUL:
         return None
@@ -57,8 +57,8 @@ def likelihood_misfit(gmm: Gmm, log_likelihood: float) -> str | None:
             "removal and its deltas or LDA, and have the right dimension by chance"
         )
     return (
-        f"THE FEATURES DO NOT FIT THE MODEL: their log-likelihood is {log_likelihood:.0f} a frame, "
-        f"where it expects about {expected_log_likelihood(gmm):.0f}; {cause}"
+        f"THE FEATURES DO NOT FIT THE MODEL: their log-likelihood is {log_likelihood:.0f} "
+        f"per frame, where it expects about {expected_log_likelihood(gmm):.0f}; {cause}"
     )
 
 
@@ -68,11 +68,11 @@ def features_misfit(gmm: Gmm, feats: Array) -> str | None:
 
 
 def gain_misfit(dim: int, gain: float) -> str | None:
-    """From what an adaptation gained in log-likelihood a frame, the Jacobian included."""
+    """From what an adaptation gained in log-likelihood per frame, the Jacobian included."""
     if gain < _GREATEST_GAIN * dim:
         return None
     return (
-        f"THE FEATURES DO NOT FIT THE MODEL: adaptation gained {gain:.0f} a frame, where a speaker "
-        f"gives up to about {dim / 2:.0f}; they are probably from another front end, or have not "
-        "been through the model's mean removal and its deltas or LDA"
+        f"THE FEATURES DO NOT FIT THE MODEL: adaptation gained {gain:.0f} per frame, where a new "
+        f"speaker gives up to about {dim / 2:.0f}; they are probably from another front end, or "
+        "have not been through the model's mean removal and its deltas or LDA"
     )

@@ -30,7 +30,7 @@ class Posteriors(NamedTuple):
 
     @classmethod
     def from_alignment(cls, ids: Array, weights: Array | None = None) -> "Posteriors":
-        """One id a frame, with weight 1 unless weights are given."""
+        """One id per frame, with weight 1 unless weights are given."""
         ids = np.asarray(ids)
         if ids.ndim != 1 or not _are_ids(ids):
             raise QfmllrError(

@@ -1,4 +1,4 @@
-"""Finding what belongs to an utterance: one object for all, one an utterance, or one a speaker."""
+"""Finding what belongs to an utterance: one object for all, or one per utterance or speaker."""
 
 from collections.abc import Callable
 from dataclasses import is_dataclass

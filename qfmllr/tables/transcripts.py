@@ -30,7 +30,7 @@ def read_transcripts(job: Job, path: str, encoding: str = "") -> Transcripts:
     try:
         codecs.lookup(encoding or "utf-8")
     except LookupError:
-        raise QfmllrError(f"'{encoding}' is no known encoding; try latin-1 or gbk") from None
+        raise QfmllrError(f"'{encoding}' is not a known encoding; try latin-1 or gbk") from None
     transcripts = dict(job.read(f"ark:{path}", TOKENS))
     if not encoding or not _not_utf8(path, transcripts):
         return transcripts

@@ -151,13 +151,13 @@ def estimate_maps(
         writer.write(key, cdf_map)
         for warning in warnings:
             log.warning(f"For {speakers.unit} {key}, {warning}")
-        log.detail(f"For {speakers.unit} {key}, the map rests on {count:g} frames.")
+        log.detail(f"For {speakers.unit} {key}, the map is estimated from {count:g} frames.")
         num_maps += 1
         num_frames += count
         if warnings:
             num_weak += 1
     job.totals(
-        f"Wrote {num_maps} maps, of which {num_weak} fell back in part or whole.",
+        f"Wrote {num_maps} maps, of which {num_weak} fell back partly or wholly.",
         _tally(job, num_frames),
     )
 
@@ -181,7 +181,9 @@ def apply_maps(
             if (len(cdf_map) > 1) != bool(post) and not warned:
                 warned = True
                 cause = "no classes for --post" if post else "classes, but --post is missing"
-                job.suspect(f"'{maps}', for '{key}': the map has {cause}; one table serves all")
+                job.suspect(
+                    f"'{maps}', for '{key}': the map has {cause}; one table is used for all"
+                )
             yield key, cdf_map, feats, labelled[1].post
 
     def mapped(task: tuple[str, CdfMap, Array, Posteriors | None]) -> tuple[str, Array]:

@@ -39,7 +39,7 @@ class Checkpoint:
             raise QfmllrError(f"{error}; remove it, or give another --checkpoint") from None
         if run == f"{self._digest:08x}":
             return extractor
-        log.warning(f"'{self.name}' is from other data or options, so training starts afresh")
+        log.warning(f"'{self.name}' is from other data or options, so training starts again")
         return None
 
     def save(self, extractor: Extractor) -> None:

@@ -28,7 +28,7 @@ class ModeOptions(TreeOptions):
 
     heading = "Kind of input"
 
-    from_stats: bool = setting(False, "Update alone; the arguments are MODEL STATS TRANS.")
+    from_stats: bool = setting(False, "Only update; the arguments are MODEL STATS TRANS.")
     incremental: bool = setting(
         False, "Write a transform for each utterance, made from its speaker's earlier ones."
     )

@@ -1,4 +1,4 @@
-"""A language model's text: a sentence a line, with keys or without, in a lexicon's spelling."""
+"""A language model's text: a sentence per line, with keys or without, in a lexicon's spelling."""
 
 from collections import Counter
 
@@ -18,7 +18,7 @@ def _has_keys(path: str, firsts: list[str], matcher: WordMatcher) -> bool:
         reading = "keys all the same" if keyed else "words: the text is taken to have no keys"
         log.warning(
             f"'{path}': {len(words)} of {len(firsts)} lines start with a word of the lexicon, such "
-            f"as '{words[0]}'; first fields count as {reading}; --keys=true or false settles it"
+            f"as '{words[0]}'; first fields count as {reading}; --keys=true or false decides it"
         )
     return keyed
 

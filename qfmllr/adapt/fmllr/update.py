@@ -36,7 +36,7 @@ class Objective(NamedTuple):
 def singular() -> NoUpdate:
     return NoUpdate(
         "the statistics are singular (too few distinct frames, or a constant dimension); "
-        f"{option_name('prior_count')} mends that"
+        f"{option_name('prior_count')} prevents that"
     )
 
 

@@ -75,7 +75,9 @@ class Inference:
         kernels.project(*block[:2], self._precisions, self._basis, self._grams, linear, quadratic)
         precisions = np.eye(rank) + self._triangle.unpack(quadratic)
         if (covariances := inverses(precisions)) is None or not np.isfinite(linear).all():
-            raise QfmllrError("the basis is out of all scale; are the features the model's own?")
+            raise QfmllrError(
+                "the basis has absurdly large values; do the features belong to this model?"
+            )
         means = (covariances @ linear[:, :, None])[:, :, 0]
         gains = 0.5 * ((means * linear).sum(axis=1) - np.linalg.slogdet(precisions)[1])
         return Expectations(means, covariances, gains)

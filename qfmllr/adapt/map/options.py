@@ -15,16 +15,16 @@ class ModelOptions(Settings):
     update_flags: str = setting(
         "m", "What changes: any of m for means, v for variances, w for weights.", metavar="FLAGS"
     )
-    tau: float = setting(20.0, "Frames that a Gaussian's old mean is worth.", low=0)
-    variance_tau: float = setting(30.0, "Frames that a Gaussian's old variance is worth.", low=1)
+    tau: float = setting(20.0, "Weight of a Gaussian's old mean, in frames.", low=0)
+    variance_tau: float = setting(30.0, "Weight of a Gaussian's old variance, in frames.", low=1)
     weight_tau: float = setting(
-        10.0, "Frames per Gaussian that a pdf's old weights are worth.", low=1e-3
+        10.0, "Weight of a pdf's old mixture weights, in frames per Gaussian.", low=1e-3
     )
     mllr_leaves: int = setting(
         0, "Before MAP, apply MLLR down a regression tree with this many leaves.", low=0
     )
     mllr_tau: float = setting(
-        300.0, "Frames that the transform of a node's parent is worth, in that tree.", low=1
+        300.0, "In that tree, the weight of a parent's transform, in frames.", low=1
     )
 
     def __post_init__(self) -> None:

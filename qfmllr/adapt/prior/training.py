@@ -22,15 +22,13 @@ _OVERSAMPLING, _POWER_ITERATIONS = 16, 3  # of the randomised search for princip
 
 @dataclass(frozen=True)
 class PriorOptions(Settings):
-    data_weight: float = setting(0.03, "What a frame counts for against the prior.", low=1e-6)
-    growth_count: float = setting(
-        500.0, "That weight grows by as much again with every so many frames.", low=1
-    )
+    data_weight: float = setting(0.03, "The weight of a frame against the prior.", low=1e-6)
+    growth_count: float = setting(500.0, "With this many frames, that weight is doubled.", low=1)
     floor_count: float = setting(
         300.0, "Weighted frames of evidence against changes that no speaker showed.", low=1e-3
     )
-    max_count: float = setting(3000.0, "More frames than this get plain fMLLR.", low=1)
-    max_rank: int = setting(128, "The most directions of variation to keep.", low=1)
+    max_count: float = setting(3000.0, "With more frames than this, the prior is not used.", low=1)
+    max_rank: int = setting(128, "Maximum number of directions of variation.", low=1)
 
 
 class TrainedPrior(NamedTuple):
@@ -61,7 +59,9 @@ def train_prior(gmm: Gmm, transforms: Mapping[str, Array], options: PriorOptions
     average, start = stack[usable].mean(axis=0), identity(gmm.dim)
     mean = average - (1 - trust) * (average - start)
     if np.linalg.det(mean[:, :-1]) <= 0:
-        raise QfmllrError("the transforms have little in common: their mean is singular or mirrors")
+        raise QfmllrError(
+            "the transforms have little in common: their mean is singular or a reflection"
+        )
     # A new speaker differs from the sample's average by that average's own error too.
     deviations = (stack[usable] - average) * np.sqrt((1 + 1 / count) / (count - 1))
     if trust < 1:
@@ -80,7 +80,9 @@ def _unusable(stack: Array, moments: ModelMoments) -> Array:
     """For each transform, why it says nothing true of speakers; empty if it does."""
     causes = np.full(len(stack), "", object)
     start = identity(stack.shape[1])
-    causes[np.linalg.slogdet(stack[:, :, :-1])[0] <= 0] = "the transform is singular or mirrors"
+    causes[np.linalg.slogdet(stack[:, :, :-1])[0] <= 0] = (
+        "the transform is singular or a reflection"
+    )
     unchanged = np.abs(stack - start).max(axis=(1, 2)) < 1e-6
     causes[unchanged] = "the transform is the identity, as after too little speech"
     if len(rest := np.flatnonzero(causes == "")):

@@ -1,4 +1,4 @@
-"""Quick fMLLR (Varadarajan, Povey and Chu, 2008): fMLLR with statistics at O(d^2) a frame.
+"""Quick fMLLR (Varadarajan, Povey and Chu, 2008): fMLLR with statistics at O(d^2) per frame.
 
 With the paper open, start at `Qfmllr.quick_fmllr` in estimator.py.
 """

@@ -12,7 +12,9 @@ class SubspaceOptions(Settings):
     heading = "Quick fMLLR"
 
     rank: int = setting(2, "Dimension of the subspace of precisions.", low=1)
-    safe: bool = setting(False, "Overstate the precisions, so that no update can lose.")
+    safe: bool = setting(
+        False, "Overstate the precisions, so that no update lowers the likelihood."
+    )
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from qfmllr.workflow.system import SystemOptions
     common=CommonWithAllCores,
 )
 def main(job: Job, model: str, audio: str, out: str, **options: Any) -> None:
-    """The whole job: from recordings and a trained model to adapted features and alignments.
+    """Adapt to the speakers of recordings; write adapted features, word times and a report.
 
     MODEL is a model directory, Kaldi's or ours, or a Montreal Forced Aligner model's zip, folder or
     hub name. AUDIO is a Kaldi data directory; one recording; a folder in which each subfolder is a

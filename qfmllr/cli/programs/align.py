@@ -23,7 +23,7 @@ from qfmllr.workflow.search.graph_sources import EqualPaths, open_graph_source
 @dataclass(frozen=True)
 class Options(Settings):
     acoustic_scale: float = setting(0.1, "The weight of log-likelihoods in the graph.", low=1e-3)
-    beam: float = setting(10.0, "Drop paths this far behind the best.", low=0.1)
+    beam: float = setting(10.0, "Beam of the search.", low=0.1)
     retry_beam: float = setting(200.0, "The beam of a second try, if the first fails.", low=0.1)
     equal: bool = setting(False, "Share the frames evenly among the states, for a flat start.")
     loglikes: str = setting("", "Write each path's frames and log-likelihood.", metavar="FILE")

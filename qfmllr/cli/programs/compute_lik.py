@@ -19,7 +19,7 @@ Scored = Iterator[tuple[str, Array, Scorer]]
 
 @dataclass(frozen=True)
 class Options(LabelOptions):
-    post: str = setting("", "Score only these states: one number an utterance.", metavar="RSPEC")
+    post: str = setting("", "Score only these states: one number per utterance.", metavar="RSPEC")
 
 
 def _write_matrices(job: Job, utterances: Scored, out: str) -> None:

@@ -23,8 +23,8 @@ class Options(Settings):
     utt2spk: str = setting("", "--vtln-map is by speaker.", metavar="RSPEC")
     write_utt2dur: str = setting("", "Write each utterance's seconds.", metavar="WSPEC")
     output_format: str = setting("kaldi", "The features' format.", choices=("kaldi", "htk"))
-    debug_mel: bool = setting(False, "Accepted for Kaldi's sake, and ignored.")
-    max_feature_vectors: int = setting(-1, "Accepted for Kaldi's sake, and ignored.")
+    debug_mel: bool = setting(False, "Accepted as in Kaldi, and ignored.")
+    max_feature_vectors: int = setting(-1, "Accepted as in Kaldi, and ignored.")
 
 
 def _warps(job: Job, options: Options, default: float) -> Callable[[str], float | None]:
@@ -32,7 +32,7 @@ def _warps(job: Job, options: Options, default: float) -> Callable[[str], float 
         speakers = open_utt2spk(job, options.utt2spk)
         return MappedLookup(job, options.vtln_map, NUMBER, speakers, prepare=float).get
     if options.utt2spk:
-        raise QfmllrError("--utt2spk serves only --vtln-map, which is not given")
+        raise QfmllrError("--utt2spk is used only with --vtln-map, which is not given")
     return lambda _: default
 
 

@@ -18,8 +18,8 @@ from qfmllr.workflow.system.decoding_graph import read_decoding_graph
 @dataclass(frozen=True)
 class Options(Settings):
     acoustic_scale: float = setting(0.0833, "The weight of log-likelihoods in the graph.", low=1e-3)
-    beam: float = setting(13.0, "Drop paths this far behind the best.", low=0.1)
-    max_active: int = setting(2000, "The most states to keep at a frame.", low=21)
+    beam: float = setting(13.0, "Beam of the search.", low=0.1)
+    max_active: int = setting(2000, "Maximum active states per frame.", low=21)
     loglikes: str = setting("", "Write each path's frames and log-likelihood.", metavar="FILE")
 
 

@@ -18,6 +18,6 @@ def main(job: Job, model: str, feats: str, ali: str, out: str) -> None:
     matrix, gain = mllt(gmm, frames, transitions.pdf_of[ids])
     job.save(out, MATRIX, matrix)
     job.totals(
-        f"MLLT gains {gain:.3f} a frame over {len(ids)} frames.",
+        f"MLLT gains {gain:.3f} per frame over {len(ids)} frames.",
         f"Done {job.num_done} utterances; {job.num_skipped} had errors.",
     )

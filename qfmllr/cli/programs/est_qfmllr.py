@@ -29,7 +29,7 @@ def main(
     mode: ModeOptions,
     speech: SpeechOptions,
 ) -> None:
-    """Estimate fMLLR transforms by Quick fMLLR, at O(d^2) a frame.
+    """Estimate fMLLR transforms by Quick fMLLR, at O(d^2) per frame.
 
     The arguments and the output are est-fmllr's. Refinement needs the frames, so it is off with
     --from-stats and --incremental.

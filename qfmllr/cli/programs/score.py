@@ -22,7 +22,9 @@ from qfmllr.tables.transcripts import (
 @dataclass(frozen=True)
 class Options(Settings):
     normalize: bool = setting(False, "Ignore case, punctuation and sentence marks.")
-    encoding: str = setting("", "Read a file that is not UTF-8 as this: latin-1.", metavar="NAME")
+    encoding: str = setting(
+        "", "The encoding of a file that is not UTF-8, such as latin-1.", metavar="NAME"
+    )
     per_utt: str = setting(
         "", "Write each key's errors, words, insertions, deletions, substitutions.", metavar="FILE"
     )

@@ -16,7 +16,7 @@ class Options(Settings):
     utterances: str = setting("", "Keep the utterances that start its lines.", metavar="FILE")
     num_speakers: int = setting(0, "Keep this many speakers, evenly spread; 0 is all.", low=0)
     per_speaker: int = setting(0, "Keep each speaker's first N utterances; 0 is all.", low=0)
-    exclude: bool = setting(False, "Keep just what the other options would drop.")
+    exclude: bool = setting(False, "Invert the choice of the other options.")
     split: int = setting(0, "Write up to N parts of whole speakers: OUT/1, OUT/2 ...", low=0)
     feats: str = setting("", "A new feats.scp; keep only what it has.", metavar="FILE")
     transforms: str = setting(

@@ -17,7 +17,9 @@ class Options(Settings):
     data: str = setting("", "Say which of this directory's utterances were lost.", metavar="DIR")
     from_audio: bool = setting(False, "The jobs read its audio, not its feats.scp.")
     kept: str = setting(
-        "", "The jobs' output, a key a line; else all that no warning names.", metavar="FILE"
+        "",
+        "The keys in the jobs' output, one per line. [all that no warning names]",
+        metavar="FILE",
     )
     skipped: str = setting("", "Write each lost key and its cause.", metavar="FILE")
     by_speaker: bool = setting(False, "Fail only for a whole speaker.")
@@ -44,7 +46,7 @@ def _report_losses(warnings: list[LoggedWarning], options: Options) -> None:
         log.warning(line)
     too_many = len(lost) > MOST_LOST * total and not options.by_speaker
     if (speakers or too_many) and not options.allow_loss:
-        raise QfmllrError(f"{summary}; mend the causes above, or give --allow-loss=true")
+        raise QfmllrError(f"{summary}; fix the causes above, or give --allow-loss=true")
 
 
 @program("LOG...", Topic.RECIPES, options=Options)

@@ -26,7 +26,7 @@ class Options(CountOptions):
     stage_dir: str = setting("", "Write each stage's extractor here, as DIM.ie.", metavar="DIR")
     history: str = setting("", "Write each iteration's log-likelihood as a table.", metavar="FILE")
     grow: bool = setting(False, "Only add directions; the arguments are MODEL EXTRACTOR.")
-    from_stats: bool = setting(False, "One update alone; the arguments are MODEL STATS EXTRACTOR.")
+    from_stats: bool = setting(False, "Only one update; the arguments are MODEL STATS EXTRACTOR.")
 
 
 def _check_mode(

@@ -116,7 +116,7 @@ class DecodedSound(Sound):
         if not self.warnings:
             self._check_length(found, self._promised)
         if not self.warnings and self._log_shows_a_cut():
-            self.warnings.append(f"is truncated: it breaks off after {found / self.rate:.2f} s")
+            self.warnings.append(f"is truncated: it ends after {found / self.rate:.2f} s")
 
     def _scaled(self, block: Array) -> Array:
         """Samples whose full scale is 1, on the 16-bit scale."""

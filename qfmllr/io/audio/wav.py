@@ -10,7 +10,9 @@ from qfmllr.errors import FormatError
 _LONGEST_HEADER = 1 << 24
 _PCM, _EXTENSIBLE = 1, 0xFFFE
 _CHUNK = struct.Struct("<4sI")
-_FORMAT = struct.Struct("<HHIIHH")  # coding, channels, rate, bytes a second, bytes a frame, bits
+_FORMAT = struct.Struct(
+    "<HHIIHH"
+)  # coding, channels, rate, bytes per second, bytes per frame, bits
 
 
 class WavHeader(NamedTuple):

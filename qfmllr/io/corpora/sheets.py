@@ -102,7 +102,7 @@ def _quoted_rows(
             for cell in cells:
                 later_lines = cell.partition("\n")[2]
                 if delimiter in later_lines and _AUDIO_NAME.search(later_lines):
-                    raise csv.Error("it takes in the next rows")
+                    raise csv.Error("the next rows become part of that cell")
             yield Row(line, [cell.strip() for cell in cells])
             line = first_line + reader.line_num
     except csv.Error as error:

@@ -57,7 +57,7 @@ class SpeakerOptions(Settings):
             groups = re.compile(self.speaker_pattern).groups
         except (re.error, TypeError) as error:
             raise QfmllrError(
-                f"{name} is {self.speaker_pattern!r}, which is no regular expression: {error}"
+                f"{name} is {self.speaker_pattern!r}, which is not a regular expression: {error}"
             ) from None
         if not groups:
             raise QfmllrError(f"{name} needs a group in round brackets, as in '([^/_]+)_'")

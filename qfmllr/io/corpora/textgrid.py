@@ -114,7 +114,7 @@ def read_textgrid(path: str, warnings: list[str] | None = None) -> list[Tier]:
         raise QfmllrError(f"'{path}' is binary; in Praat, save it as a text file")
     text = decode_text(data, path)
     if not re.match(r'[^"]*"ooTextFile[^"]*"[^"]*"TextGrid"', text):
-        raise QfmllrError(f"'{path}' is no TextGrid in Praat's long or short text form")
+        raise QfmllrError(f"'{path}' is not a TextGrid in Praat's long or short text form")
     items, miscounts = _Items(text), list[str]()
     try:
         items.text(), items.text()

@@ -41,7 +41,7 @@ class TimeReader:
 
     def seconds(self, cell: str, seconds_per_unit: float) -> float:
         if not (match := _TIME.fullmatch(self._without_thousands(cell, seconds_per_unit))):
-            raise QfmllrError(f"'{cell[:40]}' is no time; write seconds as 83.5, or as 1:23.5")
+            raise QfmllrError(f"'{cell[:40]}' is not a time; write seconds as 83.5, or as 1:23.5")
         number = float(match["number"].replace(",", "."))
         if match["minutes"]:
             return 3600 * int(match["hours"] or 0) + 60 * int(match["minutes"]) + number

@@ -1,4 +1,4 @@
-"""Who says what and when, from a TextGrid in MFA's layout: a tier a speaker, an interval a turn."""
+"""Who says what and when, from a TextGrid with a tier per speaker and an interval per turn."""
 
 import re
 from typing import NamedTuple

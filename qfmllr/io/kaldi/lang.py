@@ -14,7 +14,9 @@ from qfmllr.io.text import SPACES, decode_text
 from qfmllr.model.lexicon import RESERVED, Lexicon, LexiconOptions, Pronunciation
 from qfmllr.model.transitions import TransitionModel
 
-_WEIGHTED = "lexiconp_silprob.txt"  # lexicon.txt with four numbers a line, if any entry has numbers
+_WEIGHTED = (
+    "lexiconp_silprob.txt"  # lexicon.txt with four numbers per line, if any entry has numbers
+)
 _DISAMBIGUATION = re.compile(r"#[0-9]+|#nonterm.*")
 _ID = re.compile(r"[0-9]{1,9}")
 

@@ -51,7 +51,7 @@ class TableWriter(Staged, Generic[T]):
             )
         if not _KEY.fullmatch(name):
             raise QfmllrError(
-                f"'{self.name}': {key!r} is empty or has white space, so it is no key"
+                f"'{self.name}': {key!r} is empty or has white space, so it is not a key"
             )
         if not self._outputs:
             if key in self._destinations:

@@ -123,7 +123,7 @@ class MfaFiles:
         folders = [dirname(name) for name in self._members if basename(name) == "final.mdl"]
         if not folders:
             raise QfmllrError(
-                f"'{self.path}' is a zip file with no final.mdl, so it is no acoustic model; "
+                f"'{self.path}' is a zip file with no final.mdl, so it is not an acoustic model; "
                 "MFA's G2P, language and tokenizer models are of no use here"
             )
         if len(folders) > 1:

@@ -44,6 +44,8 @@ def local_model(model: str) -> str:
         return model
     folder = _download(model, match["name"], match["revision"])
     if not is_mfa_model(folder):
-        raise QfmllrError(f"'{model}' on the Hugging Face hub is no MFA model: it has no acoustic/")
+        raise QfmllrError(
+            f"'{model}' on the Hugging Face hub is not an MFA model: it has no acoustic/"
+        )
     log.info(f"The model '{model}' is from the Hugging Face hub, and is kept in '{folder}'.")
     return folder

@@ -32,7 +32,9 @@ class PassOptions(Settings):
     cdf: str = setting("", "For cdf: the reference, from make_cdf.sh or est-cdf.", metavar="FILE")
     ivector_extractor: str = setting("", "For ivector: from train-ivector.", metavar="FILE")
     passes: int = setting(
-        -1, "Estimates, each followed by a search.", shown_default="1 to align, 2 to decode"
+        -1,
+        "Number of estimates, each followed by a search.",
+        shown_default="1 to align, 2 to decode",
     )
     per_utterance: bool = setting(False, "A transform for each utterance, not for each speaker.")
 
@@ -99,7 +101,7 @@ class CorpusOptions(AudioOptions):
     max_flagged: float = setting(
         1.0, "Fail if more than this share of the utterances, from 0 to 1, is flagged.", low=0
     )
-    resume: bool = setting(False, "Go on from a run that was killed, with the same results.")
+    resume: bool = setting(False, "Continue a run that was killed, with the same results.")
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -196,7 +196,7 @@ class Population:
             )
         if num_speakers < _FEW_SPEAKERS:
             yield (
-                f"the new model has heard only {num_speakers} speakers; it suits those, "
+                f"the new model was adapted to only {num_speakers} speakers; it suits those, "
                 f"but may be worse for others unless it is adapted to {_FEW_SPEAKERS} or more"
             )
         if self._speech.searcher.decodes:

@@ -40,7 +40,7 @@ class Progress:
         for name, checksum in self._fingerprint.items():
             if earlier.get(name) != checksum:
                 raise QfmllrError(
-                    f"cannot go on with the stopped run of '{folder.target}', because {name} "
+                    f"cannot resume the stopped run of '{folder.target}', because {name} "
                     f"changed; undo that, or leave out {resume} to start again"
                 )
         while entries and not entries[-1]["is_checkpoint"]:
@@ -48,7 +48,7 @@ class Progress:
         with Output(str(folder.scratch / JOURNAL)) as journal:
             journal.write(kept := journal_start(self._fingerprint, entries))
         self._journal, self._has_begun = GrowingFiles(folder.scratch, {JOURNAL: len(kept)}), True
-        log.info(f"Going on after the {len(entries)} speakers that the stopped run finished.")
+        log.info(f"Resuming after the {len(entries)} speakers that the stopped run finished.")
         return list(map(SpeakerRecord.from_json, entries))
 
     def add(self, record: SpeakerRecord) -> None:

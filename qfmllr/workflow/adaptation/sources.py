@@ -164,7 +164,7 @@ class FromFeatures:
         if not feats.size:
             raise QfmllrError("the utterance has no frames")
         if feats.shape[1] != self._dim:
-            raise QfmllrError(f"its dimension is {feats.shape[1]}, and the others' {self._dim}")
+            raise QfmllrError(f"its dimension is {feats.shape[1]}, but the others have {self._dim}")
         if not kernels.bounded(feats, LARGEST):
             raise QfmllrError(f"the features hold NaN, infinity or a value beyond {LARGEST:g}")
         return feats

@@ -19,7 +19,7 @@ class SearchOptions(Settings):
         -1.0, "Beam of the final pass.", shown_default="10 to align, 13 to decode"
     )
     max_active: int = setting(
-        -1, "The most states in the final pass.", shown_default="2000 to align, 600 to decode"
+        -1, "Maximum active states in the final pass.", shown_default="2000 to align, 600 to decode"
     )
     repair: bool = setting(
         True, "Align doubtful utterances again, with room for wrong or missing text."
@@ -37,8 +37,8 @@ class Limits(Settings):
     """Those of the final pass. These defaults are for decoding, if there is no decode.conf."""
 
     acoustic_scale: float = setting(0.0667, "The weight of log-likelihoods.", low=1e-3)
-    beam: float = setting(13.0, "Drop paths this far behind the best.", low=0.1)
-    max_active: int = setting(600, "The most states to keep per frame.", low=1)
+    beam: float = setting(13.0, "Beam of the search.", low=0.1)
+    max_active: int = setting(600, "Maximum active states per frame.", low=1)
 
     def overridden_by(self, options: SearchOptions) -> "Limits":
         return Limits(
