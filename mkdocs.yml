@@ -19,9 +19,11 @@ validation:
 # Pages under project/ lie outside docs/; the hooks add them.
 nav:
   - index.md
+  - tutorial.md
   - Tasks:
       - adapt.md
       - new-speakers.md
+      - wrong-transcripts.md
       - corpora.md
       - mfa.md
       - lexicons.md
@@ -42,6 +44,8 @@ nav:
       - formats.md
       - front-end.md
       - performance.md
+      - glossary.md
+      - project/CHANGELOG.md
   - Development:
       - project/CONTRIBUTING.md
       - architecture.md

@@ -23,6 +23,8 @@ ELSEWHERE = re.compile(r"\.sh\b|\bpip |kaldi-path|KALDI_ROOT|\$n\b")
 
 
 def examples(page):
+    if page.name == "tutorial.md":  # test_tutorial.py runs it
+        return []
     blocks = re.findall(r"^```(sh|python)\n(.*?)^```", page.read_text(), re.S | re.M)
     return [(language, code) for language, code in blocks if not ELSEWHERE.search(code)]
 
