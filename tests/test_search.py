@@ -213,3 +213,16 @@ def test_damaged_fsts_are_refused_or_searched_safely(kind, tmp_path):
         except QfmllrError:
             refused += 1
     assert 0 < refused < FUZZ_CASES
+
+
+@pytest.mark.parametrize("dim", [1, 7, 16, 39, 65])
+def test_the_scores_along_a_path(native, dim):
+    rng = np.random.default_rng(dim)
+    gmm = random_gmm(rng, dim, sizes=[1, 3, 9, 16, 17, 70], spread=0.3)
+    feats = rng.normal(size=(131, dim)).astype(np.float32)
+    pdfs = rng.integers(gmm.num_pdfs, size=len(feats)).astype(np.int32)
+    want = gmm.log_likelihoods(feats)[np.arange(len(feats)), pdfs]
+    for module in (native, twins):
+        got = np.full(len(feats), np.nan, np.float32)
+        module.score_path(gmm.arrays, feats, pdfs, got)
+        np.testing.assert_allclose(got, want, rtol=1e-5, atol=1e-5)

@@ -13,7 +13,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tones
 from test_ivector_programs import make_corpus, read_basis
+from test_write_model import assert_same_models
+
+from qfmllr import adapt_corpus
 
 STEPS = Path(__file__).resolve().parent.parent / "egs/steps"
 RUNNER = STEPS / "run_slurm.sh"
@@ -166,6 +170,17 @@ def test_training_survives_a_killed_task(slurm, tmp_path):
     assert alone.returncode == 0, alone.stderr
     got, want = (read_basis(tmp_path / name / "final.ie") for name in ("cluster", "alone"))
     np.testing.assert_allclose(got, want, rtol=0, atol=1e-6)
+
+
+def test_a_model_is_adapted_over_several_jobs(slurm, tmp_path):
+    tones.write_recipe(tmp_path)
+    tones.write_speakers(tmp_path / "audio", {"ann": 1.08, "bob": 1.1}, utterances=2)
+    inputs = tmp_path / "exp/mono", tmp_path / "audio"
+    step = STEPS / "adapt_model.sh", "--nj=2", f"--cmd={RUNNER}"
+    done = slurm.run(*step, *inputs, tmp_path / "cluster", tmp_path / "work")
+    assert done.returncode == 0, done.stderr
+    adapt_corpus(*inputs, tmp_path / "out", write_model=tmp_path / "alone")
+    assert_same_models(tmp_path / "cluster", tmp_path / "alone")
 
 
 def test_tasks_that_keep_failing_are_named(slurm, tmp_path):
