@@ -327,7 +327,7 @@ def phone_per_frame(path):
     ("reference", "options", "least"),
     [
         ("one-pass", {"passes": 0, "beam": 200, "repair": False}, 0.995),  # MFA repairs nothing
-        ("one-pass", {"passes": 0, "beam": 200}, 0.99),
+        ("one-pass", {"passes": 0, "beam": 200}, 0.995),
         ("two-pass", {"method": "fmllr", "prior_count": 0}, 0.985),
     ],
 )

@@ -104,7 +104,7 @@ class ScoreLimits(NamedTuple):
         return cls(
             typical,
             typical >= _SHARP_PER_DIM * dim,
-            min(margin, typical - 1.55 * spread),
+            min(margin, typical - 1.52 * spread),
             max(0.0, 0.25 * typical) if speech else 0.0,
             min(margin, typical - 0.85 * spread, best_pauses - 0.9 * spread),
             min(0.35 * typical, best_pauses - 0.6 * spread),

@@ -42,6 +42,7 @@ def _dispatch(words: list[str], alias: str) -> int:
         program = load_program(words[0])
     log.program = alias or words[0]
     gc.freeze()
+    gc.set_threshold(50_000)  # results are many small tuples, and hardly any form cycles
     gc.enable()
     return program.run(log.program, words[1:])
 

@@ -78,6 +78,7 @@ class Review:
         if not (found and found.frames):
             return first
         verdict = self._judge.verdict(self._limits, found.frames, found.words, repair)
-        if first and first.verdict:  # the score says how badly the transcript fitted as it was
-            verdict = verdict._replace(score=min(verdict.score, first.verdict.score))
+        # The score says how badly the transcript fitted as it was.
+        as_it_was = first.verdict.score if first and first.verdict else self._limits.lowest
+        verdict = verdict._replace(score=min(verdict.score, as_it_was))
         return found._replace(frames=None, verdict=verdict)
