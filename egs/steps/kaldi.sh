@@ -3,7 +3,7 @@
 
 [ -d "$KALDI_ROOT/egs/wsj/s5/steps" ] || die "set KALDI_ROOT to a copy of Kaldi, with egs/wsj/s5"
 dir=$(absolute "$dir") KALDI_ROOT=$(absolute "$KALDI_ROOT")
-[[ $dir =~ ^[A-Za-z0-9_./+-]+$ ]] || die "Kaldi's steps cannot work in '$dir'; choose a plainer --dir"
+[[ $dir =~ ^[A-Za-z0-9_./+-]+$ ]] || die "Kaldi's steps cannot work in '$dir'; choose a --dir without spaces or symbols"
 export KALDI_ROOT
 options=(--nj "$nj" --cmd "${cmd:-run.pl}")
 

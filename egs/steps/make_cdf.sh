@@ -2,7 +2,7 @@
 # Usage: make_cdf.sh [options] DATA DIR [options of est-cdf...]
 # Counts the reference for adapt_cdf.sh from the static cepstra in DATA/feats.scp, before deltas and
 # mean removal. DIR gets cdf, one reference for everyone (SI-NL), or cdf.ark (SD-NL). For the
-# first, speakers are moved to a common mean: their differences would stretch whoever is matched.
+# first, speakers are moved to a common mean: their differences would widen the reference.
 #   --per-speaker BOOL  a reference for each speaker [false]
 
 # shellcheck source=egs/steps/common.sh
