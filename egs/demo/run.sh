@@ -73,6 +73,6 @@ cat <<END
 
 The report is $dir/adapted/report.html; open it in a browser.
 Try next, with $(command -v qfmllr):
-  the same without --graph, to align to the transcripts and get the words' times;
+  docs/tutorial.md, which gets word times and adapts the model itself;
   a Kaldi or MFA model, and a folder of your own recordings (docs/adapt.md, docs/mfa.md).
 END
