@@ -27,7 +27,7 @@ class WordScore(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    score: float  # the mean of the frames' scores in the worst half second
+    score: float  # the mean of the frames' scores in the worst 0.35 s
     flag: str  # empty, or the causes in plain words
     words: list[WordScore]
     doubtful: Sequence[Stretch] = ()  # in order, and not overlapping

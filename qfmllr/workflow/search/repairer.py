@@ -21,6 +21,8 @@ from qfmllr.workflow.search.alignment import Transcript
 from qfmllr.workflow.search.speaker_model import silence_ids
 
 _FILLER_BONUS = 0.5  # of the speaker's typical score
+_SECOND_BONUS = -0.4  # on a second try for words that the filler replaced
+_MOST_TRADED = 0.7  # of the words; if the filler replaced more, they get no second try
 _LEAST_RUN = 4  # of words; a shorter run may fit any speech by chance
 _MOMENT_FRAMES, _CONTEXT_WORDS = 80, 3
 
@@ -117,10 +119,10 @@ class Repairer:
             inner_cuts.update(inner)
             for gap in gaps_between(start, stop, _FILLER_BONUS * limits.typical):
                 text, frames = gap
-                if transcript.cuts and len(text) >= _LEAST_RUN and frames:
-                    # A long recording may change its speaker, and right words then lead by less.
+                if frames and 0 < len(text) < _MOST_TRADED * len(words):
+                    # Right words in an unusual voice barely beat the filler, so they try again.
                     first, last = Cut(frames.start, text.start), Cut(frames.stop, text.stop)
-                    gaps += gaps_between(first, last, 0.0)
+                    gaps += gaps_between(first, last, _SECOND_BONUS * limits.typical)
                 else:
                     gaps.append(gap)
         if not limits.is_sharp and any(gap.unspoken and gap.untranscribed for gap in gaps):
