@@ -32,10 +32,9 @@ STACKS = (
     "ivector",
     "mllr",
     "cdf,qfmllr",
-    "qfmllr,ivector",
     "qfmllr,mllr",
     "cdf,qfmllr,mllr",
-    "cdf,qfmllr,ivector,mllr",
+    "qfmllr,ivector",
 )
 ONLY_NOISE = ("--snr=15", "--rt60=0", "--compression=1", "--low-freq=0", "--high-freq=0")
 
@@ -58,7 +57,7 @@ def train_extractors(model: Path, data: Path, folder: Path) -> None:
     for name, passes in (("final.mdl", 1), ("final.alimdl", 0)):
         out = adapt(model, data, folder / "aligned", f"--passes={passes}").out
         speech = f"scp:{out}/feats.scp", f"ark:{out}/ali.ark"
-        size = "--ivector-dim=16", "--dim-step=8", "--num-iters=3"
+        size = "--ivector-dim=16", "--dim-step=16", "--num-iters=4"
         extractor = folder / f"{name}.ie"
         program("train-ivector", "--post-type=ali", *size, model / name, *speech, extractor)
 
@@ -79,14 +78,16 @@ def test_set(options: argparse.Namespace, part: str, folder: Path) -> tuple[Path
     """The data directory and its graph."""
     half = "dev" if options.dev else "test"
     if part == "children":
-        return options.data / f"children-{half}", options.model / "graph_prompts"
-    data = first_speakers(options.data / f"native-{half}", options.speakers, folder / "clean")
+        data = first_speakers(options.data / f"children-{half}", options.children, folder / part)
+        return data, options.model / "graph_prompts"
+    data = first_speakers(options.data / f"native-{half}", options.natives, folder / "clean")
     return with_noise(data, folder / "noisy") if part == "noisy" else data, options.model / "graph"
 
 
 def main() -> None:
     parser = arguments(__doc__, PARTS)
-    parser.add_argument("--speakers", type=int, default=10, help="native speakers to test [10]")
+    parser.add_argument("--natives", type=int, default=20, help="native speakers to test [20]")
+    parser.add_argument("--children", type=int, default=16, help="children to test [16]")
     options = parser.parse_args()
     folder = options.dir / "stacks"
     folder.mkdir(parents=True, exist_ok=True)

@@ -15,6 +15,7 @@ import numpy as np
 from qfmllr import log
 from qfmllr.adapt.map import POPULATION, ModelAdapter
 from qfmllr.adapt.map.accumulation import add_for_both_models, of_each_model
+from qfmllr.adapt.map.restraint import partly_changed, share_to_keep
 from qfmllr.adapt.prior.training import PriorOptions, train_prior
 from qfmllr.adapt.speech import Batch, joined
 from qfmllr.arrays import Array
@@ -55,6 +56,7 @@ class Population:
         self.system, self.speakers = system, list(speech.corpus.data.spk2utt)
         self.num_utterances = len(speech.corpus.data.utterances)
         self._original = Candidate(system, choose_prior(system))
+        self._old_models = system.gmm, system.alignment_gmm
         self._speech, self._held_out = speech, held_out_utterances(speech.corpus.data)
         # A speaker's own i-vector or MLLR would hide the change that the model itself must make.
         kept = [name for name in options.methods if name in ("cdf", "qfmllr", "fmllr")]
@@ -72,15 +74,18 @@ class Population:
         silence_pdfs = system.transitions.pdfs_of_phones(self._speech.searcher.silence_phones)
         return ModelAdapter(system.gmm, POPULATION, silence_pdfs)
 
-    def _candidate(self, sums: Array, transforms: Array, rough: bool = False) -> Candidate:
-        original = self.system
-        if sums.shape != (original.gmm.num_gaussians, 1 + 4 * original.gmm.dim):
-            raise QfmllrError(f"the statistics were not gathered with '{original.path}'")
-        adapted, unadapted = of_each_model(sums)
-        system = original.with_gaussians(
-            self._adapter.adapted(original.gmm, adapted, rough),
-            self._adapter.adapted(original.alignment_gmm, unadapted, rough),
-        )
+    def _adapted(self, sums: Array, rough: bool = False) -> list[Gmm]:
+        """The model and the alignment model."""
+        gmm = self.system.gmm
+        if sums.shape != (gmm.num_gaussians, 1 + 4 * gmm.dim):
+            raise QfmllrError(f"the statistics were not gathered with '{self.system.path}'")
+        pairs = zip(self._old_models, of_each_model(sums), strict=True)
+        return [self._adapter.adapted(old, own, rough) for old, own in pairs]
+
+    def _candidate(
+        self, models: list[Gmm], transforms: Array, shares: Sequence[float] = (1, 1)
+    ) -> Candidate:
+        system = self.system.with_gaussians(*map(partly_changed, self._old_models, models, shares))
         return Candidate(system, self._prior_for(system, transforms))
 
     def _prior_for(self, system: System, transforms: Array) -> ChosenPrior:
@@ -106,7 +111,7 @@ class Population:
         """
         current = self._original
         if earlier:
-            current = self._candidate(earlier.fitted, earlier.transforms, rough=True)
+            current = self._candidate(self._adapted(earlier.fitted, rough=True), earlier.transforms)
         stats, passes = self.empty_stats(), self._passes(current)
         for result in self._speech.map(partial(self._speech.adapt, passes), speakers):
             self.add(stats, result.speaker, current.system.gmm)
@@ -175,16 +180,23 @@ class Population:
             )
         ]
         warnings = list(self._cautions(seconds, num_speakers))
+        trial = self._adapted(stats.fitted)
+        shares = list(map(share_to_keep, self._old_models, trial, of_each_model(stats.held_out)))
+        if shares[0] < 1:
+            findings.append(
+                f"Only {shares[0]:.0%} of the change is kept, because the rest did not suit "
+                "the held-out speech."
+            )
         check = HeldOutCheck(self._speech, self._held_out, self.options)
         if cause := check.why_impossible():
             warnings.append(f"the new model was not checked, because {cause}")
         else:
             comparison = check.compare(
-                self._original, self._candidate(stats.fitted, stats.transforms)
+                self._original, self._candidate(trial, stats.transforms, shares)
             )
             findings.append(comparison.finding())
             warnings += comparison.warnings()
-        system, prior = self._candidate(sums, stats.transforms)
+        system, prior = self._candidate(self._adapted(sums), stats.transforms, shares)
         target.write(system, prior.learned)
         return NewModel(findings, warnings)
 
