@@ -96,7 +96,14 @@ def shapes(data: str, rounds: int) -> list[Row]:
         return adapt(MODEL, source, "out/shape")
 
     groups = [
-        ({"The corpus": on_one_core(audio), "on two cores": on_two_cores(audio)}, rounds),
+        (
+            {
+                "The corpus": on_one_core(audio),
+                "with `--repair=false`": adapt("--repair=false", MODEL, audio, "out/shape"),
+                "on two cores": on_two_cores(audio),
+            },
+            rounds,
+        ),
         ({"As one speaker": on_one_core(one), "on two cores": on_two_cores(one)}, rounds),
         (
             {
