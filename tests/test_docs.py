@@ -19,7 +19,7 @@ from qfmllr.cli.reference import reference
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Examples that need a corpus, Kaldi, a cluster or a package index; other tests run those scripts.
-ELSEWHERE = re.compile(r"\.sh\b|\bpip |kaldi-path|KALDI_ROOT|\$n\b")
+ELSEWHERE = re.compile(r"\.sh\b|\begs/|\bpip |kaldi-path|KALDI_ROOT|\$n\b")
 
 
 def examples(page):
