@@ -21,7 +21,7 @@ DIMS, RANKS = (13, 20, 40, 80, 160), (1, 2, 5, 10, 20, 40)
 
 
 def nanoseconds(dim: int, rank: int | None) -> float:
-    """For a frame; a rank of None is exact fMLLR."""
+    """Per frame; a rank of None is exact fMLLR."""
     rng, frames = np.random.default_rng(0), batch_frames(large=True)
     gmm = Gmm.from_moments(np.ones(8) / 8, rng.random((8, dim)), 1 + rng.random((8, dim)))
     feats = rng.random((frames, dim), np.float32)
@@ -44,12 +44,12 @@ def main(plot: str) -> None:
     }
     print(
         table(
-            ["Rank, at d = 40", *map(str, RANKS)], [["ns a frame", *(f"{t:.0f}" for t in by_rank)]]
+            ["Rank, at d = 40", *map(str, RANKS)], [["ns per frame", *(f"{t:.0f}" for t in by_rank)]]
         )
     )
     rows = [
         [
-            f"{name}, ns a frame",
+            f"{name}, ns per frame",
             *(f"{t:.0f}" for t in times),
             f"{np.polyfit(np.log(DIMS[-3:]), np.log(times[-3:]), 1)[0]:.1f}",
         ]
@@ -59,7 +59,7 @@ def main(plot: str) -> None:
     figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3.2), layout="constrained")
     left.plot(RANKS, by_rank, "o-", color="C1", label="Q-fMLLR")
     left.axhline(by_dim["exact"][DIMS.index(40)], color="C0", linestyle="--", label="exact")
-    left.set(xlabel="rank, at d = 40", ylabel="accumulation, ns a frame", ylim=0)
+    left.set(xlabel="rank, at d = 40", ylabel="accumulation, ns per frame", ylim=0)
     for name, times in by_dim.items():
         right.loglog(DIMS, times, "o-", label=name)
     right.set_xticks(DIMS, map(str, DIMS))

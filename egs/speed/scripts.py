@@ -31,7 +31,7 @@ LEAVES, GAUSSIANS = 2000, 15000  # what the SAT system was trained with
 LM_WEIGHT = 13
 LEAST_AGREEMENT = 99.0  # percent of frames
 MOST_WER_CHANGE = 0.3
-MOST_LIKELIHOOD_CHANGE = 0.05  # a frame
+MOST_LIKELIHOOD_CHANGE = 0.05  # per frame
 
 
 class Seconds(NamedTuple):

@@ -65,7 +65,7 @@ def make_path(rng: np.random.Generator, frames: int) -> Array:
 
 
 def make_utterance(rng: np.random.Generator, gmm: Gmm, voice: Array) -> tuple[Array, Posteriors]:
-    """Frames from one path, and posteriors as from a lattice: two entries a frame on average."""
+    """Frames from one path, and posteriors as from a lattice: two entries per frame on average."""
     frames = int(rng.integers(FRAMES - 120, FRAMES + 121))
     paths = np.column_stack([make_path(rng, frames) for _ in range(4)])
     pdfs = (paths - 1) // 2

@@ -92,7 +92,7 @@ class Search:
         acoustic_scale: float,
     ):
         """`transitions` may be just the pdf of each transition-id."""
-        pdf_of = transitions.pdf_of if isinstance(transitions, TransitionModel) else transitions
+        pdf_of = transitions if isinstance(transitions, np.ndarray) else transitions.pdf_of
         if graph.start < 0:
             raise QfmllrError("the graph is empty")
         try:
