@@ -20,12 +20,10 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
 import soundfile
 from common import Row, adapt, arguments, decode, first_speakers, read_data, report, write_data
 
 PARTS = ("children", "speed", "others", "untranscribed")
-TIMED_ROUNDS = 3
 KALDI_MAP = """
 . ./path.sh
 utils/utt2spk_to_spk2utt.pl data/new/utt2spk > data/new/spk2utt
@@ -103,16 +101,12 @@ def children(options: argparse.Namespace) -> None:
 
 
 def speed(options: argparse.Namespace) -> None:
-    """The two take turns, because the speed of a machine drifts."""
     _, many, _ = children_sets(options)
-    makers = {"qfmllr": our_model, "Kaldi": kaldi_model}
-    times = {name: [] for name in makers}
-    for _ in range(TIMED_ROUNDS):
-        for name, make in makers.items():
-            times[name].append(timed(make, options.model, many, options.dir / "speed" / name))
-            print(name, *times[name][-1], file=sys.stderr, flush=True)
-    rows = [[name, *(f"{x:.1f}" for x in np.median(own, axis=0))] for name, own in times.items()]
-    report(options.dir / "speed.md", ["Median", "Seconds on the clock", "CPU seconds"], rows)
+    rows = []
+    for name, make in (("qfmllr", our_model), ("Kaldi", kaldi_model)):
+        times = timed(make, options.model, many, options.dir / "speed" / name)
+        rows.append([name, *(f"{seconds:.1f}" for seconds in times)])
+    report(options.dir / "speed.md", ["", "Seconds on the clock", "CPU seconds"], rows)
 
 
 def plot(rows: list[Row], path: Path) -> None:
@@ -133,7 +127,7 @@ def others(options: argparse.Namespace) -> None:
     folder = options.dir / "others"
     source, test = ("native-test", "native-dev") if options.dev else ("native-dev", "native-test")
     natives = options.data / source
-    trials = [(first_speakers(natives, n, folder / f"natives-{n}"), test) for n in (1, 3, 5, 10)]
+    trials = [(first_speakers(natives, n, folder / f"natives-{n}"), test) for n in (3, 10)]
     trials.append((natives, test))
     if not options.dev:
         trials.append((options.data / "adults-few", "adults-test"))
@@ -147,10 +141,10 @@ def others(options: argparse.Namespace) -> None:
 
 
 def untranscribed(options: argparse.Namespace) -> None:
-    few, many, test = children_sets(options)
+    data, _, test = children_sets(options)
     rows = []
-    for data, graph in ((few, "graph_prompts"), (many, "graph_prompts"), (few, "graph")):
-        folder = options.dir / "untranscribed" / f"{data.name}-{graph}"
+    for graph in ("graph_prompts", "graph"):
+        folder = options.dir / "untranscribed" / graph
         tables = read_data(data)
         del tables["text"]
         audio = write_data(folder / "audio", tables)

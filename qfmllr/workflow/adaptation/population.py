@@ -213,8 +213,8 @@ class Population:
             )
         if self._speech.searcher.decodes:
             yield (
-                "the model was adapted to its own recognition, not to transcripts; that helps far "
-                "less than transcripts do, and can harm where most words are misrecognised"
+                "the model was adapted to its own recognition, not to transcripts; "
+                "that can help, but transcripts help much more"
             )
 
 
