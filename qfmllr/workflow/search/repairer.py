@@ -119,7 +119,7 @@ class Repairer:
             inner_cuts.update(inner)
             for gap in gaps_between(start, stop, _FILLER_BONUS * limits.typical):
                 text, frames = gap
-                if frames and 0 < len(text) < _MOST_TRADED * len(words):
+                if limits.is_sharp and frames and 0 < len(text) < _MOST_TRADED * len(words):
                     # Right words in an unusual voice barely beat the filler, so they try again.
                     first, last = Cut(frames.start, text.start), Cut(frames.stop, text.stop)
                     gaps += gaps_between(first, last, _SECOND_BONUS * limits.typical)
