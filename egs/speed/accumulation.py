@@ -44,7 +44,8 @@ def main(plot: str) -> None:
     }
     print(
         table(
-            ["Rank, at d = 40", *map(str, RANKS)], [["ns per frame", *(f"{t:.0f}" for t in by_rank)]]
+            ["Rank, at d = 40", *map(str, RANKS)],
+            [["ns per frame", *(f"{t:.0f}" for t in by_rank)]],
         )
     )
     rows = [
