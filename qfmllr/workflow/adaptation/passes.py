@@ -135,13 +135,15 @@ class _OwnerPasses:
             after = review.judged(index) if review else found[index]
             if after is None:
                 return None
-            utterance = self._speech(index).utterance
+            searchable = self._speech(index)
+            utterance = searchable.utterance
             if review and (index in review.doubted or review.doubted_share > _LITTLE_DOUBT):
                 # A repair makes speech a pause, so likelihoods are compared without it.
                 whole = review.as_transcribed(index) or after
                 total = searches.rescored(self._model, utterance.feats, whole.path).log_likelihood
                 after = after._replace(path=after.path._replace(log_likelihood=total))
-            return Outcome(utterance.key, self._places[index], self._before(index, after), after)
+            before = self._before(index, searchable, after)
+            return Outcome(utterance.key, self._places[index], before, after)
 
         self._outcomes = self._of_each(outcome)
         return self
@@ -187,9 +189,9 @@ class _OwnerPasses:
                 estimate=self._methods.unchanged("too little speech fits its transcripts").estimate
             )
 
-    def _before(self, index: int, after: Found) -> Path | None:
+    def _before(self, index: int, searchable: Searchable, after: Found) -> Path | None:
         """The path without adaptation."""
-        utterance, transcript = self._speech(index)
+        utterance, transcript = searchable
         is_adapted = self._first_paths is not None or utterance.unmatched is not None
         if is_adapted and transcript is None and utterance.text is not None:
             # A rough search makes errors of its own, which would flatter adaptation.
