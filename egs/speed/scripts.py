@@ -55,6 +55,13 @@ def shell(command: str, log: str = "setup") -> str:
     return result.stdout
 
 
+def work_in(folder: Path) -> None:
+    """Make it the working folder. KALDI_ROOT may have been given relative to the old one."""
+    os.environ["KALDI_ROOT"] = os.path.abspath(os.environ["KALDI_ROOT"])
+    (folder / "log").mkdir(parents=True, exist_ok=True)
+    os.chdir(folder)
+
+
 def use_programs(variant: str) -> None:
     """Write path.sh, which each of Kaldi's scripts reads."""
     root = Path(os.environ["KALDI_ROOT"])

@@ -14,7 +14,7 @@ import sys
 from pathlib import Path
 
 import soundfile
-from scripts import link_recipe, shell, use_programs
+from scripts import link_recipe, shell, use_programs, work_in
 from timing import in_turns, ours, processor, speed_up, table, typical
 from whole_job import (
     JOB_HEADER,
@@ -148,9 +148,7 @@ def arguments() -> argparse.Namespace:
 
 def main() -> None:
     options = arguments()
-    os.environ["KALDI_ROOT"] = os.path.abspath(os.environ["KALDI_ROOT"])
-    (options.dir / "log").mkdir(parents=True, exist_ok=True)
-    os.chdir(options.dir)
+    work_in(options.dir)
     use_programs("kaldi")
     link_recipe(options.recipe, "exp/tri3b")
     corpus, measured = copy_of(options.sets, "native-all"), []

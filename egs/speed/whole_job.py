@@ -14,7 +14,15 @@ import wave
 from pathlib import Path
 
 import numpy as np
-from scripts import LM_WEIGHT, prepare_data, prepare_recipe, shell, use_programs, word_error_rate
+from scripts import (
+    LM_WEIGHT,
+    prepare_data,
+    prepare_recipe,
+    shell,
+    use_programs,
+    word_error_rate,
+    work_in,
+)
 from timing import Cost, in_turns, ours, processor, speed_up, table, typical
 
 import qfmllr
@@ -207,9 +215,7 @@ def arguments() -> argparse.Namespace:
 
 def main() -> None:
     options = arguments()
-    os.environ["KALDI_ROOT"] = os.path.abspath(os.environ["KALDI_ROOT"])
-    (options.dir / "log").mkdir(parents=True, exist_ok=True)
-    os.chdir(options.dir)
+    work_in(options.dir)
     use_programs("kaldi")
     prepare_recipe(options.corpus, options.recipe)
     data, measured = prepare_data("test", None, None), []
