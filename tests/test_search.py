@@ -81,7 +81,8 @@ def test_a_wide_beam_finds_the_best_path(seed):
 
 @pytest.mark.parametrize("pruning", [(0.3, 2.0, 0, 999), (0.3, 9.0, 0, 7), (0.3, 0.5, 6, 999)])
 @pytest.mark.parametrize("dim", [1, 13, 39, 40])
-def test_the_kernel_equals_its_twin(native, pruning, dim):
+@pytest.mark.parametrize("guided", [False, True])
+def test_the_kernel_equals_its_twin(native, pruning, dim, guided):
     rng = np.random.default_rng(dim)
     gmm = random_gmm(rng, dim, rng.integers(1, 20, NUM_PDFS), spread=0.5)
     graph, feats = random_graph(rng, 60), draw(rng, gmm, 257)[0]  # more than one block of frames
@@ -91,11 +92,33 @@ def test_the_kernel_equals_its_twin(native, pruning, dim):
     if dim % 2:  # some frames have given scores
         row = np.linspace(-9, 0, gmm.num_pdfs, dtype=np.float32)
         fixed = (np.arange(len(feats), dtype=np.int32) // 5) % 2, row
-    want = twins.best_path(twins.network(*arguments), gmm.arrays, feats, pruning, want_ids, fixed)
+    want_scores, got_scores = np.zeros((2, len(feats)), np.float32)
+    guide = rng.integers(NUM_PDFS, size=len(feats), dtype=np.int32) if guided else None, 1.0
+    network, out = twins.network(*arguments), (want_ids, want_scores)
+    want = twins.best_path(network, gmm.arrays, feats, pruning, out, fixed, guide)
+    network, out = native.network(*arguments), (got_ids, got_scores)
     for model, x in ((gmm.arrays, feats), (None, gmm.log_likelihoods(feats))):
-        got = native.best_path(native.network(*arguments), model, x, pruning, got_ids, fixed)
+        got = native.best_path(network, model, x, pruning, out, fixed, guide)
         np.testing.assert_array_equal(got_ids, want_ids)
+        np.testing.assert_allclose(got_scores, want_scores, atol=1e-3)
         assert got[:2] == want[:2] and got[2:] == pytest.approx(want[2:], rel=1e-5)
+
+
+def test_a_guide_keeps_a_path_that_lags_beyond_the_beam():
+    first, second = (1 + int(np.argmax(TRANSITIONS.pdf_of[1:] == pdf)) for pdf in (0, 1))
+    arcs = [
+        (0, 1, first, 0, 0.0),
+        (1, 1, first, 0, 0.0),
+        (0, 2, second, 0, 0.0),
+        (2, 2, second, 0, 0.0),
+    ]
+    search = Search(Graph.from_arcs(arcs, {1: 0.0, 2: 0.0}), TRANSITIONS, NUM_PDFS, 1.0)
+    loglikes = np.zeros((10, NUM_PDFS), "f")
+    loglikes[:3, 1], loglikes[3:, 0] = -2, -2  # the second branch starts badly, and ends best
+    scores, beam = Scores(None, loglikes), Beam(3.0, min_active=0)
+    assert search.best_path(scores, beam).log_likelihood == pytest.approx(-14)
+    guided = search.best_path(scores._replace(guide=np.ones(10, np.int32)), beam)
+    np.testing.assert_allclose(guided.frame_scores, loglikes[:, 1], atol=1e-6)
 
 
 def test_a_transform_adds_its_jacobian():

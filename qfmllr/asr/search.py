@@ -14,6 +14,7 @@ from qfmllr.model.transforms import TransformedScorer, apply_transform, log_det
 from qfmllr.model.transitions import TransitionModel
 
 UNLIMITED = 2**31 - 1
+_GUIDED_SHARE = 0.7  # of the beam's width, which is kept beyond a guide's own token
 _SPEECH_IN_PAUSE = -30.0  # a log-likelihood; finite, so that a word which is cut off can still end
 
 
@@ -36,6 +37,7 @@ class Path(NamedTuple):
     complete: bool  # whether it ends in a final state of the graph
     graph_cost: float
     log_likelihood: float  # of the frames, unscaled; a feature transform's Jacobian is included
+    frame_scores: Array | None = None  # (T,) the search's log-likelihoods, without the Jacobian
 
 
 class Pauses(NamedTuple):
@@ -57,6 +59,7 @@ class Scores(NamedTuple):
     frames: Array  # (T, d) float32 features for it; without one, (T, pdfs) log-likelihoods
     log_det: float = 0.0  # adds to every log-likelihood
     pauses: Pauses | None = None
+    guide: Array | None = None  # (T,) int32 pdfs of an earlier path, which allow a narrower beam
 
     @classmethod
     def of(cls, scorer: Scorer, feats: Array) -> "Scores":
@@ -70,7 +73,8 @@ class Scores(NamedTuple):
 
     def part(self, start: int, stop: int) -> "Scores":
         pauses = self.pauses and self.pauses._replace(frames=self.pauses.frames[start:stop])
-        return self._replace(frames=self.frames[start:stop], pauses=pauses)
+        guide = None if self.guide is None else self.guide[start:stop]
+        return Scores(self.gmm, self.frames[start:stop], self.log_det, pauses, guide)
 
     def along(self, pdfs: Array) -> Array:
         """(T,) float32: each frame's log-likelihood under its own pdf, without `log_det`."""
@@ -110,9 +114,13 @@ class Search:
         pruning = self._acoustic_scale, beam.width, min(beam.min_active, max_active), max_active
         model = scores.gmm.arrays if scores.gmm else None
         alignment = np.empty(len(scores.frames), np.int32)
+        on_path = np.empty(len(scores.frames), np.float32)
+        out, guide = (alignment, on_path), (scores.guide, _GUIDED_SHARE * beam.width)
         fixed = scores.pauses.for_kernel(self._num_pdfs) if scores.pauses else None
         try:
-            found = kernel.best_path(self._network, model, scores.frames, pruning, alignment, fixed)
+            found = kernel.best_path(
+                self._network, model, scores.frames, pruning, out, fixed, guide
+            )
         except ArithmeticError as error:
             raise QfmllrError(f"the graph has no best path: {error}") from None
         if found is None:
@@ -120,12 +128,18 @@ class Search:
         labels, complete, graph_cost, acoustic_cost = found
         pairs = np.frombuffer(labels, np.int32)
         log_likelihood = len(alignment) * scores.log_det - acoustic_cost / self._acoustic_scale
-        return Path(alignment, pairs[::2], pairs[1::2], complete, graph_cost, log_likelihood)
+        return Path(
+            alignment, pairs[::2], pairs[1::2], complete, graph_cost, log_likelihood, on_path
+        )
 
     def complete_path(self, scores: Scores, beams: Sequence[Beam]) -> Path | None:
-        """The best path under the first of `beams` that lets one reach the graph's end."""
+        """The best path under the first of `beams` that lets one reach the graph's end.
+
+        Only the first try has the guide.
+        """
         for beam in beams:
             path = self.best_path(scores, beam)
             if path and path.complete:
                 return path
+            scores = scores._replace(guide=None)
         return None

@@ -58,7 +58,7 @@ static float NAME(cutoff)(const float *costs, idx count, float best, const Pruni
 }
 
 /* End frame t: prune the arrivals, follow epsilons, and make the next tokens. */
-static int NAME(end_frame)(Search *search, const Pruning *pruning, idx t, int is_last) {
+static int NAME(end_frame)(Search *search, Pruning pruning, idx t, int is_last, float *best_cost) {
     float *costs = search->costs;
     Arrival top = 0;
     for (idx i = 0; i < search->num_reached; i++) {
@@ -67,8 +67,10 @@ static int NAME(end_frame)(Search *search, const Pruning *pruning, idx t, int is
         top = MAX(top, arrived);
     }
     VF(costs + search->num_reached) = NAME(splat)(INFINITY);
-    float best = cost_of(top),
-          limit = is_last ? FLT_MAX : NAME(cutoff)(costs, search->num_reached, best, pruning);
+    float best = *best_cost = cost_of(top);
+    float lag = pruning.guide ? cost_through(search, pruning.guide[t]) - best : INFINITY;
+    if (lag < WIDEST * pruning.beam) pruning.beam = lag + pruning.guided_beam, pruning.min_active = 0;
+    float limit = is_last ? FLT_MAX : NAME(cutoff)(costs, search->num_reached, best, &pruning);
     int status = search->net->epsilons ? follow_epsilons(search, limit) : 0;
     return status ? status : keep_survivors(search, best, limit, t);
 }
@@ -87,9 +89,10 @@ static int NAME(best_path)(const Network *net, const Mixtures *gmm, Matrix x,
         if (gmm && t % SPAN == 0) NAME(fill_columns)(&scores, t);
         if (ready) NAME(emit)(&search, NULL, ready, t, pruning->acoustic_scale);
         else NAME(emit)(&search, &scores, NULL, t, pruning->acoustic_scale);
-        status = NAME(end_frame)(&search, pruning, t, t == x.rows - 1);
+        status = NAME(end_frame)(&search, *pruning, t, t == x.rows - 1, path->scores + t);
     }
-    if (!status && search.num_tokens) status = trace_back(&search, x.rows, path);
+    if (!status && search.num_tokens)
+        status = trace_back(&search, x.rows, pruning->acoustic_scale, path);
     close_search(&search);
     free(scores.columns);
     return status;

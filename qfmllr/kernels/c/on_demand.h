@@ -105,6 +105,21 @@ INLINE void NAME(score_mixture)(const NAME(Scores) *scores, idx first, idx count
     }
 }
 
+/* A pdf with one Gaussian needs no exponentials. Two partial sums keep the multipliers busy. */
+INLINE void NAME(score_single)(const NAME(Scores) *scores, idx gaussian, idx t, float *out) {
+    const float *row = scores->gmm->rows + gaussian * scores->gmm->width;
+    const float *columns = scores->columns + t % SPAN;
+    idx d = scores->x.cols;
+    vf linear[VECTORS] = {0}, quadratic[VECTORS] = {0};
+    for (idx j = 0; j < d; j++)
+        UNROLLED_FOR (int v = 0; v < VECTORS; v++) {
+            linear[v] += row[j] * VF(columns + j * STRIDE + v * LANES);
+            quadratic[v] += row[d + j] * VF(columns + (d + j) * STRIDE + v * LANES);
+        }
+    UNROLLED_FOR (int v = 0; v < VECTORS; v++)
+        VF(out + v * LANES) = linear[v] + quadratic[v] + scores->gmm->constants[gaussian];
+}
+
 /* Start a new window for a pdf at frame t. */
 static __attribute__((noinline)) void NAME(score_window)(NAME(Scores) *scores, idx pdf, idx t) {
     idx first = scores->gmm->offsets[pdf], count = scores->gmm->offsets[pdf + 1] - first,
@@ -112,6 +127,11 @@ static __attribute__((noinline)) void NAME(score_window)(NAME(Scores) *scores, i
     if (t - scores->starts[pdf] > WINDOW || t == 0) { /* not cached: prefetch */
         const float *rows = scores->gmm->rows + first * scores->gmm->width;
         for (idx at = 0; at < count * scores->gmm->width; at += 16) __builtin_prefetch(rows + at);
+    }
+    scores->starts[pdf] = t;
+    if (count == 1) {
+        NAME(score_single)(scores, first, t, scores->windows + pdf * WINDOW);
+        return;
     }
     /* With the usual sizes as constants, all rows are reached from one register. */
     if (d == 40) NAME(score_mixture)(scores, first, count, t, 80, 40);
@@ -124,7 +144,6 @@ static __attribute__((noinline)) void NAME(score_window)(NAME(Scores) *scores, i
         for (idx m = 0; m < count; m++) mass += NAME(vexp)(VF(gaussians + m * WINDOW) - peak);
         VF(scores->windows + pdf * WINDOW + v * LANES) = peak + NAME(vlog)(mass);
     }
-    scores->starts[pdf] = t;
 }
 
 /* The log-likelihood of frame t. The columns must hold that frame, and t must never decrease. */

@@ -45,10 +45,11 @@ static PyObject *describe(const Path *path) {
 }
 
 FUNCTION(best_path) {
-    PyObject *capsule, *gaussians, *given, *g[3], *o[2], *f[2];
+    PyObject *capsule, *gaussians, *given, *guide, *g[3], *o[3], *f[2];
     Pruning pruning;
-    PARSE("OOO(ffii)OO", &capsule, &gaussians, &o[0], &pruning.acoustic_scale, &pruning.beam,
-          &pruning.min_active, &pruning.max_active, &o[1], &given);
+    PARSE("OOO(ffii)(OO)O(Of)", &capsule, &gaussians, &o[0], &pruning.acoustic_scale, &pruning.beam,
+          &pruning.min_active, &pruning.max_active, &o[1], &o[2], &given, &guide,
+          &pruning.guided_beam);
     const Network *net = PyCapsule_GetPointer(capsule, NETWORK);
     int ready = gaussians == Py_None;
     if (!net || (!ready && !PyArg_Parse(gaussians, "(OOO)", THREE(g)))) return NULL;
@@ -56,7 +57,10 @@ FUNCTION(best_path) {
     Matrix x = matrix(&call, o[0], 0);
     Mixtures gmm = ready ? (Mixtures){.pdfs = x.cols} : model(&call, g, x.cols);
     Array alignment = array(&call, o[1], 'i', 1, WRITE);
+    Array on_path = array(&call, o[2], 'f', 1, WRITE), pdfs = array(&call, guide, 'i', 1, OPTIONAL);
     shaped(&call, alignment, x.rows, 0, 0);
+    shaped(&call, on_path, x.rows, 0, 0);
+    if ((pruning.guide = pdfs.data)) shaped(&call, pdfs, x.rows, 0, 0);
     require(&call, gmm.pdfs == net->pdfs && x.rows < INT32_MAX,
             "the graph is for another number of pdfs");
     Fixed fixed = {0};
@@ -66,7 +70,7 @@ FUNCTION(best_path) {
         shaped(&call, scores, net->pdfs, 0, 0);
         fixed = (Fixed){frames.data, scores.data};
     }
-    Path path = {.alignment = alignment.data};
+    Path path = {.alignment = alignment.data, .scores = on_path.data};
     RUN(status = CHOSEN(best_path)(net, ready ? NULL : &gmm, x, &pruning, fixed, &path));
     if (status == NEGATIVE_CYCLE) {
         PyErr_SetString(PyExc_ArithmeticError, "a cycle of epsilon arcs has a negative cost");
@@ -92,4 +96,4 @@ FUNCTION(score_path) {
     DONE(NONE);
 }
 
-MODULE(_search, 2, METHOD(network), METHOD(best_path), METHOD(score_path))
+MODULE(_search, 3, METHOD(network), METHOD(best_path), METHOD(score_path))

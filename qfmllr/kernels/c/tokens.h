@@ -12,6 +12,8 @@ enum { WIDEST = 8 };   /* min_active widens the beam by at most this factor */
 typedef struct {
     float acoustic_scale, beam;
     int min_active, max_active;
+    const int32_t *guide; /* the pdf of each frame on an earlier path, or NULL */
+    float guided_beam;
 } Pruning;
 typedef struct {
     int32_t state;
@@ -133,6 +135,7 @@ INLINE int keep_survivors(Search *search, float best, float limit, idx t) {
         Arrival arrived = slots[state].best;
         tokens[count] = (Token){state, cost_of(arrived) - best};
         steps[count].arc = arc_of(arrived);
+        steps[count].cost = tokens[count].cost;
         slots[state].best = 0;
         slots[state].place[now] = count;
         count += cost_of(arrived) <= limit;
@@ -152,6 +155,16 @@ INLINE int keep_survivors(Search *search, float best, float limit, idx t) {
     return 0;
 }
 
+/* The least cost among this frame's arrivals through a pdf; infinity if there is none. */
+INLINE float cost_through(const Search *search, int32_t pdf) {
+    Arrival top = 0;
+    for (idx i = 0; i < search->num_reached; i++) {
+        Arrival arrived = search->slots[search->reached[i]].best;
+        top = MAX(top, arrived & -(Arrival)(search->net->arcs[arc_of(arrived)].pdf == pdf));
+    }
+    return top ? cost_of(top) : INFINITY;
+}
+
 /* Put a token on the start state, and on all that its epsilons reach. */
 static int start_search(Search *search) {
     search->slots[search->net->start].best = arrival(0, NO_STEP);
@@ -168,6 +181,7 @@ typedef struct {
 
 typedef struct {
     int32_t *alignment; /* the caller's, with room for every frame */
+    float *scores;      /* the same: each frame's best cost, until trace_back replaces it */
     Word *words;        /* to be released with free; NULL if no path was found */
     idx num_words;
     int complete;
@@ -175,7 +189,7 @@ typedef struct {
 } Path;
 
 /* Trace back from the best token in a final state, or the best of all if none is final. */
-static int trace_back(const Search *search, idx frames, Path *path) {
+static int trace_back(const Search *search, idx frames, float acoustic_scale, Path *path) {
     const Network *net = search->net;
     const Token *tokens = search->tokens;
     const Step *steps = search->trail.steps;
@@ -202,7 +216,11 @@ static int trace_back(const Search *search, idx frames, Path *path) {
     idx t = frames, word = path->num_words;
     for (idx at = last; steps[at].arc != NO_STEP; at = steps[at].previous) {
         Labels labels = net->labels[steps[at].arc];
-        if (labels.input) path->alignment[--t] = labels.input;
+        if (labels.input) {
+            path->alignment[--t] = labels.input;
+            float before = steps[steps[at].previous].cost + net->arcs[steps[at].arc].cost;
+            path->scores[t] = (before - (steps[at].cost + path->scores[t])) / acoustic_scale;
+        }
         if (labels.output) path->words[--word] = (Word){labels.output, t};
     }
     return 0;

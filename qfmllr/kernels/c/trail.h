@@ -6,8 +6,9 @@
 enum { NO_STEP = -1, LEAST_SWEPT = 1 << 19 };
 
 typedef struct {
-    int32_t arc, previous;
-} Step; /* the start has NO_STEP for both */
+    int32_t arc, previous; /* the start has NO_STEP for both */
+    float cost;            /* its token's */
+} Step;
 typedef struct {
     Step *steps;
     idx count, room;

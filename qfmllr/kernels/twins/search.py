@@ -2,6 +2,9 @@
 
 A token is a state with the least cost of reaching it. Each frame passes the tokens along the
 emitting arcs, drops those beyond a cutoff, and follows epsilon arcs within the same cutoff.
+
+A beam is wide because the right path may lag behind the best token for a while. An earlier path
+through the same graph can be a guide: it shows that lag, so a narrow beam beyond it is enough.
 """
 
 from typing import NamedTuple
@@ -139,16 +142,20 @@ def best_path(
     model: Triple | None,
     x: Array,
     pruning: Pruning,
-    alignment: Array,
+    out: tuple[Array, Array],
     fixed: tuple[Array, Array] | None,
+    guide: tuple[Array | None, float],
 ) -> Found | None:
     """Search (T, d) features under a model or, without one, (T, pdfs) log-likelihoods.
 
-    The path's transition-ids go into `alignment`. It ends in a final state if any token does.
+    `out` gets the path's (T,) transition-ids and (T,) log-likelihoods. The path ends in a final
+    state if any token does.
     A word's frame is the first that the path emits from the word's arc on. None if no token lasts.
     `fixed` is a (T,) int32 mask of frames, and the (pdfs,) log-likelihoods that those have.
+    `guide` is the (T,) pdfs of an earlier path or None, and the beam beyond that path.
     """
-    acoustic_scale, *limits = pruning
+    acoustic_scale, beam, min_active, max_active = pruning
+    guide_pdfs, guided_beam = guide
     none = np.array([-1])
     start = _Tokens(np.array([net.start]), np.zeros(1, np.float32), none, none)
     history, removed = [_closure(net, start, _LARGEST)], 0.0
@@ -163,7 +170,12 @@ def best_path(
         best = tokens.costs.min(initial=np.inf)
         if not np.isfinite(best):
             return None
-        limit = _LARGEST if t == len(x) - 1 else _cutoff(tokens.costs, *limits)  # type: ignore[arg-type]
+        limits = beam, min_active, max_active
+        if guide_pdfs is not None:
+            lag = tokens.costs[net.pdfs[tokens.arcs] == guide_pdfs[t]].min(initial=np.inf) - best
+            if lag < _WIDEST * beam:
+                limits = float(lag + guided_beam), 0, max_active
+        limit = _LARGEST if t == len(x) - 1 else _cutoff(tokens.costs, *limits)
         tokens = _closure(net, tokens, limit)
         history.append(tokens._replace(costs=tokens.costs - best))
         removed += float(best)
@@ -176,7 +188,14 @@ def best_path(
     last = np.argmin(tokens.costs + endings)
     arcs = np.array(_trace_back(net, history, tokens.states[last]), np.intp)
     inputs, outputs = net.inputs[arcs], net.outputs[arcs]
-    alignment[:] = inputs[inputs > 0]
+    alignment, on_path = out
+    alignment[:], pdfs = inputs[inputs > 0], net.pdfs[arcs[inputs > 0]]
+    if model:
+        score_path(model, x, pdfs, on_path)
+    else:
+        on_path[:] = x[np.arange(len(x)), pdfs]
+    if fixed:
+        np.copyto(on_path, fixed[1][pdfs], where=fixed[0] != 0)
     words = np.column_stack([outputs, offsets_of(inputs > 0)[:-1]])[outputs > 0]
     graph_cost = float(net.costs[arcs].sum(dtype=np.float64))
     acoustic_cost = removed + float(tokens.costs[last]) - graph_cost
