@@ -12,8 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from qfmllr.arrays import Array
+from qfmllr.kernels.paths import window_means
 
 SPEECH, PAUSE, NOT_JUDGED = 0, 1, 2  # kinds of frame; unknown words and noises are not judged
+_OWN, _LEFT_OUT = np.nan, np.inf  # how a kind of frame counts in a window, if not as a number
 _SHORT_SECONDS = 0.5  # a window of about a long word
 _WORD_SHARE = 0.7  # of that window, to find one wrong word between right ones
 _SENTENCE_WINDOWS, _LONG_PAUSE_WINDOWS = 6, 4  # longer windows, counted in short ones
@@ -24,36 +26,7 @@ _LOWEST_PER_DIM = -0.5  # so that one wild frame cannot condemn a window
 
 class FrameScores(NamedTuple):
     scores: Array  # (T,) float32
-    kinds: Array  # (T,) int8
-
-
-def window_means(values: Array, size: int) -> Array:
-    """The mean of each run of `size` values; if there are fewer values, the mean of all."""
-    size = min(size, len(values))
-    sums = np.zeros(len(values) + 1)
-    np.cumsum(values, out=sums[1:])
-    return (sums[size:] - sums[:-size]) / size
-
-
-def _in_windows_below(means: Array, limit: float, length: int) -> Array | None:
-    """(length,) whether each value lies in a window whose mean is below the limit; None if none."""
-    if not means.min() < limit:
-        return None
-    low, changes = means < limit, np.zeros(length + 1, np.int32)
-    changes[: len(low)] += low
-    changes[length + 1 - len(low) :] -= low
-    return np.cumsum(changes[:-1]) > 0
-
-
-def _low_among(scores: Array, chosen: Array, size: int, limit: float, least: int) -> Array | None:
-    """The same, for windows that run over the chosen frames alone. It needs `least` of them."""
-    if len(own := scores[chosen]) < least:
-        return None
-    if (low := _in_windows_below(window_means(own, size), limit, len(own))) is None:
-        return None
-    mask = np.zeros(len(scores), bool)
-    mask[chosen] = low
-    return mask
+    kinds: Array  # (T,) uint8
 
 
 def stretches(mask: Array) -> list[tuple[int, int]]:
@@ -112,24 +85,46 @@ class ScoreLimits(NamedTuple):
             max(round(_SHORT_SECONDS / frame_shift), 1),
         )
 
+    def _low(
+        self,
+        frames: FrameScores,
+        by_kind: tuple[float, float, float],
+        size: int,
+        limit: float,
+        least: int = 1,
+    ) -> Doubt:
+        """The frames in windows whose mean is below the limit, if at least `least` frames count."""
+        scores, kinds = frames
+        means = np.empty(len(scores) + 1)
+        count, lowest = window_means(scores, kinds, by_kind, self.lowest, size, means)
+        if count < least or not lowest < limit:
+            return Doubt(lowest, None)
+        is_low, changes = means[: max(count - size, 0) + 1] < limit, np.zeros(count + 1, np.int32)
+        changes[: len(is_low)] += is_low
+        changes[count + 1 - len(is_low) :] -= is_low
+        mask = np.zeros(len(scores), bool)
+        mask[np.take(by_kind, kinds) != _LEFT_OUT] = np.cumsum(changes[:-1]) > 0
+        return Doubt(lowest, mask)
+
     def doubt(self, frames: FrameScores) -> Doubt:
-        scores, kinds = np.maximum(frames.scores, np.float32(self.lowest)), frames.kinds
-        scores[kinds == NOT_JUDGED] = self.typical
-        is_speech, is_pause, short = kinds == SPEECH, kinds == PAUSE, self.short_frames
-        means = window_means(scores, max(round(_WORD_SHARE * short), 1))
+        short, typical = self.short_frames, self.typical
+        word, sentence = max(round(_WORD_SHARE * short), 1), _SENTENCE_WINDOWS * short
         long = _LONG_PAUSE_WINDOWS * short
-        of_pauses = window_means(np.where(is_pause, scores, self.typical), short)
-        in_pauses = _in_windows_below(of_pauses, self.pause, len(scores))
-        in_long_pauses = _low_among(scores, is_pause, long, self.long_pause, long)
+        score, in_words = self._low(frames, (_OWN, _OWN, typical), word, self.word)
+        _, in_sentences = self._low(
+            frames, (_OWN, _LEFT_OUT, _LEFT_OUT), sentence, self.sentence, short
+        )
+        _, in_pauses = self._low(frames, (typical, _OWN, typical), short, self.pause)
+        _, in_long_pauses = self._low(
+            frames, (_LEFT_OUT, _OWN, _LEFT_OUT), long, self.long_pause, long
+        )
+        if in_pauses is not None:
+            in_pauses &= frames.kinds == PAUSE
         if in_long_pauses is not None:  # a window may join several pauses, of which some are quiet
             for start, end in stretches(in_long_pauses):
-                if end - start < short // 2 or scores[start:end].mean() >= self.long_pause:
+                mean = np.maximum(frames.scores[start:end], self.lowest).mean()
+                if end - start < short // 2 or mean >= self.long_pause:
                     in_long_pauses[start:end] = False
-        found = [
-            _in_windows_below(means, self.word, len(scores)),
-            _low_among(scores, is_speech, _SENTENCE_WINDOWS * short, self.sentence, short),
-            None if in_pauses is None else in_pauses & is_pause,
-            in_long_pauses,
-        ]
+        found = in_words, in_sentences, in_pauses, in_long_pauses
         masks = [mask for mask in found if mask is not None and mask.any()]
-        return Doubt(float(means.min()), np.logical_or.reduce(masks) if masks else None)
+        return Doubt(score, np.logical_or.reduce(masks) if masks else None)

@@ -12,6 +12,7 @@ from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi import lang
 from qfmllr.io.word_lines import WordLines, read_utf8
 from qfmllr.kernels.definitions import PAUSE
+from qfmllr.kernels.paths import phone_edges
 from qfmllr.model.lexicon import SILENCE
 from qfmllr.model.transitions import TransitionModel
 
@@ -39,27 +40,19 @@ class PhoneSplitter:
     def __init__(self, model: TransitionModel):
         last_state = np.zeros(max(model.topology) + 1, int)
         last_state[list(model.topology)] = [len(states) - 1 for states in model.topology.values()]
-        self._ends_phone = model.destination_of == last_state[model.phone_of]
-        self._moves, self._tuple_of, self._phone_of = (
-            ~model.is_self_loop,
-            model.tuple_of,
-            model.phone_of,
-        )
+        ends_phone = model.destination_of == last_state[model.phone_of]
+        columns = ~model.is_self_loop, ends_phone, model.tuple_of
+        self._table, self._phone_of = np.column_stack(columns).astype(np.int32), model.phone_of
 
     def __call__(self, alignment: Array) -> Intervals:
         """The labels are phones. The last may be unfinished, if the path is."""
-        ids = np.asarray(alignment, np.intp)
+        ids = np.ascontiguousarray(alignment, np.int32)
         if not len(ids):
             return Intervals(ids, ids, ids)
-        moves, tuples = self._moves[ids], self._tuple_of[ids]
-        (frames,) = moves.nonzero()
-        last_moves = self._ends_phone[ids[frames]]
-        if moves[0] and (moves[1:] | (tuples[1:] == tuples[:-1])).all():
-            later = frames[1:][last_moves[:-1]]  # self-loops follow the move, as is usual
-        else:
-            later = frames[last_moves & (frames < len(ids) - 1)] + 1
-        edges = np.concatenate([[0], later, [len(ids)]])
-        return Intervals(self._phone_of[ids[edges[:-1]]], edges[:-1], edges[1:])
+        edges = np.empty(len(ids) + 1, np.int32)
+        edges = edges[: phone_edges(ids, self._table, edges)].astype(np.intp)
+        starts = edges[:-1]
+        return Intervals(self._phone_of.take(ids.take(starts)), starts, edges[1:])
 
 
 def transcript_intervals(labels: Array, frames: Array, num_frames: int) -> Intervals:

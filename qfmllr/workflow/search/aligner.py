@@ -1,11 +1,13 @@
 """Searches the graph of each utterance's transcript."""
 
 from collections.abc import Iterable
+from itertools import pairwise
 
-from qfmllr.asr.intervals import Intervals, WordSpan, transcript_intervals
+from qfmllr.asr.intervals import Intervals, WordSpan
 from qfmllr.asr.search import Beam, Path, Scores
 from qfmllr.asr.words import Word, WordTally
 from qfmllr.errors import QfmllrError
+from qfmllr.kernels.definitions import PAUSE
 from qfmllr.model.gmm import Gmm
 from qfmllr.tables.workers import Workers
 from qfmllr.workflow.search.alignment import BestPaths, Transcript
@@ -70,10 +72,12 @@ class Aligner(Searcher):
 
     def words(self, transcript: Transcript | None, path: Path, phones: Intervals) -> list[WordSpan]:
         assert transcript is not None
-        spans = transcript_intervals(path.words, path.word_frames, len(path.alignment))
-        found = []
-        for index, start, end in zip(*(column.tolist() for column in spans), strict=True):
-            word = self.graphs.as_heard(transcript.words[index], phones, start, end)
+        edges, found = [*path.word_frames.tolist(), len(path.alignment)], []
+        for label, (start, end) in zip(path.words.tolist(), pairwise(edges), strict=True):
+            if label == PAUSE:
+                continue
+            if (word := transcript.words[label - 1]).if_spoken:
+                word = self.graphs.as_heard(word, phones, start, end)
             found.append(WordSpan(word.entry or word.typed, start, end, word.typed))
         return found
 

@@ -49,14 +49,16 @@ class Judge:
         """`gmm` is the model of the final search, before any speaker's adaptation."""
         self._pdf_of, self._shift = transitions.pdf_of, frame_shift
         self.background = background_of(gmm)
-        self._kind_of = np.full(len(self._pdf_of), doubt.SPEECH, np.int8)
+        self._kind_of = np.full(len(self._pdf_of), doubt.SPEECH, np.uint8)
         self._kind_of[np.isin(transitions.phone_of, silence_phones)] = doubt.NOT_JUDGED
         self._kind_of[transitions.phone_of == min(silence_phones)] = doubt.PAUSE
 
     def frame_scores(self, transcript: Transcript, path: Path, scores: Scores) -> FrameScores:
-        on_path = scores.along(self._pdf_of[path.alignment])
-        on_path -= scores._replace(gmm=self.background).along(np.zeros(len(on_path), np.int32))
-        kinds = self._kind_of[path.alignment]
+        on_path = path.frame_scores
+        if on_path is None:
+            on_path = scores.along(self._pdf_of.take(path.alignment))
+        on_path = on_path - self.background.log_likelihoods(scores.frames)[:, 0]
+        kinds = self._kind_of.take(path.alignment)
         if scores.pauses:
             kinds[scores.pauses.frames] = doubt.NOT_JUDGED
         if any(word.entry is None for word in transcript.words):
@@ -110,15 +112,13 @@ class Judge:
 
 
 def _word_scores(frames: FrameScores, words: Sequence[WordSpan]) -> list[WordScore]:
-    if not words:
-        return []
-    names, starts, ends, _ = zip(*words, strict=True)
-    sums = np.append(0, np.cumsum(frames.scores, dtype=np.float64))
-    first, last = np.array(starts), np.array(ends)
-    means = ((sums[last] - sums[first]) / np.maximum(last - first, 1)).tolist()
-    for index in np.flatnonzero(frames.kinds[first] != doubt.SPEECH):
-        means[index] = None
-    return list(map(WordScore, names, starts, ends, means))
+    sums = np.zeros(len(frames.scores) + 1)
+    np.cumsum(frames.scores, out=sums[1:], dtype=np.float64)
+    before, kinds, rows = sums.data, frames.kinds.data, []  # these index faster than arrays
+    for word, start, end, _ in words:
+        mean = (before[end] - before[start]) / max(end - start, 1)
+        rows.append(WordScore(word, start, end, mean if kinds[start] == doubt.SPEECH else None))
+    return rows
 
 
 def _is_mostly(doubtful: Array, frames: FrameScores) -> bool:
