@@ -110,4 +110,4 @@ def model_features(
         return pipeline.apply_to_speaker(list(speaker))
     if cmvn is None and pipeline.normalises:
         cmvn = np.sum([cmvn_stats(feats) for feats in speaker], axis=0)
-    return (pipeline.apply(feats, cmvn) for feats in speaker)
+    return pipeline.apply_to_each(speaker, cmvn)

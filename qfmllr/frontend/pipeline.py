@@ -1,7 +1,7 @@
 """From static cepstra to a model's features, as the files in its directory say. Kaldi's do too."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -166,42 +166,48 @@ class Pipeline:
         `cmvn` holds the speaker's statistics: for online normalisation, those of the earlier
         utterances, if any. Otherwise None leaves the mean alone.
         """
-        return self._apply_all([feats], cmvn)[0]
+        return next(self.apply_to_each([feats], cmvn))
 
     def apply_to_speaker(self, utterances: Sequence[Array]) -> list[Array]:
         """The model's features for all of a speaker's utterances, normalised together."""
         if not (self.normalises and any(map(len, utterances))):
-            return self._apply_all(utterances, None)
+            return list(self.apply_to_each(utterances, None))
         if not self.online:
-            return self._apply_all(utterances, cmvn_stats(*utterances))
+            return list(self.apply_to_each(utterances, cmvn_stats(*utterances)))
         results, earlier = [], cmvn_stats(utterances[0][:0])
         for feats in utterances:
             results.append(self.apply(feats, earlier if earlier[0, -1] else None))
             earlier += cmvn_stats(feats)
         return results
 
-    def _apply_all(self, utterances: Sequence[Array], cmvn: Array | None) -> list[Array]:
-        if not utterances:
-            return []
-        dim = utterances[0].shape[1]
+    def apply_to_each(self, utterances: Iterable[Array], cmvn: Array | None) -> Iterator[Array]:
+        """`apply`, to some utterances of one dimension."""
+        function = None
+        for feats in utterances:
+            function = function or self._function(feats.shape[1], cmvn)
+            yield function(feats)
+
+    def _function(self, dim: int, cmvn: Array | None) -> Callable[[Array], Array]:
         if not self.accepts(dim):
             raise QfmllrError(f"static features of dimension {dim} do not fit {self.describe()}")
         num_cepstra = dim - self.num_pitch
         if cmvn is not None and self.num_pitch:
             cmvn = cmvn[:, [*range(num_cepstra), -1]]
         mean, scale = np.zeros(dim, np.float32), np.ones(dim, np.float32)
-        if self.online:
-            utterances = [feats.astype(np.float32) for feats in utterances]
-            for feats in utterances:
+        if cmvn is not None and self.normalises and not self.online:
+            mean[:num_cepstra], scale[:num_cepstra] = mean_and_scale(cmvn, self.cmvn.norm_vars)
+
+        def features(feats: Array) -> Array:
+            if self.online:
+                feats = feats.astype(np.float32)
                 cepstra = feats[:, :num_cepstra]
                 cepstra[:] = self.online.apply(cepstra, cmvn, self.cmvn.norm_vars)
-        elif cmvn is not None and self.normalises:
-            mean[:num_cepstra], scale[:num_cepstra] = mean_and_scale(cmvn, self.cmvn.norm_vars)
-        if isinstance(self.context, Splicing) and self.matrix is None:
-            left, right = self.context.left_context, self.context.right_context
-            return [splice((feats - mean) * scale, left, right) for feats in utterances]
-        transform = self._transform(dim)
-        return [transform.apply(feats, mean, scale) for feats in utterances]
+            if isinstance(self.context, Splicing) and self.matrix is None:
+                left, right = self.context.left_context, self.context.right_context
+                return splice((feats - mean) * scale, left, right)
+            return self._transform(dim).apply(feats, mean, scale)
+
+        return features
 
     def _transform(self, dim: int) -> SplicedTransform:
         if dim not in self._transforms:

@@ -11,7 +11,7 @@ from qfmllr.io.files import put_object
 from qfmllr.io.kaldi.objects import to_bytes
 from qfmllr.io.kaldi.tokens import Codec
 
-_BUFFER_BYTES = 1 << 18
+_BUFFER_BYTES = 1 << 20
 
 
 class GrowingFiles:

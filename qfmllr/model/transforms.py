@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qfmllr import kernels
-from qfmllr.arrays import Array
+from qfmllr.arrays import Array, round_up
 from qfmllr.errors import QfmllrError
+from qfmllr.kernels.front_end import splice_transform
 from qfmllr.model.gmm import Scorer
 from qfmllr.model.posteriors import Posteriors
 
@@ -36,17 +37,17 @@ def checked_affine(transform: Array, dim: int, invertible: bool = True) -> Array
 
 def apply_transform(transform: Array, feats: Array) -> Array:
     """(T, n) float32 from (T, d) features and a linear (n, d) or affine (n, d + 1) transform."""
-    feats, transform = np.asarray(feats, np.float32), np.asarray(transform, np.float32)
+    feats, transform = np.ascontiguousarray(feats, np.float32), np.asarray(transform)
     dim = feats.shape[1]
     if transform.shape[1] not in (dim, dim + 1):
         rows, cols = transform.shape
         raise QfmllrError(
             f"the transform is {rows} x {cols}, but the features have dimension {dim}"
         )
-    out: Array = feats @ np.ascontiguousarray(transform[:, :dim].T)
-    if transform.shape[1] > dim:
-        out += np.ascontiguousarray(transform[:, dim])
-    return out
+    weights = np.zeros((dim + 1, round_up(len(transform), 16)), np.float32)
+    weights[: transform.shape[1], : len(transform)] = transform.T
+    mean, scale = np.zeros(dim, np.float32), np.ones(dim, np.float32)
+    return splice_transform(feats, mean, scale, 0, weights, len(transform))  # faster than BLAS
 
 
 def log_det(transform: Array, dim: int | None = None) -> float:

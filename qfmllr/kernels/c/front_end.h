@@ -27,6 +27,21 @@ INLINE vf NAME(centred_byte_sum)(NAME(vu) bits) {
     return __builtin_convertvector(sum - 510, vf);
 }
 
+/* `fill_column` for LANES columns at once, two rows at a time. The result is 0, and nothing is
+ * done, unless the samples are 16-bit and all inside the signal. */
+INLINE int NAME(fill_columns)(Signal signal, idx start, idx shift, idx count, float *columns,
+                              idx width) {
+    if (!signal.integers || start < 0 || start + LANES * shift > signal.size || count % 2) return 0;
+    for (idx i = 0; i < count; i += 2) {
+        NAME(vu) pairs;
+        UNROLLED_FOR (int lane = 0; lane < LANES; lane++)
+            pairs[lane] = int_at((const uint8_t *)(signal.integers + start + lane * shift + i));
+        VF(columns + i * width) = __builtin_convertvector((vi)(pairs << 16) >> 16, vf);
+        VF(columns + (i + 1) * width) = __builtin_convertvector((vi)pairs >> 16, vf);
+    }
+    return 1;
+}
+
 /* Fill x with the dithered frames from `frame` on, which start at `columns`; return their sums. */
 static vf NAME(load_frames)(const Mfcc *plan, const float *columns, idx width, idx frame, vf *x) {
     NAME(vu) counter;
@@ -170,9 +185,13 @@ static int NAME(cepstra)(const Mfcc *plan, Signal signal, idx num_frames, float 
 
     for (idx block = 0; block < num_frames; block += FRAMES_PER_BLOCK) {
         idx size = MIN(FRAMES_PER_BLOCK, num_frames - block);
-        for (idx column = 0; column < size + overlap; column++)
-            fill_column(signal, plan->first_sample + (block + column) * plan->shift, height,
-                        columns + column, width);
+        for (idx column = 0; column < size + overlap;) {
+            idx start = plan->first_sample + (block + column) * plan->shift;
+            if (column + LANES <= width &&
+                NAME(fill_columns)(signal, start, plan->shift, height, columns + column, width))
+                column += LANES;
+            else fill_column(signal, start, height, columns + column++, width);
+        }
         for (idx at = 0; at < size; at += LANES) {
             vf sum = NAME(load_frames)(plan, columns + at, width, block + at, x);
             vf mean = {0};
