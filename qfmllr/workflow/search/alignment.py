@@ -1,6 +1,6 @@
 """The one aligner: from a transcript's words and frames of any length to the best path."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple, Protocol
 
@@ -31,6 +31,7 @@ class Transcript(NamedTuple):
     words: list[Word]
     graph: Graph
     cuts: Sequence[Cut] = ()  # of long speech, from its start to its end; see `with_cuts`
+    settled: Mapping[tuple[Cut, Cut], Path] | None = None  # pieces that need no search
 
 
 class BestPaths:
@@ -84,7 +85,10 @@ class BestPaths:
             beams = [*self._beams, _NO_PRUNING] if is_short else self._beams
             return search.complete_path(scores.part(start.frame, stop.frame), beams)
 
-        cuts, paths = list(transcript.cuts), dict[tuple[Cut, Cut], Path | None]()
+        cuts, paths = (
+            list(transcript.cuts),
+            dict[tuple[Cut, Cut], Path | None](transcript.settled or {}),
+        )
         for _ in range(1 + _MOST_MERGES):
             new = [piece for piece in pairwise(cuts) if piece not in paths]
             paths.update(zip(new, workers.map(align, new), strict=True))

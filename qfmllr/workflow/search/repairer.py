@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from qfmllr.arrays import Array
-from qfmllr.asr.anchors import Cut
+from qfmllr.asr.anchors import Cut, piece_of
 from qfmllr.asr.doubt import ScoreLimits, stretches
 from qfmllr.asr.repair import Gap, find_gaps
-from qfmllr.asr.search import Scores
+from qfmllr.asr.search import Path, Scores
 from qfmllr.asr.transcripts import TranscriptGraphs
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.merging import with_another_pdf
@@ -32,6 +32,18 @@ class Repair(NamedTuple):
     unspoken: list[int]  # indices of its words
     transcript: Transcript  # of the other words
     untranscribed: Array  # (T,) bool
+
+    def settled_by(self, earlier: Path) -> Transcript:
+        """`transcript`, in which the pieces that the repair left alone keep their earlier path."""
+        settled, old_cuts = {}, {cut.frame: cut for cut in self.original.cuts}
+        for start, stop in pairwise(self.transcript.cuts):
+            old_start, old_stop = old_cuts[start.frame], old_cuts[stop.frame]
+            lost_words = old_stop.word - old_start.word != stop.word - start.word
+            if lost_words or self.untranscribed[start.frame : stop.frame].any():
+                continue
+            if piece := piece_of(earlier, old_start, old_stop):
+                settled[start, stop] = piece
+        return self.transcript._replace(settled=settled)
 
     def is_foreign(self, could_be_aligned: bool) -> bool:
         """Whether so little fits that the text must be that of other speech."""
