@@ -241,17 +241,20 @@ def test_a_sum_that_lacks_a_part_or_a_speaker_is_refused(run):
     assert Path("stepped/final.mdl").exists()
 
 
-def test_the_first_version_of_the_statistics_opens_and_adds(run):
+def test_each_version_of_the_statistics_opens_and_adds(run):
     samples = [ROOT / f"tests/data/population-stats-v1.{form}" for form in ("bin", "txt")]
     run("sum-stats", *samples, "sum")
     stats = read_object("sum", POPULATION_STATS)
     np.testing.assert_array_equal(stats.fitted, 2 * np.arange(10).reshape(2, 5))
     np.testing.assert_array_equal(stats.held_out, stats.fitted / 4)
     assert stats.transforms.tolist() == [[[1.5, -0.25]], [[0.75, 0.5]]] * 2
-    assert stats.tally.tolist() == [14, 2, 4, 6]
+    assert stats.tally.tolist() == [14, 2, 4, 6] and not stats.durations.any()
+    run("sum-stats", samples[0], ROOT / "tests/data/population-stats-v2.txt", "mixed")
+    mixed = read_object("mixed", POPULATION_STATS)
+    assert mixed.tally.tolist() == [14, 2, 4, 6] and mixed.durations.tolist() == [5, 3.5]
 
     words = "--earlier=sum", MODEL, "audio", "next"
     assert "not gathered with" in run("acc-population-stats", *words, fails=True).error
-    Path("later").write_text(samples[1].read_text().replace("<Version> 1", "<Version> 2"))
+    Path("later").write_text(samples[1].read_text().replace("<Version> 1", "<Version> 3"))
     with pytest.raises(QfmllrError, match="upgrade"):
         read_object("later", POPULATION_STATS)

@@ -26,12 +26,14 @@ class StatsFormat(NamedTuple):
     token: str
     version: int
     names: tuple[str, ...]
+    added_in: tuple[tuple[str, int], ...] = ()  # the version, for fields that the first one lacks
 
     def read(self, source: Decoder) -> Fields:
         source.expect(self.token)
-        source.version(self.version)
-        fields = {}
+        version, fields = source.version(self.version), {}
         for name in self.names:
+            if version < dict(self.added_in).get(name, 1):
+                continue
             source.expect(f"<{name}>")
             fields[name] = source.matrix(np.float64)
         source.expect(self.token.replace("<", "</"))
@@ -51,7 +53,12 @@ _FMLLR = StatsFormat(
     "<FmllrStats>", 1, ("Start", "Counts", "Points", "Gradients", "Scatters", "Basis", "Precisions")
 )
 _MLLR = StatsFormat("<MllrStats>", 1, ("Sizes", "Gaussians", "Sums", "Scatters"))
-_POPULATION = StatsFormat("<PopulationStats>", 1, ("Fitted", "HeldOut", "Transforms", "Tally"))
+_POPULATION = StatsFormat(
+    "<PopulationStats>",
+    2,
+    ("Fitted", "HeldOut", "Transforms", "Tally", "Durations"),
+    (("Durations", 2),),
+)
 
 
 def _shaped(fields: Fields, name: str, *shape: int) -> Array:
@@ -139,6 +146,7 @@ def _write_population(out: Encoder, stats: PopulationStats) -> None:
         "HeldOut": stats.held_out if stats.held_out.any() else _ABSENT,
         "Transforms": transforms.reshape(-1, transforms.shape[2]) if len(transforms) else _ABSENT,
         "Tally": stats.tally[None],
+        "Durations": stats.durations[None],
     }
     _POPULATION.write(out, fields)
 
@@ -152,7 +160,8 @@ def _read_population(source: Decoder) -> PopulationStats:
     if fields["HeldOut"].size:
         held_out = _shaped(fields, "HeldOut", *fitted.shape)
     transforms = _shaped(fields, "Transforms", len(fields["Transforms"]) // d, d, d + 1)
-    return PopulationStats(fitted, held_out, transforms, _shaped(fields, "Tally", 4))
+    durations = _shaped(fields, "Durations", 2) if "Durations" in fields else np.zeros(2)
+    return PopulationStats(fitted, held_out, transforms, _shaped(fields, "Tally", 4), durations)
 
 
 POPULATION_STATS = Codec("statistics of a population", _read_population, _write_population)

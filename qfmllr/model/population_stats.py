@@ -20,11 +20,14 @@ class PopulationStats(Summable):
     transforms: Array  # (N, d, d + 1) of the speakers
     # Utterances that were used, flagged and skipped; and the speakers that have any frames.
     tally: Array
+    # The frames of speech, and how many the old model expects in the same states. 0 if unknown.
+    durations: Array
 
     @classmethod
     def empty(cls, num_gaussians: int, dim: int) -> "PopulationStats":
         shape = num_gaussians, 1 + 4 * dim
-        return cls(np.zeros(shape), np.zeros(shape), np.zeros((0, dim, dim + 1)), np.zeros(4))
+        transforms = np.zeros((0, dim, dim + 1))
+        return cls(np.zeros(shape), np.zeros(shape), transforms, np.zeros(4), np.zeros(2))
 
     def __add__(self, other: "PopulationStats") -> "PopulationStats":
         if not isinstance(other, PopulationStats) or other.fitted.shape != self.fitted.shape:
@@ -34,4 +37,5 @@ class PopulationStats(Summable):
             self.held_out + other.held_out,
             np.concatenate([self.transforms, other.transforms])[:MOST_TRANSFORMS],
             self.tally + other.tally,
+            self.durations + other.durations,
         )

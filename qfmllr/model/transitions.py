@@ -66,6 +66,12 @@ class TransitionModel:
             raise QfmllrError(f"the model has no phone {unknown[0]}")
         return np.unique(self.tuples[np.isin(self.tuples[:, 0], phones), 2:])
 
+    def expected_frames(self) -> Array:
+        """By transition-id: the mean length of the state that it leaves; 0 for a self-loop."""
+        staying = np.bincount(self.tuple_of[1:], (np.exp(self.log_probs) * self.is_self_loop)[1:])
+        lengths: Array = ~self.is_self_loop / np.maximum(1 - staying[self.tuple_of], 1e-3)
+        return lengths
+
     def count_moves(self, post: Posteriors) -> tuple[int, int]:
         """Count moves into a phone's later states, and those among them from another phone.
 

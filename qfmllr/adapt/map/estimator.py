@@ -9,6 +9,7 @@ from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.mllr_stats import MllrStats
+from qfmllr.model.regtree import RegressionTree
 
 _LEAST_COUNT = 10.0  # of a Gaussian, with the prior's; gmm-est leaves one with no more alone
 _LEAST_VARIANCE = 0.1  # of the model's own; repeated frames would take a variance toward 0
@@ -37,9 +38,16 @@ def map_update(prior: Gmm, sums: Array, options: ModelOptions) -> Gmm:
 class ModelAdapter:
     """Adapts a model, or any other whose Gaussians correspond to its own."""
 
-    def __init__(self, gmm: Gmm, options: ModelOptions, silence_pdfs: Array):
-        self._options, self._tree = options, None
-        if options.mllr_leaves and "m" in options.update_flags:
+    def __init__(
+        self,
+        gmm: Gmm,
+        options: ModelOptions,
+        silence_pdfs: Array,
+        tree: RegressionTree | None = None,
+    ):
+        """Without a `tree`, the options say whether to cluster the Gaussians into one."""
+        self._options, self._tree = options, tree
+        if tree is None and options.mllr_leaves and "m" in options.update_flags:
             leaves = min(options.mllr_leaves, max(gmm.num_gaussians // _GAUSSIANS_PER_LEAF, 2))
             self._tree = build_tree(gmm, leaves, np.ones(gmm.num_pdfs), silence_pdfs)
 

@@ -36,4 +36,4 @@ class ModelOptions(Settings):
 
 
 # Those of `adapt --write-model`, chosen on the development speakers of egs/adapt.
-POPULATION = ModelOptions(update_flags="mvw", tau=10.0, mllr_leaves=256)
+POPULATION = ModelOptions(update_flags="mvw", tau=10.0, weight_tau=3.0, mllr_leaves=256)

@@ -19,7 +19,7 @@ from qfmllr.workflow.system.priors import ChosenPrior
 
 _ONE_IN = 5  # speakers, or of a few speakers' utterances, is held out
 _MOST_SPEAKERS, _MOST_UTTERANCES = 5, 12  # the second is per speaker
-_LOOP_WORDS = 1000  # other transcripts' words fill the loop up to this size
+_LOOP_WORDS = 100  # other transcripts fill the loop up to this size; more only adds search errors
 
 
 def held_out_utterances(data: DataDir) -> set[str]:

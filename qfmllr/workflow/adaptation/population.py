@@ -7,43 +7,33 @@ rounds improve the alignments without moving further from the original than the 
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from qfmllr import log
-from qfmllr.adapt.map import POPULATION, ModelAdapter
-from qfmllr.adapt.map.accumulation import add_for_both_models, of_each_model
-from qfmllr.adapt.map.restraint import partly_changed, share_to_keep
-from qfmllr.adapt.prior.training import PriorOptions, train_prior
+from qfmllr.adapt.map.accumulation import add_for_both_models
 from qfmllr.adapt.speech import Batch, joined
-from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
-from qfmllr.model.fmllr_prior import FmllrPrior, ModelMoments
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.population_stats import MOST_TRANSFORMS, PopulationStats
 from qfmllr.tables.job import Job
 from qfmllr.workflow.adaptation.held_out import HeldOutCheck, held_out_utterances
 from qfmllr.workflow.adaptation.methods import AlignedFrames
+from qfmllr.workflow.adaptation.new_model import Candidate, ModelMaker
 from qfmllr.workflow.adaptation.options import AudioOptions, PassOptions
 from qfmllr.workflow.adaptation.passes import Passes
 from qfmllr.workflow.adaptation.speech import CorpusSpeech
 from qfmllr.workflow.adaptation.utterances import AdaptedSpeaker, either
 from qfmllr.workflow.search.options import SearchOptions
 from qfmllr.workflow.system import System, SystemOptions, open_system
-from qfmllr.workflow.system.priors import ChosenPrior, choose_prior
 from qfmllr.workflow.system.writing import StagedModel
 
 NUM_ROUNDS = 3
 _FRAMES_PER_CALL = 50_000  # of the kernel, which goes through the whole model each time
 _LITTLE_SECONDS = 30.0
 _FEW_SPEAKERS = 5
-
-
-class Candidate(NamedTuple):
-    system: System
-    prior: ChosenPrior
 
 
 class NewModel(NamedTuple):
@@ -55,8 +45,10 @@ class Population:
     def __init__(self, system: System, speech: CorpusSpeech, options: PassOptions):
         self.system, self.speakers = system, list(speech.corpus.data.spk2utt)
         self.num_utterances = len(speech.corpus.data.utterances)
-        self._original = Candidate(system, choose_prior(system))
-        self._old_models = system.gmm, system.alignment_gmm
+        self._maker = ModelMaker(system, speech.searcher.silence_phones)
+        transitions = system.transitions
+        self._is_speech = ~np.isin(transitions.phone_of, speech.searcher.silence_phones)
+        self._expected_frames = transitions.expected_frames() * self._is_speech
         self._speech, self._held_out = speech, held_out_utterances(speech.corpus.data)
         # A speaker's own i-vector or MLLR would hide the change that the model itself must make.
         kept = [name for name in options.methods if name in ("cdf", "qfmllr", "fmllr")]
@@ -68,37 +60,6 @@ class Population:
         shift = self._speech.source.framing.shift
         return Passes(candidate.system, self._speech.searcher, self.options, shift, candidate.prior)
 
-    @cached_property
-    def _adapter(self) -> ModelAdapter:
-        system = self.system
-        silence_pdfs = system.transitions.pdfs_of_phones(self._speech.searcher.silence_phones)
-        return ModelAdapter(system.gmm, POPULATION, silence_pdfs)
-
-    def _adapted(self, sums: Array, rough: bool = False) -> list[Gmm]:
-        """The model and the alignment model."""
-        gmm = self.system.gmm
-        if sums.shape != (gmm.num_gaussians, 1 + 4 * gmm.dim):
-            raise QfmllrError(f"the statistics were not gathered with '{self.system.path}'")
-        pairs = zip(self._old_models, of_each_model(sums), strict=True)
-        return [self._adapter.adapted(old, own, rough) for old, own in pairs]
-
-    def _candidate(
-        self, models: list[Gmm], transforms: Array, shares: Sequence[float] = (1, 1)
-    ) -> Candidate:
-        system = self.system.with_gaussians(*map(partly_changed, self._old_models, models, shares))
-        return Candidate(system, self._prior_for(system, transforms))
-
-    def _prior_for(self, system: System, transforms: Array) -> ChosenPrior:
-        """From the new speakers' transforms. If they are too few, the original's prior serves."""
-        old = self._original.prior
-        try:
-            named = {str(number): matrix for number, matrix in enumerate(transforms)}
-            learned: FmllrPrior | None = train_prior(system.gmm, named, PriorOptions()).prior
-        except QfmllrError as error:
-            log.detail(f"no prior is learned from the new speakers: {error}")
-            learned = old.learned and replace(old.learned, moments=ModelMoments.of(system.gmm))
-        return ChosenPrior("the new model's prior", learned=learned) if learned else old
-
     def gather(
         self,
         earlier: PopulationStats | None,
@@ -109,9 +70,7 @@ class Population:
 
         `skip` is told the corpus, the key and the cause of each utterance that is lost.
         """
-        current = self._original
-        if earlier:
-            current = self._candidate(self._adapted(earlier.fitted, rough=True), earlier.transforms)
+        current = self._maker.for_next_round(earlier) if earlier else self._maker.original
         stats, passes = self.empty_stats(), self._passes(current)
         for result in self._speech.map(partial(self._speech.adapt, passes), speakers):
             self.add(stats, result.speaker, current.system.gmm)
@@ -127,10 +86,16 @@ class Population:
         """`gmm` is the model that the speaker was adapted to."""
         for is_held_out, batch in self._batches(speaker):
             add_for_both_models(gmm, batch, stats.held_out if is_held_out else stats.fitted)
-        verdicts = {outcome.key: outcome.after.verdict for outcome in speaker.outcomes}
-        num_flagged = sum(bool(verdict and verdict.flag) for verdict in verdicts.values())
-        stats.tally += len(verdicts), num_flagged, len(speaker.failures), bool(verdicts)
-        if self._held_out.isdisjoint(verdicts) and len(stats.transforms) < MOST_TRANSFORMS:
+        keys, num_flagged = [], 0
+        for key, _, _, found in speaker.outcomes:
+            keys.append(key)
+            num_flagged += found.is_flagged
+            ids = found.path.alignment
+            if (doubtful := found.doubtful_frames()) is not None:
+                ids = ids[~doubtful]
+            stats.durations += self._is_speech[ids].sum(), self._expected_frames[ids].sum()
+        stats.tally += len(keys), num_flagged, len(speaker.failures), bool(keys)
+        if self._held_out.isdisjoint(keys) and len(stats.transforms) < MOST_TRANSFORMS:
             own = [
                 [each.transform] for each in speaker.adaptations.values() if each.estimate.updated
             ]
@@ -140,7 +105,8 @@ class Population:
         """Adapted beside unadapted frames, and whether they are held out. Doubtful ones weigh 0."""
         pdf_of = self.system.transitions.pdf_of
         waiting: dict[bool, list[Batch]] = {False: [], True: []}
-        for outcome, utterance, adapted in speaker.with_features():
+        for outcome in speaker.outcomes:
+            utterance, adapted = speaker.adapted(outcome)
             ignored = either(utterance.no_sound, outcome.after.doubtful_frames())
             both = np.hstack([adapted, utterance.feats])
             batch = AlignedFrames(both, outcome.after.path.alignment, ignored).batch()
@@ -180,24 +146,25 @@ class Population:
             )
         ]
         warnings = list(self._cautions(seconds, num_speakers))
-        trial = self._adapted(stats.fitted)
-        shares = list(map(share_to_keep, self._old_models, trial, of_each_model(stats.held_out)))
-        if shares[0] < 1:
+        models = self._maker.final(stats)
+        if models.share < 1:
             findings.append(
-                f"Only {shares[0]:.0%} of the change is kept, because the rest did not suit "
+                f"Only {models.share:.0%} of the change is kept, because the rest did not suit "
                 "the held-out speech."
+            )
+        if models.back_off_weight:
+            findings.append(
+                "These speakers are slower than the old model's, and blend their sounds less, so "
+                f"{models.back_off_weight:.0%} of each state's weight now ignores its context."
             )
         check = HeldOutCheck(self._speech, self._held_out, self.options)
         if cause := check.why_impossible():
             warnings.append(f"the new model was not checked, because {cause}")
         else:
-            comparison = check.compare(
-                self._original, self._candidate(trial, stats.transforms, shares)
-            )
+            comparison = check.compare(self._maker.original, models.trial)
             findings.append(comparison.finding())
             warnings += comparison.warnings()
-        system, prior = self._candidate(self._adapted(sums), stats.transforms, shares)
-        target.write(system, prior.learned)
+        target.write(models.whole.system, models.whole.prior.learned)
         return NewModel(findings, warnings)
 
     def _cautions(self, seconds: float, num_speakers: int) -> Iterator[str]:
