@@ -189,8 +189,8 @@ class Adapter:
             warnings.warn(message, stacklevel=2)
         transform = speaker.adaptations["speaker"].transform
         return [
-            self._speech(outcome, feats, transform, passes)
-            for outcome, _, feats in speaker.with_features()
+            self._speech(outcome, speaker.adapted(outcome)[1], transform, passes)
+            for outcome in speaker.outcomes
         ]
 
     def _speech(

@@ -43,7 +43,7 @@ class Spool(Generic[T]):
 
     def append(self, item: T) -> None:
         self._room -= self._size_of(item)
-        if self._room >= 0:
+        if self._room >= 0 or not self._held:  # one item is in memory whenever it is used
             self._held.append(item)
             return
         try:

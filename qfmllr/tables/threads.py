@@ -2,9 +2,12 @@
 
 import sys
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
+from itertools import islice
 from typing import TypeVar
 
 import numpy as np
@@ -13,6 +16,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _RESULTS_PER_THREAD = 4  # how far the other threads may run ahead of one slow item
+_GROUP_SECONDS, _LARGEST_GROUP = 0.02, 16
 _SWITCH_INTERVAL = 1e-4  # seconds; Python's 5 ms would stall a thread whenever it leaves a kernel
 
 
@@ -82,3 +86,23 @@ def threaded_map(
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
         _fast_switching.end()
+
+
+def threaded_map_in_groups(
+    function: Callable[[T], R], items: Iterable[T], num_threads: int
+) -> Generator[R, None, None]:
+    """The same, for items that may be quick: a thread takes as many as last `_GROUP_SECONDS`."""
+    remaining, size = iter(items), 1
+
+    def of_group(group: list[T]) -> list[R]:
+        nonlocal size
+        start = time.perf_counter()
+        results = list(map(function, group))
+        per_item = max(time.perf_counter() - start, 1e-9) / len(group)
+        size = min(1 + int(_GROUP_SECONDS / per_item), 2 * len(group), _LARGEST_GROUP)
+        return results
+
+    groups = iter(lambda: list(islice(remaining, size)), [])
+    with closing(threaded_map(of_group, groups, num_threads)) as finished:
+        for results in finished:
+            yield from results

@@ -54,9 +54,9 @@ class Workers:
         unfinished = max(self._num_speakers - len(self._finished), 1)
         if (share := math.ceil(self._num_threads / unfinished)) == 1:
             return map(function, items)
-        from qfmllr.tables.threads import threaded_map
+        from qfmllr.tables.threads import threaded_map_in_groups
 
-        return threaded_map(function, items, share)
+        return threaded_map_in_groups(function, items, share)
 
 
 ONE_THREAD = Workers()

@@ -1,5 +1,6 @@
 """The stack of methods that --method names: from a speaker's aligned frames to an adaptation."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -21,11 +22,20 @@ from qfmllr.workflow.search.speaker_model import SearchModel, SpeakerModel, sile
 from qfmllr.workflow.system import System
 from qfmllr.workflow.system.priors import ChosenPrior, choose_prior
 
+# Quick fMLLR takes an even sample of more frames than this. It loses about 0.01 nats per frame.
+_ENOUGH_FRAMES = 100_000
+
 
 class AlignedFrames(NamedTuple):
     feats: Array  # (T, d) not yet adapted
     alignment: Array  # (T,) transition-ids
     ignored: Array | None  # (T,) bool: frames that count for nothing
+
+    def one_in(self, stride: int) -> "AlignedFrames":
+        if stride == 1:
+            return self
+        ignored = None if self.ignored is None else self.ignored[::stride]
+        return AlignedFrames(self.feats[::stride].copy(), self.alignment[::stride], ignored)
 
     def batch(self) -> Batch:
         weights = None if self.ignored is None else (~self.ignored).astype(np.float32)
@@ -54,7 +64,8 @@ class Methods:
             prior = ChosenPrior("")
         prior = prior or choose_prior(system)
         fmllr, priors = FmllrOptions(prior_count=prior.frames), (prior.learned, prior.max_count)
-        if "qfmllr" in names:
+        self._is_quick = "qfmllr" in names
+        if self._is_quick:
             self._fmllr: Fmllr = Qfmllr(system.gmm, fmllr, QuickOptions(), None, *priors)
         else:
             self._fmllr = Fmllr(system.gmm, fmllr, None, *priors)
@@ -83,6 +94,7 @@ class Methods:
         self,
         aligned_with: SpeakerModel,
         speech: Callable[[], Iterable[AlignedFrames]],
+        num_frames: int,
         workers: Workers,
     ) -> tuple[Adaptation, SpeakerModel]:
         """Each method in turn, on the same alignments.
@@ -91,9 +103,9 @@ class Methods:
         """
         estimate, model = Estimate(self._fmllr.start()), SpeakerModel(self.base)
         if self._transforms_features:
-            estimate = adapt(
-                self._fmllr, self._fmllr_batches(aligned_with, speech(), workers), Spool
-            )
+            stride = math.ceil(num_frames / _ENOUGH_FRAMES) if self._is_quick else 1
+            sample = (each.one_in(stride) for each in speech())
+            estimate = adapt(self._fmllr, self._fmllr_batches(aligned_with, sample, workers), Spool)
             model = SpeakerModel.of(self.base, estimate.transforms.matrices[0])
         if not self.model_methods:
             return Adaptation(estimate), model

@@ -5,6 +5,7 @@ from functools import partial
 from typing import TypeVar
 
 from qfmllr.asr.search import Path
+from qfmllr.asr.words import Word
 from qfmllr.errors import QfmllrError
 from qfmllr.io.spool import Spool
 from qfmllr.model.fit import features_misfit
@@ -15,7 +16,9 @@ from qfmllr.workflow.adaptation.options import PassOptions
 from qfmllr.workflow.adaptation.review import Review
 from qfmllr.workflow.adaptation.searches import Searches
 from qfmllr.workflow.adaptation.utterances import (
+    Adaptation,
     AdaptedSpeaker,
+    Failure,
     Found,
     InputUtterance,
     Outcome,
@@ -30,7 +33,7 @@ from qfmllr.workflow.system.priors import ChosenPrior
 T = TypeVar("T")
 
 _MUCH_DOUBT = 0.1  # of a speaker's frames; with more, a second repair follows the new estimate
-_LITTLE_DOUBT = 0.01  # with less, the new estimate leaves the reported likelihoods as they were
+_LITTLE_DOUBT = 0.01  # with less, the estimate is not made again, as it would hardly change
 
 
 class Passes:
@@ -64,29 +67,43 @@ class Passes:
         self, key: str, utterances: Iterable[InputUtterance], workers: Workers = ONE_THREAD
     ) -> AdaptedSpeaker:
         speaker = AdaptedSpeaker(key)
-        prepare = partial(self.searches.prepared, self.methods.unadapted)
-        for searchable in workers.map(prepare, self._with_transcripts(utterances, speaker)):
-            speaker.speech.append(searchable)
-        places = range(len(speaker.speech))
+        for words, searchable, path in workers.map(partial(self._first, workers), utterances):
+            speaker.words += words
+            if isinstance(searchable, Failure):
+                speaker.failures[searchable.key] = searchable.cause
+            else:
+                speaker.add_speech(searchable, path)
+        places = range(len(speaker.keys))
         if not self.options.per_utterance:
-            _OwnerPasses(self, speaker, places, workers).run().add_to_speaker(key)
+            owner = _OwnerPasses(self, speaker, places, workers)
+            for result in owner.run():
+                speaker.add(key, owner.adaptation, result)
             return speaker
-        for owner in workers.map(
-            lambda place: _OwnerPasses(self, speaker, [place], ONE_THREAD).run(), places
-        ):
-            owner.add_to_speaker(None)
+
+        def alone(place: int) -> tuple[Adaptation, Outcome | Failure]:
+            owner = _OwnerPasses(self, speaker, [place], ONE_THREAD)
+            (result,) = owner.run()
+            return owner.adaptation, result
+
+        for adaptation, result in workers.map(alone, places):
+            speaker.add(result.key, adaptation, result)
         return speaker
 
-    def _with_transcripts(
-        self, utterances: Iterable[InputUtterance], speaker: AdaptedSpeaker
-    ) -> Iterator[Searchable]:
-        for utterance in utterances:
-            try:
-                transcript = self.searcher.transcript(utterance.text, seen=speaker.words)
-            except QfmllrError as error:
-                speaker.failures[utterance.key] = str(error)
-            else:
-                yield Searchable(utterance, transcript)
+    def _first(
+        self, workers: Workers, utterance: InputUtterance
+    ) -> tuple[list[Word], Searchable | Failure, Path | None]:
+        """All that needs no estimate: the words, their graph, and the first pass's path."""
+        words: list[Word] = []
+        try:
+            transcript = self.searcher.transcript(utterance.text, seen=words)
+        except QfmllrError as error:
+            return words, Failure(utterance.key, str(error)), None
+        searches, model = self.searches, self.methods.unadapted
+        searchable = searches.prepared(model, Searchable(utterance, transcript))
+        if self.num_passes and (path := searches.rough(model, searchable, workers)):
+            # The report has its likelihood.
+            return words, searchable, searches.rescored(model, utterance.feats, path)
+        return words, searchable, None
 
 
 class _OwnerPasses:
@@ -100,77 +117,65 @@ class _OwnerPasses:
     ):
         self._passes, self._methods, self._searches = passes, passes.methods, passes.searches
         self._speaker, self._places, self._workers = speaker, places, workers
+        self._lengths = [speaker.lengths[place] for place in places]
         self._model = self._aligned_with = self._methods.unadapted
-        self._adaptation = self._methods.unchanged("no pass was asked for")
+        self.adaptation = self._methods.unchanged("no pass was asked for")
         if passes.options.cdf:
-            self._adaptation = self._methods.matched_only()
-        self._first_paths: Spool[Path | None] | None = None
-        self._rough_paths: Spool[Path | None] = path_store()
-        self._outcomes: Spool[Outcome | None] = path_store()
+            self.adaptation = self._methods.matched_only()
+        self._later_paths: Spool[Path | None] | None = None  # of the latest pass after the first
+
+    def _utterance(self, index: int) -> InputUtterance:
+        return self._speaker.utterances[self._places[index]]
 
     def _speech(self, index: int) -> Searchable:
-        return self._speaker.speech[self._places[index]]
-
-    def _of_each(self, function: Callable[[int], T]) -> Spool[T]:
-        results: Spool[T] = path_store()
-        for result in self._workers.map(function, range(len(self._places))):
-            results.append(result)
-        return results
-
-    def run(self) -> "_OwnerPasses":
-        for _ in range(self._passes.num_passes):
-            self._aligned_with, self._rough_paths = self._model, self._of_each(self._rough_path)
-            self._first_paths = self._first_paths or self._rough_paths
-            self._estimate({})
-        searched_with, searches, workers = self._model, self._searches, self._workers
-        found = self._of_each(
-            lambda index: searches.final(searched_with, self._speech(index), workers)
-        )
-        review = None
-        if searches.judge:
-            review = Review(searches, searches.judge, self._speech, found, workers)
-            self._repair_and_estimate_again(review)
-
-        def outcome(index: int) -> Outcome | None:
-            after = review.judged(index) if review else found[index]
-            if after is None:
-                return None
-            searchable = self._speech(index)
-            utterance = searchable.utterance
-            if review and (index in review.doubted or review.doubted_share > _LITTLE_DOUBT):
-                # A repair makes speech a pause, so likelihoods are compared without it.
-                whole = review.as_transcribed(index) or after
-                total = searches.rescored(self._model, utterance.feats, whole.path).log_likelihood
-                after = after._replace(path=after.path._replace(log_likelihood=total))
-            before = self._before(index, searchable, after)
-            return Outcome(utterance.key, self._places[index], before, after)
-
-        self._outcomes = self._of_each(outcome)
-        return self
+        return Searchable(self._utterance(index), self._speaker.transcripts[self._places[index]])
 
     def _rough_path(self, index: int) -> Path | None:
-        searchable = self._speech(index)
-        path = self._searches.rough(self._model, searchable, self._workers)
-        if path and self._first_paths is None:  # the report has its likelihood
-            return self._searches.rescored(self._model, searchable.utterance.feats, path)
-        return path
+        if self._later_paths is None:
+            return self._speaker.first_paths[self._places[index]]
+        return self._later_paths[index]
+
+    def _of_each(self, function: Callable[[int], T]) -> Iterator[T]:
+        return self._workers.map(function, range(len(self._places)))
+
+    def run(self) -> Iterator[Outcome | Failure]:
+        """A result for each utterance. `adaptation` is final when this returns."""
+        for number in range(self._passes.num_passes):
+            self._aligned_with = self._model
+            if number:
+                self._later_paths = path_store(self._of_each(self._search_roughly))
+            self._estimate({})
+        searches, model, workers = self._searches, self._model, self._workers
+        if not searches.judge:
+            return self._of_each(
+                lambda i: self._outcome(i, searches.final(model, self._speech(i), workers))
+            )
+        review = Review(
+            searches, searches.judge, model, self._speech, self._rough_path, self._lengths, workers
+        )
+        self._repair_and_estimate_again(review)
+        return self._of_each(lambda index: self._outcome(index, self._reviewed(review, index)))
+
+    def _search_roughly(self, index: int) -> Path | None:
+        return self._searches.rough(self._model, self._speech(index), self._workers)
 
     def _estimate(self, doubted: Mapping[int, Found | None]) -> None:
         """From the rough paths; or, for a doubted utterance, the sound frames of its last path."""
 
-        def speech() -> Iterator[AlignedFrames]:
-            for index, path in enumerate(self._rough_paths):
-                utterance = self._speech(index).utterance
-                ignored = utterance.no_sound
-                if index in doubted:
-                    found = doubted[index]
-                    path = found.path if found else None
-                    ignored = either(ignored, found.doubtful_frames() if found else None)
-                if path:
-                    yield AlignedFrames(utterance.feats, path.alignment, ignored)
+        def aligned(index: int) -> AlignedFrames | None:
+            utterance, path = self._utterance(index), self._rough_path(index)
+            ignored = utterance.no_sound
+            if index in doubted:
+                found = doubted[index]
+                path = found.path if found else None
+                ignored = either(ignored, found.doubtful_frames() if found else None)
+            return AlignedFrames(utterance.feats, path.alignment, ignored) if path else None
 
-        self._adaptation, self._model = self._methods.estimate(
-            self._aligned_with, speech, self._workers
+        def speech() -> Iterator[AlignedFrames]:
+            return filter(None, map(aligned, range(len(self._places))))
+
+        self.adaptation, self._model = self._methods.estimate(
+            self._aligned_with, speech, sum(self._lengths), self._workers
         )
 
     def _repair_and_estimate_again(self, review: Review) -> None:
@@ -178,40 +183,51 @@ class _OwnerPasses:
         if not review.doubted:
             return
         review.repair(self._model)
-        if not self._passes.num_passes:
+        if not self._passes.num_passes or review.doubted_share <= _LITTLE_DOUBT:
             return
         self._estimate(review.doubted)
         if review.doubted_share > _MUCH_DOUBT and self._searches.repairer:
             review.repair(self._model)
             self._estimate(review.doubted)
-        if not self._adaptation.estimate.updated and review.doubted_share == 1:
-            self._adaptation = self._adaptation._replace(
+        if not self.adaptation.estimate.updated and review.doubted_share == 1:
+            self.adaptation = self.adaptation._replace(
                 estimate=self._methods.unchanged("too little speech fits its transcripts").estimate
             )
 
-    def _before(self, index: int, searchable: Searchable, after: Found) -> Path | None:
-        """The path without adaptation."""
-        utterance, transcript = searchable
-        is_adapted = self._first_paths is not None or utterance.unmatched is not None
-        if is_adapted and transcript is None and utterance.text is not None:
-            # A rough search makes errors of its own, which would flatter adaptation.
-            plain = utterance.feats if utterance.unmatched is None else utterance.unmatched
-            unadapted = Searchable(utterance._replace(feats=plain), None)
-            found = self._searches.final(self._methods.unadapted, unadapted, self._workers)
-            if found and utterance.unmatched is not None:  # likelihoods compare on equal features
-                return self._searches.rescored(self._methods.unadapted, utterance.feats, found.path)
-            return found.path if found else None
-        return after.path if self._first_paths is None else self._first_paths[index]
+    def _reviewed(self, review: Review, index: int) -> Found | None:
+        """With its likelihood under the last estimate."""
+        found = review.judged(index)
+        if not found or (index not in review.doubted and review.doubted_share <= _LITTLE_DOUBT):
+            return found
+        # A repair makes speech a pause, so likelihoods are compared without it.
+        whole = (review.as_transcribed(index) if index in review.doubted else None) or found
+        feats = self._utterance(index).feats
+        total = self._searches.rescored(self._model, feats, whole.path).log_likelihood
+        return found._replace(path=found.path._replace(log_likelihood=total))
 
-    def add_to_speaker(self, owner: str | None) -> None:
-        """`owner` is the key of the transform; None means that of the only utterance."""
-        speaker, passes = self._speaker, self._passes
-        for index, outcome in enumerate(self._outcomes):
-            if outcome:
-                speaker.outcomes.append(outcome)
-                speaker.adaptations[owner or outcome.key] = self._adaptation
-                continue
-            utterance, transcript = self._speech(index)
-            misfit = features_misfit(passes.system.alignment_gmm, utterance.feats)
-            failure = passes.searcher.failure(transcript, len(utterance.feats))
-            speaker.failures[utterance.key] = misfit or failure
+    def _outcome(self, index: int, after: Found | None) -> Outcome | Failure:
+        place = self._places[index]
+        if after:
+            return Outcome(self._speaker.keys[place], place, self._before(index, after), after)
+        (utterance, transcript), passes = self._speech(index), self._passes
+        misfit = features_misfit(passes.system.alignment_gmm, utterance.feats)
+        cause = passes.searcher.failure(transcript, len(utterance.feats))
+        return Failure(utterance.key, misfit or cause)
+
+    def _before(self, index: int, after: Found) -> Path | None:
+        """The path without adaptation."""
+        num_passes = self._passes.num_passes
+        first = self._speaker.first_paths[self._places[index]] if num_passes else after.path
+        if not self._passes.searcher.decodes:
+            return first
+        utterance = self._utterance(index)
+        is_adapted = num_passes or utterance.unmatched is not None
+        if not is_adapted or utterance.text is None:
+            return first
+        # A rough search makes errors of its own, which would flatter adaptation.
+        plain = utterance.feats if utterance.unmatched is None else utterance.unmatched
+        unadapted = Searchable(utterance._replace(feats=plain), None)
+        found = self._searches.final(self._methods.unadapted, unadapted, self._workers)
+        if found and utterance.unmatched is not None:  # likelihoods compare on equal features
+            return self._searches.rescored(self._methods.unadapted, utterance.feats, found.path)
+        return found.path if found else None

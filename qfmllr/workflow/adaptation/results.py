@@ -80,7 +80,8 @@ class Results:
         for owner, adaptation in speaker.adaptations.items():
             self._write_adaptation(owner, adaptation)
             log_dets[owner] = f"{log_det(adaptation.transform):.9g}"
-        for outcome, _, feats in speaker.with_features():
+        for outcome in speaker.outcomes:
+            _, feats = speaker.adapted(outcome)
             offset = self._write_features(outcome.key, feats)
             self._write_path(speaker.key, outcome)
             spoken = (

@@ -1,8 +1,10 @@
 """The alignments of the utterances that share a transform: judged together, and then repaired."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
+from qfmllr.asr.anchors import LONG_FRAMES
+from qfmllr.asr.search import Path
 from qfmllr.io.spool import Spool
 from qfmllr.model.gmm import Gmm
 from qfmllr.tables.workers import Workers
@@ -12,6 +14,8 @@ from qfmllr.workflow.search.judge import Judge
 from qfmllr.workflow.search.repairer import Repairer
 from qfmllr.workflow.search.speaker_model import SpeakerModel
 
+_MEASURED_FRAMES = 50_000  # of an even sample of the utterances, which sets the limits
+
 
 class Review:
     """`doubted` has the latest alignment of each utterance that was flagged or failed, by index."""
@@ -20,27 +24,48 @@ class Review:
         self,
         searches: Searches,
         judge: Judge,
+        model: SpeakerModel,
         speech: Callable[[int], Searchable],
-        found: Spool[Found | None],
+        rough_path: Callable[[int], Path | None],
+        lengths: Sequence[int],
         workers: Workers,
     ):
+        """Makes the final search of each utterance."""
         self._searches, self._judge, self._speech, self._workers = searches, judge, speech, workers
-        self._limits = judge.limits(each.frames for each in found if each and each.frames)
+
+        def search(index: int) -> Found | None:
+            guide = rough_path(index) if searches.coarse else None  # Kaldi's search has none
+            return searches.final(model, speech(index), workers, guide=guide)
+
+        sample = range(0, len(lengths), 1 + sum(lengths) // _MEASURED_FRAMES)
+        measured = dict(zip(sample, workers.map(search, sample), strict=True))
+        self._limits = judge.limits(
+            each.frames for each in measured.values() if each and each.frames
+        )
+
+        def judged(index: int) -> Found | None:
+            found = self._with_verdict(measured.pop(index) if index in sample else search(index))
+            if searches.coarse and found and found.is_flagged and lengths[index] <= LONG_FRAMES:
+                # The guide may have been what went wrong.
+                return self._with_verdict(searches.final(model, speech(index), workers)) or found
+            return found
+
         self._first: Spool[Found | None] = path_store()
         self.doubted: dict[int, Found | None] = {}
-        num_frames = num_doubted = 0
-        for index, each in enumerate(found):
-            if each and each.frames:
-                verdict = judge.verdict(self._limits, each.frames, each.words)
-                each = each._replace(frames=None, verdict=verdict)
-            self._first.append(each)
-            length = len(each.path.alignment) if each else len(speech(index).utterance.feats)
-            num_frames += length
-            if not each or (each.verdict and each.verdict.flag):
-                self.doubted[index] = each
-                stretches = each.verdict.doubtful if each and each.verdict else None
-                num_doubted += sum(s.end - s.start for s in stretches) if stretches else length
-        self.doubted_share = num_doubted / max(num_frames, 1)
+        num_doubted = 0
+        for index, found in enumerate(workers.map(judged, range(len(lengths)))):
+            self._first.append(found)
+            if not found or found.is_flagged:
+                self.doubted[index] = found
+                mask = found.doubtful_frames() if found else None
+                num_doubted += lengths[index] if mask is None else int(mask.sum())
+        self.doubted_share = num_doubted / max(sum(lengths), 1)
+
+    def _with_verdict(self, found: Found | None) -> Found | None:
+        if not (found and found.frames):
+            return found
+        verdict = self._judge.verdict(self._limits, found.frames, found.words)
+        return Found(found.path, found.phones, found.words, verdict=verdict)
 
     def judged(self, index: int) -> Found | None:
         return self.doubted[index] if index in self.doubted else self._first[index]
@@ -73,7 +98,9 @@ class Review:
             if first and first.verdict:
                 return first._replace(verdict=first.verdict.as_mismatch(len(utterance.feats)))
             return None
-        shorter = Searchable(utterance, repair.transcript)
+        shorter = Searchable(
+            utterance, repair.settled_by(first.path) if first else repair.transcript
+        )
         found = self._searches.final(model, shorter, self._workers, repair.untranscribed)
         if not (found and found.frames):
             return first

@@ -17,28 +17,29 @@ class Searches:
     """Threads may share it. With `coarse`, rough searches have one Gaussian per pdf."""
 
     def __init__(self, system: System, searcher: Searcher, judge: Judge | None, coarse: bool):
-        self._searcher, self._coarse = searcher, coarse
+        self._searcher, self.coarse = searcher, coarse
         self._pdf_of = system.transitions.pdf_of
         self._split_phones = PhoneSplitter(system.transitions)
         self.judge, self.repairer = judge, searcher.repairer(judge) if judge else None
 
     def prepared(self, model: SpeakerModel, searchable: Searchable) -> Searchable:
         utterance, transcript = searchable
-        scores = model.scores(utterance.feats, utterance.no_sound, self._coarse)
+        scores = model.scores(utterance.feats, utterance.no_sound, self.coarse)
         return Searchable(utterance, self._searcher.prepared(transcript, scores))
 
     def rough(self, model: SpeakerModel, searchable: Searchable, workers: Workers) -> Path | None:
         """A path that is good enough to estimate from. `rescored` gives its true likelihood."""
         utterance, transcript = searchable
-        scores = model.scores(utterance.feats, utterance.no_sound, self._coarse)
-        is_rough = self._coarse or self._searcher.decodes
-        return self._searcher.path(transcript, scores, is_rough, workers)
+        scores = model.scores(utterance.feats, utterance.no_sound, self.coarse)
+        is_rough = self.coarse or self._searcher.decodes
+        path = self._searcher.path(transcript, scores, is_rough, workers)
+        return path._replace(frame_scores=None) if path else None
 
     def rescored(self, model: SpeakerModel, feats: Array, path: Path) -> Path:
         """The same path, with its log-likelihood under `model`."""
-        pdfs = Posteriors.from_alignment(self._pdf_of[path.alignment])
+        pdfs = Posteriors.from_alignment(self._pdf_of.take(path.alignment))
         total = kernels.log_likelihood(model.model.gmm.arrays, model.scores(feats).frames, pdfs)
-        return path._replace(log_likelihood=total + len(feats) * model.log_det)
+        return path._replace(log_likelihood=total + len(feats) * model.log_det, frame_scores=None)
 
     def final(
         self,
@@ -46,18 +47,24 @@ class Searches:
         searchable: Searchable,
         workers: Workers,
         untranscribed: Array | None = None,
+        guide: Path | None = None,
     ) -> Found | None:
-        """The frames of the (T,) mask `untranscribed` become a pause, as digital silence does."""
+        """The frames of the (T,) mask `untranscribed` become a pause, as digital silence does.
+
+        With an earlier alignment as a `guide`, the search is faster.
+        """
         utterance, transcript = searchable
         silenced = either(utterance.no_sound, untranscribed)
         scores = model.scores(utterance.feats, silenced)
+        if guide:
+            scores = scores._replace(guide=self._pdf_of.take(guide.alignment))
         path = self._searcher.path(transcript, scores, False, workers)
         if path is None:
             return None
         if silenced is not None:
             path = self.rescored(model, utterance.feats, path)
         phones = self._split_phones(path.alignment)
-        found = Found(path, phones, self._searcher.words(transcript, path, phones))
+        words, frames = self._searcher.words(transcript, path, phones), None
         if self.judge and transcript:
-            return found._replace(frames=self.judge.frame_scores(transcript, path, scores))
-        return found
+            frames = self.judge.frame_scores(transcript, path, scores)
+        return Found(path._replace(frame_scores=None), phones, words, frames)

@@ -1,7 +1,6 @@
 """A speaker's utterances on their way through the passes."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +17,8 @@ from qfmllr.model.transforms import apply_transform
 from qfmllr.model.verdict import Verdict
 from qfmllr.workflow.search.alignment import Transcript
 
-_BYTES_PER_FRAME_OF_PATH = 200  # more than it takes, so that paths leave most memory to features
+_PATH_BYTES, _FOUND_BYTES = 8, 20  # per frame
+_WORD_BYTES = 4000  # of a graph. It is more than it takes, to leave most memory to the features.
 
 
 class InputUtterance(NamedTuple):
@@ -43,6 +43,10 @@ class Found(NamedTuple):
     frames: FrameScores | None = None  # until the alignment has its verdict
     verdict: Verdict | None = None  # None if the search decodes
 
+    @property
+    def is_flagged(self) -> bool:
+        return bool(self.verdict and self.verdict.flag)
+
     def doubtful_frames(self) -> Array | None:
         """(T,) bool; None if there are none."""
         if not (self.verdict and self.verdict.doubtful):
@@ -64,6 +68,11 @@ class Outcome(NamedTuple):
         return len(self.after.path.alignment)
 
 
+class Failure(NamedTuple):
+    key: str
+    cause: str
+
+
 class Adaptation(NamedTuple):
     """What the methods found for a speaker, or for an utterance that has a transform of its own."""
 
@@ -82,41 +91,62 @@ def either(first: Array | None, second: Array | None) -> Array | None:
     return second if first is None else first if second is None else first | second
 
 
-def speech_store() -> Spool[Searchable]:
-    """A graph takes about a quarter of the memory of its utterance's features."""
-    return Spool(size_of=lambda each: each.utterance.feats.nbytes * 5 // 4)
+def _size_of_transcript(transcript: Transcript | None) -> int:
+    return _WORD_BYTES * (1 + len(transcript.words)) if transcript else 0
 
 
 def _size_of_path(item: Path | Found | Outcome | None) -> int:
     item = item.after if isinstance(item, Outcome) else item
-    path = item.path if isinstance(item, Found) else item
-    return _BYTES_PER_FRAME_OF_PATH * len(path.alignment) if path else 0
+    if isinstance(item, Found):
+        return _FOUND_BYTES * len(item.path.alignment)
+    return _PATH_BYTES * len(item.alignment) if item else 0
 
 
-def path_store() -> Spool[Any]:
-    """For a Path, a Found, an Outcome or None per utterance."""
-    return Spool(size_of=_size_of_path)
+def path_store(items: Iterable[Path | Found | Outcome | None] = ()) -> Spool[Any]:
+    store = Spool(size_of=_size_of_path)
+    for item in items:
+        store.append(item)
+    return store
 
 
-@dataclass
 class AdaptedSpeaker:
-    key: str
-    speech: Spool[Searchable] = field(default_factory=speech_store)
-    outcomes: Spool[Outcome] = field(default_factory=path_store)  # of those that have a path
-    adaptations: dict[str, Adaptation] = field(default_factory=dict)  # by speaker or utterance
-    failures: dict[str, str] = field(default_factory=dict)  # by utterance
-    words: list[Word] = field(default_factory=list)  # of all its transcripts
+    """What may outgrow the memory is in spools, so a step should read only the parts it needs."""
+
+    def __init__(self, key: str):
+        self.key = key
+        # These five have an item for each utterance that can be searched. Its index is its place.
+        self.utterances = Spool[InputUtterance](lambda each: each.feats.nbytes)
+        self.transcripts = Spool(_size_of_transcript)
+        self.first_paths: Spool[Path | None] = path_store()  # rough, and without adaptation
+        self.keys: list[str] = []
+        self.lengths: list[int] = []  # in frames
+        self.outcomes: Spool[Outcome] = path_store()  # of those that have a path
+        self.adaptations: dict[str, Adaptation] = {}  # by speaker or utterance
+        self.failures: dict[str, str] = {}  # by utterance
+        self.words: list[Word] = []  # of all its transcripts
+
+    def add_speech(self, searchable: Searchable, first_path: Path | None) -> None:
+        utterance, transcript = searchable
+        self.utterances.append(utterance)
+        self.transcripts.append(transcript)
+        self.first_paths.append(first_path)
+        self.keys.append(utterance.key)
+        self.lengths.append(len(utterance.feats))
+
+    def add(self, owner: str, adaptation: Adaptation, result: Outcome | Failure) -> None:
+        """`owner` is the key of the utterance's transform."""
+        if isinstance(result, Failure):
+            self.failures[result.key] = result.cause
+        else:
+            self.outcomes.append(result)
+            self.adaptations[owner] = adaptation
 
     def owner_of(self, utterance: str) -> str:
         """The key of an utterance's transform."""
         return utterance if utterance in self.adaptations else self.key
 
-    def with_features(self) -> Iterator[tuple[Outcome, InputUtterance, Array]]:
-        """Each outcome, with its input and its (T, d) adapted features."""
-        transforms = {owner: each.transform for owner, each in self.adaptations.items()}
-        for outcome in self.outcomes:
-            utterance, transform = (
-                self.speech[outcome.place].utterance,
-                transforms[self.owner_of(outcome.key)],
-            )
-            yield outcome, utterance, apply_transform(transform, utterance.feats)
+    def adapted(self, outcome: Outcome) -> tuple[InputUtterance, Array]:
+        """An outcome's input, and its (T, d) adapted features."""
+        utterance = self.utterances[outcome.place]
+        transform = self.adaptations[self.owner_of(outcome.key)].transform
+        return utterance, apply_transform(transform, utterance.feats)
