@@ -19,7 +19,7 @@ enter_recipe() {
 use_programs() {
   cat >path.sh <<END
 export PATH=\$PWD/utils:\$KALDI_ROOT/tools/openfst/bin:$(printf %q "$plain_path")
-if [ -d \$KALDI_ROOT/src ]; then . \$KALDI_ROOT/tools/config/common_path.sh; fi
+if [ -f \$KALDI_ROOT/tools/config/common_path.sh ]; then . \$KALDI_ROOT/tools/config/common_path.sh; fi
 export LC_ALL=C
 $1
 END
