@@ -172,7 +172,8 @@ class Adapter:
                 scaled = _on_16_bit_scale(samples, sample_rate, rate, key)
                 with located(key):
                     passes.features.add(cepstra, key, self._front_end.cepstra(scaled, seed=0), text)
-            speaker = passes.run("speaker", passes.features.utterances(cepstra, None, False))
+            inputs = passes.features.utterances(cepstra, None, False)
+            speaker = passes.run("speaker", inputs, cepstra.num_frames)
         for key, cause in speaker.failures.items():
             raise QfmllrError(f"{key}: {cause}")
 

@@ -35,6 +35,7 @@ class SpeakerCepstra:
 
     entries: list[_Entry] = field(default_factory=list)
     cepstra: Spool[Array] = field(default_factory=Spool)
+    num_frames: int = 0
     cdf_map: "CdfMap | None" = None
     warnings: list[str] = field(default_factory=list)
 
@@ -65,6 +66,7 @@ class SpeakerFeatures:
         no_sound = self._silence.frames(cepstra) if self._silence else None
         if no_sound is not None and no_sound.all():
             raise QfmllrError(NO_SOUND)
+        speaker.num_frames += len(cepstra)
         speaker.entries.append(_Entry(key, text, no_sound))
         speaker.cepstra.append(cepstra if no_sound is None else cepstra[~no_sound])
 

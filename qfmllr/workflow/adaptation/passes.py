@@ -64,10 +64,17 @@ class Passes:
         return f"The method is {self.methods.description}, in {passes}."
 
     def run(
-        self, key: str, utterances: Iterable[InputUtterance], workers: Workers = ONE_THREAD
+        self,
+        key: str,
+        utterances: Iterable[InputUtterance],
+        num_frames: int,
+        workers: Workers = ONE_THREAD,
     ) -> AdaptedSpeaker:
+        """`num_frames` is that of all the utterances."""
         speaker = AdaptedSpeaker(key)
-        for words, searchable, path in workers.map(partial(self._first, workers), utterances):
+        for words, searchable, path in workers.map(
+            partial(self._first, num_frames, workers), utterances
+        ):
             speaker.words += words
             if isinstance(searchable, Failure):
                 speaker.failures[searchable.key] = searchable.cause
@@ -90,7 +97,7 @@ class Passes:
         return speaker
 
     def _first(
-        self, workers: Workers, utterance: InputUtterance
+        self, speaker_frames: int, workers: Workers, utterance: InputUtterance
     ) -> tuple[list[Word], Searchable | Failure, Path | None]:
         """All that needs no estimate: the words, their graph, and the first pass's path."""
         words: list[Word] = []
@@ -100,10 +107,10 @@ class Passes:
             return words, Failure(utterance.key, str(error)), None
         searches, model = self.searches, self.methods.unadapted
         searchable = searches.prepared(model, Searchable(utterance, transcript))
-        if self.num_passes and (path := searches.rough(model, searchable, workers)):
-            # The report has its likelihood.
-            return words, searchable, searches.rescored(model, utterance.feats, path)
-        return words, searchable, None
+        if not self.num_passes:
+            return words, searchable, None
+        owner_frames = len(utterance.feats) if self.options.per_utterance else speaker_frames
+        return words, searchable, searches.rough(model, searchable, owner_frames, workers)
 
 
 class _OwnerPasses:
@@ -118,6 +125,7 @@ class _OwnerPasses:
         self._passes, self._methods, self._searches = passes, passes.methods, passes.searches
         self._speaker, self._places, self._workers = speaker, places, workers
         self._lengths = [speaker.lengths[place] for place in places]
+        self._num_frames = sum(self._lengths)
         self._model = self._aligned_with = self._methods.unadapted
         self.adaptation = self._methods.unchanged("no pass was asked for")
         if passes.options.cdf:
@@ -157,7 +165,9 @@ class _OwnerPasses:
         return self._of_each(lambda index: self._outcome(index, self._reviewed(review, index)))
 
     def _search_roughly(self, index: int) -> Path | None:
-        return self._searches.rough(self._model, self._speech(index), self._workers)
+        return self._searches.rough(
+            self._model, self._speech(index), self._num_frames, self._workers
+        )
 
     def _estimate(self, doubted: Mapping[int, Found | None]) -> None:
         """From the rough paths; or, for a doubted utterance, the sound frames of its last path."""
@@ -175,7 +185,7 @@ class _OwnerPasses:
             return filter(None, map(aligned, range(len(self._places))))
 
         self.adaptation, self._model = self._methods.estimate(
-            self._aligned_with, speech, sum(self._lengths), self._workers
+            self._aligned_with, speech, self._num_frames, self._workers
         )
 
     def _repair_and_estimate_again(self, review: Review) -> None:

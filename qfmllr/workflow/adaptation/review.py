@@ -34,7 +34,7 @@ class Review:
         self._searches, self._judge, self._speech, self._workers = searches, judge, speech, workers
 
         def search(index: int) -> Found | None:
-            guide = rough_path(index) if searches.coarse else None  # Kaldi's search has none
+            guide = rough_path(index) if searches.is_quick else None  # Kaldi's search has none
             return searches.final(model, speech(index), workers, guide=guide)
 
         sample = range(0, len(lengths), 1 + sum(lengths) // _MEASURED_FRAMES)
@@ -45,7 +45,7 @@ class Review:
 
         def judged(index: int) -> Found | None:
             found = self._with_verdict(measured.pop(index) if index in sample else search(index))
-            if searches.coarse and found and found.is_flagged and lengths[index] <= LONG_FRAMES:
+            if searches.is_quick and found and found.is_flagged and lengths[index] <= LONG_FRAMES:
                 # The guide may have been what went wrong.
                 return self._with_verdict(searches.final(model, speech(index), workers)) or found
             return found

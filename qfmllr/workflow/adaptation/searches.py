@@ -12,27 +12,34 @@ from qfmllr.workflow.search.searcher import Searcher
 from qfmllr.workflow.search.speaker_model import SpeakerModel
 from qfmllr.workflow.system import System
 
+# With fewer frames than this, a transform learns the errors of a coarse alignment.
+_COARSE_FRAMES = 15_000
+
 
 class Searches:
-    """Threads may share it. With `coarse`, rough searches have one Gaussian per pdf."""
+    """Threads may share it. Unless `is_quick`, every search has the whole model, as in Kaldi."""
 
-    def __init__(self, system: System, searcher: Searcher, judge: Judge | None, coarse: bool):
-        self._searcher, self.coarse = searcher, coarse
+    def __init__(self, system: System, searcher: Searcher, judge: Judge | None, is_quick: bool):
+        self._searcher, self.is_quick = searcher, is_quick
         self._pdf_of = system.transitions.pdf_of
         self._split_phones = PhoneSplitter(system.transitions)
         self.judge, self.repairer = judge, searcher.repairer(judge) if judge else None
 
     def prepared(self, model: SpeakerModel, searchable: Searchable) -> Searchable:
         utterance, transcript = searchable
-        scores = model.scores(utterance.feats, utterance.no_sound, self.coarse)
+        scores = model.scores(utterance.feats, utterance.no_sound, coarse=self.is_quick)
         return Searchable(utterance, self._searcher.prepared(transcript, scores))
 
-    def rough(self, model: SpeakerModel, searchable: Searchable, workers: Workers) -> Path | None:
-        """A path that is good enough to estimate from. `rescored` gives its true likelihood."""
-        utterance, transcript = searchable
-        scores = model.scores(utterance.feats, utterance.no_sound, self.coarse)
-        is_rough = self.coarse or self._searcher.decodes
-        path = self._searcher.path(transcript, scores, is_rough, workers)
+    def rough(
+        self, model: SpeakerModel, searchable: Searchable, owner_frames: int, workers: Workers
+    ) -> Path | None:
+        """A path that is good enough for an estimate from `owner_frames` frames in all."""
+        (utterance, transcript), decodes = searchable, self._searcher.decodes
+        coarse = self.is_quick and (decodes or owner_frames >= _COARSE_FRAMES)
+        scores = model.scores(utterance.feats, utterance.no_sound, coarse)
+        path = self._searcher.path(transcript, scores, coarse or decodes, workers)
+        if path and (coarse or scores.pauses):
+            return self.rescored(model, utterance.feats, path)
         return path._replace(frame_scores=None) if path else None
 
     def rescored(self, model: SpeakerModel, feats: Array, path: Path) -> Path:

@@ -96,7 +96,8 @@ class CorpusSpeech:
             seconds, cepstra, cmvn = {}, SpeakerCepstra(), None
 
         is_scored = passes.searcher.decodes and bool(texts)
-        adapted = passes.run(speaker, passes.features.utterances(cepstra, cmvn, is_scored), workers)
+        utterances = passes.features.utterances(cepstra, cmvn, is_scored)
+        adapted = passes.run(speaker, utterances, cepstra.num_frames, workers)
         adapted.failures = dict(sorted((failures | adapted.failures).items()))
         warnings += [(speaker, f"in CDF matching, {warning}") for warning in cepstra.warnings]
         return SpeakerResult(adapted, seconds, warnings, cepstra.cdf_map)
