@@ -16,11 +16,13 @@ from synthetic import load, random_transform
 
 import qfmllr
 from qfmllr import QfmllrError, adapt_corpus, read_table, write_table
-from qfmllr.asr import anchors
+from qfmllr.asr import anchors, search
 from qfmllr.frontend.mfcc import KaldiMfcc, dither_seed, read_mfcc_config
 from qfmllr.frontend.pipeline import Pipeline
 from qfmllr.io import spool
 from qfmllr.io.folders import require_replaceable
+from qfmllr.kernels.definitions import PAUSE
+from qfmllr.workflow.adaptation import methods, searches
 
 MODEL = "exp/mono"
 
@@ -446,3 +448,29 @@ def test_a_kaldi_sat_system_from_audio(reference, an4_corpus, tmp_path, monkeypa
     )
     same = np.concatenate([phone_of[ours[key]] == phone_of[kaldis[key]] for key in kaldis])
     assert same.mean() > 0.9  # Kaldi's are of the unadapted first pass, with its word errors
+
+
+@pytest.mark.usefixtures("truth")
+def test_a_speaker_with_very_much_speech_gets_nearly_the_transform_of_all_of_it(monkeypatch):
+    tones.write_speakers(Path("one"), {"dee": 1.05}, utterances=40)
+    whole = adapt_corpus(MODEL, "one", "whole").total
+    monkeypatch.setattr(methods, "_ENOUGH_FRAMES", 3000)
+    monkeypatch.setattr(searches, "_COARSE_FRAMES", 3000)
+    sampled = adapt_corpus(MODEL, "one", "sampled").total
+    assert Path("whole/trans.ark").read_bytes() != Path("sampled/trans.ark").read_bytes()
+    gain = whole.loglike_after - whole.loglike_before
+    assert sampled.loglike_after > whole.loglike_after - 0.1 * gain
+
+
+def test_a_path_comes_apart_into_the_pieces_that_it_was_joined_from():
+    def piece(labels, frames, length):
+        return search.Path(np.arange(length), np.array(labels), np.array(frames), True, 0.0, 0.0)
+
+    pieces = [piece([PAUSE, 1, 2], [0, 3, 5], 9), piece([1, PAUSE], [0, 4], 6)]
+    cuts = [anchors.Cut(0, 0), anchors.Cut(9, 2), anchors.Cut(15, 3)]
+    whole = anchors.joined(list(zip(cuts, pieces, strict=False)))
+    for index, expected in enumerate(pieces):
+        got = anchors.piece_of(whole, *cuts[index : index + 2])
+        assert [part.tolist() for part in got[:3]] == [part.tolist() for part in expected[:3]]
+    assert anchors.piece_of(whole, cuts[0], anchors.Cut(8, 2)) is None
+    assert anchors.piece_of(whole, cuts[0], anchors.Cut(9, 1)) is None
