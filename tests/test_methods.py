@@ -75,6 +75,15 @@ def test_a_stack_finds_the_words_and_writes_its_own_files(template, truth, stack
     assert is_identity == ("fmllr" not in stack)
 
 
+def test_a_cdf_map_goes_half_way_by_default():
+    feats = {}
+    for strength in (0, None, 1):
+        adapt_corpus(MODEL, "audio", "out", cdf_strength=strength, **options_of("cdf"))
+        feats[strength] = load("out/feats.ark")["ann-0"]
+    assert np.abs(feats[1] - feats[0]).max() > 0.5
+    np.testing.assert_allclose(feats[None], (feats[0] + feats[1]) / 2, atol=0.02)
+
+
 def test_the_files_of_a_stack_give_the_same_results_to_the_small_programs():
     adapt_corpus(MODEL, "audio", "out", **options_of("cdf,qfmllr,ivector,mllr"))
     assert list(load("out/ivectors.ark", "vector")) == ["ann", "bob"]
@@ -131,6 +140,7 @@ def test_a_stack_can_write_a_model_and_a_lost_speaker_does_not_stop_it():
         ({"method": "qfmllr,"}, "must list"),
         ({"method": []}, "must list"),
         ({"method": "cdf"}, "needs cdf"),
+        (options_of("cdf") | {"cdf_strength": 2}, "the limit is 1"),
         ({"method": "ivector"}, "needs ivector_extractor"),
         ({"cdf": "reference"}, "would not be used"),
         ({"method": "cdf", "cdf": "extractor"}, "'extractor'"),

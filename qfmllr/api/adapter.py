@@ -91,6 +91,7 @@ class Adapter:
     method: "qfmllr" for Quick fMLLR, or "fmllr" for the exact estimate; or a list, in this order,
         of some of "cdf", one of those two, "ivector" and "mllr".
     cdf, ivector_extractor: the files that those two methods need.
+    cdf_strength: how far a CDF map goes, from 0 to 1. The default is 0.5.
     prior_count, prior: a prior toward no change, worth this many frames; or a learned prior's file.
         With neither, the model's fmllr.prior or trans.* give a learned one; else the count is 300.
     passes: how many estimates, each followed by a search; 1 to align and 2 to decode unless given.
@@ -111,6 +112,7 @@ class Adapter:
         silence_phones: Sequence[int] | None = None,
         method: str | Sequence[str] = "qfmllr",
         cdf: PathLike | None = None,
+        cdf_strength: float | None = None,
         ivector_extractor: PathLike | None = None,
         prior_count: float | None = None,
         prior: PathLike | None = None,
@@ -123,7 +125,7 @@ class Adapter:
         files = {"lang": lang, "lexicon": lexicon, "graph": graph, "mfcc_config": mfcc_config}
         paths = system_options(silence_phones, prior_count, prior=prior, **files)
         self._options = pass_options(
-            method, passes, False, cdf=cdf, ivector_extractor=ivector_extractor
+            method, passes, False, cdf_strength, cdf=cdf, ivector_extractor=ivector_extractor
         )
         self._search_options = SearchOptions(
             repair=repair, **given(acoustic_scale=acoustic_scale, beam=beam, max_active=max_active)

@@ -31,11 +31,18 @@ def system_options(
 
 
 def pass_options(
-    method: str | Sequence[str], passes: int | None, per_utterance: bool, **paths: PathLike | None
+    method: str | Sequence[str],
+    passes: int | None,
+    per_utterance: bool,
+    cdf_strength: float | None,
+    **paths: PathLike | None,
 ) -> PassOptions:
     names = ",".join(map(str, method)) if isinstance(method, list | tuple) else str(method)
     return PassOptions(
-        names, per_utterance=per_utterance, **_files(**paths), **given(passes=passes)
+        names,
+        per_utterance=per_utterance,
+        **_files(**paths),
+        **given(passes=passes, cdf_strength=cdf_strength),
     )
 
 
@@ -52,6 +59,7 @@ def adapt_corpus(
     silence_phones: Sequence[int] | None = None,
     method: str | Sequence[str] = "qfmllr",
     cdf: PathLike | None = None,
+    cdf_strength: float | None = None,
     ivector_extractor: PathLike | None = None,
     prior_count: float | None = None,
     prior: PathLike | None = None,
@@ -99,7 +107,14 @@ def adapt_corpus(
     limits = given(acoustic_scale=acoustic_scale, beam=beam, max_active=max_active)
     options = AdaptOptions(
         system_options(silence_phones, prior_count, prior=prior, **files),
-        pass_options(method, passes, per_utterance, cdf=cdf, ivector_extractor=ivector_extractor),
+        pass_options(
+            method,
+            passes,
+            per_utterance,
+            cdf_strength,
+            cdf=cdf,
+            ivector_extractor=ivector_extractor,
+        ),
         SearchOptions(repair=repair, **limits),
         CorpusOptions(
             speakers=speakers,

@@ -12,6 +12,7 @@ from qfmllr.frontend.digital_silence import DigitalSilence
 from qfmllr.frontend.front_end import model_features
 from qfmllr.io.files import read_object
 from qfmllr.io.spool import Spool
+from qfmllr.workflow.adaptation.options import PassOptions
 from qfmllr.workflow.adaptation.utterances import InputUtterance
 from qfmllr.workflow.search.speaker_model import SearchModel
 from qfmllr.workflow.system import System
@@ -40,11 +41,11 @@ class SpeakerCepstra:
     warnings: list[str] = field(default_factory=list)
 
 
-def _matcher(path: str, system: System) -> "Matcher":
-    from qfmllr.adapt.cdf import Matcher
+def _matcher(path: str, strength: float, system: System) -> "Matcher":
+    from qfmllr.adapt.cdf import MapOptions, Matcher
     from qfmllr.io.cdf import CDF
 
-    matcher = Matcher(read_object(path, CDF))
+    matcher = Matcher(read_object(path, CDF), MapOptions(strength=strength))
     if not system.takes(matcher.dim):
         raise QfmllrError(
             f"'{path}' must be a reference of static cepstra, as make_cdf.sh counts it, "
@@ -56,10 +57,10 @@ def _matcher(path: str, system: System) -> "Matcher":
 class SpeakerFeatures:
     """Threads may share it."""
 
-    def __init__(self, system: System, unadapted: SearchModel, cdf_reference: str):
+    def __init__(self, system: System, unadapted: SearchModel, options: PassOptions):
         self._pipeline, self._unadapted = system.pipeline, unadapted
         self._silence = DigitalSilence(system.front_end) if system.front_end else None
-        self._matcher = _matcher(cdf_reference, system) if cdf_reference else None
+        self._matcher = _matcher(options.cdf, options.cdf_strength, system) if options.cdf else None
 
     def add(self, speaker: SpeakerCepstra, key: str, cepstra: Array, text: str | None) -> None:
         """An error concerns this utterance alone."""

@@ -37,6 +37,7 @@ class PassOptions(Settings):
         shown_default="1 to align, 2 to decode",
     )
     per_utterance: bool = setting(False, "A transform for each utterance, not for each speaker.")
+    cdf_strength: float = setting(0.5, "For cdf: how far a map goes; the paper's is 1.", low=0)
 
     @property
     def methods(self) -> list[str]:
@@ -44,6 +45,9 @@ class PassOptions(Settings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.cdf_strength > 1:
+            name = option_name("cdf_strength")
+            raise QfmllrError(f"{name} is {self.cdf_strength:g}; the limit is 1")
         subject = f"{option_name('method')} is {self.method!r}"
         if not isinstance(self.method, str) or not set(self.methods) <= set(_STAGE_OF):
             raise QfmllrError(f"{subject}; it must list some of {', '.join(_STAGE_OF)}")

@@ -49,7 +49,7 @@ class Passes:
     ):
         self.system, self.searcher, self.options = system, searcher, options
         self.methods = Methods(system, searcher, options, prior)
-        self.features = SpeakerFeatures(system, self.methods.unadapted.model, options.cdf)
+        self.features = SpeakerFeatures(system, self.methods.unadapted.model, options)
         self.num_passes = options.passes if options.passes >= 0 else searcher.usual_passes
         if not self.methods.needs_alignment:
             self.num_passes = 0
