@@ -69,8 +69,10 @@ static int NAME(end_frame)(Search *search, Pruning pruning, idx t, int is_last, 
     VF(costs + search->num_reached) = NAME(splat)(INFINITY);
     float best = *best_cost = cost_of(top);
     float lag = pruning.guide ? cost_through(search, pruning.guide[t]) - best : INFINITY;
-    if (lag < WIDEST * pruning.beam)
-        pruning.beam = lag + pruning.guided_beam, pruning.min_active = 0;
+    if (lag < WIDEST * pruning.beam) { /* the guide still has a token */
+        pruning.beam = lag + pruning.guided_beam;
+        pruning.min_active = 0;
+    }
     float limit = is_last ? FLT_MAX : NAME(cutoff)(costs, search->num_reached, best, &pruning);
     int status = search->net->epsilons ? follow_epsilons(search, limit) : 0;
     return status ? status : keep_survivors(search, best, limit, t);

@@ -72,9 +72,8 @@ class Passes:
     ) -> AdaptedSpeaker:
         """`num_frames` is that of all the utterances."""
         speaker = AdaptedSpeaker(key)
-        for words, searchable, path in workers.map(
-            partial(self._first, num_frames, workers), utterances
-        ):
+        first_step = partial(self._first_step, num_frames, workers)
+        for words, searchable, path in workers.map(first_step, utterances):
             speaker.words += words
             if isinstance(searchable, Failure):
                 speaker.failures[searchable.key] = searchable.cause
@@ -96,7 +95,7 @@ class Passes:
             speaker.add(result.key, adaptation, result)
         return speaker
 
-    def _first(
+    def _first_step(
         self, speaker_frames: int, workers: Workers, utterance: InputUtterance
     ) -> tuple[list[Word], Searchable | Failure, Path | None]:
         """All that needs no estimate: the words, their graph, and the first pass's path."""

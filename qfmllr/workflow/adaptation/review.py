@@ -1,7 +1,9 @@
 """The alignments of the utterances that share a transform: judged together, and then repaired."""
 
+from bisect import bisect
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import accumulate
 
 from qfmllr.asr.anchors import LONG_FRAMES
 from qfmllr.asr.search import Path
@@ -14,7 +16,16 @@ from qfmllr.workflow.search.judge import Judge
 from qfmllr.workflow.search.repairer import Repairer
 from qfmllr.workflow.search.speaker_model import SpeakerModel
 
-_MEASURED_FRAMES = 50_000  # of an even sample of the utterances, which sets the limits
+_MEASURED_FRAMES, _LEAST_MEASURED = 50_000, 8  # frames and utterances that set the limits
+
+
+def _even_sample(lengths: Sequence[int]) -> list[int]:
+    """The indices of the utterances that hold some evenly spaced frames; all, if they are few."""
+    if (total := sum(lengths)) <= _MEASURED_FRAMES:
+        return list(range(len(lengths)))
+    count = max(len(lengths) * _MEASURED_FRAMES // total, _LEAST_MEASURED)
+    ends = list(accumulate(lengths))
+    return sorted({bisect(ends, (2 * n + 1) * total // (2 * count)) for n in range(count)})
 
 
 class Review:
@@ -37,14 +48,14 @@ class Review:
             guide = rough_path(index) if searches.is_quick else None  # Kaldi's search has none
             return searches.final(model, speech(index), workers, guide=guide)
 
-        sample = range(0, len(lengths), 1 + sum(lengths) // _MEASURED_FRAMES)
+        sample = _even_sample(lengths)
         measured = dict(zip(sample, workers.map(search, sample), strict=True))
         self._limits = judge.limits(
             each.frames for each in measured.values() if each and each.frames
         )
 
         def judged(index: int) -> Found | None:
-            found = self._with_verdict(measured.pop(index) if index in sample else search(index))
+            found = self._with_verdict(measured.pop(index) if index in measured else search(index))
             if searches.is_quick and found and found.is_flagged and lengths[index] <= LONG_FRAMES:
                 # The guide may have been what went wrong.
                 return self._with_verdict(searches.final(model, speech(index), workers)) or found
@@ -98,9 +109,8 @@ class Review:
             if first and first.verdict:
                 return first._replace(verdict=first.verdict.as_mismatch(len(utterance.feats)))
             return None
-        shorter = Searchable(
-            utterance, repair.settled_by(first.path) if first else repair.transcript
-        )
+        remaining = repair.settled_by(first.path) if first else repair.transcript
+        shorter = Searchable(utterance, remaining)
         found = self._searches.final(model, shorter, self._workers, repair.untranscribed)
         if not (found and found.frames):
             return first
