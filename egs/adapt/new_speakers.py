@@ -127,7 +127,7 @@ def others(options: argparse.Namespace) -> None:
     folder = options.dir / "others"
     source, test = ("native-test", "native-dev") if options.dev else ("native-dev", "native-test")
     natives = options.data / source
-    trials = [(first_speakers(natives, n, folder / f"natives-{n}"), test) for n in (3, 10)]
+    trials = [(first_speakers(natives, n, folder / f"natives-{n}"), test) for n in (3, 5, 10)]
     trials.append((natives, test))
     if not options.dev:
         trials.append((options.data / "adults-few", "adults-test"))
