@@ -49,6 +49,7 @@ def with_flac_pipes(data: str) -> str:
 def with_cepstra(data: str, num_speakers: int | None) -> str:
     speakers = list(read_lines(f"{data}/spk2utt"))[:num_speakers]
     Path("speakers.txt").write_text("\n".join(speakers) + "\n")
+    shutil.rmtree(f"{data}-part", ignore_errors=True)  # an earlier run may have had other speakers
     shell(f"utils/subset_data_dir.sh --spk-list speakers.txt {data} {data}-part")
     shell(f"steps/make_mfcc.sh --nj 1 {data}-part; steps/compute_cmvn_stats.sh {data}-part")
     return f"{data}-part"
