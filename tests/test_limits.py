@@ -95,6 +95,7 @@ def test_negative_weights_are_refused_except_under_kaldis_names(corpus, log_of):
 @pytest.mark.filterwarnings("error")  # pytest warns of an exception in __del__
 def test_a_full_tmpdir_gets_one_message(log_of, monkeypatch):
     monkeypatch.setattr(spool, "MEMORY_BYTES", 0)
+    monkeypatch.setattr("qfmllr.adapt.speech.BATCH_FRAMES", 50)  # the first batch stays in memory
     monkeypatch.setattr(spool, "_temporary_file", lambda: open("/dev/full", "r+b"))  # noqa: SIM115
     log = log_of("est-qfmllr", *BY_SPEAKER, "ark:out", status=1)
     assert "cannot write a temporary file: No space" in log and "TMPDIR" in log

@@ -30,6 +30,8 @@ def _temporary_file() -> IO[bytes]:
 class Spool(Generic[T]):
     """A list that moves to a nameless file in TMPDIR once it outgrows MEMORY_BYTES.
 
+    The first item stays in memory whatever its size, since it would be read whole anyway.
+
     Pickle is safe here: it only ever loads what this object wrote. `size_of` may give an item's
     bytes more cheaply than going through all its parts does.
     """
@@ -43,7 +45,7 @@ class Spool(Generic[T]):
 
     def append(self, item: T) -> None:
         self._room -= self._size_of(item)
-        if self._room >= 0 or not self._held:  # one item is in memory whenever it is used
+        if self._room >= 0 or not self._held:
             self._held.append(item)
             return
         try:
