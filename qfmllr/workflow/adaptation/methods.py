@@ -22,7 +22,7 @@ from qfmllr.workflow.search.speaker_model import SearchModel, SpeakerModel, sile
 from qfmllr.workflow.system import System
 from qfmllr.workflow.system.priors import ChosenPrior, choose_prior
 
-# Quick fMLLR takes an even sample of more frames than this. It loses about 0.01 nats per frame.
+# Beyond this many frames, Quick fMLLR takes an even sample: a transform needs far fewer.
 _ENOUGH_FRAMES = 100_000
 
 

@@ -150,7 +150,10 @@ class _OwnerPasses:
         for number in range(self._passes.num_passes):
             self._aligned_with = self._model
             if number:
-                self._later_paths = path_store(self._of_each(self._search_roughly))
+                paths = path_store()
+                for path in self._of_each(self._search_roughly):
+                    paths.append(path)
+                self._later_paths = paths
             self._estimate({})
         searches, model, workers = self._searches, self._model, self._workers
         if not searches.judge:

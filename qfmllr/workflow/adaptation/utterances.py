@@ -1,6 +1,5 @@
 """A speaker's utterances on their way through the passes."""
 
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,11 +101,9 @@ def _size_of_path(item: Path | Found | Outcome | None) -> int:
     return _PATH_BYTES * len(item.alignment) if item else 0
 
 
-def path_store(items: Iterable[Path | Found | Outcome | None] = ()) -> Spool[Any]:
-    store = Spool(size_of=_size_of_path)
-    for item in items:
-        store.append(item)
-    return store
+def path_store() -> Spool[Any]:
+    """For a Path, a Found, an Outcome or None per utterance."""
+    return Spool(size_of=_size_of_path)
 
 
 class AdaptedSpeaker:
