@@ -79,7 +79,16 @@ def test_a_wide_beam_finds_the_best_path(seed):
     assert cost == pytest.approx(least_cost(graph, loglikes, 0.3), rel=1e-5)
 
 
-@pytest.mark.parametrize("pruning", [(0.3, 2.0, 0, 999), (0.3, 9.0, 0, 7), (0.3, 0.5, 6, 999)])
+@pytest.mark.parametrize(
+    "pruning",
+    [
+        (0.3, 2.0, 0, 999, np.inf),
+        (0.3, 9.0, 0, 7, np.inf),
+        (0.3, 0.5, 6, 999, np.inf),
+        (0.3, 2.0, 0, 9, 1.0),
+        (0.3, 0.01, 0, 999, 0.0),  # often no arc is within the limit
+    ],
+)
 @pytest.mark.parametrize("dim", [1, 13, 39, 40])
 @pytest.mark.parametrize("guided", [False, True])
 def test_the_kernel_equals_its_twin(native, pruning, dim, guided):
@@ -119,6 +128,17 @@ def test_a_guide_keeps_a_path_that_lags_beyond_the_beam():
     assert search.best_path(scores, beam).log_likelihood == pytest.approx(-14)
     guided = search.best_path(scores._replace(guide=np.ones(10, np.int32)), beam)
     np.testing.assert_allclose(guided.frame_scores, loglikes[:, 1], atol=1e-6)
+
+
+@pytest.mark.parametrize(("most_gain", "cost"), [(2.5, 4.0), (1.5, 0.0)])
+def test_a_costly_arc_is_scored_only_if_one_frame_could_pay_for_it(most_gain, cost):
+    first, second = (1 + int(np.argmax(TRANSITIONS.pdf_of[1:] == pdf)) for pdf in (0, 1))
+    arcs = [(0, 0, first, 0, 0.0), (0, 1, second, 0, 4.0), (1, 1, second, 0, 0.0)]
+    search = Search(Graph.from_arcs(arcs, {0: 0.0, 1: 0.0}), TRANSITIONS, NUM_PDFS, 1.0)
+    loglikes = np.zeros((5, NUM_PDFS), "f")
+    loglikes[0, 1], loglikes[1:, 0] = -9, -3
+    path = search.best_path(Scores(None, loglikes), Beam(2.0, min_active=0, most_gain=most_gain))
+    assert path.graph_cost == cost
 
 
 def test_a_transform_adds_its_jacobian():

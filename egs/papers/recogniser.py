@@ -17,7 +17,6 @@ from qfmllr.io.kaldi import recipe
 from qfmllr.io.kaldi.config import read_settings
 from qfmllr.model.class_scorer import as_diagonal_model
 from qfmllr.model.gmm import Scorer
-from qfmllr.tables.workers import ONE_THREAD
 from qfmllr.workflow.search.alignment import BestPaths, Transcript
 from qfmllr.workflow.search.graph_sources import WithinDecodingGraph
 from qfmllr.workflow.search.options import Limits, SearchOptions
@@ -92,10 +91,10 @@ class Recogniser:
 
     def decode(self, scorer: Scorer, utterances: Iterable[Utterance]) -> Hypotheses:
         scorer = as_diagonal_model(scorer) or scorer  # a plain model is the cheapest to score
-        hypotheses = {}
+        hypotheses, beam = {}, Beam(self.limits.beam, self.limits.max_active)  # as in `decode`
         for key, _, feats in utterances:
             scores = self._scores(scorer, feats)
-            if path := self._decoder.path(None, scores, rough=False, workers=ONE_THREAD):
+            if path := self._decoder.search.best_path(scores, beam):
                 words = tuple(self._decoder.hypothesis(path))
                 hypotheses[key] = Hypothesis(words, self._system.transitions.pdf_of[path.alignment])
             else:

@@ -94,7 +94,7 @@ class Adapter:
     cdf_strength: how far a CDF map goes, from 0 to 1. The default is 0.5.
     prior_count, prior: a prior toward no change, worth this many frames; or a learned prior's file.
         With neither, the model's fmllr.prior or trans.* give a learned one; else the count is 300.
-    passes: how many estimates, each followed by a search; 1 to align and 2 to decode unless given.
+    passes: how many estimates, each followed by a search; 1 to align and 3 to decode unless given.
     acoustic_scale, beam, max_active: those of the final search.
     repair: align doubtful utterances again, with room for wrong or missing text.
 

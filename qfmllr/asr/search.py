@@ -24,10 +24,14 @@ class Beam(NamedTuple):
     width: float  # those within this cost of the best
     max_active: int = UNLIMITED  # but no more than this
     min_active: int = 20  # and no fewer, as in Kaldi, unless that takes eight times the width
+    # An arc is not scored if its token would have to gain more log-likelihood than this on the best
+    # token, within one frame, to survive.
+    most_gain: float = np.inf
 
     def narrowed(self) -> "Beam":
         """For a decoding that only has to be good enough to estimate a transform from."""
-        return self._replace(width=0.8 * self.width, max_active=max(self.max_active // 4, 20))
+        most, least = max(self.max_active // 5, 20), max(self.min_active // 4, 20)
+        return Beam(0.55 * self.width, most, least, self.most_gain)
 
 
 class Path(NamedTuple):
@@ -111,7 +115,8 @@ class Search:
     def best_path(self, scores: Scores, beam: Beam) -> Path | None:
         """None if no token lasts to the last frame."""
         max_active = min(beam.max_active, UNLIMITED)
-        pruning = self._acoustic_scale, beam.width, min(beam.min_active, max_active), max_active
+        min_active = min(beam.min_active, max_active)
+        pruning = self._acoustic_scale, beam.width, min_active, max_active, beam.most_gain
         model = scores.gmm.arrays if scores.gmm else None
         alignment = np.empty(len(scores.frames), np.int32)
         on_path = np.empty(len(scores.frames), np.float32)

@@ -3,10 +3,10 @@
 
 #include "on_demand.h"
 
-/* Pass every token along its emitting arcs, using the precomputed log-likelihoods in `ready` or, if
- * that is NULL, `scores`. */
+/* Pass every token along its emitting arcs, unless its cost with the arc's is beyond `limit`. The
+ * log-likelihoods are those in `ready` or, if that is NULL, `scores`. */
 INLINE void NAME(emit)(Search *search, NAME(Scores) *scores, const float *ready, idx t,
-                       float acoustic_scale) {
+                       float acoustic_scale, float limit) {
     const int32_t *bounds = search->net->bounds;
     const Arc *arcs = search->net->arcs;
     Slot *slots = search->slots;
@@ -15,9 +15,11 @@ INLINE void NAME(emit)(Search *search, NAME(Scores) *scores, const float *ready,
     for (const Token *token = search->tokens, *last = token + search->num_tokens; token < last;
          token++) {
         float before = token->cost;
+        if (token + AHEAD < last) __builtin_prefetch(arcs + bounds[2 * (idx)token[AHEAD].state]);
         for (idx a = bounds[2 * (idx)token->state], end = bounds[2 * (idx)token->state + 1];
              a < end; a++) {
             Arc arc = arcs[a];
+            if (before + arc.cost > limit) continue;
             float score = ready ? ready[arc.pdf] : NAME(score_of)(scores, arc.pdf, t);
             Arrival old = slots[arc.target].best,
                     new = arrival(before + arc.cost - acoustic_scale * score, a);
@@ -74,6 +76,7 @@ static int NAME(end_frame)(Search *search, Pruning pruning, idx t, int is_last, 
         pruning.min_active = 0;
     }
     float limit = is_last ? FLT_MAX : NAME(cutoff)(costs, search->num_reached, best, &pruning);
+    search->edge = limit - best;
     int status = search->net->epsilons ? follow_epsilons(search, limit) : 0;
     return status ? status : keep_survivors(search, best, limit, t);
 }
@@ -90,9 +93,15 @@ static int NAME(best_path)(const Network *net, const Mixtures *gmm, Matrix x,
         const float *ready = gmm ? NULL : x.data + t * x.step;
         if (fixed.frames && fixed.frames[t]) ready = fixed.scores;
         if (gmm && t % SPAN == 0) NAME(fill_columns)(&scores, t);
-        if (ready) NAME(emit)(&search, NULL, ready, t, pruning->acoustic_scale);
-        else NAME(emit)(&search, &scores, NULL, t, pruning->acoustic_scale);
-        status = NAME(end_frame)(&search, *pruning, t, t == x.rows - 1, path->scores + t);
+        int is_last = t == x.rows - 1;
+        float scale = pruning->acoustic_scale;
+        float limit = is_last ? INFINITY : search.edge + scale * pruning->most_gain;
+        for (;; limit = INFINITY) { /* a second time if the limit left no arc */
+            if (ready) NAME(emit)(&search, NULL, ready, t, scale, limit);
+            else NAME(emit)(&search, &scores, NULL, t, scale, limit);
+            if (search.num_reached || !(limit < INFINITY)) break;
+        }
+        status = NAME(end_frame)(&search, *pruning, t, is_last, path->scores + t);
     }
     if (!status && search.num_tokens)
         status = trace_back(&search, x.rows, pruning->acoustic_scale, path);

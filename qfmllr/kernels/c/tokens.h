@@ -8,10 +8,12 @@
 enum { OUT_OF_MEMORY = -1, NEGATIVE_CYCLE = 1 };
 enum { HALVINGS = 8 }; /* of the interval in which a cutoff is sought */
 enum { WIDEST = 8 };   /* min_active widens the beam by at most this factor */
+enum { AHEAD = 6 };    /* tokens; the arcs of a large graph are prefetched this far ahead */
 
 typedef struct {
     float acoustic_scale, beam;
     int min_active, max_active;
+    float most_gain; /* in log-likelihood, that one frame is taken to give over the best token */
     const int32_t *guide; /* the pdf of each frame on an earlier path, or NULL */
     float guided_beam;
 } Pruning;
@@ -59,6 +61,7 @@ typedef struct {
     idx num_tokens;
     int32_t *queues[2]; /* states whose epsilons are yet to be followed */
     uint8_t *queued;
+    float edge; /* the cutoff that made the tokens, counted from the best one's cost */
     Trail trail;
     double cost; /* the total subtracted from the tokens' costs */
 } Search;
@@ -66,7 +69,7 @@ typedef struct {
 static int open_search(Search *search, const Network *net) {
     idx room =
         net->states + 16; /* lists are written one past their end, and read in whole vectors */
-    *search = (Search){.net = net, .slots = calloc(room, sizeof(Slot) + 1)};
+    *search = (Search){.net = net, .edge = INFINITY, .slots = calloc(room, sizeof(Slot) + 1)};
     search->tokens = malloc(room * (sizeof(Token) + 4 * sizeof(int32_t)));
     if (!search->slots || !search->tokens) return 0;
     search->queued = (uint8_t *)(search->slots + room);
@@ -83,15 +86,28 @@ static void close_search(Search *search) {
     free(search->trail.steps);
 }
 
+/* Forget the arrivals beyond `limit`. In a decoding graph that is most of them. */
+INLINE void drop_arrivals(Search *search, float limit) {
+    int32_t *reached = search->reached;
+    idx count = 0;
+    for (idx i = 0; i < search->num_reached; i++) {
+        int32_t state = reached[count] = reached[i];
+        int is_kept = search->costs[i] <= limit;
+        search->slots[state].best &= -(Arrival)is_kept;
+        count += is_kept;
+    }
+    search->num_reached = count;
+}
+
 /* Follow epsilon arcs, in rounds, while costs improve and stay within `limit`. */
 static int follow_epsilons(Search *search, float limit) {
     const Network *net = search->net;
     Slot *slots = search->slots;
     idx waiting = 0;
+    drop_arrivals(search, limit);
     for (idx i = 0; i < search->num_reached; i++) {
         idx state = search->queues[0][waiting] = search->reached[i];
-        waiting +=
-            (search->costs[i] <= limit) & (net->bounds[2 * state + 1] < net->bounds[2 * state + 2]);
+        waiting += net->bounds[2 * state + 1] < net->bounds[2 * state + 2];
     }
     for (idx round = 0; waiting; round++) {
         if (round > search->num_reached)

@@ -5,6 +5,9 @@ emitting arcs, drops those beyond a cutoff, and follows epsilon arcs within the 
 
 A beam is wide because the right path may lag behind the best token for a while. An earlier path
 through the same graph can be a guide: it shows that lag, so a narrow beam beyond it is enough.
+
+In a decoding graph, most arcs cost so much that no acoustic score could bring their tokens back
+within the cutoff. Given the most that a frame may gain on the best token, they are not scored.
 """
 
 from typing import NamedTuple
@@ -14,7 +17,8 @@ import numpy as np
 from qfmllr.arrays import Array, Triple, offsets_of, runs
 from qfmllr.kernels.twins.frames import log_likelihoods
 
-Pruning = tuple[float, float, int, int]  # acoustic scale, beam, least and most tokens to keep
+# Acoustic scale, beam, least and most tokens to keep, and the most that one frame may gain.
+Pruning = tuple[float, float, int, int, float]
 Found = tuple[bytes, bool, float, float]  # int32 (word, frame)s, complete, graph and acoustic costs
 
 _HALVINGS = 8  # of the interval in which a cutoff is sought
@@ -154,16 +158,19 @@ def best_path(
     `fixed` is a (T,) int32 mask of frames, and the (pdfs,) log-likelihoods that those have.
     `guide` is the (T,) pdfs of an earlier path or None, and the beam beyond that path.
     """
-    acoustic_scale, beam, min_active, max_active = pruning
+    acoustic_scale, beam, min_active, max_active, most_gain = pruning
     guide_pdfs, guided_beam = guide
     none = np.array([-1])
     start = _Tokens(np.array([net.start]), np.zeros(1, np.float32), none, none)
-    history, removed = [_closure(net, start, _LARGEST)], 0.0
+    history, removed, edge = [_closure(net, start, _LARGEST)], 0.0, np.inf
     for t in range(len(x)):
         if t % _BLOCK == 0:
             block = x[t : t + _BLOCK]
             scores = log_likelihoods(model, block) if model else block
         tokens = _advanced(net, history[-1], net.emitting)
+        is_near = tokens.costs <= np.float64(edge + acoustic_scale * most_gain)
+        if t < len(x) - 1 and is_near.any():
+            tokens = tokens.where(is_near)
         own = fixed[1] if fixed and fixed[0][t] else scores[t % _BLOCK]
         acoustic = np.float32(acoustic_scale) * own[net.pdfs[tokens.arcs]]
         tokens = tokens._replace(costs=tokens.costs - acoustic).recombined(tokens.arcs)
@@ -176,7 +183,7 @@ def best_path(
             if lag < _WIDEST * beam:
                 limits = float(lag + guided_beam), 0, max_active
         limit = _LARGEST if t == len(x) - 1 else _cutoff(tokens.costs, *limits)
-        tokens = _closure(net, tokens, limit)
+        tokens, edge = _closure(net, tokens, limit), limit - float(best)
         history.append(tokens._replace(costs=tokens.costs - best))
         removed += float(best)
 

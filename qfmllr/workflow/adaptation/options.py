@@ -34,7 +34,7 @@ class PassOptions(Settings):
     passes: int = setting(
         -1,
         "Number of estimates, each followed by a search.",
-        shown_default="1 to align, 2 to decode",
+        shown_default="1 to align, 3 to decode",
     )
     per_utterance: bool = setting(False, "A transform for each utterance, not for each speaker.")
     cdf_strength: float = setting(0.5, "For cdf: how far a map goes; the paper's is 1.", low=0)

@@ -15,12 +15,8 @@ class SearchOptions(Settings):
         "The weight of log-likelihoods.",
         shown_default="0.1 to align, or 0.083333 with an MFA model; 0.0667 to decode",
     )
-    beam: float = setting(
-        -1.0, "Beam of the final pass.", shown_default="10 to align, 13 to decode"
-    )
-    max_active: int = setting(
-        -1, "Maximum active states in the final pass.", shown_default="2000 to align, 600 to decode"
-    )
+    beam: float = setting(-1.0, "Beam of the final pass.", shown_default="10")
+    max_active: int = setting(-1, "Maximum active states in the final pass.", shown_default="2000")
     repair: bool = setting(
         True, "Align doubtful utterances again, with room for wrong or missing text."
     )
@@ -34,11 +30,15 @@ class SearchOptions(Settings):
 
 @dataclass(frozen=True)
 class Limits(Settings):
-    """Those of the final pass. These defaults are for decoding, if there is no decode.conf."""
+    """Those of the final pass. These defaults are for decoding, if there is no decode.conf.
+
+    Many states are needed only where a word starts. So a narrow beam with room for many states
+    makes fewer errors, in the same time, than a wide beam with room for few.
+    """
 
     acoustic_scale: float = setting(0.0667, "The weight of log-likelihoods.", low=1e-3)
-    beam: float = setting(13.0, "Beam of the search.", low=0.1)
-    max_active: int = setting(600, "Maximum active states per frame.", low=1)
+    beam: float = setting(10.0, "Beam of the search.", low=0.1)
+    max_active: int = setting(2000, "Maximum active states per frame.", low=1)
 
     def overridden_by(self, options: SearchOptions) -> "Limits":
         return Limits(

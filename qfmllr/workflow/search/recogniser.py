@@ -20,9 +20,14 @@ from qfmllr.workflow.search.searcher import Searcher
 from qfmllr.workflow.system import System
 from qfmllr.workflow.system.decoding_graph import read_decoding_graph
 
+# Where few states are active, a wider beam costs little. So a search keeps at least a tenth of
+# --max-active, within this range.
+_MIN_ACTIVE = 20, 200
+_MOST_GAIN = 7.5  # see Beam
+
 
 class Recogniser(Searcher):
-    decodes, silence_weight, usual_passes = True, 0.01, 2
+    decodes, silence_weight, usual_passes = True, 0.01, 3
 
     def __init__(self, system: System, path: str, options: SearchOptions):
         graph, self._words = read_decoding_graph(path, system.transitions, system.phones)
@@ -31,8 +36,9 @@ class Recogniser(Searcher):
         if os.path.exists(config := f"{path}/decode.conf"):
             (limits,) = read_settings(config, [Limits], ignored=("verbose", "num-threads"))
         limits = limits.overridden_by(options)
-        self._search = Search(graph, system.transitions, system.gmm.num_pdfs, limits.acoustic_scale)
-        self._beam = Beam(limits.beam, limits.max_active)
+        self.search = Search(graph, system.transitions, system.gmm.num_pdfs, limits.acoustic_scale)
+        min_active = min(max(limits.max_active // 10, _MIN_ACTIVE[0]), _MIN_ACTIVE[1])
+        self._beam = Beam(limits.beam, limits.max_active, min_active, _MOST_GAIN)
         self._rough_beam = self._beam.narrowed()
 
         places = [path, *filter(None, [recipe.find_lang(system.path)])]
@@ -53,7 +59,7 @@ class Recogniser(Searcher):
     def path(
         self, transcript: Transcript | None, scores: Scores, rough: bool, workers: Workers
     ) -> Path | None:
-        return self._search.best_path(scores, self._rough_beam if rough else self._beam)
+        return self.search.best_path(scores, self._rough_beam if rough else self._beam)
 
     def hypothesis(self, path: Path) -> list[str]:
         return [self._words[number] for number in path.words.tolist()]

@@ -15,7 +15,7 @@ from qfmllr.workflow.search.options import Limits
 from qfmllr.workflow.search.searcher import Searcher
 from qfmllr.workflow.system import System
 
-_MAX_ACTIVE = 300
+_BEAM, _ROUGH_BEAM = Beam(13.0, max_active=300), Beam(10.4, max_active=75)
 
 
 class WordLoop(Searcher):
@@ -32,10 +32,8 @@ class WordLoop(Searcher):
         self._entries = [str(word.entry) for word in transcript.words]
         graph = transcript.graph._replace(arcs=transcript.graph.arcs.copy())
         graph.costs[(graph.outputs > 0) & (graph.outputs != PAUSE)] += np.log(len(entries))
-        limits = Limits()
         model = system.transitions, system.gmm.num_pdfs
-        self._search = Search(with_jumps(graph, 0.0), *model, limits.acoustic_scale)
-        self._beam = Beam(limits.beam, _MAX_ACTIVE)
+        self._search = Search(with_jumps(graph, 0.0), *model, Limits().acoustic_scale)
 
     def transcript(self, text: str | None, seen: list[Word]) -> None:
         return None
@@ -43,7 +41,7 @@ class WordLoop(Searcher):
     def path(
         self, transcript: Transcript | None, scores: Scores, rough: bool, workers: Workers
     ) -> Path | None:
-        return self._search.best_path(scores, self._beam.narrowed() if rough else self._beam)
+        return self._search.best_path(scores, _ROUGH_BEAM if rough else _BEAM)
 
     def hypothesis(self, path: Path) -> list[str]:
         return [self._entries[label - 1] for label in path.words.tolist() if label != PAUSE]
