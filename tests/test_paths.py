@@ -31,7 +31,7 @@ def test_phone_edges(module, ids, expected):
 @pytest.mark.parametrize("size", [1, 7, 500])
 def test_window_means(module, size):
     rng = np.random.default_rng(size)
-    scores, kinds = rng.normal(size=90).astype("f"), rng.integers(3, size=90, dtype=np.uint8)
+    scores, kinds = rng.normal(size=90).astype("f"), rng.integers(3, size=90, dtype=np.int32)
     values = np.where(kinds == 0, np.maximum(scores, -1), 2.5)[kinds != 1]
     window = min(size, len(values))
     expected = np.convolve(values, np.ones(window) / window, "valid")
@@ -40,3 +40,10 @@ def test_window_means(module, size):
     np.testing.assert_allclose(out[: len(expected)], expected, atol=1e-6)
     assert count == len(values) and lowest == pytest.approx(expected.min())
     assert module.window_means(scores, kinds, (np.inf,) * 3, -1, size, out) == (0, np.inf)
+
+
+def test_look_up_equals_indexing_and_checks_its_ids():
+    table, ids = np.array([5, -7, 9], np.int32), np.array([2, 0, 1, 2], np.int32)
+    assert kernels.look_up(table, ids).tolist() == [9, 5, -7, 9]
+    with pytest.raises((ValueError, IndexError)):
+        kernels.look_up(table, ids + 1)

@@ -213,7 +213,7 @@ class Adapter:
             transform,
             found.path.alignment,
             in_seconds(found.words),
-            in_seconds(passes.searcher.named_phones(found.phones)),
+            in_seconds(list(zip(*passes.searcher.named_phones(found.phones), strict=True))),
             before / len(feats),
             found.path.log_likelihood / len(feats),
         )

@@ -26,7 +26,7 @@ _LOWEST_PER_DIM = -0.5  # so that one wild frame cannot condemn a window
 
 class FrameScores(NamedTuple):
     scores: Array  # (T,) float32
-    kinds: Array  # (T,) uint8
+    kinds: Array  # (T,) int32
 
 
 def stretches(mask: Array) -> list[tuple[int, int]]:

@@ -12,7 +12,7 @@ from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi import lang
 from qfmllr.io.word_lines import WordLines, read_utf8
 from qfmllr.kernels.definitions import PAUSE
-from qfmllr.kernels.paths import phone_edges
+from qfmllr.kernels.paths import look_up, phone_edges
 from qfmllr.model.lexicon import SILENCE
 from qfmllr.model.transitions import TransitionModel
 
@@ -50,9 +50,9 @@ class PhoneSplitter:
         if not len(ids):
             return Intervals(ids, ids, ids)
         edges = np.empty(len(ids) + 1, np.int32)
-        edges = edges[: phone_edges(ids, self._table, edges)].astype(np.intp)
+        edges = edges[: phone_edges(ids, self._table, edges)].copy()
         starts = edges[:-1]
-        return Intervals(self._phone_of.take(ids.take(starts)), starts, edges[1:])
+        return Intervals(look_up(self._phone_of, look_up(ids, starts)), starts, edges[1:])
 
 
 def transcript_intervals(labels: Array, frames: Array, num_frames: int) -> Intervals:

@@ -1,7 +1,9 @@
 """CTM files: a line for each word or phone, with its utterance, channel, start and duration."""
 
-from collections.abc import Iterable, Mapping
+import operator
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
+from itertools import repeat
 
 _MOST_KEPT = 4000  # frames
 
@@ -29,7 +31,11 @@ def time_texts(frame_shift: float) -> Mapping[int, str]:
     return _Times(frame_shift)
 
 
-def ctm_lines(key: str, spans: Iterable[tuple[str, int, int]], frame_shift: float) -> str:
-    """From (name, first frame, frame after the last). Times count from the utterance's start."""
-    text = time_texts(frame_shift)
-    return "".join([f"{key} 1 {text[a]} {text[b - a]} {name}\n" for name, a, b in spans])
+def ctm_lines(
+    key: str, names: Iterable[str], starts: Sequence[int], ends: Sequence[int], frame_shift: float
+) -> str:
+    """`ends` are the frames after the last. Times count from the utterance's start."""
+    text = time_texts(frame_shift).__getitem__
+    durations = map(text, map(operator.sub, ends, starts))
+    fields = zip(repeat(f"{key} 1"), map(text, starts), durations, names)
+    return "\n".join([*map(" ".join, fields), ""])

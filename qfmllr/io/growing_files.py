@@ -2,16 +2,15 @@
 
 import contextlib
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from qfmllr.errors import QfmllrError
-from qfmllr.io.files import put_object
 from qfmllr.io.kaldi.objects import to_bytes
-from qfmllr.io.kaldi.tokens import Codec
+from qfmllr.io.kaldi.tokens import Codec, Encoder
 
-_BUFFER_BYTES = 1 << 20
+_BUFFER_BYTES = 1 << 16  # most matrices of features are larger, and are written without a copy
 
 
 class GrowingFiles:
@@ -19,42 +18,44 @@ class GrowingFiles:
 
     def __init__(self, folder: Path, sizes: Mapping[str, int]):
         self._folder, self._files = folder, dict[str, BinaryIO]()
+        self._sizes = dict(sizes)
         for name, size in sizes.items():
             if not (folder / name).is_file() or (folder / name).stat().st_size < size:
                 raise QfmllrError(f"'{folder / name}' has lost data since the run was stopped")
             os.truncate(folder / name, size)
             self._files[name] = open(folder / name, "ab", _BUFFER_BYTES)  # noqa: SIM115
 
-    @contextlib.contextmanager
-    def _writing(self, name: str) -> Iterator[BinaryIO]:
+    def _failure(self, name: str, error: OSError) -> QfmllrError:
+        return QfmllrError(f"cannot write '{self._folder / name}': {error.strerror}")
+
+    def write_bytes(self, name: str, data: bytes | memoryview) -> None:
         try:
             if name not in self._files:
                 self._files[name] = open(self._folder / name, "wb", _BUFFER_BYTES)  # noqa: SIM115
-            yield self._files[name]
+            self._sizes[name] = self._sizes.get(name, 0) + self._files[name].write(data)
         except OSError as error:
-            raise QfmllrError(f"cannot write '{self._folder / name}': {error.strerror}") from None
-
-    def write_bytes(self, name: str, data: bytes) -> None:
-        with self._writing(name) as file:
-            file.write(data)
+            raise self._failure(name, error) from None
 
     def write_text(self, name: str, text: str) -> None:
         self.write_bytes(name, to_bytes(text))
 
     def write_entry(self, name: str, key: str, codec: Codec[Any], value: Any, binary: bool) -> int:
         """Add to an archive. The result is the offset that an scp file needs."""
-        with self._writing(name) as file:
-            file.write(to_bytes(key) + b" ")
-            offset = file.tell()
-            put_object(file, codec, value, binary)
+        self.write_text(name, f"{key} ")
+        offset, encoder = self._sizes[name], Encoder(binary)
+        codec.write(encoder, value)
+        for part in encoder.parts:
+            self.write_bytes(name, part)
         return offset
 
     def flush(self) -> dict[str, int]:
         """The size of each file, which is on the disk afterwards."""
-        for name in self._files:
-            with self._writing(name) as file:
+        for name, file in self._files.items():
+            try:
                 file.flush()
-        return {name: file.tell() for name, file in self._files.items()}
+            except OSError as error:
+                raise self._failure(name, error) from None
+        return dict(self._sizes)
 
     def close(self) -> None:
         """What was not flushed may be lost."""

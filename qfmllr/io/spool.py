@@ -1,16 +1,19 @@
 """Storage for what must be read again but may not fit in memory."""
 
-import contextlib
+import errno
 import os
 import pickle
 from collections.abc import Callable, Iterator
 from typing import IO, Any, Generic, TypeVar
+
+import numpy as np
 
 from qfmllr.errors import QfmllrError
 
 T = TypeVar("T")
 
 MEMORY_BYTES = 24 << 20
+_LARGE_ARRAY_BYTES, _MOST_LARGE_ARRAYS = 1 << 14, 64
 
 
 def _size_of(item: Any) -> int:
@@ -27,6 +30,33 @@ def _temporary_file() -> IO[bytes]:
     return tempfile.TemporaryFile(dir=folder if os.access(folder, os.W_OK) else None)
 
 
+def _pickled(item: Any) -> list[memoryview]:
+    """The item's large arrays, which are not copied, and then the pickle of the rest."""
+    parts: list[memoryview] = []
+
+    def stays_inside(buffer: pickle.PickleBuffer) -> bool:
+        view = buffer.raw()
+        is_inside = len(view) < _LARGE_ARRAY_BYTES or len(parts) == _MOST_LARGE_ARRAYS
+        if not is_inside:
+            parts.append(view)
+        return is_inside
+
+    rest = pickle.dumps(item, protocol=5, buffer_callback=stays_inside)
+    return [*parts, memoryview(rest)]
+
+
+def _transfer(call: Callable[..., int], file: IO[bytes], parts: list[memoryview], at: int) -> None:
+    """os.preadv or os.pwritev, repeated if it does only some of the bytes."""
+    while parts:
+        if not (count := call(file.fileno(), parts, at)):
+            raise OSError(errno.EIO, os.strerror(errno.EIO))
+        at += count
+        while parts and count >= len(parts[0]):
+            count, parts = count - len(parts[0]), parts[1:]
+        if parts:
+            parts = [parts[0][count:], *parts[1:]]
+
+
 class Spool(Generic[T]):
     """A list that moves to a nameless file in TMPDIR once it outgrows MEMORY_BYTES.
 
@@ -41,31 +71,35 @@ class Spool(Generic[T]):
         self._held: list[T] = []
         self._room = MEMORY_BYTES
         self._file: IO[bytes] | None = None
-        self._ends = [0]
+        self._places: list[tuple[int, ...]] = []  # in the file: a start, and the size of each part
+        self._end = 0
 
     def append(self, item: T) -> None:
         self._room -= self._size_of(item)
         if self._room >= 0 or not self._held:
             self._held.append(item)
             return
+        parts = _pickled(item)
         try:
             self._file = self._file or _temporary_file()
-            pickle.dump(item, self._file, protocol=5)
-            self._file.flush()
+            _transfer(os.pwritev, self._file, parts, self._end)
         except OSError as error:
             raise QfmllrError(
                 f"cannot write a temporary file: {error.strerror}; point TMPDIR at more space"
             ) from None
-        self._ends.append(self._file.tell())
+        self._places.append((self._end, *map(len, parts)))
+        self._end += sum(map(len, parts))
 
     def __len__(self) -> int:
-        return len(self._held) + len(self._ends) - 1
+        return len(self._held) + len(self._places)
 
     def __getitem__(self, index: int) -> T:
         if index < len(self._held) or self._file is None:
             return self._held[index]
-        start, end = self._ends[index - len(self._held) : index - len(self._held) + 2]
-        item: T = pickle.loads(os.pread(self._file.fileno(), end - start, start))
+        start, *sizes = self._places[index - len(self._held)]
+        parts = [np.empty(size, np.uint8).data for size in sizes]
+        _transfer(os.preadv, self._file, parts, start)
+        item: T = pickle.loads(parts[-1], buffers=parts[:-1])
         return item
 
     def __iter__(self) -> Iterator[T]:
@@ -73,5 +107,4 @@ class Spool(Generic[T]):
 
     def __del__(self) -> None:
         if self._file:
-            with contextlib.suppress(OSError):  # closing retries a write that has been reported
-                self._file.close()
+            self._file.close()

@@ -105,3 +105,14 @@ class GaussPosteriors(NamedTuple):
     @property
     def num_frames(self) -> int:
         return len(self.offsets) - 1
+
+
+_SHORT = Posteriors.from_alignment(np.zeros(4096, np.int32))
+_SHORT.offsets.flags.writeable = _SHORT.weights.flags.writeable = False
+
+
+def one_per_frame(ids: Array) -> Posteriors:
+    """`from_alignment` for (T,) int32 ids. Short ones share their read-only offsets and weights."""
+    if len(ids) > len(_SHORT.ids):
+        return Posteriors.from_alignment(ids)
+    return Posteriors(_SHORT.offsets[: len(ids) + 1], ids, _SHORT.weights[: len(ids)])

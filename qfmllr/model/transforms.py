@@ -35,19 +35,29 @@ def checked_affine(transform: Array, dim: int, invertible: bool = True) -> Array
     return transform.astype(np.float64)
 
 
+class PreparedTransform:
+    """A linear (n, d) or affine (n, d + 1) transform, laid out once for many utterances."""
+
+    def __init__(self, transform: Array, dim: int):
+        rows, cols = transform.shape
+        if cols not in (dim, dim + 1):
+            raise QfmllrError(
+                f"the transform is {rows} x {cols}, but the features have dimension {dim}"
+            )
+        self._out_dim, self._weights = rows, np.zeros((dim + 1, round_up(rows, 16)), np.float32)
+        self._weights[:cols, :rows] = transform.T
+        self._mean, self._scale = np.zeros(dim, np.float32), np.ones(dim, np.float32)
+
+    def __call__(self, feats: Array) -> Array:
+        """(T, n) float32 from (T, d) features. The kernel is faster than BLAS."""
+        feats = np.ascontiguousarray(feats, np.float32)
+        return splice_transform(feats, self._mean, self._scale, 0, self._weights, self._out_dim)
+
+
 def apply_transform(transform: Array, feats: Array) -> Array:
     """(T, n) float32 from (T, d) features and a linear (n, d) or affine (n, d + 1) transform."""
-    feats, transform = np.ascontiguousarray(feats, np.float32), np.asarray(transform)
-    dim = feats.shape[1]
-    if transform.shape[1] not in (dim, dim + 1):
-        rows, cols = transform.shape
-        raise QfmllrError(
-            f"the transform is {rows} x {cols}, but the features have dimension {dim}"
-        )
-    weights = np.zeros((dim + 1, round_up(len(transform), 16)), np.float32)
-    weights[: transform.shape[1], : len(transform)] = transform.T
-    mean, scale = np.zeros(dim, np.float32), np.ones(dim, np.float32)
-    return splice_transform(feats, mean, scale, 0, weights, len(transform))  # faster than BLAS
+    feats = np.ascontiguousarray(feats, np.float32)
+    return PreparedTransform(np.asarray(transform), feats.shape[1])(feats)
 
 
 def log_det(transform: Array, dim: int | None = None) -> float:

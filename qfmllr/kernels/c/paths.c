@@ -40,7 +40,7 @@ FUNCTION(phone_edges) {
 }
 
 /* `out` first holds the running sums of the values that count, and then their windows' means. */
-static PyObject *window_means(const float *scores, const uint8_t *kinds, idx frames,
+static PyObject *window_means(const float *scores, const uint32_t *kinds, idx frames,
                               const float stand_ins[3], float floor, idx size, double *out) {
     idx count = 0;
     out[0] = 0;
@@ -63,7 +63,7 @@ FUNCTION(window_means) {
     float stand_ins[3], floor;
     Py_ssize_t size;
     PARSE("OO(fff)fnO", &o[0], &o[1], THREE(stand_ins), &floor, &size, &o[2]);
-    Array scores = array(&call, o[0], 'f', 1, 0), kinds = array(&call, o[1], 'B', 1, 0);
+    Array scores = array(&call, o[0], 'f', 1, 0), kinds = array(&call, o[1], 'i', 1, 0);
     Array out = array(&call, o[2], 'd', 1, WRITE);
     shaped(&call, kinds, scores.shape[0], 0, 0);
     shaped(&call, out, scores.shape[0] + 1, 0, 0);
@@ -71,4 +71,15 @@ FUNCTION(window_means) {
     DONE(window_means(scores.data, kinds.data, scores.shape[0], stand_ins, floor, size, out.data));
 }
 
-MODULE(_paths, 1, METHOD(phone_edges), METHOD(window_means))
+FUNCTION(look_up) {
+    PyObject *o[3];
+    PARSE("OOO", THREE(o));
+    Array table = array(&call, o[0], 'i', 1, 0), ids = indices(&call, o[1], table.shape[0]);
+    Array out = array(&call, o[2], 'i', 1, WRITE);
+    shaped(&call, out, ids.shape[0], 0, 0);
+    const int32_t *values = table.data, *at = ids.data;
+    for (idx t = 0; call.ok && t < ids.shape[0]; t++) ((int32_t *)out.data)[t] = values[at[t]];
+    DONE(NONE);
+}
+
+MODULE(_paths, 2, METHOD(phone_edges), METHOD(window_means), METHOD(look_up))

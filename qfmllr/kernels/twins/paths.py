@@ -32,7 +32,7 @@ def window_means(
 ) -> tuple[int, float]:
     """The mean of each run of `size` values; if there are fewer values, the mean of all.
 
-    A frame's value is the stand-in of its (uint8) kind. NaN means its own score, but no less than
+    A frame's value is the stand-in of its (int32) kind. NaN means its own score, but no less than
     `floor`; infinity leaves the frame out. The means go to the start of the (T + 1,) `out`. The
     results are the number of values, and the lowest mean.
     """
@@ -43,3 +43,8 @@ def window_means(
     sums = np.append(0, np.cumsum(values, dtype=np.float64))
     means = out[: len(sums) - size] = (sums[size:] - sums[:-size]) / size
     return len(values), float(means.min())
+
+
+def look_up(table: Array, ids: Array, out: Array) -> None:
+    """out[t] = table[ids[t]], all int32."""
+    out[:] = table[ids]

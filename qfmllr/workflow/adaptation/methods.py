@@ -13,7 +13,7 @@ from qfmllr.adapt.qfmllr import Qfmllr, QuickOptions
 from qfmllr.adapt.speech import Batch, rebatched
 from qfmllr.arrays import Array
 from qfmllr.io.spool import Spool
-from qfmllr.model.posteriors import Posteriors
+from qfmllr.model.posteriors import Posteriors, one_per_frame
 from qfmllr.tables.workers import Workers
 from qfmllr.workflow.adaptation.options import METHOD_NAMES, PassOptions
 from qfmllr.workflow.adaptation.utterances import Adaptation
@@ -35,10 +35,12 @@ class AlignedFrames(NamedTuple):
         if stride == 1:
             return self
         ignored = None if self.ignored is None else self.ignored[::stride]
-        return AlignedFrames(self.feats[::stride].copy(), self.alignment[::stride], ignored)
+        return AlignedFrames(self.feats[::stride].copy(), self.alignment[::stride].copy(), ignored)
 
     def batch(self) -> Batch:
-        weights = None if self.ignored is None else (~self.ignored).astype(np.float32)
+        if self.ignored is None:
+            return Batch(self.feats, one_per_frame(self.alignment))
+        weights = (~self.ignored).astype(np.float32)
         return Batch(self.feats, Posteriors.from_alignment(self.alignment, weights))
 
 

@@ -1,6 +1,7 @@
 """One speaker's passes: search, estimate an adaptation from the paths, and search again with it."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
@@ -202,9 +203,8 @@ class _OwnerPasses:
             review.repair(self._model)
             self._estimate(review.doubted)
         if not self.adaptation.estimate.updated and review.doubted_share == 1:
-            self.adaptation = self.adaptation._replace(
-                estimate=self._methods.unchanged("too little speech fits its transcripts").estimate
-            )
+            unchanged = self._methods.unchanged("too little speech fits its transcripts")
+            self.adaptation = replace(self.adaptation, estimate=unchanged.estimate)
 
     def _reviewed(self, review: Review, index: int) -> Found | None:
         """With its likelihood under the last estimate."""

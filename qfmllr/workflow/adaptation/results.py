@@ -118,8 +118,9 @@ class Results:
         key, found, files, shift = outcome.key, outcome.after, self._files, self._shift
         self._put("ali.ark", key, INT_VECTOR, found.path.alignment)
         phones = self._searcher.named_phones(found.phones)
-        files.write_text("phones.ctm", ctm_lines(key, phones, shift))
-        files.write_text("words.ctm", ctm_lines(key, (span[:3] for span in found.words), shift))
+        files.write_text("phones.ctm", ctm_lines(key, *phones, shift))
+        words, starts, ends, _ = zip(*found.words, strict=True) if found.words else ((),) * 4
+        files.write_text("words.ctm", ctm_lines(key, words, starts, ends, shift))
         if self._searcher.decodes:
             files.write_entry("hyp.txt", key, TOKENS, self._searcher.hypothesis(found.path), False)
         if verdict := found.verdict:

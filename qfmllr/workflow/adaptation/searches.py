@@ -4,7 +4,8 @@ from qfmllr import kernels
 from qfmllr.arrays import Array
 from qfmllr.asr.intervals import PhoneSplitter
 from qfmllr.asr.search import Path
-from qfmllr.model.posteriors import Posteriors
+from qfmllr.kernels.paths import look_up
+from qfmllr.model.posteriors import one_per_frame
 from qfmllr.tables.workers import Workers
 from qfmllr.workflow.adaptation.utterances import Found, Searchable, either
 from qfmllr.workflow.search.judge import Judge
@@ -44,7 +45,7 @@ class Searches:
 
     def rescored(self, model: SpeakerModel, feats: Array, path: Path) -> Path:
         """The same path, with its log-likelihood under `model`."""
-        pdfs = Posteriors.from_alignment(self._pdf_of.take(path.alignment))
+        pdfs = one_per_frame(look_up(self._pdf_of, path.alignment))
         total = kernels.log_likelihood(model.model.gmm.arrays, model.scores(feats).frames, pdfs)
         return path._replace(log_likelihood=total + len(feats) * model.log_det, frame_scores=None)
 
@@ -64,7 +65,7 @@ class Searches:
         silenced = either(utterance.no_sound, untranscribed)
         scores = model.scores(utterance.feats, silenced)
         if guide:
-            scores = scores._replace(guide=self._pdf_of.take(guide.alignment))
+            scores = scores._replace(guide=look_up(self._pdf_of, guide.alignment))
         path = self._searcher.path(transcript, scores, False, workers)
         if path is None:
             return None

@@ -169,7 +169,7 @@ class TextGrids:
         in_word = bytearray(len(times))
         for word in words:
             in_word[word.start : word.end] = b"\1" * (word.end - word.start)
-        named = self._searcher.named_phones(utterance.phones)
+        named = list(zip(*self._searcher.named_phones(utterance.phones), strict=True))
         phones = [
             interval(self._plain_names.get(name, name), start, end)
             for number, (name, start, end) in zip(utterance.phones.labels, named, strict=True)

@@ -1,5 +1,7 @@
 """A speaker's utterances on their way through the passes."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +14,7 @@ from qfmllr.asr.search import Path
 from qfmllr.asr.words import Word
 from qfmllr.io.spool import Spool
 from qfmllr.model.results import FeatureTransforms, ModelTransforms
-from qfmllr.model.transforms import apply_transform
+from qfmllr.model.transforms import PreparedTransform
 from qfmllr.model.verdict import Verdict
 from qfmllr.workflow.search.alignment import Transcript
 
@@ -72,7 +74,8 @@ class Failure(NamedTuple):
     cause: str
 
 
-class Adaptation(NamedTuple):
+@dataclass(frozen=True)
+class Adaptation:
     """What the methods found for a speaker, or for an utterance that has a transform of its own."""
 
     estimate: Estimate[FeatureTransforms]  # it counts as updated if any method changed something
@@ -83,6 +86,10 @@ class Adaptation(NamedTuple):
     def transform(self) -> Array:
         """(d, d + 1) float32."""
         return self.estimate.transforms.matrices[0].astype(np.float32)
+
+    @cached_property
+    def prepared(self) -> PreparedTransform:
+        return PreparedTransform(self.transform, len(self.transform))
 
 
 def either(first: Array | None, second: Array | None) -> Array | None:
@@ -145,5 +152,5 @@ class AdaptedSpeaker:
     def adapted(self, outcome: Outcome) -> tuple[InputUtterance, Array]:
         """An outcome's input, and its (T, d) adapted features."""
         utterance = self.utterances[outcome.place]
-        transform = self.adaptations[self.owner_of(outcome.key)].transform
-        return utterance, apply_transform(transform, utterance.feats)
+        adaptation = self.adaptations[self.owner_of(outcome.key)]
+        return utterance, adaptation.prepared(utterance.feats)

@@ -10,6 +10,7 @@ from qfmllr.asr import doubt
 from qfmllr.asr.doubt import FrameScores, ScoreLimits, stretches
 from qfmllr.asr.intervals import WordSpan, transcript_intervals
 from qfmllr.asr.search import Path, Scores
+from qfmllr.kernels.paths import look_up
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.merging import merged_by_group
 from qfmllr.model.transitions import TransitionModel
@@ -49,16 +50,16 @@ class Judge:
         """`gmm` is the model of the final search, before any speaker's adaptation."""
         self._pdf_of, self._shift = transitions.pdf_of, frame_shift
         self.background = background_of(gmm)
-        self._kind_of = np.full(len(self._pdf_of), doubt.SPEECH, np.uint8)
+        self._kind_of = np.full(len(self._pdf_of), doubt.SPEECH, np.int32)
         self._kind_of[np.isin(transitions.phone_of, silence_phones)] = doubt.NOT_JUDGED
         self._kind_of[transitions.phone_of == min(silence_phones)] = doubt.PAUSE
 
     def frame_scores(self, transcript: Transcript, path: Path, scores: Scores) -> FrameScores:
         on_path = path.frame_scores
         if on_path is None:
-            on_path = scores.along(self._pdf_of.take(path.alignment))
+            on_path = scores.along(look_up(self._pdf_of, path.alignment))
         on_path = on_path - self.background.log_likelihoods(scores.frames)[:, 0]
-        kinds = self._kind_of.take(path.alignment)
+        kinds = look_up(self._kind_of, path.alignment)
         if scores.pauses:
             kinds[scores.pauses.frames] = doubt.NOT_JUDGED
         if any(word.entry is None for word in transcript.words):
@@ -112,11 +113,12 @@ class Judge:
 
 
 def _word_scores(frames: FrameScores, words: Sequence[WordSpan]) -> list[WordScore]:
-    sums = np.zeros(len(frames.scores) + 1)
-    np.cumsum(frames.scores, out=sums[1:], dtype=np.float64)
+    sums = np.empty(len(frames.scores) + 1)
+    sums[0] = 0
+    np.add.accumulate(frames.scores, dtype=np.float64, out=sums[1:])
     before, kinds, rows = sums.data, frames.kinds.data, []  # these index faster than arrays
     for word, start, end, _ in words:
-        mean = (before[end] - before[start]) / max(end - start, 1)
+        mean = (before[end] - before[start]) / (end - start or 1)
         rows.append(WordScore(word, start, end, mean if kinds[start] == doubt.SPEECH else None))
     return rows
 

@@ -28,6 +28,7 @@ class Searcher(ABC):
         if unknown := set(silence_phones) - set(system.transitions.topology):
             raise QfmllrError(f"'{system.path}' has no phone {min(unknown)} to count as silence")
         self.phone_names, self.silence_phones = phone_names, silence_phones
+        self._shown_names = {n: phone_names.get(n) or str(n) for n in system.transitions.topology}
         self.problems: set[str] = set()  # met while searching, and kept for `warnings`
 
     def words_of(self, text: str) -> list[Word]:
@@ -79,8 +80,7 @@ class Searcher(ABC):
     def warnings(self, tally: WordTally) -> Iterable[str]:
         """About all that has been searched. `tally` has the transcripts' words."""
 
-    def named_phones(self, phones: Intervals) -> list[tuple[str, int, int]]:
-        """Each with its first frame and the one after its last. Unnamed phones use their id."""
-        numbers, starts, ends = (column.tolist() for column in phones)
-        names = [self.phone_names.get(number) or str(number) for number in numbers]
-        return list(zip(names, starts, ends, strict=True))
+    def named_phones(self, phones: Intervals) -> tuple[list[str], list[int], list[int]]:
+        """Their names, their first frames, and the frames after their last."""
+        names = list(map(self._shown_names.__getitem__, phones.labels.tolist()))
+        return names, phones.starts.tolist(), phones.ends.tolist()

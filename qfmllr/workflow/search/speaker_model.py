@@ -9,7 +9,7 @@ from qfmllr.arrays import Array
 from qfmllr.asr.search import Pauses, Scores
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.merging import one_gaussian_per_pdf
-from qfmllr.model.transforms import apply_transform, log_det
+from qfmllr.model.transforms import PreparedTransform, log_det
 from qfmllr.model.transitions import TransitionModel
 
 
@@ -43,15 +43,15 @@ class SearchModel:
 
 class SpeakerModel(NamedTuple):
     model: SearchModel
-    transform: Array | None = None  # (d, d + 1) float32, for the features
+    transform: PreparedTransform | None = None  # for the features
     log_det: float = 0.0
 
     @classmethod
     def of(cls, model: SearchModel, transform: Array) -> "SpeakerModel":
-        return cls(model, transform.astype(np.float32), log_det(transform))
+        return cls(model, PreparedTransform(transform, model.gmm.dim), log_det(transform))
 
     def adapted(self, feats: Array) -> Array:
-        return feats if self.transform is None else apply_transform(self.transform, feats)
+        return feats if self.transform is None else self.transform(feats)
 
     def scores(self, feats: Array, silenced: Array | None = None, coarse: bool = False) -> Scores:
         """A search takes the frames of the (T,) mask `silenced` for a pause."""
