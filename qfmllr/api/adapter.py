@@ -175,7 +175,7 @@ class Adapter:
                 with located(key):
                     passes.features.add(cepstra, key, self._front_end.cepstra(scaled, seed=0), text)
             inputs = passes.features.utterances(cepstra, None, False)
-            speaker = passes.run("speaker", inputs, cepstra.num_frames)
+            speaker = passes.run("speaker", inputs)
         for key, cause in speaker.failures.items():
             raise QfmllrError(f"{key}: {cause}")
 

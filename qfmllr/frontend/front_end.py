@@ -1,6 +1,6 @@
 """The front end that a model was trained on: from samples to static features, and on to its own."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -9,9 +9,8 @@ import numpy as np
 
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
-from qfmllr.frontend.features import MfccOptions, cmvn_stats, mfcc
+from qfmllr.frontend.features import MfccOptions, mfcc
 from qfmllr.frontend.mfcc import KaldiAudioOptions, KaldiMfcc, KaldiMfccOptions, read_mfcc_config
-from qfmllr.frontend.pipeline import Pipeline
 from qfmllr.frontend.pitch import PitchOptions, append_pitch, compute_pitch
 from qfmllr.io.front_end_record import OWN
 from qfmllr.io.kaldi.config import read_settings
@@ -97,17 +96,3 @@ def with_recipes_pitch(cepstra: FrontEnd, config: str) -> FrontEnd:
     if (rate, framing.shift / rate) != (cepstra.rate, cepstra.framing.shift):
         raise QfmllrError(f"'{config}' and '{cepstra.source}' differ in sample rate or frame shift")
     return with_pitch(cepstra, framing, pitch)._replace(source=f"{cepstra.source}' with '{config}")
-
-
-def model_features(
-    pipeline: Pipeline, speaker: Iterable[Array], cmvn: Array | None = None
-) -> Iterable[Array]:
-    """Those of each of a speaker's utterances, one at a time. `speaker` is read twice.
-
-    The mean that is removed is their own, unless `cmvn` has statistics.
-    """
-    if pipeline.online:
-        return pipeline.apply_to_speaker(list(speaker))
-    if cmvn is None and pipeline.normalises:
-        cmvn = np.sum([cmvn_stats(feats) for feats in speaker], axis=0)
-    return pipeline.apply_to_each(speaker, cmvn)

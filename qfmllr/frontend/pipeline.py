@@ -184,10 +184,11 @@ class Pipeline:
         """`apply`, to some utterances of one dimension."""
         function = None
         for feats in utterances:
-            function = function or self._function(feats.shape[1], cmvn)
+            function = function or self.for_speaker(feats.shape[1], cmvn)
             yield function(feats)
 
-    def _function(self, dim: int, cmvn: Array | None) -> Callable[[Array], Array]:
+    def for_speaker(self, dim: int, cmvn: Array | None) -> Callable[[Array], Array]:
+        """`apply` with these statistics, for static features of this dimension."""
         if not self.accepts(dim):
             raise QfmllrError(f"static features of dimension {dim} do not fit {self.describe()}")
         num_cepstra = dim - self.num_pitch

@@ -16,7 +16,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _RESULTS_PER_THREAD = 4  # how far the other threads may run ahead of one slow item
-_GROUP_SECONDS, _LARGEST_GROUP = 0.02, 16
+_GROUP_SECONDS, _LARGEST_GROUP = 0.05, 32
 _SWITCH_INTERVAL = 1e-4  # seconds; Python's 5 ms would stall a thread whenever it leaves a kernel
 
 

@@ -59,9 +59,11 @@ class CorpusRun:
 
             self._population = population.Population(system, speech, options.passes)
 
-    def _adapt(self, speaker: str, workers: Workers) -> tuple[SpeakerResult, SpeakerRecord]:
+    def _adapt(
+        self, speaker: str, workers: Workers
+    ) -> tuple[SpeakerResult, SpeakerRecord, Workers]:
         result = self.speech.adapt(self._passes, speaker, workers)
-        return result, speaker_record(result, self.speech)
+        return result, speaker_record(result, self.speech), workers
 
     def _skip(self, key: str, cause: str) -> None:
         self._job.skip(self._corpus.name, key, cause)
@@ -143,8 +145,9 @@ class CorpusRun:
             job.show_progress(total=len(data.utterances))
             for record in finished:
                 self._count_finished(record)
-            for result, record in self.speech.map(self._adapt, list(data.spk2utt)[len(finished) :]):
-                results.add(result, record)
+            remaining = list(data.spk2utt)[len(finished) :]
+            for result, record, workers in self.speech.map(self._adapt, remaining):
+                results.add(result, record, workers)
                 progress.add(record)
                 self._count(record, result.speaker.words)
                 if population and self._first_round:

@@ -1,6 +1,6 @@
 """From one speaker's cepstra to the model's features: digital silence, CDF matching, the mean."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -9,11 +9,11 @@ import numpy as np
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.frontend.digital_silence import DigitalSilence
-from qfmllr.frontend.front_end import model_features
+from qfmllr.frontend.features import cmvn_stats
 from qfmllr.io.files import read_object
 from qfmllr.io.spool import Spool
 from qfmllr.workflow.adaptation.options import PassOptions
-from qfmllr.workflow.adaptation.utterances import InputUtterance
+from qfmllr.workflow.adaptation.utterances import InputUtterance, SpeakerInputs
 from qfmllr.workflow.search.speaker_model import SearchModel
 from qfmllr.workflow.system import System
 
@@ -28,6 +28,20 @@ class _Entry(NamedTuple):
     key: str
     text: str | None
     no_sound: Array | None
+    num_frames: int
+
+
+class _Cepstra:
+    """Those of a speaker's utterances, with their statistics for mean removal."""
+
+    def __init__(self) -> None:
+        self.by_utterance = Spool[Array]()
+        self.stats: Array | None = None
+
+    def append(self, cepstra: Array) -> None:
+        self.by_utterance.append(cepstra)
+        own = cmvn_stats(cepstra)
+        self.stats = own if self.stats is None else self.stats + own
 
 
 @dataclass
@@ -35,8 +49,7 @@ class SpeakerCepstra:
     """Digital silence is cut out, so that it reaches neither the mean nor the frames beside it."""
 
     entries: list[_Entry] = field(default_factory=list)
-    cepstra: Spool[Array] = field(default_factory=Spool)
-    num_frames: int = 0
+    cepstra: _Cepstra = field(default_factory=_Cepstra)
     cdf_map: "CdfMap | None" = None
     warnings: list[str] = field(default_factory=list)
 
@@ -67,36 +80,46 @@ class SpeakerFeatures:
         no_sound = self._silence.frames(cepstra) if self._silence else None
         if no_sound is not None and no_sound.all():
             raise QfmllrError(NO_SOUND)
-        speaker.num_frames += len(cepstra)
-        speaker.entries.append(_Entry(key, text, no_sound))
+        speaker.entries.append(_Entry(key, text, no_sound, len(cepstra)))
         speaker.cepstra.append(cepstra if no_sound is None else cepstra[~no_sound])
 
     def utterances(
         self, speaker: SpeakerCepstra, cmvn: Array | None, keep_unmatched: bool
-    ) -> Iterator[InputUtterance]:
+    ) -> SpeakerInputs:
         """`cmvn` has stored statistics of the cepstra, which serve while those are unchanged."""
-        if any(entry.no_sound is not None for entry in speaker.entries):
+        entries = speaker.entries
+        if any(entry.no_sound is not None for entry in entries):
             cmvn = None
-        plain = iter(
-            model_features(self._pipeline, speaker.cepstra, cmvn) if speaker.entries else ()
-        )
-        if not (self._matcher and speaker.entries):
-            for (key, text, no_sound), feats in zip(speaker.entries, plain, strict=True):
-                yield InputUtterance(key, self._with_silence(feats, no_sound), text, no_sound)
-            return
-        matched = model_features(self._pipeline, self._matched(speaker, self._matcher))
-        for (key, text, no_sound), feats in zip(speaker.entries, matched, strict=True):
-            unmatched = self._with_silence(next(plain), no_sound) if keep_unmatched else None
-            feats = self._with_silence(feats, no_sound)
-            yield InputUtterance(key, feats, text, no_sound, unmatched)
+        features, unmatched = self._features(speaker.cepstra, cmvn), None
+        if self._matcher and entries:
+            unmatched = features if keep_unmatched else None
+            features = self._features(self._matched(speaker, self._matcher), None)
 
-    def _matched(self, speaker: SpeakerCepstra, matcher: "Matcher") -> Iterable[Array]:
+        def utterance(place: int) -> InputUtterance:
+            key, text, no_sound, _ = entries[place]
+            feats = self._with_silence(features(place), no_sound)
+            plain = self._with_silence(unmatched(place), no_sound) if unmatched else None
+            return InputUtterance(key, feats, text, no_sound, plain)
+
+        keys, lengths = [entry.key for entry in entries], [entry.num_frames for entry in entries]
+        return SpeakerInputs(keys, lengths, self._unadapted.gmm.dim, utterance)
+
+    def _features(self, cepstra: _Cepstra, cmvn: Array | None) -> Callable[[int], Array]:
+        """From an utterance's place to the model's features."""
+        pipeline, by_utterance = self._pipeline, cepstra.by_utterance
+        if pipeline.online or not by_utterance:  # online, each depends on those before it
+            return pipeline.apply_to_speaker(list(by_utterance)).__getitem__
+        dim = by_utterance[0].shape[1]
+        function = pipeline.for_speaker(dim, cepstra.stats if cmvn is None else cmvn)
+        return lambda place: function(by_utterance[place])
+
+    def _matched(self, speaker: SpeakerCepstra, matcher: "Matcher") -> _Cepstra:
         from qfmllr.adapt.cdf import Frames, accumulate
 
-        stats = accumulate(map(Frames, speaker.cepstra), matcher.dim, matcher.num_bins)
+        unmatched, matched = speaker.cepstra.by_utterance, _Cepstra()
+        stats = accumulate(map(Frames, unmatched), matcher.dim, matcher.num_bins)
         speaker.cdf_map, speaker.warnings = matcher.estimate(stats)
-        matched = Spool[Array]()
-        for cepstra in speaker.cepstra:
+        for cepstra in unmatched:
             matched.append(speaker.cdf_map.apply(cepstra))
         return matched
 

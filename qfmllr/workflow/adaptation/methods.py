@@ -31,12 +31,6 @@ class AlignedFrames(NamedTuple):
     alignment: Array  # (T,) transition-ids
     ignored: Array | None  # (T,) bool: frames that count for nothing
 
-    def one_in(self, stride: int) -> "AlignedFrames":
-        if stride == 1:
-            return self
-        ignored = None if self.ignored is None else self.ignored[::stride]
-        return AlignedFrames(self.feats[::stride].copy(), self.alignment[::stride].copy(), ignored)
-
     def batch(self) -> Batch:
         if self.ignored is None:
             return Batch(self.feats, one_per_frame(self.alignment))
@@ -92,28 +86,31 @@ class Methods:
     def matched_only(self) -> Adaptation:
         return Adaptation(Estimate(self._fmllr.start(), updated=True))
 
+    def stride(self, num_frames: int) -> int:
+        """A transform of this many frames is estimated from one frame in so many."""
+        return max(math.ceil(num_frames / _ENOUGH_FRAMES), 1) if self._is_quick else 1
+
     def estimate(
         self,
         aligned_with: SpeakerModel,
-        speech: Callable[[], Iterable[AlignedFrames]],
+        speech: Callable[[int], Iterable[AlignedFrames]],
         num_frames: int,
         workers: Workers,
     ) -> tuple[Adaptation, SpeakerModel]:
-        """Each method in turn, on the same alignments.
+        """Each method in turn, on the same alignments. `speech` gives those for a stride.
 
         Every estimate starts afresh, so that a prior pulls each pass toward the same place.
         """
         estimate, model = Estimate(self._fmllr.start()), SpeakerModel(self.base)
         if self._transforms_features:
-            stride = math.ceil(num_frames / _ENOUGH_FRAMES) if self._is_quick else 1
-            sample = (each.one_in(stride) for each in speech())
+            sample = speech(self.stride(num_frames))
             estimate = adapt(self._fmllr, self._fmllr_batches(aligned_with, sample, workers), Spool)
             model = SpeakerModel.of(self.base, estimate.transforms.matrices[0])
         if not self.model_methods:
             return Adaptation(estimate), model
 
         def batches() -> Iterator[Batch]:
-            for feats, by_id, _ in rebatched(each.batch() for each in speech()):
+            for feats, by_id, _ in rebatched(each.batch() for each in speech(1)):
                 yield Batch(model.adapted(feats), by_id.mapped(self._pdf_of))
 
         moved = self.model_methods.estimate(batches)

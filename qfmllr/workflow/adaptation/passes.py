@@ -1,9 +1,11 @@
 """One speaker's passes: search, estimate an adaptation from the paths, and search again with it."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
+
+import numpy as np
 
 from qfmllr.asr.search import Path
 from qfmllr.asr.words import Word
@@ -24,9 +26,11 @@ from qfmllr.workflow.adaptation.utterances import (
     InputUtterance,
     Outcome,
     Searchable,
+    SpeakerInputs,
     either,
     path_store,
 )
+from qfmllr.workflow.search.alignment import Transcript
 from qfmllr.workflow.search.searcher import Searcher
 from qfmllr.workflow.system import System
 from qfmllr.workflow.system.priors import ChosenPrior
@@ -35,6 +39,16 @@ T = TypeVar("T")
 
 _MUCH_DOUBT = 0.1  # of a speaker's frames; with more, a second repair follows the new estimate
 _LITTLE_DOUBT = 0.01  # with less, the estimate is not made again, as it would hardly change
+
+
+class _FirstStep(NamedTuple):
+    """All that an utterance gives before any estimate."""
+
+    words: list[Word]
+    transcript: Transcript | None = None
+    path: Path | None = None
+    sample: InputUtterance | None = None
+    failure: str = ""
 
 
 class Passes:
@@ -65,22 +79,19 @@ class Passes:
         return f"The method is {self.methods.description}, in {passes}."
 
     def run(
-        self,
-        key: str,
-        utterances: Iterable[InputUtterance],
-        num_frames: int,
-        workers: Workers = ONE_THREAD,
+        self, key: str, utterances: SpeakerInputs, workers: Workers = ONE_THREAD
     ) -> AdaptedSpeaker:
-        """`num_frames` is that of all the utterances."""
-        speaker = AdaptedSpeaker(key)
-        first_step = partial(self._first_step, num_frames, workers)
-        for words, searchable, path in workers.map(first_step, utterances):
-            speaker.words += words
-            if isinstance(searchable, Failure):
-                speaker.failures[searchable.key] = searchable.cause
+        speaker, places = AdaptedSpeaker(key, utterances), []
+        first_step = partial(self._first_step, utterances, sum(utterances.lengths), workers)
+        for place, step in enumerate(workers.map(first_step, range(len(utterances.keys)))):
+            speaker.words += step.words
+            speaker.transcripts.append(step.transcript)
+            speaker.first_paths.append(step.path)
+            speaker.samples.append(step.sample)
+            if step.failure:
+                speaker.failures[utterances.keys[place]] = step.failure
             else:
-                speaker.add_speech(searchable, path)
-        places = range(len(speaker.keys))
+                places.append(place)
         if not self.options.per_utterance:
             owner = _OwnerPasses(self, speaker, places, workers)
             for result in owner.run():
@@ -97,20 +108,22 @@ class Passes:
         return speaker
 
     def _first_step(
-        self, speaker_frames: int, workers: Workers, utterance: InputUtterance
-    ) -> tuple[list[Word], Searchable | Failure, Path | None]:
-        """All that needs no estimate: the words, their graph, and the first pass's path."""
-        words: list[Word] = []
+        self, utterances: SpeakerInputs, speaker_frames: int, workers: Workers, place: int
+    ) -> _FirstStep:
+        utterance, words = utterances[place], list[Word]()
         try:
             transcript = self.searcher.transcript(utterance.text, seen=words)
         except QfmllrError as error:
-            return words, Failure(utterance.key, str(error)), None
+            return _FirstStep(words, failure=str(error))
         searches, model = self.searches, self.methods.unadapted
         searchable = searches.prepared(model, Searchable(utterance, transcript))
         if not self.num_passes:
-            return words, searchable, None
+            return _FirstStep(words, searchable.transcript)
         owner_frames = len(utterance.feats) if self.options.per_utterance else speaker_frames
-        return words, searchable, searches.rough(model, searchable, owner_frames, workers)
+        path, sample = searches.rough(model, searchable, owner_frames, workers), None
+        if (stride := self.methods.stride(owner_frames)) > 1:
+            sample = utterance._replace(feats=utterance.feats[::stride].copy(), unmatched=None)
+        return _FirstStep(words, searchable.transcript, path, sample)
 
 
 class _OwnerPasses:
@@ -124,7 +137,7 @@ class _OwnerPasses:
     ):
         self._passes, self._methods, self._searches = passes, passes.methods, passes.searches
         self._speaker, self._places, self._workers = speaker, places, workers
-        self._lengths = [speaker.lengths[place] for place in places]
+        self._lengths = [speaker.utterances.lengths[place] for place in places]
         self._num_frames = sum(self._lengths)
         self._model = self._aligned_with = self._methods.unadapted
         self.adaptation = self._methods.unchanged("no pass was asked for")
@@ -175,17 +188,19 @@ class _OwnerPasses:
     def _estimate(self, doubted: Mapping[int, Found | None]) -> None:
         """From the rough paths; or, for a doubted utterance, the sound frames of its last path."""
 
-        def aligned(index: int) -> AlignedFrames | None:
-            utterance, path = self._utterance(index), self._rough_path(index)
-            ignored = utterance.no_sound
-            if index in doubted:
-                found = doubted[index]
-                path = found.path if found else None
-                ignored = either(ignored, found.doubtful_frames() if found else None)
-            return AlignedFrames(utterance.feats, path.alignment, ignored) if path else None
-
-        def speech() -> Iterator[AlignedFrames]:
-            return filter(None, map(aligned, range(len(self._places))))
+        def speech(stride: int) -> Iterator[AlignedFrames]:
+            for index, place in enumerate(self._places):
+                sample = self._speaker.samples[place] if stride > 1 else None
+                utterance, path = sample or self._utterance(index), self._rough_path(index)
+                ignored = utterance.no_sound
+                if index in doubted:
+                    found = doubted[index]
+                    path = found.path if found else None
+                    ignored = either(ignored, found.doubtful_frames() if found else None)
+                if path:
+                    alignment = np.ascontiguousarray(path.alignment[::stride])
+                    ignored = None if ignored is None else ignored[::stride]
+                    yield AlignedFrames(utterance.feats, alignment, ignored)
 
         self.adaptation, self._model = self._methods.estimate(
             self._aligned_with, speech, self._num_frames, self._workers
@@ -220,7 +235,9 @@ class _OwnerPasses:
     def _outcome(self, index: int, after: Found | None) -> Outcome | Failure:
         place = self._places[index]
         if after:
-            return Outcome(self._speaker.keys[place], place, self._before(index, after), after)
+            return Outcome(
+                self._speaker.utterances.keys[place], place, self._before(index, after), after
+            )
         (utterance, transcript), passes = self._speech(index), self._passes
         misfit = features_misfit(passes.system.alignment_gmm, utterance.feats)
         cause = passes.searcher.failure(transcript, len(utterance.feats))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,15 +20,20 @@ from qfmllr.io.verdicts import UTTERANCES_HEADER, WORDS_HEADER, utterance_line, 
 from qfmllr.model.report import Report
 from qfmllr.model.results import ModelTransforms
 from qfmllr.model.transforms import log_det
+from qfmllr.tables.workers import Workers
 from qfmllr.workflow.adaptation.options import CorpusOptions
 from qfmllr.workflow.adaptation.passes import Passes
 from qfmllr.workflow.adaptation.record import SpeakerRecord, Written
 from qfmllr.workflow.adaptation.speech import CorpusSpeech, SpeakerResult
 from qfmllr.workflow.adaptation.textgrids import TextGrids
-from qfmllr.workflow.adaptation.utterances import Adaptation, Outcome
+from qfmllr.workflow.adaptation.utterances import Adaptation, AdaptedSpeaker, Outcome
 from qfmllr.workflow.derived_data import adapted_notes
 
 _ARCHIVE = "feats.ark"
+
+
+def _with_features(speaker: AdaptedSpeaker, outcome: Outcome) -> tuple[Outcome, Array]:
+    return outcome, speaker.adapted(outcome)[1]
 
 
 class Results:
@@ -67,7 +73,7 @@ class Results:
             if folder.is_resumed:
                 self._textgrids.go_on_after({record.row.speaker for record in finished})
 
-    def add(self, result: SpeakerResult, record: SpeakerRecord) -> None:
+    def add(self, result: SpeakerResult, record: SpeakerRecord, workers: Workers) -> None:
         """Write a speaker, and note in its record what was written."""
         speaker, log_dets = result.speaker, {}
         if self._textgrids:
@@ -80,8 +86,7 @@ class Results:
         for owner, adaptation in speaker.adaptations.items():
             self._write_adaptation(owner, adaptation)
             log_dets[owner] = f"{log_det(adaptation.transform):.9g}"
-        for outcome in speaker.outcomes:
-            _, feats = speaker.adapted(outcome)
+        for outcome, feats in workers.map(partial(_with_features, speaker), speaker.outcomes):
             offset = self._write_features(outcome.key, feats)
             self._write_path(speaker.key, outcome)
             spoken = (

@@ -97,7 +97,7 @@ class CorpusSpeech:
 
         is_scored = passes.searcher.decodes and bool(texts)
         utterances = passes.features.utterances(cepstra, cmvn, is_scored)
-        adapted = passes.run(speaker, utterances, cepstra.num_frames, workers)
+        adapted = passes.run(speaker, utterances, workers)
         adapted.failures = dict(sorted((failures | adapted.failures).items()))
         warnings += [(speaker, f"in CDF matching, {warning}") for warning in cepstra.warnings]
         return SpeakerResult(adapted, seconds, warnings, cepstra.cdf_map)

@@ -1,7 +1,10 @@
 """A speaker's utterances on their way through the passes."""
 
+from bisect import bisect
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +15,7 @@ from qfmllr.asr.doubt import FrameScores
 from qfmllr.asr.intervals import Intervals, WordSpan
 from qfmllr.asr.search import Path
 from qfmllr.asr.words import Word
+from qfmllr.io import spool
 from qfmllr.io.spool import Spool
 from qfmllr.model.results import FeatureTransforms, ModelTransforms
 from qfmllr.model.transforms import PreparedTransform
@@ -28,6 +32,31 @@ class InputUtterance(NamedTuple):
     text: str | None  # a transcript to align to, or a reference to score the decoding on
     no_sound: Array | None = None  # (T,) bool, if there is any digital silence
     unmatched: Array | None = None  # `feats` without CDF matching, to score a reference with
+
+
+class SpeakerInputs:
+    """A speaker's utterances, by their places. Each is computed on first use, by any thread.
+
+    Those that do not fit in memory are computed again on every use, which is as fast as reading
+    them from a file.
+    """
+
+    def __init__(
+        self,
+        keys: list[str],
+        lengths: list[int],
+        dim: int,
+        compute: Callable[[int], InputUtterance],
+    ):
+        self.keys, self.lengths, self._compute = keys, lengths, compute
+        num_held = bisect(list(accumulate(lengths)), spool.MEMORY_BYTES // (4 * dim))
+        self._held: list[InputUtterance | None] = [None] * max(num_held, 1)
+
+    def __getitem__(self, place: int) -> InputUtterance:
+        if place >= len(self._held):
+            return self._compute(place)
+        utterance = self._held[place] = self._held[place] or self._compute(place)
+        return utterance
 
 
 class Searchable(NamedTuple):
@@ -60,7 +89,7 @@ class Found(NamedTuple):
 
 class Outcome(NamedTuple):
     key: str
-    place: int  # in the speaker's speech
+    place: int  # among the speaker's utterances
     before: Path | None  # without adaptation
     after: Found
 
@@ -116,26 +145,16 @@ def path_store() -> Spool[Any]:
 class AdaptedSpeaker:
     """What may outgrow the memory is in spools, so a step should read only the parts it needs."""
 
-    def __init__(self, key: str):
-        self.key = key
-        # These five have an item for each utterance that can be searched. Its index is its place.
-        self.utterances = Spool[InputUtterance](lambda each: each.feats.nbytes)
+    def __init__(self, key: str, utterances: SpeakerInputs):
+        self.key, self.utterances = key, utterances
+        # These three have an item for each place.
         self.transcripts = Spool(_size_of_transcript)
         self.first_paths: Spool[Path | None] = path_store()  # rough, and without adaptation
-        self.keys: list[str] = []
-        self.lengths: list[int] = []  # in frames
+        self.samples = Spool[InputUtterance | None]()  # of the frames, if an estimate takes one
         self.outcomes: Spool[Outcome] = path_store()  # of those that have a path
         self.adaptations: dict[str, Adaptation] = {}  # by speaker or utterance
         self.failures: dict[str, str] = {}  # by utterance
         self.words: list[Word] = []  # of all its transcripts
-
-    def add_speech(self, searchable: Searchable, first_path: Path | None) -> None:
-        utterance, transcript = searchable
-        self.utterances.append(utterance)
-        self.transcripts.append(transcript)
-        self.first_paths.append(first_path)
-        self.keys.append(utterance.key)
-        self.lengths.append(len(utterance.feats))
 
     def add(self, owner: str, adaptation: Adaptation, result: Outcome | Failure) -> None:
         """`owner` is the key of the utterance's transform."""
