@@ -192,6 +192,13 @@ static int NAME(invert)(const double *g, idx parts, const double *mix, idx count
     return status;
 }
 
+/* The players p and q of match m, in one round of a tournament among n. */
+INLINE void NAME(pair_of)(idx n, idx round, idx m, idx *p, idx *q) {
+    idx rounds = (n - 1) | 1;
+    *p = round + m - (round + m >= rounds) * rounds;
+    *q = m ? round - m + (round < m) * rounds : n - 1;
+}
+
 /* One-sided Jacobi: rotate pairs of a's n rows until all are orthogonal, and leave their squared
  * lengths in `squares`. They are then the right singular vectors, each times its singular value.
  * A round pairs the rows off as in a tournament, so that its rotations do not wait for each other.
@@ -199,33 +206,35 @@ static int NAME(invert)(const double *g, idx parts, const double *mix, idx count
 static int NAME(orthogonalise)(double *a, idx n, idx width, double *squares, double *work) {
     double *cosines = work, *sines = work + width, *dots = sines + width;
     idx rounds = (n - 1) | 1;
-#define PAIRS \
-    for (idx m = n % 2; m < (n + 1) / 2; m++) { \
-        idx p = round + m - (round + m >= rounds) * rounds, \
-            q = m ? round - m + (round < m) * rounds : n - 1;
     for (int sweep = 0; sweep < 40; sweep++) {
         int settled = 1;
         for (idx p = 0; p < n; p++) squares[p] = NAME(dot)(a + p * width, a + p * width, width);
         for (idx round = 0; round < rounds; round++) {
-            PAIRS dots[m] = NAME(dot)(a + p * width, a + q * width, width);
+            idx first = n % 2, end = (n + 1) / 2, p, q;
+            for (idx m = first; m < end; m++) {
+                NAME(pair_of)(n, round, m, &p, &q);
+                dots[m] = NAME(dot)(a + p * width, a + q * width, width);
+            }
+            for (idx m = first; m < end; m++) {
+                NAME(pair_of)(n, round, m, &p, &q);
+                double dot = dots[m], gap = squares[q] - squares[p];
+                settled &=
+                    dot * dot <= 1e-13 * squares[p] * squares[q]; /* convergence is quadratic */
+                double tangent =
+                    2 * dot / (gap + copysign(sqrt(gap * gap + 4 * dot * dot) + DBL_MIN, gap));
+                cosines[m] = 1 / sqrt(1 + tangent * tangent), sines[m] = tangent * cosines[m];
+                squares[p] -= tangent * dot, squares[q] += tangent * dot;
+            }
+            for (idx m = first; m < end; m++) {
+                NAME(pair_of)(n, round, m, &p, &q);
+                double c = cosines[m], s = sines[m];
+                for (idx j = 0; j < width; j += DOUBLES) {
+                    vd x = VD(a + p * width + j), y = VD(a + q * width + j);
+                    VD(a + p * width + j) = c * x - s * y, VD(a + q * width + j) = s * x + c * y;
+                }
+            }
         }
-        PAIRS
-        double dot = dots[m], gap = squares[q] - squares[p];
-        settled &= dot * dot <= 1e-13 * squares[p] * squares[q]; /* convergence is quadratic */
-        double tangent = 2 * dot / (gap + copysign(sqrt(gap * gap + 4 * dot * dot) + DBL_MIN, gap));
-        cosines[m] = 1 / sqrt(1 + tangent * tangent), sines[m] = tangent * cosines[m];
-        squares[p] -= tangent * dot, squares[q] += tangent * dot;
+        if (settled) return 0;
     }
-    PAIRS
-    double c = cosines[m], s = sines[m];
-    for (idx j = 0; j < width; j += DOUBLES) {
-        vd x = VD(a + p * width + j), y = VD(a + q * width + j);
-        VD(a + p * width + j) = c * x - s * y, VD(a + q * width + j) = s * x + c * y;
-    }
-}
-}
-if (settled) return 0;
-}
-#undef PAIRS
-return 1;
+    return 1;
 }

@@ -79,12 +79,11 @@ def _worst(utterances: list[DoubtfulUtterance]) -> list[DoubtfulUtterance]:
 def speaker_record(result: SpeakerResult, speech: CorpusSpeech) -> SpeakerRecord:
     speaker, shift = result.speaker, speech.source.framing.shift
     flagged, doubtful = {}, []
-    for outcome in speaker.outcomes:
-        if (verdict := outcome.after.verdict) and verdict.flag:
-            flagged[outcome.key] = verdict.flag
-            doubtful.append(
-                DoubtfulUtterance.of(outcome.key, verdict, shift, speech.place(outcome.key))
-            )
+    for index in speaker.flagged:
+        key, _, _, found = speaker.outcomes[index]
+        assert found.verdict
+        flagged[key] = found.verdict.flag
+        doubtful.append(DoubtfulUtterance.of(key, found.verdict, shift, speech.place(key)))
     return SpeakerRecord(
         speaker_report(speaker, speech.searcher, speech.texts, shift),
         speaker.failures,

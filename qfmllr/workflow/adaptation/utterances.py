@@ -152,6 +152,7 @@ class AdaptedSpeaker:
         self.first_paths: Spool[Path | None] = path_store()  # rough, and without adaptation
         self.samples = Spool[InputUtterance | None]()  # of the frames, if an estimate takes one
         self.outcomes: Spool[Outcome] = path_store()  # of those that have a path
+        self.flagged: list[int] = []  # indices of outcomes
         self.adaptations: dict[str, Adaptation] = {}  # by speaker or utterance
         self.failures: dict[str, str] = {}  # by utterance
         self.words: list[Word] = []  # of all its transcripts
@@ -161,6 +162,8 @@ class AdaptedSpeaker:
         if isinstance(result, Failure):
             self.failures[result.key] = result.cause
         else:
+            if result.after.is_flagged:
+                self.flagged.append(len(self.outcomes))
             self.outcomes.append(result)
             self.adaptations[owner] = adaptation
 
