@@ -125,3 +125,20 @@ def test_widened_pipes_leave_half_of_the_quota():
     assert 1 << 16 <= fcntl.fcntl(reader, fcntl.F_GETPIPE_SZ) <= 1 << 18
     os.close(reader)
     os.close(writer)
+
+
+def test_a_spool_survives_reads_and_writes_that_do_only_some_of_the_bytes(monkeypatch):
+    def short(call):
+        return lambda descriptor, parts, at: call(descriptor, [parts[0][:5000]], at)
+
+    monkeypatch.setattr(spool, "MEMORY_BYTES", 0)
+    monkeypatch.setattr(os, "pwritev", short(os.pwritev))
+    monkeypatch.setattr(os, "preadv", short(os.preadv))
+    frames = np.random.default_rng(0).normal(size=(900, 13)).astype("f")
+    items = [("first",), ("all", frames, frames.T, frames[::2], frames[:0]), [frames] * 2]
+    items.append([frames + n for n in range(70)])  # more large arrays than go in one call
+    store = spool.Spool()
+    for item in items:
+        store.append(item)
+    np.testing.assert_equal(list(store), items)
+    assert store[1][1].flags.writeable
