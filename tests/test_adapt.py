@@ -462,6 +462,20 @@ def test_a_speaker_with_very_much_speech_gets_nearly_the_transform_of_all_of_it(
     assert sampled.loglike_after > whole.loglike_after - 0.1 * gain
 
 
+@pytest.mark.usefixtures("truth")
+def test_the_sample_of_a_large_speaker_counts_only_speech_with_transcripts(monkeypatch):
+    tones.write_speakers(Path("one"), {"dee": 1.05}, utterances=40)
+    for path in sorted(Path("one/dee").glob("*.txt"))[::2]:
+        path.unlink()
+    monkeypatch.setattr(methods, "_ENOUGH_FRAMES", 2000)
+    half = adapt_corpus(MODEL, "one", "half", allow_loss=True).total
+    monkeypatch.setattr(methods, "_ENOUGH_FRAMES", 10**6)
+    whole = adapt_corpus(MODEL, "one", "whole", allow_loss=True).total
+    assert half.utterances == 20 and half.loglike_after != whole.loglike_after
+    gain = whole.loglike_after - whole.loglike_before
+    assert half.loglike_after > whole.loglike_after - 0.1 * gain
+
+
 def test_a_path_comes_apart_into_the_pieces_that_it_was_joined_from():
     def piece(labels, frames, length):
         return search.Path(np.arange(length), np.array(labels), np.array(frames), True, 0.0, 0.0)

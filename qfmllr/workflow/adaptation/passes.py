@@ -25,6 +25,7 @@ from qfmllr.workflow.adaptation.utterances import (
     Found,
     InputUtterance,
     Outcome,
+    Sample,
     Searchable,
     SpeakerInputs,
     either,
@@ -47,7 +48,7 @@ class _FirstStep(NamedTuple):
     words: list[Word]
     transcript: Transcript | None = None
     path: Path | None = None
-    sample: InputUtterance | None = None
+    sample: Sample | None = None
     failure: str = ""
 
 
@@ -122,7 +123,7 @@ class Passes:
         owner_frames = len(utterance.feats) if self.options.per_utterance else speaker_frames
         path, sample = searches.rough(model, searchable, owner_frames, workers), None
         if (stride := self.methods.stride(owner_frames)) > 1:
-            sample = utterance._replace(feats=utterance.feats[::stride].copy(), unmatched=None)
+            sample = Sample.of(utterance, stride)
         return _FirstStep(words, searchable.transcript, path, sample)
 
 
@@ -190,9 +191,8 @@ class _OwnerPasses:
 
         def speech(stride: int) -> Iterator[AlignedFrames]:
             for index, place in enumerate(self._places):
-                sample = self._speaker.samples[place] if stride > 1 else None
-                utterance, path = sample or self._utterance(index), self._rough_path(index)
-                ignored = utterance.no_sound
+                _, feats, ignored = self._speaker.sample(place, stride)
+                path = self._rough_path(index)
                 if index in doubted:
                     found = doubted[index]
                     path = found.path if found else None
@@ -200,7 +200,7 @@ class _OwnerPasses:
                 if path:
                     alignment = np.ascontiguousarray(path.alignment[::stride])
                     ignored = None if ignored is None else ignored[::stride]
-                    yield AlignedFrames(utterance.feats, alignment, ignored)
+                    yield AlignedFrames(feats, alignment, ignored)
 
         self.adaptation, self._model = self._methods.estimate(
             self._aligned_with, speech, self._num_frames, self._workers
@@ -235,9 +235,8 @@ class _OwnerPasses:
     def _outcome(self, index: int, after: Found | None) -> Outcome | Failure:
         place = self._places[index]
         if after:
-            return Outcome(
-                self._speaker.utterances.keys[place], place, self._before(index, after), after
-            )
+            key = self._speaker.utterances.keys[place]
+            return Outcome(key, place, self._before(index, after), after)
         (utterance, transcript), passes = self._speech(index), self._passes
         misfit = features_misfit(passes.system.alignment_gmm, utterance.feats)
         cause = passes.searcher.failure(transcript, len(utterance.feats))

@@ -34,6 +34,18 @@ class InputUtterance(NamedTuple):
     unmatched: Array | None = None  # `feats` without CDF matching, to score a reference with
 
 
+class Sample(NamedTuple):
+    """One frame in every `stride` of an utterance."""
+
+    stride: int
+    feats: Array
+    no_sound: Array | None  # of all its frames
+
+    @classmethod
+    def of(cls, utterance: InputUtterance, stride: int) -> "Sample":
+        return cls(stride, np.ascontiguousarray(utterance.feats[::stride]), utterance.no_sound)
+
+
 class SpeakerInputs:
     """A speaker's utterances, by their places. Each is computed on first use, by any thread.
 
@@ -150,12 +162,16 @@ class AdaptedSpeaker:
         # These three have an item for each place.
         self.transcripts = Spool(_size_of_transcript)
         self.first_paths: Spool[Path | None] = path_store()  # rough, and without adaptation
-        self.samples = Spool[InputUtterance | None]()  # of the frames, if an estimate takes one
+        self.samples = Spool[Sample | None]()  # if an estimate is likely to take one
         self.outcomes: Spool[Outcome] = path_store()  # of those that have a path
         self.flagged: list[int] = []  # indices of outcomes
         self.adaptations: dict[str, Adaptation] = {}  # by speaker or utterance
         self.failures: dict[str, str] = {}  # by utterance
         self.words: list[Word] = []  # of all its transcripts
+
+    def sample(self, place: int, stride: int) -> Sample:
+        kept = self.samples[place]
+        return kept if kept and kept.stride == stride else Sample.of(self.utterances[place], stride)
 
     def add(self, owner: str, adaptation: Adaptation, result: Outcome | Failure) -> None:
         """`owner` is the key of the utterance's transform."""
