@@ -451,10 +451,11 @@ def test_a_kaldi_sat_system_from_audio(reference, an4_corpus, tmp_path, monkeypa
 
 
 @pytest.mark.usefixtures("truth")
-def test_a_speaker_with_very_much_speech_gets_nearly_the_transform_of_all_of_it(monkeypatch):
+@pytest.mark.parametrize("limit", ["_ENOUGH_FRAMES", "_HALVED_FRAMES"])
+def test_a_speaker_with_very_much_speech_gets_nearly_the_transform_of_all_of_it(monkeypatch, limit):
     tones.write_speakers(Path("one"), {"dee": 1.05}, utterances=40)
     whole = adapt_corpus(MODEL, "one", "whole").total
-    monkeypatch.setattr(methods, "_ENOUGH_FRAMES", 3000)
+    monkeypatch.setattr(methods, limit, 3000)
     monkeypatch.setattr(searches, "_COARSE_FRAMES", 3000)
     sampled = adapt_corpus(MODEL, "one", "sampled").total
     assert Path("whole/trans.ark").read_bytes() != Path("sampled/trans.ark").read_bytes()

@@ -24,6 +24,9 @@ from qfmllr.workflow.system.priors import ChosenPrior, choose_prior
 
 # Beyond this many frames, Quick fMLLR takes an even sample: a transform needs far fewer.
 _ENOUGH_FRAMES = 100_000
+# Beyond this many, it takes every second frame of an alignment, as neighbouring frames are alike.
+# In decoding, that would save very little of the time.
+_HALVED_FRAMES = 20_000
 
 
 class AlignedFrames(NamedTuple):
@@ -60,7 +63,7 @@ class Methods:
             prior = ChosenPrior("")
         prior = prior or choose_prior(system)
         fmllr, priors = FmllrOptions(prior_count=prior.frames), (prior.learned, prior.max_count)
-        self._is_quick = "qfmllr" in names
+        self._is_quick, self._decodes = "qfmllr" in names, searcher.decodes
         if self._is_quick:
             self._fmllr: Fmllr = Qfmllr(system.gmm, fmllr, QuickOptions(), None, *priors)
         else:
@@ -88,7 +91,10 @@ class Methods:
 
     def stride(self, num_frames: int) -> int:
         """A transform of this many frames is estimated from one frame in so many."""
-        return max(math.ceil(num_frames / _ENOUGH_FRAMES), 1) if self._is_quick else 1
+        if not self._is_quick:
+            return 1
+        least = 2 if num_frames > _HALVED_FRAMES and not self._decodes else 1
+        return max(math.ceil(num_frames / _ENOUGH_FRAMES), least)
 
     def estimate(
         self,
