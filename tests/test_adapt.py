@@ -20,7 +20,7 @@ from qfmllr.asr import anchors, search
 from qfmllr.frontend.mfcc import KaldiMfcc, dither_seed, read_mfcc_config
 from qfmllr.frontend.pipeline import Pipeline
 from qfmllr.io import spool
-from qfmllr.io.folders import require_replaceable
+from qfmllr.io.results.folders import require_replaceable
 from qfmllr.kernels.definitions import PAUSE
 from qfmllr.workflow.adaptation import methods, searches
 

@@ -11,9 +11,9 @@ from qfmllr.asr.bigram import kneser_ney_arpa
 from qfmllr.asr.openfst import FlatStart, as_graph, constrain, equal_alignment
 from qfmllr.asr.search import Beam, Scores, Search
 from qfmllr.frontend import features
-from qfmllr.io.grammar import read_arpa
 from qfmllr.io.kaldi.objects import MATRIX
 from qfmllr.io.kaldi.readers import TableReader
+from qfmllr.io.language.grammar import read_arpa
 from qfmllr.model.lexicon import Lexicon
 
 

@@ -11,7 +11,7 @@ from synthetic import BY_SPEAKER, load, random_model, write_corpus
 
 from qfmllr import Posteriors, write_table
 from qfmllr.io.kaldi.models import write_model
-from qfmllr.model.transforms import identity
+from qfmllr.model.methods.transforms import identity
 
 EST = "est-fmllr --spk2utt=ark:spk2utt"
 APPLY = "apply-transform --utt2spk=ark:utt2spk"

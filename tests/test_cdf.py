@@ -8,13 +8,13 @@ import pytest
 from qfmllr import kernels
 from qfmllr.adapt.cdf import Frames, MapOptions, Matcher, accumulate
 from qfmllr.errors import QfmllrError
-from qfmllr.io.cdf import CDF, CDF_MAP
 from qfmllr.io.files import read_object, write_object
+from qfmllr.io.methods.cdf import CDF, CDF_MAP
 from qfmllr.kernels import cdf as cdf_kernels
 from qfmllr.kernels.twins import cdf as twins
-from qfmllr.model.cdf_map import Table
-from qfmllr.model.cdf_stats import ALL, CdfStats
+from qfmllr.model.methods.cdf_map import Table
 from qfmllr.model.posteriors import Posteriors
+from qfmllr.model.stats.cdf import ALL, CdfStats
 
 DATA = Path(__file__).parent / "data"
 

@@ -22,9 +22,9 @@ from qfmllr.io.kaldi.posteriors import GAUSS_POSTERIORS
 from qfmllr.io.kaldi.readers import TableReader
 from qfmllr.io.kaldi.transforms import transforms_codec
 from qfmllr.io.kaldi.writers import TableWriter
+from qfmllr.model.methods.results import FeatureTransforms, ModelTransforms
+from qfmllr.model.methods.transforms import compose, identity
 from qfmllr.model.posteriors import GaussPosteriors
-from qfmllr.model.results import FeatureTransforms, ModelTransforms
-from qfmllr.model.transforms import compose, identity
 from qfmllr.model.transitions import Model
 from qfmllr.settings import flags_of
 

@@ -9,7 +9,7 @@ from qfmllr.adapt.fmllr import Fmllr, FmllrOptions
 from qfmllr.adapt.fmllr.prior import expected_stats
 from qfmllr.adapt.speech import Batch, rebatched
 from qfmllr.adapt.structure import blocks_of, free_entries
-from qfmllr.model.transforms import identity, log_det
+from qfmllr.model.methods.transforms import identity, log_det
 
 DIM = 6
 FORMS = [{"update_type": kind, "blocks": "2:4"} for kind in ("full", "block", "diag", "offset")]

@@ -15,8 +15,8 @@ from qfmllr.io.kaldi.writers import TableWriter
 from qfmllr.kernels import gmm_stats as kernel
 from qfmllr.kernels.choice import LEVELS
 from qfmllr.kernels.twins import gmm_stats as twins
-from qfmllr.model.gmm_stats import gauss_posteriors
 from qfmllr.model.posteriors import Posteriors
+from qfmllr.model.stats.gmm import gauss_posteriors
 
 
 def gammas_by_definition(gmm, frame, pdf):

@@ -6,7 +6,7 @@ import test_fmllr
 import test_mllr
 
 import qfmllr
-from qfmllr.model.transforms import identity
+from qfmllr.model.methods.transforms import identity
 
 
 @pytest.mark.parametrize(

@@ -27,9 +27,9 @@ from qfmllr.io.kaldi.regtree import REGTREE
 from qfmllr.io.kaldi.tokens import Encoder
 from qfmllr.io.kaldi.transforms import transforms_codec
 from qfmllr.io.kaldi.writers import TableWriter
-from qfmllr.io.stats import STATS
+from qfmllr.io.methods.stats import STATS
+from qfmllr.model.methods.results import ModelTransforms
 from qfmllr.model.posteriors import GaussPosteriors
-from qfmllr.model.results import ModelTransforms
 from qfmllr.model.transitions import HmmState, Model, TransitionModel
 
 

@@ -16,7 +16,7 @@ from qfmllr.adapt.ivector.training import accumulate, train, update
 from qfmllr.adapt.speech import Batch
 from qfmllr.kernels import estimation as compiled
 from qfmllr.kernels import twins
-from qfmllr.model.ivector import Extractor
+from qfmllr.model.methods.eigenvoices import Extractor
 from qfmllr.model.posteriors import Posteriors
 
 

@@ -14,11 +14,11 @@ from test_ivector import dense_posterior, planted, speak
 from qfmllr.adapt.speech import Batch
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import read_object, write_object
-from qfmllr.io.ivector import CHECKPOINT, EXTRACTOR, STATE_SUMS
 from qfmllr.io.kaldi.models import read_model, write_model
 from qfmllr.io.kaldi.objects import INT_VECTOR, MATRIX, VECTOR
 from qfmllr.io.kaldi.readers import TableReader
 from qfmllr.io.kaldi.writers import TableWriter
+from qfmllr.io.methods.eigenvoices import CHECKPOINT, EXTRACTOR, STATE_SUMS
 from qfmllr.model.posteriors import Posteriors
 from qfmllr.model.transitions import Model
 

@@ -16,7 +16,7 @@ from qfmllr.io.kaldi.models import write_model
 from qfmllr.io.kaldi.readers import TableReader
 from qfmllr.io.kaldi.regtree import REGTREE
 from qfmllr.io.kaldi.transforms import transforms_codec
-from qfmllr.model.results import FeatureTransforms, ModelTransforms
+from qfmllr.model.methods.results import FeatureTransforms, ModelTransforms
 
 SPEECH = ("sat.mdl", "ark:feats.ark", "ark:post.ark")
 

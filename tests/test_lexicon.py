@@ -11,11 +11,11 @@ from conftest import shared
 
 from qfmllr.asr import graph, hmm
 from qfmllr.errors import QfmllrError
-from qfmllr.io.grammar import write_graph
 from qfmllr.io.kaldi.fst import read_fst
 from qfmllr.io.kaldi.lang import read_lang, write_lang
-from qfmllr.io.lexicon import LexiconFile, read_lexicon
-from qfmllr.io.word_lines import WordLines
+from qfmllr.io.language.grammar import write_graph
+from qfmllr.io.language.lexicon import LexiconFile, read_lexicon
+from qfmllr.io.language.word_lines import WordLines
 from qfmllr.kernels import lines as kernel
 from qfmllr.kernels.twins import lines as twins
 from qfmllr.model.lexicon import Lexicon, Pronunciation

@@ -13,9 +13,9 @@ import qfmllr
 from qfmllr.adapt.mllr import Mllr, MllrOptions
 from qfmllr.adapt.speech import Batch, log_likelihood
 from qfmllr.model.gmm import Gmm
+from qfmllr.model.methods.results import VARIANCE_TYPES, ModelTransforms
+from qfmllr.model.methods.transforms import identity
 from qfmllr.model.regtree import RegressionTree
-from qfmllr.model.results import VARIANCE_TYPES, ModelTransforms
-from qfmllr.model.transforms import identity
 
 
 def covariances(kind, gmm, h):

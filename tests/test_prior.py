@@ -22,8 +22,8 @@ from qfmllr.adapt.prior.update import LearnedPrior
 from qfmllr.adapt.prior.whitening import Whitening
 from qfmllr.kernels import prior as kernel
 from qfmllr.kernels.twins import prior as twin
-from qfmllr.model.fmllr_prior import ModelMoments
-from qfmllr.model.transforms import compose, identity
+from qfmllr.model.methods.fmllr_prior import ModelMoments
+from qfmllr.model.methods.transforms import compose, identity
 
 DATA = Path(__file__).parent / "data"
 

@@ -15,9 +15,9 @@ from qfmllr.adapt.qfmllr import Qfmllr, QuickOptions
 from qfmllr.adapt.qfmllr.subspace import precision_subspace
 from qfmllr.adapt.speech import Batch
 from qfmllr.adapt.structure import blocks_of
-from qfmllr.model.fmllr_stats import ClassStats
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.transforms import identity
+from qfmllr.model.methods.transforms import identity
+from qfmllr.model.stats.fmllr import ClassStats
 
 
 def lopsided_speaker():

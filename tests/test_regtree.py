@@ -10,11 +10,11 @@ from qfmllr.adapt.fmllr import Fmllr, FmllrOptions
 from qfmllr.adapt.mllr import Mllr, MllrOptions
 from qfmllr.adapt.qfmllr import Qfmllr, QuickOptions
 from qfmllr.adapt.speech import Batch
-from qfmllr.model.class_scorer import ClassScorer, as_diagonal_model
 from qfmllr.model.gmm import Gmm
+from qfmllr.model.methods.class_scorer import ClassScorer, as_diagonal_model
+from qfmllr.model.methods.transforms import TransformedScorer, identity
 from qfmllr.model.posteriors import Posteriors
 from qfmllr.model.regtree import RegressionTree
-from qfmllr.model.transforms import TransformedScorer, identity
 
 ESTIMATORS = {
     "fmllr": lambda gmm, tree, **o: Fmllr(gmm, FmllrOptions(**o), tree),

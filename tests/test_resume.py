@@ -15,7 +15,7 @@ from conftest import ROOT
 from test_adapt import MODEL, contents, samples_of, template, truth, write_data  # noqa: F401
 
 from qfmllr import QfmllrError, adapt_corpus
-from qfmllr.io.journal import read_journal
+from qfmllr.io.results.journal import read_journal
 from qfmllr.workflow.adaptation.population import Population
 from qfmllr.workflow.adaptation.progress import Progress
 from qfmllr.workflow.adaptation.record import SpeakerRecord

@@ -10,8 +10,8 @@ from test_mllr import likelihood, planted_variance, speaker
 
 from qfmllr.adapt.mllr.sat import accumulate, reestimate
 from qfmllr.adapt.speech import Batch
+from qfmllr.model.methods.results import ModelTransforms
 from qfmllr.model.regtree import RegressionTree
-from qfmllr.model.results import ModelTransforms
 
 
 def training_set(kind, frames):

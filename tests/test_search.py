@@ -17,7 +17,7 @@ from qfmllr.kernels import search as kernel
 from qfmllr.kernels.twins import fst as fst_twins
 from qfmllr.kernels.twins import search as twins
 from qfmllr.model.graph import Graph
-from qfmllr.model.transforms import TransformedScorer
+from qfmllr.model.methods.transforms import TransformedScorer
 
 MODEL = random_model(np.random.default_rng(0), dim=4)
 TRANSITIONS, NUM_PDFS = MODEL.transitions, MODEL.gmm.num_pdfs

@@ -24,7 +24,7 @@ from qfmllr.io.kaldi.readers import TableReader
 from qfmllr.io.kaldi.text_fst import TEXT_OR_BINARY_FST
 from qfmllr.io.kaldi.writers import TableWriter
 from qfmllr.model.graph import Graph
-from qfmllr.model.transforms import apply_transform
+from qfmllr.model.methods.transforms import apply_transform
 from qfmllr.workflow.drop_in.fused_pipes import FusingJob, split_pipe
 
 ALIGN = "gmm-align-compiled --acoustic-scale=0.1 --self-loop-scale=0.1 --beam=10 --retry-beam=40"

@@ -7,7 +7,7 @@ import pytest
 
 from qfmllr.io.kaldi.readers import TableReader
 from qfmllr.io.kaldi.transforms import transforms_codec
-from qfmllr.model.results import FeatureTransforms, ModelTransforms
+from qfmllr.model.methods.results import FeatureTransforms, ModelTransforms
 
 SAMPLES = Path(__file__).parent / "data/transforms-v1"
 

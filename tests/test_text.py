@@ -6,7 +6,7 @@ import pytest
 
 from qfmllr.asr.text import normalize
 from qfmllr.asr.words import Word, WordMatcher, WordTally
-from qfmllr.io.word_lines import WordLines
+from qfmllr.io.language.word_lines import WordLines
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,7 @@ from qfmllr.io.kaldi.objects import INT_VECTOR
 from qfmllr.io.kaldi.readers import TableReader
 from qfmllr.io.kaldi.tree import parse_tree, read_tree
 from qfmllr.io.kaldi.writers import TableWriter
-from qfmllr.io.lexicon import read_lexicon
+from qfmllr.io.language.lexicon import read_lexicon
 from qfmllr.kernels import transcript as kernel
 from qfmllr.kernels.twins import transcript as twins
 from qfmllr.model.graph import Graph

@@ -17,7 +17,7 @@ from qfmllr import QfmllrError, adapt_corpus, read_model
 from qfmllr.asr.wer import word_errors
 from qfmllr.io.files import read_object
 from qfmllr.io.kaldi.models import write_model
-from qfmllr.io.stats import POPULATION_STATS
+from qfmllr.io.methods.stats import POPULATION_STATS
 from qfmllr.workflow.adaptation.held_out import Comparison
 from qfmllr.workflow.system import writing
 

@@ -11,11 +11,11 @@ from qfmllr.asr.openfst import as_graph
 from qfmllr.frontend.mfcc import KaldiMfcc, KaldiMfccOptions
 from qfmllr.frontend.pipeline import Deltas, Pipeline
 from qfmllr.io.files import write_object
-from qfmllr.io.grammar import read_arpa
 from qfmllr.io.kaldi.fst import FST
 from qfmllr.io.kaldi.lang import write_lang
 from qfmllr.io.kaldi.models import write_model
-from qfmllr.io.lexicon import LexiconFile
+from qfmllr.io.language.grammar import read_arpa
+from qfmllr.io.language.lexicon import LexiconFile
 from qfmllr.model.lexicon import Lexicon
 from qfmllr.model.transitions import Model
 

@@ -12,7 +12,7 @@ from qfmllr.asr.search import Beam, Scores, Search
 from qfmllr.asr.wer import word_errors
 from qfmllr.io.files import read_lines
 from qfmllr.model.gmm import Scorer
-from qfmllr.model.transforms import TransformedScorer
+from qfmllr.model.methods.transforms import TransformedScorer
 from qfmllr.workflow.system import open_system
 from qfmllr.workflow.system.decoding_graph import read_decoding_graph
 

@@ -15,8 +15,8 @@ from qfmllr.arrays import Array
 from qfmllr.asr.search import Beam, Scores
 from qfmllr.io.kaldi import recipe
 from qfmllr.io.kaldi.config import read_settings
-from qfmllr.model.class_scorer import as_diagonal_model
 from qfmllr.model.gmm import Scorer
+from qfmllr.model.methods.class_scorer import as_diagonal_model
 from qfmllr.workflow.search.alignment import BestPaths, Transcript
 from qfmllr.workflow.search.graph_sources import WithinDecodingGraph
 from qfmllr.workflow.search.options import Limits, SearchOptions

@@ -13,7 +13,7 @@ from qfmllr.adapt.mllr import Mllr, sat
 from qfmllr.adapt.speech import rebatched
 from qfmllr.arrays import Array
 from qfmllr.asr import hmm
-from qfmllr.model.results import ClassTransforms
+from qfmllr.model.methods.results import ClassTransforms
 
 PASSES_PER_ROUND = 2  # Gales's section 5.3 has two iterations of Baum-Welch; ours are Viterbi's
 MIN_GAUSSIAN_COUNT, VARIANCE_FLOOR = 10.0, 0.01  # as in est-sat-model

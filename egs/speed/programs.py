@@ -23,7 +23,7 @@ from timing import in_turns, measure, ours, processor, speed_up, table, typical
 from qfmllr import kernels, read_model, read_table
 from qfmllr.io.kaldi.readers import TableReader
 from qfmllr.io.kaldi.transforms import transforms_codec
-from qfmllr.model.results import ModelTransforms
+from qfmllr.model.methods.results import ModelTransforms
 
 KALDI = os.environ.get("KALDI_ROOT", "")
 SPEECH = "--spk2utt=ark:spk2utt final.mdl ark:feats.ark ark:post.ark"

@@ -12,8 +12,8 @@ from qfmllr.adapt.speech import Batch, NewStore, rebatched, stored
 from qfmllr.arrays import Array
 from qfmllr.errors import NoUpdate, QfmllrError
 from qfmllr.model.gmm import Gmm
+from qfmllr.model.methods.results import ClassTransforms
 from qfmllr.model.regtree import RegressionClass, RegressionTree
-from qfmllr.model.results import ClassTransforms
 
 S = TypeVar("S")  # a method's statistics
 R = TypeVar("R", bound=ClassTransforms)  # its result

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from qfmllr.arrays import Array
-from qfmllr.model.class_scorer import total_score
 from qfmllr.model.gmm import Gmm, Scorer
+from qfmllr.model.methods.class_scorer import total_score
 from qfmllr.model.posteriors import Posteriors
 
 T = TypeVar("T")

@@ -29,7 +29,7 @@ from qfmllr.api.results import (
 from qfmllr.api.storage import load
 from qfmllr.arrays import Array
 from qfmllr.model.gmm import Scorer
-from qfmllr.model.ivector import Extractor
+from qfmllr.model.methods.eigenvoices import Extractor
 
 
 def _loaded(value: Any) -> Any:

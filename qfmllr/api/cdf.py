@@ -21,9 +21,9 @@ from qfmllr.api.inputs import (
 )
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError, located
-from qfmllr.io.cdf import CDF, CDF_MAP
-from qfmllr.model.cdf_map import CdfMap
-from qfmllr.model.cdf_stats import CdfStats
+from qfmllr.io.methods.cdf import CDF, CDF_MAP
+from qfmllr.model.methods.cdf_map import CdfMap
+from qfmllr.model.stats.cdf import CdfStats
 from qfmllr.tables.join import check_classes
 
 

@@ -11,12 +11,12 @@ from qfmllr.adapt.speech import Batch
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError, located
 from qfmllr.io.files import read_object
-from qfmllr.io.ivector import EXTRACTOR
 from qfmllr.io.kaldi.models import MODEL, read_model
 from qfmllr.io.kaldi.regtree import REGTREE
 from qfmllr.io.kaldi.tokens import Codec
+from qfmllr.io.methods.eigenvoices import EXTRACTOR
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.ivector import Extractor
+from qfmllr.model.methods.eigenvoices import Extractor
 from qfmllr.model.posteriors import Posteriors
 from qfmllr.model.regtree import RegressionTree
 from qfmllr.model.transitions import Model

@@ -22,8 +22,8 @@ from qfmllr.api.inputs import (
 )
 from qfmllr.api.results import Ivector
 from qfmllr.errors import QfmllrError
-from qfmllr.io.ivector import check_storable
-from qfmllr.model.ivector import Extractor
+from qfmllr.io.methods.eigenvoices import check_storable
+from qfmllr.model.methods.eigenvoices import Extractor
 
 
 def train_ivector(

@@ -9,8 +9,8 @@ from qfmllr.adapt.map.accumulation import accumulate
 from qfmllr.adapt.speech import rebatched
 from qfmllr.api.inputs import Features, Integers, ModelLike, Post, Weights, as_batches, as_model
 from qfmllr.errors import QfmllrError, located
-from qfmllr.model.fmllr_stats import ClassStats
-from qfmllr.model.mllr_stats import MllrStats
+from qfmllr.model.stats.fmllr import ClassStats
+from qfmllr.model.stats.mllr import MllrStats
 from qfmllr.model.transitions import Model
 
 

@@ -8,9 +8,9 @@ from qfmllr.adapt.prior.training import PriorOptions, train_prior
 from qfmllr.api.applying import feature_matrix
 from qfmllr.api.inputs import ModelLike, PathLike, as_model, file_name, is_path
 from qfmllr.errors import QfmllrError, located
-from qfmllr.model.fmllr_prior import FmllrPrior
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.transforms import checked_affine
+from qfmllr.model.methods.fmllr_prior import FmllrPrior
+from qfmllr.model.methods.transforms import checked_affine
 from qfmllr.workflow.fmllr_prior import read_prior
 
 PriorLike = FmllrPrior | PathLike | None

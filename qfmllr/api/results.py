@@ -20,12 +20,12 @@ from qfmllr.api.inputs import (
 )
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError, located
-from qfmllr.model.class_scorer import as_diagonal_model
 from qfmllr.model.gmm import Gmm, Scorer
-from qfmllr.model.ivector import Extractor
+from qfmllr.model.methods.class_scorer import as_diagonal_model
+from qfmllr.model.methods.eigenvoices import Extractor
+from qfmllr.model.methods.results import ClassTransforms, FeatureTransforms, ModelTransforms
+from qfmllr.model.methods.transforms import apply_transform
 from qfmllr.model.regtree import RegressionTree
-from qfmllr.model.results import ClassTransforms, FeatureTransforms, ModelTransforms
-from qfmllr.model.transforms import apply_transform
 from qfmllr.model.transitions import Model
 
 Self = TypeVar("Self", bound="_Result")

@@ -8,11 +8,7 @@ import numpy as np
 from qfmllr.api.inputs import PathLike, as_floats, as_model, file_name
 from qfmllr.api.results import FeatureTransform, MllrTransform, Transform, public_transform
 from qfmllr.errors import FormatError, QfmllrError
-from qfmllr.io import stats
-from qfmllr.io.cdf import CDF, CDF_MAP
 from qfmllr.io.files import read_object, write_object
-from qfmllr.io.fmllr_prior import FMLLR_PRIOR, PRIOR_TOKEN
-from qfmllr.io.ivector import EXTRACTOR
 from qfmllr.io.kaldi import models, objects
 from qfmllr.io.kaldi.models import MODEL
 from qfmllr.io.kaldi.posteriors import POSTERIORS
@@ -21,10 +17,14 @@ from qfmllr.io.kaldi.regtree import REGTREE
 from qfmllr.io.kaldi.tokens import Codec, Decoder, Encoder
 from qfmllr.io.kaldi.transforms import transforms_codec
 from qfmllr.io.kaldi.writers import TableWriter
-from qfmllr.model.cdf_map import CdfMap
-from qfmllr.model.fmllr_prior import FmllrPrior
+from qfmllr.io.methods import stats
+from qfmllr.io.methods.cdf import CDF, CDF_MAP
+from qfmllr.io.methods.eigenvoices import EXTRACTOR
+from qfmllr.io.methods.fmllr_prior import FMLLR_PRIOR, PRIOR_TOKEN
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.ivector import Extractor
+from qfmllr.model.methods.cdf_map import CdfMap
+from qfmllr.model.methods.eigenvoices import Extractor
+from qfmllr.model.methods.fmllr_prior import FmllrPrior
 from qfmllr.model.regtree import RegressionTree
 from qfmllr.model.transitions import Model
 

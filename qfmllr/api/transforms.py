@@ -34,9 +34,9 @@ from qfmllr.api.priors import PriorLike, as_prior
 from qfmllr.api.results import FeatureTransform, MllrTransform, public_transform
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError, located
-from qfmllr.model.fmllr_stats import ClassStats
-from qfmllr.model.mllr_stats import MllrStats
-from qfmllr.model.transforms import apply_transform, checked_affine
+from qfmllr.model.methods.transforms import apply_transform, checked_affine
+from qfmllr.model.stats.fmllr import ClassStats
+from qfmllr.model.stats.mllr import MllrStats
 
 _OPTIONS_OF: dict[str, tuple[Any, ...]] = {
     "fmllr": (FmllrOptions,),

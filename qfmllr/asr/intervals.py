@@ -10,7 +10,7 @@ import numpy as np
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi import lang
-from qfmllr.io.word_lines import WordLines, read_utf8
+from qfmllr.io.language.word_lines import WordLines, read_utf8
 from qfmllr.kernels.definitions import PAUSE
 from qfmllr.kernels.paths import look_up, phone_edges
 from qfmllr.model.lexicon import SILENCE

@@ -19,8 +19,8 @@ from qfmllr.errors import QfmllrError
 from qfmllr.io.files import read_text
 from qfmllr.io.kaldi.fst import read_fst
 from qfmllr.io.kaldi.lang import read_numbers, symbol_number
-from qfmllr.io.lexicon import SAMPLE, LexiconFile
-from qfmllr.io.word_lines import WordLines, read_utf8
+from qfmllr.io.language.lexicon import SAMPLE, LexiconFile
+from qfmllr.io.language.word_lines import WordLines, read_utf8
 from qfmllr.kernels import transcript as kernel
 from qfmllr.kernels.definitions import PAUSE, SORTED_FROM
 from qfmllr.model.graph import Graph

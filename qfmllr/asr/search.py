@@ -10,7 +10,7 @@ from qfmllr.errors import QfmllrError
 from qfmllr.kernels import search as kernel
 from qfmllr.model.gmm import Gmm, Scorer
 from qfmllr.model.graph import Graph
-from qfmllr.model.transforms import TransformedScorer, apply_transform, log_det
+from qfmllr.model.methods.transforms import TransformedScorer, apply_transform, log_det
 from qfmllr.model.transitions import TransitionModel
 
 UNLIMITED = 2**31 - 1

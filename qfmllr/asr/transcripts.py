@@ -12,7 +12,7 @@ from qfmllr.asr.phone_graphs import LangGraphs, LexiconGraphs, PhoneGraphs, with
 from qfmllr.asr.words import Word, WordMatcher, WordTally
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.lang import open_own_lexicon, read_symbols
-from qfmllr.io.lexicon import LexiconFile, options_beside
+from qfmllr.io.language.lexicon import LexiconFile, options_beside
 from qfmllr.kernels import transcript as kernel
 from qfmllr.kernels.definitions import EPSILON_CYCLE
 from qfmllr.model.graph import Graph

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from qfmllr.asr import text
-from qfmllr.io.word_lines import WordLines
+from qfmllr.io.language.word_lines import WordLines
 from qfmllr.model.lexicon import RESERVED
 
 _FIELD = re.compile(r"\S+", re.ASCII)

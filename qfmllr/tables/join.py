@@ -13,7 +13,7 @@ from qfmllr import kernels
 from qfmllr.adapt.speech import Batch
 from qfmllr.arrays import Array, offsets_of
 from qfmllr.errors import QfmllrError
-from qfmllr.model.class_scorer import gaussian_scores, softmax_in_runs
+from qfmllr.model.methods.class_scorer import gaussian_scores, softmax_in_runs
 from qfmllr.model.posteriors import GaussPosteriors, Posteriors
 from qfmllr.model.transitions import Model
 from qfmllr.tables.features import LARGEST

@@ -13,7 +13,7 @@ from qfmllr.io.kaldi.models import read_model
 from qfmllr.io.kaldi.objects import MATRIX
 from qfmllr.io.spool import Spool
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.transforms import apply_transform, checked_affine
+from qfmllr.model.methods.transforms import apply_transform, checked_affine
 from qfmllr.model.transitions import Model
 from qfmllr.settings import setting
 from qfmllr.tables.job import Job

@@ -6,7 +6,7 @@ from qfmllr import kernels
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.objects import MATRIX
-from qfmllr.model.transforms import log_det
+from qfmllr.model.methods.transforms import log_det
 from qfmllr.tables.features import dimension_hint
 from qfmllr.tables.job import Job
 from qfmllr.tables.lookup import MappedLookup, open_utt2spk

@@ -8,13 +8,13 @@ from qfmllr import log
 from qfmllr.adapt.cdf import Frames, MapOptions, Matcher, accumulate
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
-from qfmllr.io.cdf import CDF, CDF_MAP
 from qfmllr.io.files import put_object
 from qfmllr.io.kaldi.objects import MATRIX
 from qfmllr.io.kaldi.specifiers import is_table
-from qfmllr.model.cdf_map import CdfMap
-from qfmllr.model.cdf_stats import CdfStats
+from qfmllr.io.methods.cdf import CDF, CDF_MAP
+from qfmllr.model.methods.cdf_map import CdfMap
 from qfmllr.model.posteriors import Posteriors
+from qfmllr.model.stats.cdf import CdfStats
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.features import read_features
 from qfmllr.tables.job import Job

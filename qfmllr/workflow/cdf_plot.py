@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from qfmllr.model.cdf_map import CdfMap, Table
-from qfmllr.model.cdf_stats import ALL, CdfStats
+from qfmllr.model.methods.cdf_map import CdfMap, Table
+from qfmllr.model.stats.cdf import ALL, CdfStats
 
 # By image format. There are no dates, so that the same input gives the same bytes.
 METADATA: dict[str, Any] = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}

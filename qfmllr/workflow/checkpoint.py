@@ -10,8 +10,8 @@ from qfmllr import log
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import read_object, write_object
-from qfmllr.io.ivector import CHECKPOINT
-from qfmllr.model.ivector import Extractor
+from qfmllr.io.methods.eigenvoices import CHECKPOINT
+from qfmllr.model.methods.eigenvoices import Extractor
 
 
 class Checkpoint:

@@ -7,7 +7,7 @@ from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.datadir import ABOUT_CEPSTRA, DataDir
 from qfmllr.io.kaldi.objects import LINE, MATRIX
 from qfmllr.io.kaldi.readers import TableReader
-from qfmllr.model.transforms import log_det
+from qfmllr.model.methods.transforms import log_det
 
 ADAPTED = "feats.scp holds a model's final features: the steps use them as they are."
 

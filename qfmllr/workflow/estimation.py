@@ -10,7 +10,7 @@ from qfmllr.adapt.estimator import Estimate, Estimator, Incremental, accumulate_
 from qfmllr.errors import QfmllrError, located
 from qfmllr.io.kaldi.transforms import transforms_codec
 from qfmllr.io.spool import Spool
-from qfmllr.model.results import ClassTransforms
+from qfmllr.model.methods.results import ClassTransforms
 from qfmllr.model.transitions import Model
 from qfmllr.settings import setting
 from qfmllr.tables.job import Job
@@ -58,7 +58,7 @@ def _incrementally(estimator: AnyEstimator, speaker: Speaker) -> Outcome:
 
 
 def _from_stats(job: Job, estimator: AnyEstimator, table: str) -> Iterator[tuple[str, Outcome]]:
-    from qfmllr.io.stats import STATS
+    from qfmllr.io.methods.stats import STATS
 
     def checked_entries() -> Iterator[tuple[str, Any]]:
         for key, stats in job.read(table, STATS):

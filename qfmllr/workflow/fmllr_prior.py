@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError, located
 from qfmllr.io.files import read_object
-from qfmllr.io.fmllr_prior import FMLLR_PRIOR
 from qfmllr.io.kaldi.transforms import transforms_codec
-from qfmllr.model.fmllr_prior import FmllrPrior
+from qfmllr.io.methods.fmllr_prior import FMLLR_PRIOR
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.results import FeatureTransforms
-from qfmllr.model.transforms import checked_affine
+from qfmllr.model.methods.fmllr_prior import FmllrPrior
+from qfmllr.model.methods.results import FeatureTransforms
+from qfmllr.model.methods.transforms import checked_affine
 from qfmllr.settings import Settings, setting
 
 TRANSFORMS = transforms_codec(FeatureTransforms)

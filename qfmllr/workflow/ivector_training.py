@@ -8,10 +8,10 @@ from qfmllr.adapt.ivector import Counts, TrainingOptions, training
 from qfmllr.adapt.ivector.accumulation import FAR_FROM_MODEL, CountsBlock, blocks
 from qfmllr.errors import QfmllrError, located
 from qfmllr.io.files import write_object
-from qfmllr.io.ivector import EXTRACTOR, STATE_SUMS, state_key, state_of
+from qfmllr.io.methods.eigenvoices import EXTRACTOR, STATE_SUMS, state_key, state_of
 from qfmllr.io.spool import Spool
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.ivector import Extractor, StateSums
+from qfmllr.model.methods.eigenvoices import Extractor, StateSums
 from qfmllr.tables.job import Job
 from qfmllr.tables.speech import Speech
 from qfmllr.workflow.checkpoint import Checkpoint

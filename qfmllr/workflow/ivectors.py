@@ -8,10 +8,10 @@ from qfmllr.adapt import ivector
 from qfmllr.adapt.ivector import Counts
 from qfmllr.errors import located
 from qfmllr.io.files import read_object
-from qfmllr.io.ivector import EXTRACTOR
 from qfmllr.io.kaldi.objects import VECTOR
+from qfmllr.io.methods.eigenvoices import EXTRACTOR
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.ivector import Extractor
+from qfmllr.model.methods.eigenvoices import Extractor
 from qfmllr.tables.job import Job
 from qfmllr.tables.speech import Speech
 

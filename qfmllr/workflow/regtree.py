@@ -9,8 +9,8 @@ from qfmllr.io.kaldi.readers import TableLookup
 from qfmllr.io.kaldi.regtree import REGTREE
 from qfmllr.io.kaldi.transforms import transforms_codec
 from qfmllr.model.gmm import Gmm
+from qfmllr.model.methods.results import ClassTransforms
 from qfmllr.model.regtree import RegressionTree
-from qfmllr.model.results import ClassTransforms
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
 from qfmllr.tables.lookup import MappedLookup

@@ -6,8 +6,8 @@ from qfmllr.adapt.mllr import sat
 from qfmllr.errors import QfmllrError
 from qfmllr.io.spool import Spool
 from qfmllr.model.gmm import Gmm
+from qfmllr.model.methods.results import ModelTransforms
 from qfmllr.model.regtree import RegressionTree
-from qfmllr.model.results import ModelTransforms
 from qfmllr.tables.job import Job
 from qfmllr.tables.lookup import MappedLookup
 from qfmllr.tables.speech import Speech

@@ -7,8 +7,8 @@ from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.objects import VECTOR
 from qfmllr.io.kaldi.transforms import transforms_codec
 from qfmllr.model.gmm import Gmm, Scorer
-from qfmllr.model.results import FeatureTransforms, ModelTransforms
-from qfmllr.model.transforms import TransformedScorer
+from qfmllr.model.methods.results import FeatureTransforms, ModelTransforms
+from qfmllr.model.methods.transforms import TransformedScorer
 from qfmllr.model.transitions import Model
 from qfmllr.settings import setting
 from qfmllr.tables.job import Job

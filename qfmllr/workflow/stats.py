@@ -5,11 +5,11 @@ from typing import Any
 
 from qfmllr.errors import QfmllrError, located
 from qfmllr.io.files import read_object
-from qfmllr.io.ivector import state_key, state_of
 from qfmllr.io.kaldi.objects import to_bytes
 from qfmllr.io.kaldi.readers import TableLookup, TableReader
 from qfmllr.io.kaldi.specifiers import parse_rspecifier
-from qfmllr.io.stats import STATS
+from qfmllr.io.methods.eigenvoices import state_key, state_of
+from qfmllr.io.methods.stats import STATS
 from qfmllr.tables.job import Job
 
 

@@ -32,8 +32,8 @@ from qfmllr import Gmm, QfmllrError
 from qfmllr.adapt.cdf import Frames, MapOptions, Matcher, accumulate
 from qfmllr.adapt.mllr import Mllr, MllrOptions
 from qfmllr.arrays import Array
-from qfmllr.model.cdf_stats import CdfStats
 from qfmllr.model.gmm import Scorer
+from qfmllr.model.stats.cdf import CdfStats
 from qfmllr.workflow.cdf_plot import picture
 
 TEST, ADAPT, REFERENCE = (slice(turn, None, 3) for turn in range(3))

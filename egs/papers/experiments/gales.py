@@ -23,7 +23,7 @@ from qfmllr.adapt.fmllr import Fmllr, FmllrOptions
 from qfmllr.adapt.mllr import Mllr, MllrOptions
 from qfmllr.adapt.speech import Batch, joined, rebatched
 from qfmllr.model.gmm import Scorer
-from qfmllr.model.results import ClassTransforms
+from qfmllr.model.methods.results import ClassTransforms
 
 KINDS = ("constrained", "unconstrained")
 STATIC_COUNT = 500  # frames for a transform of tables II and III

@@ -17,7 +17,7 @@ from qfmllr.adapt.ivector import Counts, TrainingOptions, accumulate, training
 from qfmllr.adapt.ivector.accumulation import CountsBlock, blocks
 from qfmllr.adapt.ivector.estimator import Inference
 from qfmllr.io.kaldi.datadir import write_lines
-from qfmllr.model.ivector import Extractor
+from qfmllr.model.methods.eigenvoices import Extractor
 
 SPEEDS = (0.9, 1.1)
 

@@ -1,4 +1,4 @@
-"""From frames to the histograms of CDF matching, which model/cdf_stats.py defines."""
+"""From frames to the histograms of CDF matching, which model/stats/cdf.py defines."""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qfmllr.arrays import Array
-from qfmllr.model.cdf_stats import ALL, CdfStats
 from qfmllr.model.posteriors import Posteriors
+from qfmllr.model.stats.cdf import ALL, CdfStats
 
 _BLOCK_VALUES = 1 << 19  # frames are counted in blocks, to spread the cost of merging bins
 

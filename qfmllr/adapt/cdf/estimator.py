@@ -12,8 +12,8 @@ import numpy as np
 from qfmllr.adapt.cdf.options import MapOptions
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
-from qfmllr.model.cdf_map import CdfMap, Table
-from qfmllr.model.cdf_stats import ALL, CdfStats, Histogram
+from qfmllr.model.methods.cdf_map import CdfMap, Table
+from qfmllr.model.stats.cdf import ALL, CdfStats, Histogram
 from qfmllr.settings import option_name
 
 _TIED_SHARE = 0.1  # a bin that holds more of the frames than this counts as a tie

@@ -1,4 +1,4 @@
-"""From frames to fMLLR's statistics, which model/fmllr_stats.py defines."""
+"""From frames to fMLLR's statistics, which model/stats/fmllr.py defines."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
@@ -9,11 +9,11 @@ from qfmllr import kernels
 from qfmllr.adapt.speech import Batch
 from qfmllr.adapt.structure import Block
 from qfmllr.arrays import Array
-from qfmllr.model.fmllr_stats import ClassStats, FmllrStats
 from qfmllr.model.gmm import Gmm
+from qfmllr.model.methods.results import FeatureTransforms
+from qfmllr.model.methods.transforms import apply_transform, identity, log_det
 from qfmllr.model.regtree import RegressionTree
-from qfmllr.model.results import FeatureTransforms
-from qfmllr.model.transforms import apply_transform, identity, log_det
+from qfmllr.model.stats.fmllr import ClassStats, FmllrStats
 
 _NEGLIGIBLE = 1e-8  # a posterior below this would cost a class a whole frame's work for nothing
 

@@ -16,12 +16,12 @@ from qfmllr.adapt.speech import Batch
 from qfmllr.adapt.structure import blocks_of
 from qfmllr.arrays import Array
 from qfmllr.errors import NoUpdate, QfmllrError
-from qfmllr.model.fmllr_prior import FmllrPrior
-from qfmllr.model.fmllr_stats import ClassStats, QuickStats
 from qfmllr.model.gmm import Gmm
+from qfmllr.model.methods.fmllr_prior import FmllrPrior
+from qfmllr.model.methods.results import FeatureTransforms
+from qfmllr.model.methods.transforms import log_det
 from qfmllr.model.regtree import RegressionClass, RegressionTree
-from qfmllr.model.results import FeatureTransforms
-from qfmllr.model.transforms import log_det
+from qfmllr.model.stats.fmllr import ClassStats, QuickStats
 from qfmllr.settings import option_name
 
 # Finds a class's new transform, and its gain with a count prior's share; or raises NoUpdate.

@@ -4,10 +4,10 @@ import numpy as np
 
 from qfmllr import kernels
 from qfmllr.arrays import Array
-from qfmllr.model.fmllr_stats import FmllrStats
 from qfmllr.model.gmm import Gmm
+from qfmllr.model.methods.transforms import identity
 from qfmllr.model.regtree import RegressionTree
-from qfmllr.model.transforms import identity
+from qfmllr.model.stats.fmllr import FmllrStats
 
 _PIECE = 8192  # Gaussians at a time, so that a large model needs no large temporaries
 _MOST_GAUSSIANS = 40_000  # of more, an even sample serves as well and is faster

@@ -14,7 +14,7 @@ from qfmllr.adapt.fmllr.options import FmllrOptions
 from qfmllr.adapt.structure import Block, free_entries
 from qfmllr.arrays import Array, stacked_matvec
 from qfmllr.errors import NoUpdate
-from qfmllr.model.fmllr_stats import FmllrStats
+from qfmllr.model.stats.fmllr import FmllrStats
 from qfmllr.settings import option_name
 
 # A Cholesky pivot below this share of its diagonal entry is rounding noise of float32 products.

@@ -13,7 +13,7 @@ from qfmllr.adapt.ivector.options import CountOptions
 from qfmllr.adapt.speech import Batch
 from qfmllr.arrays import Array, offsets_of
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.ivector import Totals
+from qfmllr.model.methods.eigenvoices import Totals
 from qfmllr.model.posteriors import Posteriors
 
 _BLOCK_UTTERANCES, _BLOCK_NUMBERS = 512, 1 << 23  # a block ends at the first of these limits

@@ -14,7 +14,7 @@ from qfmllr.adapt.ivector.accumulation import Counts, CountsBlock, blocks
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.ivector import Extractor
+from qfmllr.model.methods.eigenvoices import Extractor
 
 _CHUNK_NUMBERS = 1 << 16  # the temporaries of a chunk of Gaussians stay in the cache
 

@@ -5,7 +5,7 @@ import numpy as np
 from qfmllr.adapt.ivector.estimator import chunks
 from qfmllr.arrays import Array
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.ivector import Extractor
+from qfmllr.model.methods.eigenvoices import Extractor
 
 START_LENGTH = 0.3  # of a new direction at each Gaussian, in standard deviations
 

@@ -13,7 +13,7 @@ from qfmllr.adapt.ivector.options import TrainingOptions
 from qfmllr.arrays import Array, offsets_of
 from qfmllr.errors import QfmllrError
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.ivector import Extractor, Iteration, StateSums, Totals
+from qfmllr.model.methods.eigenvoices import Extractor, Iteration, StateSums, Totals
 from qfmllr.settings import option_name
 
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]  # map, perhaps in threads

@@ -9,8 +9,8 @@ from qfmllr.adapt.speech import Batch
 from qfmllr.arrays import Array
 from qfmllr.kernels.gmm_stats import add_statistics
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.mllr_stats import MllrStats
 from qfmllr.model.regtree import RegressionTree
+from qfmllr.model.stats.mllr import MllrStats
 
 
 def accumulate(gmm: Gmm, batches: Iterable[Batch]) -> MllrStats:

@@ -8,8 +8,8 @@ from qfmllr.adapt.map.tree_mllr import tree_mllr
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.mllr_stats import MllrStats
 from qfmllr.model.regtree import RegressionTree
+from qfmllr.model.stats.mllr import MllrStats
 
 _LEAST_COUNT = 10.0  # of a Gaussian, with the prior's; gmm-est leaves one with no more alone
 _LEAST_VARIANCE = 0.1  # of the model's own; repeated frames would take a variance toward 0

@@ -9,9 +9,9 @@ from qfmllr import kernels
 from qfmllr.adapt.speech import Batch
 from qfmllr.arrays import Array
 from qfmllr.model.gmm import Gmm, Scorer
-from qfmllr.model.mllr_stats import FULL_VARIANCES, MllrStats
 from qfmllr.model.posteriors import Posteriors
 from qfmllr.model.regtree import RegressionTree
+from qfmllr.model.stats.mllr import FULL_VARIANCES, MllrStats
 
 NEGLIGIBLE = 1e-7  # a posterior below this is dropped
 

@@ -14,7 +14,7 @@ from qfmllr.adapt.mllr.options import MllrOptions
 from qfmllr.adapt.structure import Block
 from qfmllr.arrays import Array, stacked_matvec
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.transforms import identity
+from qfmllr.model.methods.transforms import identity
 
 
 def centred(g: Array) -> Array:

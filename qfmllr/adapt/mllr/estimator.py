@@ -19,10 +19,10 @@ from qfmllr.adapt.structure import Block, blocks_of, free_entries
 from qfmllr.arrays import Array
 from qfmllr.errors import NoUpdate, QfmllrError
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.mllr_stats import FULL_VARIANCES, MllrStats
+from qfmllr.model.methods.results import ModelTransforms
+from qfmllr.model.methods.transforms import identity
 from qfmllr.model.regtree import RegressionClass, RegressionTree
-from qfmllr.model.results import ModelTransforms
-from qfmllr.model.transforms import identity
+from qfmllr.model.stats.mllr import FULL_VARIANCES, MllrStats
 from qfmllr.settings import option_name
 
 

@@ -5,7 +5,7 @@ from typing import Literal
 
 from qfmllr.adapt.structure import BLOCKS_HELP, UPDATE_TYPES
 from qfmllr.errors import QfmllrError
-from qfmllr.model.results import VARIANCE_TYPES
+from qfmllr.model.methods.results import VARIANCE_TYPES
 from qfmllr.settings import Settings, option_name, setting
 
 KALDI_MIN_COUNT = 1000.0

@@ -15,9 +15,9 @@ from qfmllr.adapt.speech import Batch
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.model.gmm import Gmm
+from qfmllr.model.methods.results import ModelTransforms
+from qfmllr.model.methods.transforms import apply_transform
 from qfmllr.model.regtree import RegressionTree
-from qfmllr.model.results import ModelTransforms
-from qfmllr.model.transforms import apply_transform
 
 _PIECE = 2048  # Gaussians at a time in the d x d systems
 

@@ -9,9 +9,9 @@ import numpy as np
 from qfmllr.adapt.prior.whitening import Whitening
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
-from qfmllr.model.fmllr_prior import FmllrPrior, ModelMoments
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.transforms import identity
+from qfmllr.model.methods.fmllr_prior import FmllrPrior, ModelMoments
+from qfmllr.model.methods.transforms import identity
 from qfmllr.settings import Settings, setting
 
 LEAST_SPEAKERS = 5

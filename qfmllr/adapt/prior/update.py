@@ -12,9 +12,9 @@ from qfmllr.adapt.prior.whitening import Whitening
 from qfmllr.arrays import Array
 from qfmllr.kernels.definitions import Spectrum
 from qfmllr.kernels.prior import most_probable
-from qfmllr.model.fmllr_prior import FmllrPrior
-from qfmllr.model.fmllr_stats import FmllrStats
-from qfmllr.model.transforms import log_det, squared_up
+from qfmllr.model.methods.fmllr_prior import FmllrPrior
+from qfmllr.model.methods.transforms import log_det, squared_up
+from qfmllr.model.stats.fmllr import FmllrStats
 
 _MOST_STEPS = 100
 _TOLERANCE = 5e-3  # stop when a step promises less than this share of the gain so far

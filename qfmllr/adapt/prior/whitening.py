@@ -16,8 +16,8 @@ import numpy as np
 
 from qfmllr.arrays import Array
 from qfmllr.kernels.definitions import Colouring, mix_pairs
-from qfmllr.model.fmllr_prior import ModelMoments
-from qfmllr.model.transforms import squared_up
+from qfmllr.model.methods.fmllr_prior import ModelMoments
+from qfmllr.model.methods.transforms import squared_up
 
 # Every lambda is at least 1. Where two are 1, as in a single Gaussian, a rotation would be free.
 _LEAST_LAMBDA = 1.05

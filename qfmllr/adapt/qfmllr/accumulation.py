@@ -11,8 +11,8 @@ from qfmllr.adapt.fmllr.accumulation import Accumulator
 from qfmllr.adapt.qfmllr.subspace import Subspace
 from qfmllr.adapt.speech import Batch, Store
 from qfmllr.arrays import Array
-from qfmllr.model.fmllr_stats import QuickStats
 from qfmllr.model.gmm import Gmm
+from qfmllr.model.stats.fmllr import QuickStats
 
 WeightedFrames = tuple[Array, Array]  # (T, d) features, and their (T, d) summed precisions
 

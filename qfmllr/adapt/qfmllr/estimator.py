@@ -21,11 +21,11 @@ from qfmllr.adapt.qfmllr.refinement import refine
 from qfmllr.adapt.qfmllr.subspace import precision_subspace
 from qfmllr.adapt.qfmllr.update import learned_update, quick_update
 from qfmllr.adapt.speech import Batch, NewStore, Store, log_likelihood, stored
-from qfmllr.model.fmllr_prior import FmllrPrior
-from qfmllr.model.fmllr_stats import ClassStats, QuickStats
 from qfmllr.model.gmm import Gmm
+from qfmllr.model.methods.fmllr_prior import FmllrPrior
+from qfmllr.model.methods.results import FeatureTransforms
 from qfmllr.model.regtree import RegressionTree
-from qfmllr.model.results import FeatureTransforms
+from qfmllr.model.stats.fmllr import ClassStats, QuickStats
 from qfmllr.settings import option_name
 
 # A step overshoots where the true G_i is over twice its approximation; this leaves a margin.

@@ -11,7 +11,7 @@ from qfmllr.adapt.fmllr.options import FmllrOptions
 from qfmllr.adapt.fmllr.update import SINGULAR, Objective, maximise, singular
 from qfmllr.adapt.structure import Block, blocks_of
 from qfmllr.arrays import Array
-from qfmllr.model.fmllr_stats import FmllrStats, QuickStats
+from qfmllr.model.stats.fmllr import FmllrStats, QuickStats
 
 if TYPE_CHECKING:
     from qfmllr.adapt.prior.update import LearnedPrior

@@ -12,7 +12,7 @@ from qfmllr.adapt.qfmllr import Qfmllr, QuickOptions, SubspaceOptions
 from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.models import read_model
-from qfmllr.io.stats import STATS
+from qfmllr.io.methods.stats import STATS
 from qfmllr.model.gmm import Gmm
 from qfmllr.settings import setting
 from qfmllr.tables.job import Job

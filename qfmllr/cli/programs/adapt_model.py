@@ -1,7 +1,7 @@
 from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.models import MODEL, read_model, refuse_zip_name
-from qfmllr.model.class_scorer import as_diagonal_model
+from qfmllr.model.methods.class_scorer import as_diagonal_model
 from qfmllr.tables.job import Job
 from qfmllr.workflow.scoring import Scoring, ScoringOptions
 

@@ -3,7 +3,7 @@ from dataclasses import dataclass
 from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.objects import MATRIX
-from qfmllr.model.transforms import apply_transform
+from qfmllr.model.methods.transforms import apply_transform
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.features import read_features
 from qfmllr.tables.job import Job

@@ -8,7 +8,7 @@ from qfmllr.errors import QfmllrError
 from qfmllr.io.files import read_object
 from qfmllr.io.kaldi.objects import MATRIX
 from qfmllr.io.kaldi.specifiers import is_table
-from qfmllr.model.transforms import compose
+from qfmllr.model.methods.transforms import compose
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
 from qfmllr.tables.lookup import MappedLookup, open_utt2spk

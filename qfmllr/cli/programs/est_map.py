@@ -10,7 +10,7 @@ from qfmllr.adapt.map.accumulation import accumulate
 from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError, located
 from qfmllr.io.kaldi.models import MODEL, read_model, refuse_zip_name
-from qfmllr.io.stats import STATS
+from qfmllr.io.methods.stats import STATS
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
 from qfmllr.tables.speech import Speech, SpeechOptions

@@ -4,7 +4,7 @@ from qfmllr import log
 from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import read_object
-from qfmllr.io.stats import POPULATION_STATS
+from qfmllr.io.methods.stats import POPULATION_STATS
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
 from qfmllr.workflow.adaptation.options import AudioOptions, PassOptions

@@ -2,7 +2,7 @@ from dataclasses import dataclass
 
 from qfmllr.cli.program import Topic, program
 from qfmllr.io.kaldi.models import MODEL, read_model
-from qfmllr.model.results import ModelTransforms
+from qfmllr.model.methods.results import ModelTransforms
 from qfmllr.settings import setting
 from qfmllr.tables.job import Job
 from qfmllr.tables.speech import Speech, SpeechOptions

@@ -6,7 +6,7 @@ from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.lang import read_vocabulary
 from qfmllr.io.kaldi.objects import to_bytes
-from qfmllr.io.word_lines import WordLines
+from qfmllr.io.language.word_lines import WordLines
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
 from qfmllr.workflow.sentences import read_sentences, spelling

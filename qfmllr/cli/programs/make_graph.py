@@ -7,8 +7,8 @@ from qfmllr.tables.job import Job
 def main(job: Job, lang: str, model: str, arpa: str, hclg: str) -> None:
     """Build the decoding graph of a context-independent model and an ARPA language model."""
     from qfmllr.asr.graph import decoding_graph
-    from qfmllr.io.grammar import read_arpa, write_graph
     from qfmllr.io.kaldi.lang import read_lang
+    from qfmllr.io.language.grammar import read_arpa, write_graph
 
     _, transitions = read_hmms(model)
     lexicon = read_lang(lang, transitions)

@@ -1,6 +1,6 @@
 from qfmllr.cli.program import Topic, program
 from qfmllr.io.kaldi.lang import write_lang
-from qfmllr.io.lexicon import read_lexicon
+from qfmllr.io.language.lexicon import read_lexicon
 from qfmllr.tables.job import Job
 
 

@@ -5,10 +5,10 @@ from qfmllr import log
 from qfmllr.adapt.cdf import MapOptions, Matcher
 from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError, located
-from qfmllr.io.cdf import CDF
 from qfmllr.io.files import read_object
 from qfmllr.io.kaldi.specifiers import is_table
-from qfmllr.model.cdf_stats import CdfStats
+from qfmllr.io.methods.cdf import CDF
+from qfmllr.model.stats.cdf import CdfStats
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
 from qfmllr.workflow.cdf_plot import METADATA, picture

@@ -1,8 +1,8 @@
 from qfmllr.adapt.prior.training import PriorOptions, train_prior
 from qfmllr.cli.program import Topic, program
 from qfmllr.errors import located
-from qfmllr.io.fmllr_prior import FMLLR_PRIOR
 from qfmllr.io.kaldi.models import read_model
+from qfmllr.io.methods.fmllr_prior import FMLLR_PRIOR
 from qfmllr.tables.job import Job
 from qfmllr.workflow.fmllr_prior import TRANSFORMS, global_matrices
 

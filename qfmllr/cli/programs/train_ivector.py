@@ -6,9 +6,9 @@ from qfmllr.adapt.ivector.growth import grow
 from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import put_object
-from qfmllr.io.ivector import EXTRACTOR, check_storable, history_table
 from qfmllr.io.kaldi.models import read_model
-from qfmllr.model.ivector import Extractor
+from qfmllr.io.methods.eigenvoices import EXTRACTOR, check_storable, history_table
+from qfmllr.model.methods.eigenvoices import Extractor
 from qfmllr.settings import setting
 from qfmllr.tables.job import Job
 from qfmllr.tables.speech import Speech, SpeechOptions

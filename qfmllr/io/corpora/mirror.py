@@ -5,7 +5,7 @@ from collections import Counter
 from pathlib import Path
 
 from qfmllr.io.corpora.corpus import Corpus
-from qfmllr.io.folders import file_name
+from qfmllr.io.results.folders import file_name
 
 
 def _places(corpus: Corpus) -> dict[str, Path]:

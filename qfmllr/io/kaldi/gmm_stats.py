@@ -8,7 +8,7 @@ import numpy as np
 
 from qfmllr.io.kaldi.tokens import Encoder
 from qfmllr.io.outputs import Output
-from qfmllr.model.gmm_stats import GmmStats
+from qfmllr.model.stats.gmm import GmmStats
 
 _ALL_FLAGS = struct.pack("<bH", -2, 15)  # a uint16: means, variances, weights and transitions
 

@@ -9,7 +9,7 @@ from qfmllr.errors import QfmllrError
 from qfmllr.io.files import read_bytes, read_lines
 from qfmllr.io.kaldi.datadir import make_directory, write_lines
 from qfmllr.io.kaldi.objects import to_bytes, to_text
-from qfmllr.io.lexicon import LexiconFile
+from qfmllr.io.language.lexicon import LexiconFile
 from qfmllr.io.text import SPACES, decode_text
 from qfmllr.model.lexicon import RESERVED, Lexicon, LexiconOptions, Pronunciation
 from qfmllr.model.transitions import TransitionModel

@@ -8,8 +8,13 @@ import numpy as np
 from qfmllr.arrays import Array
 from qfmllr.errors import FormatError
 from qfmllr.io.kaldi.tokens import Codec, Decoder, Encoder
-from qfmllr.model.results import VARIANCE_TYPES, ClassTransforms, FeatureTransforms, ModelTransforms
-from qfmllr.model.transforms import identity
+from qfmllr.model.methods.results import (
+    VARIANCE_TYPES,
+    ClassTransforms,
+    FeatureTransforms,
+    ModelTransforms,
+)
+from qfmllr.model.methods.transforms import identity
 
 T = TypeVar("T", bound=ClassTransforms)
 

@@ -9,7 +9,7 @@ from qfmllr import log
 from qfmllr.asr.words import Word, WordTally
 from qfmllr.errors import QfmllrError
 from qfmllr.io.corpora.keys import has_kaldi_order
-from qfmllr.io.folders import StagedFolder
+from qfmllr.io.results.folders import StagedFolder
 from qfmllr.io.text import is_unicode, not_utf8_message
 from qfmllr.model.report import Report, SpeakerReport
 from qfmllr.settings import option_name
@@ -33,7 +33,7 @@ from qfmllr.workflow.adaptation.tally import (
 from qfmllr.workflow.system import System, open_system
 
 if TYPE_CHECKING:  # a job without a new model need not wait for these to load
-    from qfmllr.model.population_stats import PopulationStats
+    from qfmllr.model.stats.population import PopulationStats
     from qfmllr.workflow.adaptation.population import Population
     from qfmllr.workflow.system.writing import StagedModel
 

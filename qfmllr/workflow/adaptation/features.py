@@ -19,7 +19,7 @@ from qfmllr.workflow.system import System
 
 if TYPE_CHECKING:
     from qfmllr.adapt.cdf import Matcher
-    from qfmllr.model.cdf_map import CdfMap
+    from qfmllr.model.methods.cdf_map import CdfMap
 
 NO_SOUND = "it holds no sound, only digital silence"
 
@@ -56,7 +56,7 @@ class SpeakerCepstra:
 
 def _matcher(path: str, strength: float, system: System) -> "Matcher":
     from qfmllr.adapt.cdf import MapOptions, Matcher
-    from qfmllr.io.cdf import CDF
+    from qfmllr.io.methods.cdf import CDF
 
     matcher = Matcher(read_object(path, CDF), MapOptions(strength=strength))
     if not system.takes(matcher.dim):

@@ -14,7 +14,7 @@ from qfmllr.adapt.mllr import Mllr, MllrOptions
 from qfmllr.adapt.speech import Batch
 from qfmllr.arrays import Array
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.results import ModelTransforms
+from qfmllr.model.methods.results import ModelTransforms
 from qfmllr.workflow.adaptation.options import PassOptions
 from qfmllr.workflow.ivectors import read_extractor
 

@@ -14,9 +14,9 @@ from qfmllr.adapt.map.restraint import partly_changed, share_to_keep
 from qfmllr.adapt.prior.training import PriorOptions, train_prior
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
-from qfmllr.model.fmllr_prior import FmllrPrior, ModelMoments
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.population_stats import PopulationStats
+from qfmllr.model.methods.fmllr_prior import FmllrPrior, ModelMoments
+from qfmllr.model.stats.population import PopulationStats
 from qfmllr.workflow.system import System
 from qfmllr.workflow.system.priors import ChosenPrior, choose_prior
 

@@ -17,7 +17,7 @@ from qfmllr.adapt.map.accumulation import add_for_both_models
 from qfmllr.adapt.speech import Batch, joined
 from qfmllr.errors import QfmllrError
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.population_stats import MOST_TRANSFORMS, PopulationStats
+from qfmllr.model.stats.population import MOST_TRANSFORMS, PopulationStats
 from qfmllr.tables.job import Job
 from qfmllr.workflow.adaptation.held_out import HeldOutCheck, held_out_utterances
 from qfmllr.workflow.adaptation.methods import AlignedFrames

@@ -3,10 +3,10 @@
 from qfmllr import log
 from qfmllr.errors import QfmllrError
 from qfmllr.io.corpora.corpus import Corpus
-from qfmllr.io.folders import JOURNAL, StagedFolder
-from qfmllr.io.growing_files import GrowingFiles
-from qfmllr.io.journal import journal_line, journal_start, read_journal
 from qfmllr.io.outputs import Output
+from qfmllr.io.results.folders import JOURNAL, StagedFolder
+from qfmllr.io.results.growing_files import GrowingFiles
+from qfmllr.io.results.journal import journal_line, journal_start, read_journal
 from qfmllr.settings import option_name
 from qfmllr.workflow.adaptation.fingerprint import fingerprint
 from qfmllr.workflow.adaptation.options import AdaptOptions

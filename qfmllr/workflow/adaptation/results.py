@@ -10,16 +10,16 @@ import numpy as np
 from qfmllr.arrays import Array
 from qfmllr.asr.text import tokens
 from qfmllr.errors import QfmllrError
-from qfmllr.io.ctm import ctm_lines
 from qfmllr.io.files import write_object
-from qfmllr.io.folders import StagedFolder, file_name
-from qfmllr.io.growing_files import GrowingFiles
 from qfmllr.io.kaldi.objects import INT_VECTOR, MATRIX, TOKENS, VECTOR
-from qfmllr.io.report import write_report
-from qfmllr.io.verdicts import UTTERANCES_HEADER, WORDS_HEADER, utterance_line, word_lines
+from qfmllr.io.results.ctm import ctm_lines
+from qfmllr.io.results.folders import StagedFolder, file_name
+from qfmllr.io.results.growing_files import GrowingFiles
+from qfmllr.io.results.report import write_report
+from qfmllr.io.results.verdicts import UTTERANCES_HEADER, WORDS_HEADER, utterance_line, word_lines
+from qfmllr.model.methods.results import ModelTransforms
+from qfmllr.model.methods.transforms import log_det
 from qfmllr.model.report import Report
-from qfmllr.model.results import ModelTransforms
-from qfmllr.model.transforms import log_det
 from qfmllr.tables.workers import Workers
 from qfmllr.workflow.adaptation.options import CorpusOptions
 from qfmllr.workflow.adaptation.passes import Passes
@@ -80,7 +80,7 @@ class Results:
             self._textgrids.add(speaker)
             record.is_checkpoint = self._textgrids.are_all_written
         if result.cdf_map and speaker.adaptations:
-            from qfmllr.io.cdf import CDF_MAP
+            from qfmllr.io.methods.cdf import CDF_MAP
 
             self._put("cdf_maps.ark", speaker.key, CDF_MAP, result.cdf_map)
         for owner, adaptation in speaker.adaptations.items():

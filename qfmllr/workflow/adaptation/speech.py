@@ -19,7 +19,7 @@ from qfmllr.workflow.search.options import SearchOptions
 from qfmllr.workflow.system import System
 
 if TYPE_CHECKING:
-    from qfmllr.model.cdf_map import CdfMap
+    from qfmllr.model.methods.cdf_map import CdfMap
 
 R = TypeVar("R")
 

@@ -16,7 +16,7 @@ from qfmllr.io.audio.formats import file_duration
 from qfmllr.io.corpora.corpus import Corpus
 from qfmllr.io.corpora.mirror import mirrored_names
 from qfmllr.io.corpora.textgrid import Interval, Tier, textgrid_bytes
-from qfmllr.io.folders import file_name
+from qfmllr.io.results.folders import file_name
 from qfmllr.io.text import split_fields
 from qfmllr.workflow.adaptation.utterances import AdaptedSpeaker, Outcome
 from qfmllr.workflow.search.searcher import Searcher

@@ -17,8 +17,8 @@ from qfmllr.asr.search import Path
 from qfmllr.asr.words import Word
 from qfmllr.io import spool
 from qfmllr.io.spool import Spool
-from qfmllr.model.results import FeatureTransforms, ModelTransforms
-from qfmllr.model.transforms import PreparedTransform
+from qfmllr.model.methods.results import FeatureTransforms, ModelTransforms
+from qfmllr.model.methods.transforms import PreparedTransform
 from qfmllr.model.verdict import Verdict
 from qfmllr.workflow.search.alignment import Transcript
 

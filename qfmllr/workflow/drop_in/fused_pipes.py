@@ -20,7 +20,7 @@ from qfmllr.io.kaldi.objects import MATRIX, to_text
 from qfmllr.io.kaldi.packed import PACKED_MATRIX, PackedMatrix
 from qfmllr.io.kaldi.readers import TableLookup, TableReader
 from qfmllr.io.kaldi.tokens import Codec
-from qfmllr.model.transforms import compose
+from qfmllr.model.methods.transforms import compose
 from qfmllr.tables.job import Job
 from qfmllr.tables.transforms import TransformTable
 

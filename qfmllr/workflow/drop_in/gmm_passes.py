@@ -11,8 +11,8 @@ from qfmllr.io.kaldi.gmm_stats import write_gmm_stats
 from qfmllr.io.kaldi.models import read_hmms
 from qfmllr.io.kaldi.objects import MATRIX
 from qfmllr.io.kaldi.posteriors import GAUSS_POSTERIORS
-from qfmllr.model.gmm_stats import GmmStats, gauss_posteriors
 from qfmllr.model.posteriors import Posteriors
+from qfmllr.model.stats.gmm import GmmStats, gauss_posteriors
 from qfmllr.model.transitions import TransitionModel
 from qfmllr.tables.features import read_features, usable
 from qfmllr.tables.job import Job

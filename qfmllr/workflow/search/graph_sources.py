@@ -13,7 +13,7 @@ from qfmllr.asr.words import Word, WordMatcher, WordTally
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.lang import read_lang, read_symbols
 from qfmllr.io.kaldi.tree import read_tree
-from qfmllr.io.word_lines import WordLines, read_utf8
+from qfmllr.io.language.word_lines import WordLines, read_utf8
 from qfmllr.model.gmm import Scorer
 from qfmllr.model.graph import Graph
 from qfmllr.model.lexicon import RESERVED, UNKNOWN_WORDS

@@ -9,7 +9,7 @@ from qfmllr.arrays import Array
 from qfmllr.asr.search import Pauses, Scores
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.merging import one_gaussian_per_pdf
-from qfmllr.model.transforms import PreparedTransform, log_det
+from qfmllr.model.methods.transforms import PreparedTransform, log_det
 from qfmllr.model.transitions import TransitionModel
 
 

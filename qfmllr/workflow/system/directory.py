@@ -11,13 +11,13 @@ from qfmllr.errors import QfmllrError
 from qfmllr.frontend.front_end import FrontEnd, read_front_end, with_recipes_pitch
 from qfmllr.frontend.pipeline import Pipeline
 from qfmllr.io.files import read_object
-from qfmllr.io.fmllr_prior import FMLLR_PRIOR
 from qfmllr.io.front_end_record import RECORD, front_end_kind, record_line
 from qfmllr.io.kaldi import recipe
 from qfmllr.io.kaldi.lang import read_symbols
 from qfmllr.io.kaldi.models import read_hmms
 from qfmllr.io.kaldi.tree import read_tree
-from qfmllr.model.fmllr_prior import FmllrPrior
+from qfmllr.io.methods.fmllr_prior import FMLLR_PRIOR
+from qfmllr.model.methods.fmllr_prior import FmllrPrior
 from qfmllr.model.transitions import Model
 from qfmllr.settings import option_name
 from qfmllr.workflow.system.options import SystemOptions

@@ -8,11 +8,11 @@ from qfmllr.errors import QfmllrError
 from qfmllr.frontend.front_end import FrontEnd, kaldi_front_end, with_pitch
 from qfmllr.frontend.mfcc import KaldiAudioOptions, read_mfcc_config
 from qfmllr.frontend.pipeline import Pipeline
-from qfmllr.io.fmllr_prior import FMLLR_PRIOR
 from qfmllr.io.kaldi.models import MODEL
+from qfmllr.io.methods.fmllr_prior import FMLLR_PRIOR
 from qfmllr.io.mfa.files import MfaFiles
 from qfmllr.io.mfa.metadata import Metadata, read_metadata, read_phones
-from qfmllr.model.fmllr_prior import FmllrPrior
+from qfmllr.model.methods.fmllr_prior import FmllrPrior
 from qfmllr.workflow.system.mfa_features import MfaFeatures, read_mfa_features
 from qfmllr.workflow.system.mfa_lexicon import open_mfa_lexicon
 from qfmllr.workflow.system.system import PRIOR_FILE, AcousticModels, OpenLexicon, System

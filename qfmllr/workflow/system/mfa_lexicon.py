@@ -7,7 +7,7 @@ from qfmllr import log
 from qfmllr.asr.transcripts import TranscriptGraphs
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.tree import parse_tree
-from qfmllr.io.lexicon import LexiconFile
+from qfmllr.io.language.lexicon import LexiconFile
 from qfmllr.io.mfa.files import MfaFiles
 from qfmllr.io.mfa.metadata import Metadata, default_dictionary, number_phones
 from qfmllr.model.transitions import TransitionModel

@@ -7,7 +7,7 @@ from qfmllr.adapt.prior.training import PriorOptions, train_prior
 from qfmllr.errors import QfmllrError, located
 from qfmllr.io.kaldi import recipe
 from qfmllr.io.kaldi.readers import TableReader
-from qfmllr.model.fmllr_prior import FmllrPrior
+from qfmllr.model.methods.fmllr_prior import FmllrPrior
 from qfmllr.workflow.fmllr_prior import TRANSFORMS, global_matrices, read_prior
 from qfmllr.workflow.system.system import System
 

@@ -18,8 +18,8 @@ from qfmllr.frontend.pipeline import Pipeline
 from qfmllr.io.front_end_record import KALDI
 from qfmllr.io.kaldi import recipe
 from qfmllr.io.kaldi.lang import read_numbers, read_symbols
-from qfmllr.model.fmllr_prior import FmllrPrior
 from qfmllr.model.gmm import Gmm
+from qfmllr.model.methods.fmllr_prior import FmllrPrior
 from qfmllr.model.transitions import Model, TransitionModel
 from qfmllr.settings import integers, option_name
 from qfmllr.workflow.system.options import SystemOptions

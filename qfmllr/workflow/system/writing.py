@@ -6,12 +6,12 @@ from pathlib import Path
 
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import write_object
-from qfmllr.io.fmllr_prior import FMLLR_PRIOR
-from qfmllr.io.folders import StagedFolder
 from qfmllr.io.kaldi.models import write_model
+from qfmllr.io.methods.fmllr_prior import FMLLR_PRIOR
 from qfmllr.io.mfa.writing import require_replaceable_zip, write_zip
 from qfmllr.io.outputs import Staged
-from qfmllr.model.fmllr_prior import FmllrPrior
+from qfmllr.io.results.folders import StagedFolder
+from qfmllr.model.methods.fmllr_prior import FmllrPrior
 from qfmllr.model.transitions import Model
 from qfmllr.workflow.system.mfa import MfaSystem
 from qfmllr.workflow.system.system import PRIOR_FILE, System

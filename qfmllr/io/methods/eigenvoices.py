@@ -7,7 +7,7 @@ from qfmllr.errors import FormatError, QfmllrError
 from qfmllr.io.inputs import MAX_BYTES
 from qfmllr.io.kaldi.tokens import Codec, Decoder, Encoder
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.ivector import Extractor, Iteration, StateSums, Totals
+from qfmllr.model.methods.eigenvoices import Extractor, Iteration, StateSums, Totals
 from qfmllr.settings import option_name
 
 STATS_TOKEN = "<EigenvoiceStats>"

@@ -4,7 +4,7 @@ import numpy as np
 
 from qfmllr.errors import FormatError
 from qfmllr.io.kaldi.tokens import Codec, Decoder, Encoder
-from qfmllr.model.fmllr_prior import FmllrPrior, ModelMoments
+from qfmllr.model.methods.fmllr_prior import FmllrPrior, ModelMoments
 
 PRIOR_TOKEN = "<FmllrPrior>"
 _VERSION = 1

@@ -17,8 +17,8 @@ import numpy as np
 
 from qfmllr.arrays import Array, stacked_matvec
 from qfmllr.errors import QfmllrError
-from qfmllr.model.summable import Summable
-from qfmllr.model.transforms import log_det
+from qfmllr.model.methods.transforms import log_det
+from qfmllr.model.stats.summable import Summable
 
 Self = TypeVar("Self", bound="FmllrStats")
 Quick = TypeVar("Quick", bound="QuickStats")

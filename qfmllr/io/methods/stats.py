@@ -6,14 +6,14 @@ import numpy as np
 
 from qfmllr.arrays import Array
 from qfmllr.errors import FormatError
-from qfmllr.io.cdf import CDF
-from qfmllr.io.ivector import STATE_SUMS, STATS_TOKEN
 from qfmllr.io.kaldi.tokens import Codec, Decoder, Encoder, as_integers
-from qfmllr.model.cdf_stats import CdfStats
-from qfmllr.model.fmllr_stats import ClassStats, FmllrStats, QuickStats
-from qfmllr.model.ivector import StateSums
-from qfmllr.model.mllr_stats import MllrStats
-from qfmllr.model.population_stats import PopulationStats
+from qfmllr.io.methods.cdf import CDF
+from qfmllr.io.methods.eigenvoices import STATE_SUMS, STATS_TOKEN
+from qfmllr.model.methods.eigenvoices import StateSums
+from qfmllr.model.stats.cdf import CdfStats
+from qfmllr.model.stats.fmllr import ClassStats, FmllrStats, QuickStats
+from qfmllr.model.stats.mllr import MllrStats
+from qfmllr.model.stats.population import PopulationStats
 
 _ABSENT = np.zeros((0, 0))  # a field that does not apply
 

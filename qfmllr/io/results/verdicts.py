@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from qfmllr.io.ctm import time_texts
-from qfmllr.io.tsv import text_cell
+from qfmllr.io.results.ctm import time_texts
+from qfmllr.io.results.tsv import text_cell
 from qfmllr.model.verdict import Verdict, WordScore
 
 UTTERANCES_HEADER = "key\tspeaker\tseconds\tscore\tflag\n"

@@ -7,8 +7,8 @@ import numpy as np
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.kernels import cdf as kernels
-from qfmllr.model.cdf_stats import ALL
 from qfmllr.model.posteriors import Posteriors
+from qfmllr.model.stats.cdf import ALL
 
 
 class Table(NamedTuple):

@@ -12,8 +12,8 @@ from itertools import takewhile
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import read_lines
 from qfmllr.io.kaldi.objects import to_text
+from qfmllr.io.language.word_lines import WordLines, read_utf8
 from qfmllr.io.text import is_unicode
-from qfmllr.io.word_lines import WordLines, read_utf8
 from qfmllr.model.lexicon import MFA_FLOOR, Lexicon, LexiconOptions, Pronunciation, spelled_alike
 
 SAMPLE = 300  # lines that are looked at when a lexicon is opened

@@ -13,7 +13,7 @@ import numpy as np
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.kernels import cdf as kernels
-from qfmllr.model.summable import Summable
+from qfmllr.model.stats.summable import Summable
 
 ALL = -1  # the class that every frame belongs to
 MAX_BINS = 1 << 27  # of all dimensions together

@@ -6,8 +6,8 @@ import numpy as np
 
 from qfmllr.errors import FormatError, QfmllrError
 from qfmllr.io.kaldi.tokens import Codec, Decoder, Encoder
-from qfmllr.model.cdf_map import CdfMap, Table
-from qfmllr.model.cdf_stats import ALL, CdfStats, Histogram
+from qfmllr.model.methods.cdf_map import CdfMap, Table
+from qfmllr.model.stats.cdf import ALL, CdfStats, Histogram
 
 _OPENINGS = {
     "<CdfStats>": "the histograms that est-cdf writes",

@@ -8,10 +8,10 @@ import numpy as np
 
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
-from qfmllr.model.class_scorer import scorer_by_class
 from qfmllr.model.gmm import Gmm, Scorer
+from qfmllr.model.methods.class_scorer import scorer_by_class
+from qfmllr.model.methods.transforms import checked_affine, compose, identity
 from qfmllr.model.regtree import RegressionTree
-from qfmllr.model.transforms import checked_affine, compose, identity
 from qfmllr.settings import option_name
 
 Self = TypeVar("Self", bound="ClassTransforms")
@@ -104,7 +104,7 @@ class ModelTransforms(ClassTransforms):
 
     def scorer(self, gmm: Gmm, tree: RegressionTree) -> Scorer:
         """A Gmm again, unless there is a full variance transform."""
-        from qfmllr.model.mllr_scorer import mllr_scorer
+        from qfmllr.model.methods.mllr_scorer import mllr_scorer
 
         return mllr_scorer(
             gmm, tree.base_of, self.class_of, self.matrices, self.variance, self.variance_matrices

@@ -6,7 +6,7 @@ import numpy as np
 
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
-from qfmllr.model.summable import Summable
+from qfmllr.model.stats.summable import Summable
 
 FULL_VARIANCES = ("normalized-full", "efficient-full")
 

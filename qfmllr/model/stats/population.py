@@ -6,7 +6,7 @@ import numpy as np
 
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
-from qfmllr.model.summable import Summable
+from qfmllr.model.stats.summable import Summable
 
 MOST_TRANSFORMS = 500  # that are kept to learn a prior from
 

@@ -7,7 +7,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from qfmllr.io.outputs import Output
-from qfmllr.io.tsv import write_tsv
+from qfmllr.io.results.tsv import write_tsv
 from qfmllr.log import printable
 from qfmllr.model.report import DoubtfulUtterance, Report, SpeakerReport
 from qfmllr.model.verdict import MISMATCH, WordScore

@@ -8,8 +8,8 @@ import numpy as np
 from qfmllr import kernels
 from qfmllr.arrays import Array, aligned, offsets_of, padded_rows
 from qfmllr.model.gmm import Gmm, Scorer
+from qfmllr.model.methods.transforms import TransformedScorer, apply_transform, identity, log_det
 from qfmllr.model.posteriors import Posteriors
-from qfmllr.model.transforms import TransformedScorer, apply_transform, identity, log_det
 
 
 def softmax_in_runs(scores: Array, sizes: Array, weights: Any) -> tuple[Array, Array]:

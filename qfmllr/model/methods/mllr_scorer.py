@@ -6,10 +6,10 @@ import numpy as np
 
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
-from qfmllr.model.class_scorer import scorer_by_class, shares_from_scores
 from qfmllr.model.gmm import Gmm, Scorer
+from qfmllr.model.methods.class_scorer import scorer_by_class, shares_from_scores
+from qfmllr.model.methods.transforms import identity
 from qfmllr.model.posteriors import Posteriors
-from qfmllr.model.transforms import identity
 
 
 def moved_means(means: Array, class_of: Array, matrices: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Lexicons, lists of words and language models."""

@@ -1,0 +1,1 @@
+"""Our own files of the adaptation methods: statistics, priors, maps and eigenvoices."""

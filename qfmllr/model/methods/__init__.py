@@ -1,0 +1,1 @@
+"""What the adaptation methods estimate, and how each result scores a model."""

@@ -1,0 +1,1 @@
+"""Statistics that add, as plain data: a module for each kind."""
