@@ -134,6 +134,13 @@ def test_the_tables_have_each_utterance_and_word(truth):
     assert unspoken == [(word, "", "") for word in UNSPOKEN]
 
 
+def test_unknown_words_are_marked_and_tags_are_not():
+    add_text("bob-1", ["1984", "[noise]"])
+    assert not adapt_corpus(MODEL, "audio", "out").flagged
+    marked = [(row["word"], row["flag"]) for row in rows("out/words.tsv") if row["flag"]]
+    assert marked == [("1984", "unknown word")]
+
+
 def test_repair_changes_nothing_in_a_sound_corpus():
     assert not adapt_corpus(MODEL, "audio", "out").flagged
     adapt_corpus(MODEL, "audio", "plain", repair=False)

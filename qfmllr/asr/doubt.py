@@ -6,7 +6,7 @@ scatter depends on the model and the speaker, so each limit comes from the speak
 The constants were chosen on the development speakers of egs/adapt/wrong_transcripts.py.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +27,7 @@ _LOWEST_PER_DIM = -0.5  # so that one wild frame cannot condemn a window
 class FrameScores(NamedTuple):
     scores: Array  # (T,) float32
     kinds: Array  # (T,) int32
+    unknown_words: Sequence[int] = ()  # indices among the transcript's words
 
 
 def stretches(mask: Array) -> list[tuple[int, int]]:
@@ -64,7 +65,7 @@ class ScoreLimits(NamedTuple):
     ) -> "ScoreLimits":
         """From the utterances whose text beats the background. There may be none."""
         speech, pauses, num_frames = [], [], 0
-        for scores, kinds in utterances:
+        for scores, kinds, _ in utterances:
             own = scores[kinds == SPEECH]
             if own.sum() > 0:
                 speech.append(own)
@@ -94,7 +95,7 @@ class ScoreLimits(NamedTuple):
         least: int = 1,
     ) -> Doubt:
         """The frames in windows whose mean is below the limit, if at least `least` frames count."""
-        scores, kinds = frames
+        scores, kinds, _ = frames
         means = np.empty(len(scores) + 1)
         count, lowest = window_means(scores, kinds, by_kind, self.lowest, size, means)
         if count < least or not lowest < limit:

@@ -145,7 +145,7 @@ class TranscriptGraphs:
         """The graph of what `words` gave. An error concerns this transcript alone."""
         if self.stand_in is None:
             for word in words:
-                if word.entry is None and not word.is_tag:
+                if word.is_unknown:
                     raise QfmllrError(f"the lexicon lacks the word '{word.typed}'")
         phones = self._source.graph([(word.if_spoken or word).entry for word in words])
         if undecided := [position for position, word in enumerate(words) if word.if_spoken]:

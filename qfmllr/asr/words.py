@@ -26,6 +26,10 @@ class Word(NamedTuple):
     is_tag: bool = False  # such as [noise]; without an entry, it is aligned as an unknown word is
     if_spoken: "Word | None" = None  # for a tag in round brackets, the word inside them
 
+    @property
+    def is_unknown(self) -> bool:
+        return self.entry is None and not self.is_tag
+
 
 class WordMatcher:
     """Finds the words of typed text among the first words of `lines` that are `usable`.

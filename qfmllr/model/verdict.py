@@ -8,6 +8,7 @@ POOR_FIT = "poor fit to the text"
 NO_TEXT = "speech without text"
 NOT_SPOKEN = "not spoken"
 MISMATCH = "the transcript does not match the speech"
+UNKNOWN_WORD = "unknown word"  # of a word that the lexicon lacks; it does not flag its utterance
 
 
 class Stretch(NamedTuple):
@@ -34,5 +35,9 @@ class Verdict(NamedTuple):
 
     def as_mismatch(self, num_frames: int) -> "Verdict":
         """With every word and frame in doubt."""
-        words = [row._replace(flag=MISMATCH) for row in self.words if row.word]
+        words = [
+            row if row.flag == UNKNOWN_WORD else row._replace(flag=MISMATCH)
+            for row in self.words
+            if row.word
+        ]
         return Verdict(self.score, MISMATCH, words, [Stretch(0, num_frames, MISMATCH)])

@@ -18,6 +18,7 @@ from qfmllr.model.verdict import (
     NO_TEXT,
     NOT_SPOKEN,
     POOR_FIT,
+    UNKNOWN_WORD,
     Stretch,
     Verdict,
     WordScore,
@@ -62,12 +63,14 @@ class Judge:
         kinds = look_up(self._kind_of, path.alignment)
         if scores.pauses:
             kinds[scores.pauses.frames] = doubt.NOT_JUDGED
+        unknown = []
         if any(word.entry is None for word in transcript.words):
             spans = transcript_intervals(path.words, path.word_frames, len(kinds))
             for index, start, end in zip(*spans, strict=True):
                 if transcript.words[index].entry is None:
                     kinds[start:end] = doubt.NOT_JUDGED
-        return FrameScores(on_path, kinds)
+            unknown = [index for index, word in enumerate(transcript.words) if word.is_unknown]
+        return FrameScores(on_path, kinds, unknown)
 
     def limits(self, utterances: Iterable[FrameScores]) -> ScoreLimits:
         return ScoreLimits.of_speaker(utterances, self.background.dim, self._shift)
@@ -120,6 +123,8 @@ def _word_scores(frames: FrameScores, words: Sequence[WordSpan]) -> list[WordSco
     for word, start, end, _ in words:
         mean = (before[end] - before[start]) / (end - start or 1)
         rows.append(WordScore(word, start, end, mean if kinds[start] == doubt.SPEECH else None))
+    for index in frames.unknown_words:
+        rows[index] = rows[index]._replace(flag=UNKNOWN_WORD)
     return rows
 
 
