@@ -1,6 +1,9 @@
 """How many threads `adapt` takes, and that its results do not depend on their number."""
 
 import os
+import resource
+import threading
+import time
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +11,8 @@ import pytest
 import tones
 from test_adapt import MODEL, contents, template, truth  # noqa: F401
 
-from qfmllr import adapt_corpus
-from qfmllr.tables.workers import available_cores
+from qfmllr import QfmllrError, adapt_corpus
+from qfmllr.tables.workers import Workers, available_cores
 
 
 def assert_same_with_threads(audio, **options):
@@ -53,6 +56,44 @@ def test_one_long_recording(unspoken):
     assert report.total.utterances == 1 and (report.flagged or not unspoken)
 
 
+@pytest.mark.parametrize("pieces", [[8] * 6, [40], [40, 1, 1, 1]])
+def test_nested_maps_use_all_the_threads_and_no_more(pieces):
+    workers, running, most = Workers(4), [], []
+
+    def search(_):
+        running.append(None)
+        most.append(len(running))
+        time.sleep(0.03)
+        running.pop()
+        return 1
+
+    sums = workers.map(lambda count: sum(workers.map(search, range(count))), pieces)
+    assert list(sums) == pieces and max(most) == 4
+    assert max(most[len(most) // 4 :]) == 4  # also once the short recordings have ended
+
+
+@pytest.mark.usefixtures("truth")
+def test_a_limit_on_virtual_memory_means_fewer_threads(run):
+    def limit():
+        resource.setrlimit(resource.RLIMIT_AS, (500_000 << 10,) * 2)
+
+    tones.write_speakers(Path("many"), {f"s{n}": 1.0 for n in range(9)}, utterances=2)
+    assert (
+        "Adapted 9 of 9"
+        in run("adapt", "--num-threads=8", MODEL, "many", "out", preexec_fn=limit).log
+    )
+
+
+@pytest.mark.usefixtures("truth")
+def test_a_thread_that_cannot_start_is_a_plain_error(monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    with pytest.raises(QfmllrError, match="lower num_threads"):
+        adapt_corpus(MODEL, "audio", "out", num_threads=2)
+
+
 @pytest.fixture
 def root(tmp_path, monkeypatch):
     """The file system of a machine with 16 cores, of which the process may use 12."""
@@ -77,6 +118,7 @@ def version_1(quota):
         ("0::/a/b", {"a/cpu.max": "200000 100000", "a/b/cpu.max": "400000 100000"}, 2),
         ("0::/outside/the/container", {"cpu.max": "400000 100000"}, 4),
         ("5:cpuset:/job\n4:cpu,cpuacct:/job", version_1("5000"), 5),
+        ("4:cpuacct,cpu:/job", version_1("3000"), 3),
         ("4:cpu,cpuacct:/job", version_1("-1"), 12),
         ("nonsense", {}, 12),
     ],

@@ -15,6 +15,7 @@ from qfmllr.io.kaldi.tokens import Codec
 from qfmllr.io.kaldi.writers import TableWriter
 from qfmllr.io.outputs import Output, Staged
 from qfmllr.progress import Advance, progress_bar
+from qfmllr.tables.workers import threads_that_fit
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -35,7 +36,7 @@ class Job:
     def __init__(
         self, binary: bool = True, strict: bool = False, num_threads: int = 1, lenient: bool = False
     ):
-        self.binary, self.num_threads = binary, num_threads
+        self.binary, self.num_threads = binary, threads_that_fit(num_threads)
         self.strict, self.lenient = strict, lenient
         self.may_be_empty = False  # true for one part of a larger task, whose whole is checked
         self.num_done = self.num_skipped = 0

@@ -12,6 +12,9 @@ from typing import TypeVar
 
 import numpy as np
 
+from qfmllr.errors import QfmllrError
+from qfmllr.settings import option_name
+
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -64,13 +67,21 @@ def threaded_map(
         finally:
             room.release()
 
+    def submit(item: T) -> Future[R]:
+        try:
+            return pool.submit(work, item)
+        except RuntimeError as error:
+            raise QfmllrError(
+                f"{error}, as memory or processes are limited; lower {option_name('num_threads')}"
+            ) from None
+
     pool, remaining = ThreadPoolExecutor(num_threads), iter(items)
     _fast_switching.begin()
     try:
         while True:
             room.acquire()
             try:
-                pending.append(pool.submit(work, next(remaining)))
+                pending.append(submit(next(remaining)))
             except StopIteration:
                 break
             except Exception:

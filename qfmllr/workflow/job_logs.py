@@ -7,7 +7,6 @@ from qfmllr import log
 from qfmllr.io.kaldi.datadir import DataDir
 from qfmllr.io.logs import LoggedWarning
 
-MOST_LOST = 0.1  # the share of its utterances that a step may lose and still succeed
 _SHOWN = 3
 _PARTICULARS = re.compile(r"(?<!\w)'.*?'(?!\w)|^For (speaker|utterance) \S+|-?\d+(\.\d+)?(e.?\d+)?")
 

@@ -7,9 +7,9 @@ from qfmllr.io.files import read_object
 from qfmllr.io.methods.stats import POPULATION_STATS
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
+from qfmllr.workflow.adaptation.acceptance import loses_too_much
 from qfmllr.workflow.adaptation.options import AudioOptions, PassOptions
 from qfmllr.workflow.adaptation.population import open_population
-from qfmllr.workflow.job_logs import MOST_LOST
 from qfmllr.workflow.search.options import SearchOptions
 from qfmllr.workflow.system import SystemOptions
 from qfmllr.workflow.system.writing import StagedModel
@@ -57,7 +57,7 @@ def main(
             f"{population.num_utterances}; is a part missing from the sum, or added twice?"
         )
     lost_speakers = len(population.speakers) - num_speakers
-    if (lost_speakers or skipped > MOST_LOST * (used + skipped)) and not options.allow_loss:
+    if loses_too_much(skipped / max(used + skipped, 1), lost_speakers) and not options.allow_loss:
         raise QfmllrError(
             f"{skipped} of {used + skipped} utterances were lost, with {lost_speakers} whole "
             "speakers; the jobs' logs say why, and --allow-loss accepts that"

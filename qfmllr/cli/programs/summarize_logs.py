@@ -9,7 +9,8 @@ from qfmllr.io.kaldi.readers import TableReader
 from qfmllr.io.logs import LoggedWarning, read_warnings
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
-from qfmllr.workflow.job_logs import MOST_LOST, commonest, lost_speakers, lost_utterances
+from qfmllr.workflow.adaptation.acceptance import loses_too_much
+from qfmllr.workflow.job_logs import commonest, lost_speakers, lost_utterances
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,8 @@ def _report_losses(warnings: list[LoggedWarning], options: Options) -> None:
     log.warning(summary + (f"; {options.skipped} lists them:" if options.skipped else ":"))
     for line in commonest(lost.values()):
         log.warning(line)
-    too_many = len(lost) > MOST_LOST * total and not options.by_speaker
-    if (speakers or too_many) and not options.allow_loss:
+    share = 0.0 if options.by_speaker else len(lost) / total
+    if loses_too_much(share, len(speakers)) and not options.allow_loss:
         raise QfmllrError(f"{summary}; fix the causes above, or give --allow-loss=true")
 
 

@@ -9,10 +9,11 @@ from qfmllr.io.text import split_fields
 from qfmllr.model.fit import gain_misfit, likelihood_misfit
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.report import DoubtfulUtterance, Report, SpeakerReport
+from qfmllr.workflow.adaptation.acceptance import loses_too_much
 from qfmllr.workflow.adaptation.record import SpeakerRecord
 from qfmllr.workflow.adaptation.speech import CorpusSpeech, SpeakerResult
 from qfmllr.workflow.adaptation.utterances import AdaptedSpeaker
-from qfmllr.workflow.job_logs import MOST_LOST, commonest
+from qfmllr.workflow.job_logs import commonest
 from qfmllr.workflow.search.searcher import Searcher
 
 MOST_DOUBTFUL = 20  # utterances that the report shows
@@ -168,7 +169,7 @@ class Losses:
 
     @property
     def too_great(self) -> bool:
-        return bool(self.speakers) or self.share > MOST_LOST * (1 + 1e-9)
+        return loses_too_much(self.share, len(self.speakers))
 
     def summary(self) -> str:
         lost, kept = len(self._report.skipped), self._report.total.utterances
