@@ -36,7 +36,7 @@ if TYPE_CHECKING:  # for editors and type checkers; at run time, _MODULE_OF is u
     from qfmllr.model.gmm import Gmm as Gmm
     from qfmllr.model.posteriors import Posteriors as Posteriors
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Each public name is loaded on first use, so that a program imports only what it needs.
 _MODULE_OF = {

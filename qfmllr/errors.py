@@ -13,6 +13,14 @@ class FormatError(QfmllrError):
     """Bytes that are not the object expected. Whoever knows the file and the key adds them."""
 
 
+class NoRoom(QfmllrError):
+    """A temporary file cannot be written. That ends the job, since no utterance is at fault."""
+
+    @classmethod
+    def of(cls, error: OSError) -> "NoRoom":
+        return cls(f"cannot write a temporary file: {error.strerror}; point TMPDIR at more space")
+
+
 class NoUpdate(QfmllrError):
     """The statistics cannot support an update, so the starting transform stays."""
 

@@ -20,7 +20,6 @@ from qfmllr.asr import anchors, search
 from qfmllr.frontend.mfcc import KaldiMfcc, dither_seed, read_mfcc_config
 from qfmllr.frontend.pipeline import Pipeline
 from qfmllr.io import spool
-from qfmllr.io.results.folders import require_replaceable
 from qfmllr.kernels.definitions import PAUSE
 from qfmllr.workflow.adaptation import methods, searches
 
@@ -369,15 +368,6 @@ def test_only_our_own_folder_is_replaced(truth):
     Path("out/npy/notes").write_text("mine")
     with pytest.raises(QfmllrError, match="also holds 'npy/notes'"):
         adapt_corpus(MODEL, "audio", "out")
-
-
-def test_a_folder_of_format_version_1_is_known_as_ours(tmp_path):
-    shutil.copy(Path(__file__).parent / "data/folder.v1", tmp_path / ".qfmllr-folder")
-    (tmp_path / "feats.scp").touch()
-    require_replaceable(tmp_path)
-    (tmp_path / "cmvn.scp").touch()
-    with pytest.raises(QfmllrError, match="also holds"):
-        require_replaceable(tmp_path)
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])

@@ -56,9 +56,9 @@ def add_text(key, words):
 
 
 def test_the_case_of_swapped_transcripts(run):
-    log = run("adapt", "--strict", sat_model(), case("wrong-transcript") / "in", "out").log
+    log = run("adapt", sat_model(), case("wrong-transcript") / "in", "out", fails=True).log
     assert [row["key"] for row in rows("out/utterances.tsv") if row["flag"]] == ["ann-a", "ann-b"]
-    assert "MOST TRANSCRIPTS" in log
+    assert "most transcripts do not fit" in log
     assert all(part in log.splitlines()[-1] for part in ("2 of 3", "'ann-a'", "'ann-b'"))
 
 
@@ -90,7 +90,7 @@ def test_the_case_of_a_recording_without_sound():
 
 
 def test_without_repair_the_words_stay_wrong_but_are_flagged(run):
-    run("adapt", "--repair=false", sat_model(), case("unspoken-text") / "in", "out")
+    run("adapt", "--repair=false", "--allow-loss", sat_model(), case("unspoken-text") / "in", "out")
     given = (case("unspoken-text") / "in/a.txt").read_text().split()
     assert [span[0] for span in ctm("out/words.ctm")["a"]] == given
     assert rows("out/utterances.tsv")[0]["flag"]

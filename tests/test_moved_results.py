@@ -2,73 +2,90 @@
 
 import os
 import shutil
+import subprocess
 from pathlib import Path
 
+import kaldiio
 import numpy as np
 import pytest
+from conftest import ROOT
+from test_adapt import MODEL, template, truth  # noqa: F401
 
-from qfmllr import read_table, write_table
-from qfmllr.io.kaldi.datadir import DataDir
-from qfmllr.io.kaldi.objects import MATRIX
-from qfmllr.io.kaldi.readers import TableLookup
+from qfmllr import QfmllrError, adapt_corpus, read_table
+from qfmllr.io.results.folders import require_replaceable
 
-
-def write_results(folder, value, keys=("a", "b")):
-    """The files of a folder of results that matter here, as version 0.1.0 wrote them."""
-    out = Path(folder).absolute()
-    out.mkdir()
-    feats = dict.fromkeys(keys, np.full((3, 2), value, np.float32))
-    write_table(f"ark,scp:{out}/feats.ark,{out}/feats.scp", feats)
-    (out / "utt2spk").write_text("".join(f"{key} s\n" for key in keys))
-    (out / "utt2logdet").write_text("".join(f"{key} 0\n" for key in keys))
-    (out / "adapted").write_text("feats.scp holds a model's final features.\n")
+pytestmark = [pytest.mark.usefixtures("truth"), pytest.mark.filterwarnings("ignore:An error hap")]
 
 
-def values(script):
-    return [feats[0, 0] for _, feats in read_table(f"scp:{script}")]
+def features(script):
+    """By another project's reader, which knows nothing of our folders."""
+    return np.concatenate(list(kaldiio.load_scp(str(script)).values()))
 
 
-@pytest.fixture(autouse=True)
-def moved(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    write_results("out", 1)
-    os.rename("out", "old run")
-    write_results("out", 2)
+def as_version_1(folder):
+    (link,) = folder.glob("feats.*.ark")
+    script = folder / "feats.scp"
+    script.write_text(script.read_text().replace(link.name, "feats.ark"))
+    link.unlink()
+    lines = ["<QfmllrFolder> <Version> 1", *sorted(os.listdir(folder))]
+    (folder / ".qfmllr-folder").write_text("".join(f"{line}\n" for line in lines))
 
 
-def test_every_reader_gives_the_folders_own_features_and_warns_once(capsys):
-    assert values("old run/feats.scp") == [1, 1]
-    assert capsys.readouterr().err.count("names another folder's archive") == 1
-    with TableLookup("scp:old run/feats.scp", MATRIX) as table:
-        assert table.get("b")[0, 0] == table.get("a")[0, 0] == 1
-    assert "/old run/feats.ark:" in DataDir.read("old run").tables["feats.scp"]["a"]
+def test_a_stale_script_fails_until_subset_data_repairs_it(run):
+    adapt_corpus(MODEL, "audio", "out")
+    own = features("out/feats.scp")
+    shutil.copy("out/feats.scp", "copy.scp")
+    os.rename("out", "old")
+    adapt_corpus(MODEL, "audio", "out")
+    np.testing.assert_array_equal(features("old/feats.scp"), own)
+
+    adapt_corpus(MODEL, "audio", "out", passes=0)
+    assert not np.array_equal(features("out/feats.scp"), own) and Path("out/feats.ark").is_file()
+    for script in ("old/feats.scp", "copy.scp"):
+        with pytest.raises(FileNotFoundError):
+            features(script)
+        with pytest.raises(QfmllrError, match=r"out/feats\.\w{8}\.ark"):
+            list(read_table(f"scp:{script}"))
+    run("subset-data", "old", "old")
+    np.testing.assert_array_equal(features("old/feats.scp"), own)
 
 
-def test_links_and_kaldis_splits_are_followed_and_the_old_place_may_be_gone():
-    shutil.rmtree("out")
-    Path("link.scp").symlink_to("old run/feats.scp")
-    os.makedirs("old run/split1/1")
-    shutil.copy("old run/feats.scp", "old run/split1/1")
-    assert values("link.scp") == values("old run/split1/1/feats.scp") == [1, 1]
+def test_a_moved_folder_of_version_1_keeps_its_own_features(run):
+    adapt_corpus(MODEL, "audio", "out")
+    own = features("out/feats.scp")
+    as_version_1(Path("out"))
+    shutil.copytree("out", "far/away")
+    os.rename("out", "old")
+    adapt_corpus(MODEL, "audio", "out", passes=0)
+    np.testing.assert_array_equal(features("old/feats.scp"), own)
+    require_replaceable(Path("old").absolute())
+    run("subset-data", "far/away", "far/away")
+    np.testing.assert_array_equal(features("far/away/feats.scp"), own)
 
 
-def test_subset_data_repairs_the_script_for_other_programs(run):
-    before = sorted(os.listdir("old run"))
-    assert "qfmllr subset-data '/" in run("subset-data", "old run", "old run").log
-    assert "WARNING" not in run("subset-data", "old run", "copy").log
-    assert values("cat 'old run/feats.scp' |") == [1, 1]
-    assert set(before) <= set(os.listdir("old run"))
+def test_a_file_system_without_links_gets_a_copy(monkeypatch):
+    def refuse(*_):
+        raise PermissionError
+
+    monkeypatch.setattr(Path, "symlink_to", refuse)
+    adapt_corpus(MODEL, "audio", "out")
+    assert len(features("out/feats.scp"))
 
 
-def test_scripts_that_name_the_right_archive_are_left_alone(run, capsys):
-    run("subset-data", "out", "subset")
-    Path("link").symlink_to("out")
-    write_results("more", 3, keys=["c"])
-    with open("out/feats.scp", "a") as script:
-        script.write(Path("more/feats.scp").read_text())
-    assert values("subset/feats.scp") == [2, 2] and values("link/feats.scp") == [2, 2, 3]
-    assert capsys.readouterr().err == ""
+@pytest.mark.parametrize("out", ["mfcc", "data/copy"])
+def test_a_stale_script_of_a_step_fails_too(run, out):
+    adapt_corpus(MODEL, "audio", "out")
+    run("subset-data", "out", "data/copy")
 
+    def make_cepstra():
+        options = ["--nj", "1", "--kaldi", "true", "--mfcc-config", "conf/mfcc.conf"]
+        subprocess.run([ROOT / "egs/steps/make_mfcc.sh", *options, "data/copy", out], check=True)
 
-def test_a_copy_cannot_be_put_over_another_runs_archive(run):
-    assert "holds other features" in run("subset-data", "out", "old run", fails=True).error
+    make_cepstra()
+    shutil.copy(f"{out}/feats.scp", "copy.scp")
+    with open("conf/mfcc.conf", "a") as config:
+        config.write("--low-freq=200\n")
+    make_cepstra()
+    assert len(features(f"{out}/feats.scp"))
+    with pytest.raises(FileNotFoundError):
+        features("copy.scp")

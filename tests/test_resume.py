@@ -116,8 +116,8 @@ def test_a_journal_that_ends_within_a_record_loses_only_that_speaker(capfd):
     assert_resumes(wanted, capfd, 1, npy=True, textgrid=True)
 
 
-@pytest.mark.parametrize(("speaker", "num_finished"), [("bob", 0), ("cy", 2)])
-def test_speakers_who_share_a_textgrid_are_resumed_together(capfd, speaker, num_finished):
+@pytest.mark.parametrize(("speaker", "num_finished"), [("bob", 1), ("cy", 2)])
+def test_a_run_goes_on_between_speakers_who_share_a_textgrid(capfd, speaker, num_finished):
     ann, bob = samples_of("audio/ann/0.wav"), samples_of("audio/bob/0.wav")
     tones.write_wav("talk.wav", np.concatenate([ann, bob]))
     turn = len(ann) / tones.RATE
@@ -171,6 +171,12 @@ def test_a_changed_input_is_refused_and_the_stopped_run_is_kept(capfd, path, cau
     assert_resumes(wanted, capfd, 2)
 
 
+def test_another_way_to_write_a_path_is_no_change(capfd):
+    stopped_run("cy", lang="data/lang")
+    adapt_corpus(f"./{MODEL}/", "audio/", "out/", resume=True, lang=Path("data/lang").absolute())
+    assert "after the 2 speakers" in capfd.readouterr().err
+
+
 def test_changed_options_and_a_changed_list_of_recordings_are_refused():
     stopped_run("cy")
     for options in ({"method": "fmllr"}, {"beam": 99.0}, {"npy": True}, {"repair": False}):
@@ -203,8 +209,16 @@ def test_a_run_into_another_folder_neither_takes_nor_removes_a_stopped_run(capfd
     assert_resumes(wanted, capfd, 2)
 
 
-def test_the_first_version_of_the_journal_opens_and_a_later_one_is_refused():
-    sample = ROOT / "tests/data/journal.v1"
+def test_a_run_that_an_earlier_version_left_is_refused_by_its_version_and_kept():
+    stopped_run("cy")
+    shutil.copy(ROOT / "tests/data/journal.v1", drafts()[0] / "journal")
+    with pytest.raises(QfmllrError, match="the version of qfmllr or its kernels changed"):
+        adapt_corpus(MODEL, "audio", "out", resume=True)
+    assert len(read_journal(drafts()[0] / "journal")[1]) == 2
+
+
+def test_the_stored_journal_opens_and_a_later_one_is_refused():
+    sample = ROOT / "tests/data/journal.v2"
     fingerprint, entries = read_journal(sample)
     ann, bob = map(SpeakerRecord.from_json, entries)
     assert "the options" in fingerprint
@@ -213,6 +227,6 @@ def test_the_first_version_of_the_journal_opens_and_a_later_one_is_refused():
     assert ann.most_doubtful[0].key == "ann-1" and ann.most_doubtful[0].words[-1].start is None
     assert bob.written["bob-0"].offset == ann.file_sizes["feats.ark"] + len("bob-0 ")
 
-    Path("later").write_text(sample.read_text().replace("<Version> 1", "<Version> 2"))
+    Path("later").write_text(sample.read_text().replace("<Version> 2", "<Version> 3"))
     with pytest.raises(QfmllrError, match="version"):
         read_journal(Path("later"))

@@ -68,7 +68,7 @@ done
 
 model_feats "$src" "$data" "$dir/split/JOB"
 split_data "$data" "$dir"
-rm -f "$dir/feats.scp"
+forget_features
 run "$dir/log/apply.JOB.log" "${feats[@]}" '|' \
   qfmllr apply-transform --utt2spk="ark:$dir/split/JOB/utt2spk" "ark:$here/trans.ark" ark:- \
   "ark,scp:$dir/adapted.JOB.ark,$dir/split/feats.JOB.scp"

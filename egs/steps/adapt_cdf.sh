@@ -36,7 +36,7 @@ for option in "${extra[@]}"; do
   if [[ $option == --post=* ]]; then application+=("$option"); fi
 done
 split_data "$data" "$dir"
-rm -f "$dir/feats.scp"
+forget_features
 run "$dir/log/apply.JOB.log" qfmllr apply-cdf-map --lookup="$lookup" "${application[@]}" \
   "ark:$dir/maps.ark" "scp:$dir/split/JOB/feats.scp" \
   "ark,scp:$dir/matched.JOB.ark,$dir/split/feats.JOB.scp"

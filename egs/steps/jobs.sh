@@ -101,12 +101,19 @@ gather_loglikes() {
   mv "$1/loglikes.txt.part" "$1/loglikes.txt"
 }
 
+# forget_features: before new archives are written in $dir, removes its feats.scp, and the links to
+# its archives. So any copy of that script fails, and never gives the new features.
+forget_features() {
+  rm -f "$dir/feats.scp"
+  find "$dir/" -maxdepth 1 -type l -name '*.????????.ark' -delete
+}
+
 # write_data DATA [options of subset-data...]: makes $dir a copy of DATA with the features that the
 # jobs listed in $dir/split/feats.JOB.scp. Every table keeps just the utterances that have some.
 write_data() {
   gather "$dir/split/feats.scp"
-  cmd='' run "$dir/log/copy.log" qfmllr subset-data --feats="$dir/split/feats.scp" "${@:2}" \
-    "$1" "$dir"
+  cmd='' run "$dir/log/copy.log" qfmllr subset-data --feats="$dir/split/feats.scp" \
+    --link-archives "${@:2}" "$1" "$dir"
 }
 
 # check_losses DATA [options of summarize-logs...] LOG...

@@ -32,13 +32,15 @@ elif [ -f "$data/utt2warp" ]; then
 fi
 $kaldi || [ ${#warps[@]} -eq 0 ] || die "$data has VTLN warps, which need --kaldi true"
 if [[ ! $data -ef $dir || -f $dir/mfcc.1.ark ]]; then
-  rm -f "$dir/feats.scp" # it lists other features, or archives that are about to be replaced
+  forget_features # it lists other features, or archives that are about to be replaced
 fi
 run "$dir/log/mfcc.JOB.log" qfmllr "${program[@]}" --config="$mfcc_config" "${segments[@]}" \
   "${warps[@]}" "scp,p:$dir/split/JOB/wav.scp" "ark,scp:$dir/mfcc.JOB.ark,$dir/split/feats.JOB.scp"
 if [ "$data" -ef "$dir" ]; then
   gather "$dir/split/feats.scp"
-  mv "$dir/split/feats.scp" "$dir/feats.scp"
+  cmd='' run "$dir/log/copy.log" qfmllr subset-data --feats="$dir/split/feats.scp" \
+    --link-archives "$data" "$dir/split/copy"
+  mv "$dir/split/copy/feats.scp" "$dir/feats.scp"
 else
   write_data "$data"
 fi

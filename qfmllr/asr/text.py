@@ -18,6 +18,7 @@ _PLAIN = (
 _HYPHENS = re.compile(f"[{HYPHENS}]+")
 _SPACE = re.compile(r"[\s\u200b]+")
 _SENTENCE_MARK = re.compile(r"</?s>", re.IGNORECASE)
+_DISAMBIGUATION_SYMBOL = re.compile(r"#+0\b")
 _TAG = re.compile(r"(<[^<>]+>|\[[^\[\]]+\]|\{[^{}]+\})")  # <unk>, [noise], {laugh}
 _SPOKEN_SIGNS = "%&@#"  # Unicode counts these as punctuation, but they are read aloud
 
@@ -35,6 +36,15 @@ def fold(word: str) -> str:
 def tokens(text: str) -> list[str]:
     """What stands between spaces of any kind, as typed, without sentence marks."""
     return [token for token in _SPACE.split(_SENTENCE_MARK.sub(" ", text)) if token]
+
+
+def as_kaldi_text(text: str) -> str:
+    """A line for a data directory's `text`. Kaldi's scripts refuse what is taken out here."""
+    if not text.isprintable():
+        text = "".join(
+            c for c in text if c.isspace() or unicodedata.category(c) not in ("Cc", "Cn")
+        )
+    return " ".join(tokens(_DISAMBIGUATION_SYMBOL.sub("0", text)))
 
 
 def _separates(token: str, at: int) -> bool:

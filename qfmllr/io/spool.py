@@ -8,7 +8,7 @@ from typing import IO, Any, Generic, TypeVar
 
 import numpy as np
 
-from qfmllr.errors import QfmllrError
+from qfmllr.errors import NoRoom
 
 T = TypeVar("T")
 
@@ -84,9 +84,7 @@ class Spool(Generic[T]):
             self._file = self._file or _temporary_file()
             _transfer(os.pwritev, self._file, parts, self._end)
         except OSError as error:
-            raise QfmllrError(
-                f"cannot write a temporary file: {error.strerror}; point TMPDIR at more space"
-            ) from None
+            raise NoRoom.of(error) from None
         self._places.append((self._end, *map(len, parts)))
         self._end += sum(map(len, parts))
 

@@ -1,10 +1,11 @@
 from dataclasses import dataclass
+from pathlib import Path
 
 from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
-from qfmllr.io.kaldi.objects import LINE, to_bytes
+from qfmllr.io.kaldi.objects import LINE
 from qfmllr.io.kaldi.readers import TableReader
-from qfmllr.io.moved_archives import MovedArchives
+from qfmllr.io.results.archive_names import at_present_place, through_links
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
 from qfmllr.workflow.derived_data import as_adapted, read_with_jacobians, with_features
@@ -19,6 +20,9 @@ class Options(Settings):
     exclude: bool = setting(False, "Invert the choice of the other options.")
     split: int = setting(0, "Write up to N parts of whole speakers: OUT/1, OUT/2 ...", low=0)
     feats: str = setting("", "A new feats.scp; keep only what it has.", metavar="FILE")
+    link_archives: bool = setting(
+        False, "Name each archive of --feats by a link with its checksum, so stale scripts fail."
+    )
     transforms: str = setting(
         "", "The transforms that --feats went through: OUT is marked adapted.", metavar="RSPEC"
     )
@@ -34,25 +38,22 @@ def _listed(job: Job, path: str, present: list[str]) -> list[str]:
     return [key for key in present if key in keys]
 
 
-def _refuse_older_archives(out: str, feats: dict[str, str]) -> None:
-    """Readers would take OUT for a moved folder, and prefer its old archives to the listed ones."""
-    if moved := MovedArchives.of(f"{out}/feats.scp"):
-        for key, location in feats.items():
-            if own := moved.own_location(to_bytes(key), location):
-                raise QfmllrError(f"'{out}' holds other features, at '{own}'; name a new folder")
-
-
 @program("DATA OUT", Topic.FEATURES, options=Options)
 def main(job: Job, source: str, out: str, options: Options) -> None:
     """Copy a data directory, or some of its speakers or utterances.
 
-    The copy is sorted and has a spk2utt. It points to the same audio and feature archives.
+    The copy is sorted and has a spk2utt. It points to the same audio and feature archives. If DATA
+    is a folder of our features that was moved, the copy points to their new place; OUT may be DATA.
     """
     if options.transforms and not options.feats:
         raise QfmllrError("--transforms describes --feats, so give both")
     whole = read_with_jacobians(source)
     if options.feats:
         whole = with_features(whole, options.feats)
+        if options.link_archives:
+            whole.tables["feats.scp"] = through_links(whole.tables["feats.scp"])
+    elif "feats.scp" in whole.tables:
+        whole.tables["feats.scp"] = at_present_place(whole.tables["feats.scp"], Path(source))
     if options.transforms:
         whole = as_adapted(whole, options.transforms)
     data = whole.only(_listed(job, options.utterances, whole.utterances))
@@ -75,6 +76,5 @@ def main(job: Job, source: str, out: str, options: Options) -> None:
         for number, part in enumerate(data.split(options.split), 1):
             part.write(f"{out}/{number}")
     else:
-        _refuse_older_archives(out, data.tables.get("feats.scp", {}))
         data.write(out)
     job.totals(f"Kept {len(data.utterances)} utterances of {len(data.spk2utt)} speakers.")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from qfmllr.errors import QfmllrError
 from qfmllr.io.audio.kinds import holds_audio
-from qfmllr.io.results.folders import MANIFEST
+from qfmllr.io.results.manifest import MANIFEST
 
 # A file with one of these names is a recording whatever it holds, so a damaged one is reported.
 AUDIO_SUFFIXES = (

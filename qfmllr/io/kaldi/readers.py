@@ -13,7 +13,6 @@ from qfmllr.io.kaldi import compatibility
 from qfmllr.io.kaldi.objects import LINE, TOKEN, TOKENS, to_bytes, to_text
 from qfmllr.io.kaldi.specifiers import parse_rspecifier
 from qfmllr.io.kaldi.tokens import Codec, Decoder, shown
-from qfmllr.io.moved_archives import MovedArchives
 from qfmllr.io.spool import Spool
 
 T = TypeVar("T")
@@ -44,8 +43,6 @@ class _Table(Generic[T]):
         self._seen: set[int] | None = None
         self._ended = False
         self._start = 0  # the offset of the latest entry's object
-        has_locations = self._spec.is_script or (codec is LINE and self._spec.path.endswith(".scp"))
-        self._moved = MovedArchives.of(self._spec.path) if has_locations else None
 
     def _check_order(self, key: bytes) -> None:
         previous, self._previous = self._previous, key
@@ -106,8 +103,6 @@ class _Table(Generic[T]):
             self._ended = True
             return None
         self._check_order(key)
-        if self._moved:
-            return key, self._moved.corrected(key, str(value))
         return key, value
 
     def _place(self, key: bytes) -> str:

@@ -8,31 +8,21 @@ from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import quote
 
+from qfmllr import log
 from qfmllr.errors import QfmllrError
 from qfmllr.io.outputs import Staged
+from qfmllr.io.results.manifest import HEADING, MANIFEST, manifest_lines, require_only_our_files
+from qfmllr.settings import option_name
 
-MANIFEST = ".qfmllr-folder"  # its version, and then the name of everything that we put beside it
-_VERSION = "<QfmllrFolder> <Version> 1"
 JOURNAL = "journal"  # beside a draft whose run can be resumed
 _TARGET = "target"  # beside a draft: the name of the folder that it is to become
 _DRAFT = ".qfmllr-draft-"
-_LITTER = {".DS_Store", "Thumbs.db", ".backup", ".directory"}  # left by tools that only look
 
 
 def file_name(key: str, suffix: str) -> str:
     """A key as the name of a file. Only what would lead out of its folder, or hide it, changes."""
     name = key.replace("%", "%25").replace("/", quote("/", safe=""))
     return ("%2E" + name[1:] if name.startswith(".") else name) + suffix
-
-
-def _contents(folder: Path) -> list[str]:
-    """Everything under a folder, by relative path."""
-    names = []
-    for place, subfolders, files in os.walk(folder):
-        subfolders[:] = [name for name in subfolders if name not in _LITTER]
-        prefix = os.path.relpath(place, folder) + "/" if place != str(folder) else ""
-        names += [prefix + name for name in (*subfolders, *files) if name not in _LITTER]
-    return sorted(names)
 
 
 def require_replaceable(folder: Path) -> None:
@@ -43,17 +33,7 @@ def require_replaceable(folder: Path) -> None:
         raise QfmllrError(f"'{folder}' is a file; the results need a folder")
     if os.path.ismount(folder) or Path.cwd().is_relative_to(folder):
         raise QfmllrError(f"'{folder}' is in use and cannot be replaced; name a folder inside it")
-    ours: list[str] = []
-    with contextlib.suppress(FileNotFoundError):
-        ours = os.fsdecode((folder / MANIFEST).read_bytes()).split("\n")
-    if not ours or ours[0] != _VERSION:
-        if _contents(folder):
-            raise QfmllrError(f"'{folder}' exists, and qfmllr adapt did not make it; name another")
-    elif foreign := sorted(set(_contents(folder)) - {MANIFEST, *ours}):
-        raise QfmllrError(
-            f"'{folder}' now also holds '{foreign[0]}', which replacing it would lose; "
-            "move that away, or name another folder"
-        )
+    require_only_our_files(folder)
 
 
 def _abandoned_drafts(parent: Path) -> Iterator[Path]:
@@ -74,7 +54,8 @@ def _has_progress(scratch: Path) -> bool:
 class StagedFolder(Staged):
     """Files are written in `draft`, beside `target`. The target may change until `prepare`.
 
-    If a run is stopped and has a journal in `scratch`, its draft is kept, and `resume` takes it up.
+    If a run is stopped or fails, and has a journal in `scratch`, its draft is kept, and `resume`
+    takes it up.
     """
 
     def __init__(self, name: str, resume: bool = False):
@@ -85,7 +66,7 @@ class StagedFolder(Staged):
         try:
             require_replaceable(self.target)
             self._stopped = self._stopped_runs()
-            self.is_resumed = self._keep = resume and bool(self._stopped)
+            self.is_resumed = resume and bool(self._stopped)
             if self.is_resumed:
                 self.scratch = self._stopped.pop()
             self.draft = self.scratch / "new"
@@ -101,7 +82,7 @@ class StagedFolder(Staged):
         except OSError:  # some network file systems have no locks
             pass
         if not self.is_resumed:
-            self._manifest.write(_VERSION.encode() + b"\n")
+            self._manifest.write(HEADING.encode() + b"\n")
 
     def _stopped_runs(self) -> list[Path]:
         """The drafts of this target that can be resumed. Drafts that nobody can are removed."""
@@ -119,18 +100,21 @@ class StagedFolder(Staged):
             shutil.rmtree(scratch, ignore_errors=True)
         return bool(self._stopped)
 
-    def __exit__(self, kind: object, *rest: object) -> None:
-        is_signal = isinstance(kind, type) and not issubclass(kind, Exception)
-        self._keep = bool(kind) and (self._keep or (is_signal and _has_progress(self.scratch)))
-        super().__exit__(kind, *rest)
+    def discard_progress(self) -> None:
+        """For a run that need never be resumed."""
+        (self.scratch / JOURNAL).unlink(missing_ok=True)
 
     @property
     def replaces_results(self) -> bool:
         return (self.target / MANIFEST).exists()
 
     def prepare(self) -> None:
-        self._manifest.truncate(len(_VERSION) + 1)
-        self._manifest.writelines(os.fsencode(name + "\n") for name in _contents(self.draft))
+        try:
+            self._manifest.truncate(len(HEADING) + 1)
+            with open(self.draft / MANIFEST, "ab") as manifest:
+                manifest.writelines(manifest_lines(self.draft))
+        except OSError as error:
+            raise QfmllrError(f"cannot write '{self.target}': {error.strerror}") from None
         require_replaceable(self.target)  # someone may have used it in the meantime
 
     def commit(self) -> None:
@@ -144,8 +128,11 @@ class StagedFolder(Staged):
         finally:
             if old.exists() and not self.target.exists():
                 old.rename(self.target)
+        self.discard_progress()
 
     def abort(self) -> None:
         self._manifest.close()
-        if not self._keep:
+        if _has_progress(self.scratch):
+            log.info(f"What was finished waits in '{self.scratch}', for {option_name('resume')}.")
+        else:
             shutil.rmtree(self.scratch, ignore_errors=True)

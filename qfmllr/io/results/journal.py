@@ -7,7 +7,8 @@ from typing import Any
 
 from qfmllr.errors import QfmllrError
 
-_VERSION = "<QfmllrJournal> <Version> 1"
+_VERSION = "<QfmllrJournal> <Version> 2"
+_EARLIER = "<QfmllrJournal> <Version> 1"  # the same lines, with other fields in the entries
 
 
 def journal_line(entry: dict[str, Any]) -> bytes:
@@ -22,7 +23,7 @@ def read_journal(path: Path) -> tuple[dict[str, int], list[dict[str, Any]]]:
     """The fingerprint and the entries. A last line that was cut short is left out."""
     try:
         heading, *entries = map(json.loads, path.read_bytes().split(b"\n")[:-1])
-        if heading["format"] == _VERSION:
+        if heading["format"] in (_VERSION, _EARLIER):
             return heading["fingerprint"], entries
     except (ValueError, KeyError, TypeError):
         pass

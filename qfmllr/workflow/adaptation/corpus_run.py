@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -9,12 +10,14 @@ from qfmllr import log
 from qfmllr.asr.words import Word, WordTally
 from qfmllr.errors import QfmllrError
 from qfmllr.io.corpora.keys import has_kaldi_order
+from qfmllr.io.results.archive_names import upgrade_folders_moved_from
 from qfmllr.io.results.folders import StagedFolder
 from qfmllr.io.text import is_unicode, not_utf8_message
 from qfmllr.model.report import Report, SpeakerReport
 from qfmllr.settings import option_name
 from qfmllr.tables.job import Job
 from qfmllr.tables.workers import Workers
+from qfmllr.workflow.adaptation.acceptance import too_many_flagged, wrong_transcripts
 from qfmllr.workflow.adaptation.options import AdaptOptions
 from qfmllr.workflow.adaptation.passes import Passes
 from qfmllr.workflow.adaptation.progress import Progress
@@ -118,6 +121,9 @@ class CorpusRun:
         report.flagged.update(totals.flagged)
         report.most_doubtful.extend(totals.most_doubtful)
         report.warnings.extend([*self._warnings(report.total), *doubt_warnings(report)])
+        if self._options.corpus.allow_loss:  # else it is the cause of the failure
+            wrong = wrong_transcripts(totals.num_words, totals.num_doubtful_words)
+            report.warnings.extend(filter(None, [wrong]))
         return report
 
     def _seconds(self, key: str) -> float | None:
@@ -158,6 +164,7 @@ class CorpusRun:
         report = self._report()
         losses = Losses(report, self._seconds)
         if not job.num_done:
+            folder.discard_progress()
             for line in losses.causes():
                 log.warning(line)
             first = next(iter(report.skipped.values()), None)
@@ -165,26 +172,27 @@ class CorpusRun:
             raise QfmllrError(f"nothing in '{self._corpus.name}' was adapted: {cause}")
         return results, report, losses
 
-    def write_model(self, target: "StagedModel", report: Report) -> None:
+    def failure(self, report: Report, losses: Losses) -> str:
+        """Why the run must fail although it has results; empty if it need not."""
+        totals, options = self._totals, self._options.corpus
+        if not options.allow_loss:
+            cause = wrong_transcripts(totals.num_words, totals.num_doubtful_words)
+            if cause or losses.too_great:
+                return f"{cause or losses.summary()}; {option_name('allow_loss')} accepts that"
+        return too_many_flagged(len(report.flagged), report.total.utterances, options.max_flagged)
+
+    def write_model(self, target: "StagedModel", report: Report) -> str:
+        """The cause of a failure, which must not cost the results; empty if there is none."""
         assert self._population
-        stats = self._population.all_rounds(self._first_round)
-        findings, warnings = self._population.write(stats, target)
+        try:
+            with target:
+                stats = self._population.all_rounds(self._first_round)
+                findings, warnings = self._population.write(stats, target)
+        except (QfmllrError, OSError, MemoryError) as error:
+            return "there was not enough memory" if isinstance(error, MemoryError) else str(error)
         report.new_model.extend(findings)
         report.warnings.extend(warnings)
-
-
-def _failure(report: Report, losses: Losses, options: AdaptOptions, out: Path) -> str:
-    """Why the run must fail although it has results; empty if it need not."""
-    if losses.too_great and not options.corpus.allow_loss:
-        remedy = f"{option_name('allow_loss')} accepts that"
-        return f"{losses.summary()}; the rest is in '{out}', and {remedy}"
-    flagged, total = len(report.flagged), report.total.utterances
-    if flagged > (limit := options.corpus.max_flagged) * total * (1 + 1e-9):
-        return (
-            f"{flagged} of {total} utterances are flagged, which is more than "
-            f"{option_name('max_flagged')}={limit:g}; the results are in '{out}'"
-        )
-    return ""
+        return ""
 
 
 def _log_ending(run: CorpusRun, report: Report, losses: Losses, out: Path) -> None:
@@ -221,19 +229,21 @@ def adapt_corpus(job: Job, model: str, audio: str, out: str, options: AdaptOptio
         if name := options.corpus.write_model:
             from qfmllr.workflow.system.writing import StagedModel
 
-            new_model = stack.enter_context(StagedModel(name, system, [*inputs, out]))
+            new_model = StagedModel(name, system, [*inputs, out])
+            stack.callback(new_model.abort)
         inner = stack.enter_context(Job(job.binary, job.strict, job.num_threads))
         run = CorpusRun(inner, system, model, audio, options)
         results, report, losses = run.run(folder)
-        if _failure(report, losses, options, folder.target):
+        if failure := run.failure(report, losses):
             if folder.replaces_results:
                 folder.target = folder.target.with_name(folder.target.name + ".incomplete")
-            if new_model:
-                report.warnings.append(f"'{new_model.name}' was not written, as the run failed")
         elif new_model:
-            run.write_model(new_model, report)
-        results.finish(report)
+            failure = run.write_model(new_model, report)
+        if failure and new_model:
+            failure = f"'{new_model.name}' was not written: {failure}"
+        results.finish(replace(report, warnings=[*filter(None, [failure]), *report.warnings]))
+        upgrade_folders_moved_from(folder.target)
     _log_ending(run, report, losses, folder.target)
-    if failure := _failure(report, losses, options, folder.target):
-        raise QfmllrError(failure)
+    if failure:
+        raise QfmllrError(f"{failure}; the results are in '{folder.target}'")
     return report

@@ -32,6 +32,11 @@ def _stamps(paths: Iterable[str]) -> Iterator[tuple[int, int]]:
         yield status.st_size, status.st_mtime_ns
 
 
+def _plain(value: object) -> object:
+    """One form for all the ways to write a path, such as audio/ and ./audio."""
+    return os.path.realpath(value) if isinstance(value, str) and os.path.exists(value) else value
+
+
 def _speech_files(corpus: Corpus) -> Iterator[str]:
     """The files of the scp tables. Any word of a command may be one."""
     for name in ("wav.scp", "feats.scp", "cmvn.scp"):
@@ -48,7 +53,7 @@ def fingerprint(
     system: System, corpus: Corpus, options: AdaptOptions, binary: bool
 ) -> dict[str, int]:
     """A checksum of each thing that must stay the same, by its name in a message."""
-    values = {name: value for group in options for name, value in asdict(group).items()}
+    values = {name: _plain(value) for group in options for name, value in asdict(group).items()}
     given = options.passes.cdf, options.passes.ivector_extractor
     data = corpus.data
     tables = chain(data.spk2utt.items(), *(table.items() for table in data.tables.values()))
@@ -57,9 +62,9 @@ def fingerprint(
         "the options": _checksum(
             [binary, *(v for v in values.items() if v[0] not in _WITHOUT_EFFECT)]
         ),
-        "the model": _checksum([system.path, *_stamps([*system.files(), *given])]),
+        "the model": _checksum([_plain(system.path), *_stamps([*system.files(), *given])]),
         "the list of utterances or their transcripts": _checksum(
-            [corpus.name, data.notes, _checksum(tables)]
+            [_plain(corpus.name), data.notes, _checksum(tables)]
         ),
         "the recordings or features": _checksum(_stamps(dict.fromkeys(_speech_files(corpus)))),
     }

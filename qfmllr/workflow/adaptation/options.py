@@ -100,12 +100,13 @@ class CorpusOptions(AudioOptions):
         choices=("key", "input"),
     )
     allow_loss: bool = setting(
-        False, "Succeed even if a speaker, or a tenth of the audio, is lost."
+        False,
+        "Succeed even if a speaker or a tenth of the audio is lost, or most words are doubtful.",
     )
     max_flagged: float = setting(
         1.0, "Fail if more than this share of the utterances, from 0 to 1, is flagged.", low=0
     )
-    resume: bool = setting(False, "Continue a run that was killed, with the same results.")
+    resume: bool = setting(False, "Continue a run that was stopped, with the same results.")
 
     def __post_init__(self) -> None:
         super().__post_init__()

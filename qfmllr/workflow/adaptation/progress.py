@@ -43,8 +43,6 @@ class Progress:
                     f"cannot resume the stopped run of '{folder.target}', because {name} "
                     f"changed; undo that, or leave out {resume} to start again"
                 )
-        while entries and not entries[-1]["is_checkpoint"]:
-            entries.pop()
         with Output(str(folder.scratch / JOURNAL)) as journal:
             journal.write(kept := journal_start(self._fingerprint, entries))
         self._journal, self._has_begun = GrowingFiles(folder.scratch, {JOURNAL: len(kept)}), True

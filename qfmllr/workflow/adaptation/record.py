@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from qfmllr.io.corpora.textgrid import Interval
 from qfmllr.model.report import DoubtfulUtterance, SpeakerReport
 from qfmllr.model.verdict import WordScore
 
@@ -16,6 +17,16 @@ class Written(NamedTuple):
     spoken: str  # the words as they were aligned
 
 
+class UtteranceTiers(NamedTuple):
+    """What an utterance adds to the TextGrid of its recording, in the recording's seconds."""
+
+    recording: str
+    end: float  # of its last frame
+    words: list[Interval]
+    phones: list[Interval]  # of the words, and of any noise beside them
+    doubtful: list[Interval]
+
+
 @dataclass
 class SpeakerRecord:
     row: SpeakerReport
@@ -25,9 +36,11 @@ class SpeakerRecord:
     search_warnings: list[str]
     flagged: dict[str, str]  # the causes, by utterance
     most_doubtful: list[DoubtfulUtterance]
+    num_words: int  # these two are the sums of acceptance.count_words
+    num_doubtful_words: int
     written: dict[str, Written] = field(default_factory=dict)
     file_sizes: dict[str, int] = field(default_factory=dict)  # after this speaker
-    is_checkpoint: bool = True  # whether a run can go on from here: no TextGrid is half made
+    shared_tiers: list[UtteranceTiers] = field(default_factory=list)  # in others' recordings too
 
     @classmethod
     def from_json(cls, values: dict[str, Any]) -> "SpeakerRecord":
@@ -39,5 +52,9 @@ class SpeakerRecord:
         record.most_doubtful = [
             DoubtfulUtterance(*each)._replace(words=[WordScore(*word) for word in each[-1]])
             for each in record.most_doubtful
+        ]
+        record.shared_tiers = [
+            UtteranceTiers(recording, end, *([Interval(*each) for each in tier] for tier in tiers))
+            for recording, end, *tiers in record.shared_tiers
         ]
         return record

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from qfmllr.arrays import Array
-from qfmllr.asr.text import tokens
+from qfmllr.asr.text import as_kaldi_text
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import write_object
 from qfmllr.io.kaldi.objects import INT_VECTOR, MATRIX, TOKENS, VECTOR
+from qfmllr.io.results.archive_names import link_by_contents
 from qfmllr.io.results.ctm import ctm_lines
 from qfmllr.io.results.folders import StagedFolder, file_name
 from qfmllr.io.results.growing_files import GrowingFiles
@@ -71,14 +72,13 @@ class Results:
                 draft / "textgrids", speech.corpus, self._searcher, framing, mirror
             )
             if folder.is_resumed:
-                self._textgrids.go_on_after({record.row.speaker for record in finished})
+                self._textgrids.go_on_after(finished)
 
     def add(self, result: SpeakerResult, record: SpeakerRecord, workers: Workers) -> None:
         """Write a speaker, and note in its record what was written."""
         speaker, log_dets = result.speaker, {}
         if self._textgrids:
-            self._textgrids.add(speaker)
-            record.is_checkpoint = self._textgrids.are_all_written
+            record.shared_tiers = self._textgrids.add(speaker)
         if result.cdf_map and speaker.adaptations:
             from qfmllr.io.methods.cdf import CDF_MAP
 
@@ -134,12 +134,10 @@ class Results:
             files.write_text("words.tsv", word_lines(key, verdict.words, shift))
 
     def _text(self, given: Mapping[str, str]) -> dict[str, str]:
-        """The words as they were aligned; else the references, if every utterance has one."""
+        """The words as they were aligned; else the references, which are empty if they lack one."""
         if not self._searcher.decodes:
-            return {key: each.spoken for key, each in self._written.items()}
-        if not self._written.keys() <= given.keys():
-            return {}
-        return {key: " ".join(tokens(given[key])) for key in self._written}
+            given = {key: each.spoken for key, each in self._written.items()}
+        return {key: as_kaldi_text(given.get(key, "")) for key in self._written if given}
 
     def close(self) -> None:
         self._files.close()
@@ -147,7 +145,7 @@ class Results:
     def finish(self, report: Report) -> None:
         """Write the tables. feats.scp names the folder's target, which must by now be settled."""
         source, draft, written = self._source, self._folder.draft, self._written.items()
-        archive = self._folder.target / _ARCHIVE
+        archive = self._folder.target / link_by_contents(draft / _ARCHIVE)
         tables = {name: own for name, own in source.tables.items() if name != "cmvn.scp"}
         tables["feats.scp"] = {key: f"{archive}:{each.offset}" for key, each in written}
         tables["utt2num_frames"] = {key: str(each.num_frames) for key, each in written}

@@ -4,7 +4,7 @@ from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeVar
 
-from qfmllr.errors import QfmllrError
+from qfmllr.errors import NoRoom, QfmllrError
 from qfmllr.io.audio.formats import shown_location
 from qfmllr.io.corpora.corpus import read_corpus
 from qfmllr.tables.job import Job
@@ -87,6 +87,8 @@ class CorpusSpeech:
                     raise QfmllrError(failure)
                 passes.features.add(cepstra, key, feats, texts.get(key))
                 seconds[key] = len(feats) * self.source.framing.shift
+            except NoRoom:
+                raise
             except QfmllrError as error:
                 failures[key] = str(error)
         try:

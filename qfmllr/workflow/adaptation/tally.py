@@ -9,7 +9,7 @@ from qfmllr.io.text import split_fields
 from qfmllr.model.fit import gain_misfit, likelihood_misfit
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.report import DoubtfulUtterance, Report, SpeakerReport
-from qfmllr.workflow.adaptation.acceptance import loses_too_much
+from qfmllr.workflow.adaptation.acceptance import count_words, loses_too_much
 from qfmllr.workflow.adaptation.record import SpeakerRecord
 from qfmllr.workflow.adaptation.speech import CorpusSpeech, SpeakerResult
 from qfmllr.workflow.adaptation.utterances import AdaptedSpeaker
@@ -85,6 +85,8 @@ def speaker_record(result: SpeakerResult, speech: CorpusSpeech) -> SpeakerRecord
         assert found.verdict
         flagged[key] = found.verdict.flag
         doubtful.append(DoubtfulUtterance.of(key, found.verdict, shift, speech.place(key)))
+    verdicts = filter(None, (outcome.after.verdict for outcome in speaker.outcomes))
+    word_counts = [count_words(verdict, shift) for verdict in verdicts]
     return SpeakerRecord(
         speaker_report(speaker, speech.searcher, speech.texts, shift),
         speaker.failures,
@@ -93,6 +95,8 @@ def speaker_record(result: SpeakerResult, speech: CorpusSpeech) -> SpeakerRecord
         sorted(speech.searcher.problems.copy()),
         flagged,
         _worst(doubtful),
+        sum(words for words, _ in word_counts),
+        sum(doubtful for _, doubtful in word_counts),
     )
 
 
@@ -106,23 +110,21 @@ class Totals:
     audio_warnings: list[tuple[str, str]] = field(default_factory=list)
     flagged: dict[str, str] = field(default_factory=dict)
     most_doubtful: list[DoubtfulUtterance] = field(default_factory=list)
+    num_words: int = 0
+    num_doubtful_words: int = 0
 
     def add(self, record: SpeakerRecord) -> None:
         self.rows.append(record.row)
         self.failed_seconds |= record.failed_seconds
         self.audio_warnings += record.audio_warnings
         self.flagged |= record.flagged
+        self.num_words += record.num_words
+        self.num_doubtful_words += record.num_doubtful_words
         self.most_doubtful = _worst(self.most_doubtful + record.most_doubtful)
 
 
 def doubt_warnings(report: Report) -> Iterator[str]:
     flagged, total = len(report.flagged), report.total.utterances
-    if 2 * flagged > total > 1:
-        yield (
-            "MOST TRANSCRIPTS DO NOT FIT THEIR SPEECH: check that each belongs to its recording "
-            "and is not shifted by one, and that the lexicon, the language and the front end "
-            "(mfcc.conf) are the model's; the speech may also be very noisy or unlike the model's"
-        )
     if flagged:
         worst = ", ".join(f"'{each.key}'" for each in report.most_doubtful[:_WORST_NAMED])
         yield (

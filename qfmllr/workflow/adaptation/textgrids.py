@@ -3,9 +3,9 @@
 import contextlib
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import cache
 from pathlib import Path
-from typing import NamedTuple
 
 from qfmllr.asr.intervals import WordSpan
 from qfmllr.asr.text import APOSTROPHES, HYPHENS
@@ -18,6 +18,7 @@ from qfmllr.io.corpora.mirror import mirrored_names
 from qfmllr.io.corpora.textgrid import Interval, Tier, textgrid_bytes
 from qfmllr.io.results.folders import file_name
 from qfmllr.io.text import split_fields
+from qfmllr.workflow.adaptation.record import SpeakerRecord, UtteranceTiers
 from qfmllr.workflow.adaptation.utterances import AdaptedSpeaker, Outcome
 from qfmllr.workflow.search.searcher import Searcher
 
@@ -27,28 +28,11 @@ _SUFFIX = ".TextGrid"
 _DIGITS = 6  # of a time in seconds
 
 
-class _Aligned(NamedTuple):
-    """What an utterance adds to its recording. Phones span the words, and any noise beside them."""
-
-    words: list[Interval]
-    phones: list[Interval]
-    doubtful: list[Interval]
-
-    @property
-    def start(self) -> float:
-        return min((own[0].start for own in self if own), default=math.inf)
-
-    @property
-    def end(self) -> float:
-        return max((own[-1].end for own in self if own), default=0.0)
-
-
-class _Recording(NamedTuple):
-    """One whose file waits for more of its utterances."""
-
-    duration: float | None
-    by_speaker: dict[str, list[_Aligned]]
-    ends: list[float]  # of the utterances so far
+def _span(utterance: UtteranceTiers) -> tuple[float, float]:
+    """From the start of its first interval to the end of its last."""
+    tiers = list(filter(None, (utterance.words, utterance.phones, utterance.doubtful)))
+    start = min((tier[0].start for tier in tiers), default=math.inf)
+    return start, max((tier[-1].end for tier in tiers), default=0.0)
 
 
 def _without_positions(names: Mapping[int, str]) -> dict[str, str]:
@@ -89,13 +73,14 @@ def _as_typed(words: list[WordSpan], transcript: str) -> list[WordSpan]:
     return joined
 
 
-def _lanes(utterances: list[_Aligned]) -> list[_Aligned]:
+def _lanes(utterances: list[UtteranceTiers]) -> list[UtteranceTiers]:
     """A speaker's utterances end to end. A tier cannot overlap itself, so some may need another."""
-    lanes = [_Aligned([], [], [])]
-    for utterance in sorted(utterances, key=lambda each: each.start):
-        lane = next((lane for lane in lanes if lane.end <= utterance.start), None)
+    lanes = [UtteranceTiers("", 0.0, [], [], [])]
+    for utterance in sorted(utterances, key=lambda each: _span(each)[0]):
+        start, _ = _span(utterance)
+        lane = next((lane for lane in lanes if _span(lane)[1] <= start), None)
         if lane is None:
-            lanes.append(lane := _Aligned([], [], []))
+            lanes.append(lane := UtteranceTiers("", 0.0, [], [], []))
         lane.words.extend(utterance.words)
         lane.phones.extend(utterance.phones)
         lane.doubtful.extend(utterance.doubtful)
@@ -114,7 +99,8 @@ class TextGrids:
         self._searcher, self._framing = searcher, framing
         self._plain_names = _without_positions(searcher.phone_names)
         self._silences = set(searcher.silence_phones)
-        self._open: dict[str, _Recording] = {}
+        self._waiting: dict[str, dict[str, list[UtteranceTiers]]] = {}  # by recording and speaker
+        self._duration = cache(self._read_duration)
         self._speakers: dict[str, dict[str, bool]] = {}  # by recording: whether each has come
         self._segments: dict[str, Segment] = {}
         utt2spk, listed = corpus.data.utt2spk, corpus.data.tables.get("segments", {})
@@ -134,7 +120,7 @@ class TextGrids:
                     return segment
         return Segment(key, key)
 
-    def _duration(self, recording: str) -> float | None:
+    def _read_duration(self, recording: str) -> float | None:
         """From the audio's file; else, as for a command's output, from Kaldi's tables."""
         tables = self._corpus.data.tables
         with contextlib.suppress(QfmllrError):
@@ -146,18 +132,23 @@ class TextGrids:
                     return seconds
         return None
 
-    def _boundaries(self, segment: Segment, num_frames: int, duration: float | None) -> list[float]:
+    def _boundaries(self, segment: Segment, num_frames: int) -> list[float]:
         """(T + 1) times. Frames meet midway between their centres, and reach both ends."""
         shift, offset = self._framing
         times = [segment.start + offset + frame * shift for frame in range(num_frames + 1)]
         times[0] = segment.start
-        end = min(segment.end if segment.end > 0 else math.inf, duration or math.inf)
+        end = min(
+            segment.end if segment.end > 0 else math.inf,
+            self._duration(segment.recording) or math.inf,
+        )
         if times[-2] + 10**-_DIGITS < end < times[-1] + offset + 3 * shift:
             times[-1] = end
         return times
 
-    def _aligned(self, outcome: Outcome, times: list[float]) -> _Aligned:
+    def _tiers(self, outcome: Outcome) -> UtteranceTiers:
         """Silence between words is left blank, as in MFA's TextGrids."""
+        segment = self._segments[outcome.key]
+        times = self._boundaries(segment, outcome.num_frames)
 
         def interval(label: str, start: int, end: int) -> Interval:
             return Interval(round(times[start], _DIGITS), round(times[end], _DIGITS), label)
@@ -176,7 +167,9 @@ class TextGrids:
             if in_word[start] or number not in self._silences
         ]
         doubtful = utterance.verdict.doubtful if utterance.verdict else ()
-        return _Aligned(
+        return UtteranceTiers(
+            segment.recording,
+            times[-1],
             [interval(word.typed, word.start, word.end) for word in words],
             phones,
             [interval(cause, start, end) for start, end, cause in doubtful],
@@ -185,46 +178,43 @@ class TextGrids:
     def _path(self, recording: str) -> Path:
         return self._folder / (self._names.get(recording) or file_name(recording, _SUFFIX))
 
-    @property
-    def are_all_written(self) -> bool:
-        """Whether no recording is waiting for another speaker."""
-        return not self._open
-
-    def go_on_after(self, finished: set[str]) -> None:
-        """Take up a killed run, after these speakers."""
+    def go_on_after(self, finished: Sequence[SpeakerRecord]) -> None:
+        """Take up the work of an earlier run. Files that several speakers share are made again."""
+        done = {record.row.speaker for record in finished}
         for recording, speakers in self._speakers.items():
-            speakers.update(dict.fromkeys(finished.intersection(speakers), True))
-            if not all(speakers.values()):
+            if len(speakers) > 1 or not done.issuperset(speakers):
                 self._path(recording).unlink(missing_ok=True)
+        for record in finished:
+            self._add_tiers(record.row.speaker, record.shared_tiers)
 
-    def add(self, speaker: AdaptedSpeaker) -> None:
-        for utterance in speaker.outcomes:
-            segment = self._segments[utterance.key]
-            if segment.recording not in self._open:
-                duration = self._duration(segment.recording)
-                self._open[segment.recording] = _Recording(duration, {}, [])
-            recording = self._open[segment.recording]
-            times = self._boundaries(segment, utterance.num_frames, recording.duration)
-            recording.by_speaker.setdefault(speaker.key, []).append(self._aligned(utterance, times))
-            recording.ends.append(times[-1])
-        own = (self._segments[key].recording for key in self._corpus.data.spk2utt[speaker.key])
+    def add(self, speaker: AdaptedSpeaker) -> list[UtteranceTiers]:
+        """The result has the speaker's tiers in the recordings that have other speakers too."""
+        utterances = list(map(self._tiers, speaker.outcomes))
+        self._add_tiers(speaker.key, utterances)
+        return [each for each in utterances if len(self._speakers[each.recording]) > 1]
+
+    def _add_tiers(self, speaker: str, utterances: list[UtteranceTiers]) -> None:
+        for each in utterances:
+            self._waiting.setdefault(each.recording, {}).setdefault(speaker, []).append(each)
+        own = (self._segments[key].recording for key in self._corpus.data.spk2utt[speaker])
         for key in dict.fromkeys(own):
-            self._speakers[key][speaker.key] = True
-            if key in self._open and all(self._speakers[key].values()):
-                self._write(key, self._open.pop(key))
+            self._speakers[key][speaker] = True
+            if key in self._waiting and all(self._speakers[key].values()):
+                self._write(key, self._waiting.pop(key))
 
-    def _write(self, key: str, recording: _Recording) -> None:
+    def _write(self, key: str, by_speaker: dict[str, list[UtteranceTiers]]) -> None:
         tiers, doubts, speakers = [], [], self._speakers[key]
         for speaker in speakers:
             name = self._corpus.speaker_names.get(speaker, speaker)
             prefix = f"{name} - " if len(speakers) > 1 else ""
-            for number, lane in enumerate(_lanes(recording.by_speaker.get(speaker, [])), 1):
+            for number, lane in enumerate(_lanes(by_speaker.get(speaker, [])), 1):
                 suffix = f" ({number})" if number > 1 else ""
                 tiers.append(Tier(f"{prefix}words{suffix}", lane.words))
                 tiers.append(Tier(f"{prefix}phones{suffix}", lane.phones))
                 if lane.doubtful:
                     doubts.append(Tier(f"{prefix}doubtful{suffix}", lane.doubtful))
-        duration = round(max(recording.duration or 0.0, *recording.ends), _DIGITS)
+        ends = (utterance.end for own in by_speaker.values() for utterance in own)
+        duration = round(max(self._duration(key) or 0.0, *ends), _DIGITS)
         path = self._path(key)
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
