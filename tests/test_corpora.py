@@ -76,12 +76,26 @@ def test_vctk_has_its_text_beside_the_audio(folder, mic):
     texts = {f"vctk/txt/{name}/{name}_001.txt": f"{name}.\n" for name in ("p225", "p226")}
     texts |= {"vctk/txt/p225/p225_002.txt": "lost", "vctk/speaker-info.txt": "ID AGE"}
     write_files(*(f"vctk/{folder}/{name[:4]}/{name}.wav" for name in names), **texts)
-    want = {name: (name[:4], None if "315" in name else f"{name[:4]}.") for name in names}
+    want = {name: (name[:4], f"{name[:4]}.") for name in names[:2]}
     for audio in ".", "vctk", f"vctk/{folder}":
         assert found(audio) == want
         notes, warnings = told(audio)
-        assert "VCTK" in notes and warnings.startswith("1 transcripts") and "p225_002" in warnings
+        assert (
+            "p315 is left out" in notes
+            and warnings.startswith("1 transcripts")
+            and "p225_002" in warnings
+        )
     assert found(f"vctk/{folder}/p226") == {names[1]: want[names[1]]}
+    assert found(f"vctk/{folder}/p315") == {names[2]: ("p315", None)}
+    shutil.rmtree("vctk/txt/p226")  # this is a loss, and is counted
+    assert found("vctk")[names[1]] == ("p226", None)
+
+
+@pytest.mark.parametrize("text", ["The first, recording, was lost", "A, file, text, end", "File."])
+def test_no_line_of_ljspeech_is_a_header(text):
+    lines = f"LJ001-0001|a, recording, b|a, recording, b\nLJ001-0002|{text}|{text}\n"
+    write_files("lj/wavs/LJ001-0001.wav", "lj/wavs/LJ001-0002.wav", **{"lj/metadata.csv": lines})
+    assert found("lj") == {"LJ001-0001": ("LJ", "a, recording, b"), "LJ001-0002": ("LJ", text)}
 
 
 def test_a_metadata_table_serves_the_recordings_that_have_no_transcript_of_their_own():
@@ -96,7 +110,13 @@ def test_a_metadata_table_serves_the_recordings_that_have_no_transcript_of_their
 
 def test_a_folder_with_only_a_table_points_to_it():
     write_files("cv/clips/a.mp3", **{"cv/validated.tsv": "path\tsentence\na.mp3\tOne.\n"})
-    assert "validated.tsv', give that table" in told("cv")[0] + told("cv/clips")[0]
+    write_files(**{"cv/validated_sentences.tsv": "sentence\n", "cv/other.tsv": "path\tsentence\n"})
+    for audio in "cv", "cv/clips":
+        assert "validated.tsv', give that table" in told(audio)[0]
+    rows = "client_id\taudio_file\tduration_ms\tprompt\ttranscription\nc\ta.mp3\t2\tWhy?\tSo.\n"
+    write_files("ss/audios/a.mp3", **{"ss/ss-corpus-en.tsv": rows, "ss/ss-reported.tsv": "id\n"})
+    assert "ss-corpus-en.tsv', give that table" in told("ss/audios")[0]
+    assert found("ss/ss-corpus-en.tsv") == {"c-a": ("c", "So.")}
 
 
 def test_recordings_are_known_by_content_and_nothing_is_passed_over_in_silence():
@@ -161,6 +181,23 @@ def test_the_options_also_regroup_a_data_directory():
         assert "cmvn.scp" not in data.tables
     with pytest.raises(QfmllrError, match="no folders of speakers"):
         found("test", speakers="folder")
+
+
+def test_each_utterance_keeps_its_warp_under_other_speakers():
+    tones.write_recipe(Path.cwd())
+    truth = tones.write_speakers(Path("audio"), {"ann": 1.05, "bob": 0.95}, utterances=1)
+    write_data(
+        "test",
+        wav_scp={key: f"audio/{key.replace('-', '/')}.wav" for key in truth},
+        text={key: " ".join(word for word, *_ in words) for key, words in truth.items()},
+        utt2spk={key: key[:3] for key in truth},
+        spk2warp={"ann": "0.9", "bob": "1.1"},
+    )
+    adapt_corpus("exp/mono", "test", "own", passes=0)
+    adapt_corpus("exp/mono", "test", "new", passes=0, speaker_pattern="(.)")
+    assert Path("new/feats.ark").read_bytes() == Path("own/feats.ark").read_bytes()
+    assert table("new/utt2warp") == {"ann-0": "0.9", "bob-0": "1.1"}
+    assert_kaldi_data_directory("new")
 
 
 def test_speakers_that_may_be_split_or_joined_get_a_notice():

@@ -14,6 +14,7 @@ from test_textgrids import dialogue
 
 from qfmllr import QfmllrError, adapt_corpus
 from qfmllr.io.corpora.corpus import read_corpus
+from qfmllr.io.corpora.speakers import SpeakerOptions
 
 WANT = {"ann-a": ("ann", "One, two"), "bob-b": ("bob", "three")}
 ROWS = [("x/a.wav", "One, two", "ann"), ("x/b.wav", "three", "bob")]
@@ -135,6 +136,96 @@ def test_repeated_rows_and_transcripts_under_an_unknown_name_get_warnings():
         read_corpus("list.xlsx")
 
 
+def times(name, **options):
+    return read_corpus(name, speakers=SpeakerOptions(**options)).data.tables.get("segments")
+
+
+def two_seconds():
+    for name in "ab":
+        tones.write_wav(f"in/x/{name}.wav", np.ones(2 * tones.RATE, np.int16))
+
+
+@pytest.mark.parametrize(
+    ("row", "want"),
+    [
+        ({"duration": 1.25}, "a 0.000000 1.250000"),
+        ({"duration": 1.25, "offset": None}, "a 0.000000 1.250000"),
+        ({"duration": 0, "offset": 0.5}, "a 0.500000 2.000000"),
+        ({"duration": 0}, None),
+        ({"duration": 1.99}, None),
+    ],
+)
+def test_nemos_duration_counts_from_zero(row, want):
+    two_seconds()
+    name = saved(json.dumps({"audio_filepath": "x/a.wav", **row}))
+    assert times(name) == (want and {"a-0001": want})
+    assert times(saved("path,duration\nx/a.wav,1\n")) is None
+
+
+def test_texts_in_files_and_paths_from_home_or_under_hugging_faces_names(monkeypatch):
+    monkeypatch.setenv("HOME", os.path.abspath("in/x"))
+    write_files(**{"in/x/a.words": "One,\ntwo\n"})
+    rows = [{"audio_filepath": f"~/{n}.wav", "text_filepath": f"~/{n}.words"} for n in "ab"]
+    name = saved("\n".join(map(json.dumps, rows)))
+    assert found(name)["a"] == ("a", "One, two")
+    assert "line 2: there is no file '~/b.words'" in read_corpus(name).faults["b"]
+    assert found(saved("speech_file_name,text\nx/a.wav,one\n")) == {"a": ("a", "one")}
+
+
+def test_clips_are_not_cut_again_by_the_times_of_their_meeting():
+    two_seconds()
+    header = "file_name,begin_time,end_time,text\n"
+    write_files(**{"in/metadata.csv": header + "x/a.wav,0.3,2.3,one\nx/b.wav,71.5,73.5,two\n"})
+    assert times("in") is None and found("in") == {"x-a": ("x", "one"), "x-b": ("x", "two")}
+    padded = saved(header + "x/a.wav,5,6.5,one\nx/b.wav,71.5,73,two\n")
+    with pytest.raises(QfmllrError, match="give columns=start=,end= to take them whole"):
+        times(padded)
+    assert times(padded, columns="start=,end=") is None
+    assert times(padded, columns="start=begin_time")["b-0001"] == "b 71.500000 73.000000"
+    assert len(times(saved(header + "x/a.wav,0.3,1.5,one\nx/b.wav,1,2,two\n"))) == 2
+
+
+@pytest.mark.parametrize("ids", [("ann_001", "bob_001"), ("1", "2"), ("a", "b")])
+def test_ids_are_not_taken_for_transcripts(ids):
+    name = saved("speaker,utterance,path\nann,{},x/a.wav\nbob,{},x/b.wav\n".format(*ids))
+    with pytest.raises(QfmllrError, match=r"'utterance' seems to hold ids.*columns=text="):
+        found(name)
+    assert found(name, columns="text=") == {"ann-a": ("ann", None), "bob-b": ("bob", None)}
+    assert found(name, columns="text=utterance")["ann-a"] == ("ann", ids[0])
+    assert found(saved("path,utterance\nx/a.wav,Yes.\n")) == {"a": ("a", "Yes.")}
+
+
+def test_columns_may_be_named():
+    header = "Datei;Kind;Wortlaut, roh;text;Von (ms);Bis (ms)\n"
+    name = saved(header + "x/a.wav;ann;eins;no;500;2000\n")
+    columns = "path=Datei,text=Wortlaut, roh,speaker=kind,start=Von (ms),end=Bis (ms)"
+    assert found(name, columns=columns) == {"ann-a-0001": ("ann", "eins")}
+    assert times(name, columns=columns) == {"ann-a-0001": "ann-a 0.500000 2.000000"}
+    for audio, wrong, cause in [
+        (name, "path=Datei,text=Satz", "takes the text from 'Satz', but the columns are 'Datei'"),
+        (name, "words=text", "it takes ROLE=NAME"),
+        (name, "path=", "cannot be left out"),
+        ("in/x", "text=Satz", "would not be used"),
+    ]:
+        with pytest.raises(QfmllrError, match=cause):
+            found(audio, columns=wrong)
+
+
+def test_spellings_of_a_name_are_one_speaker():
+    names = ["ANN", "Ann", "Ann.", "Ann", "Anna", "1.10", "11.0"]
+    name = saved(
+        "path,speaker,start,end\n" + "".join(f"x/a.wav,{s},{n},9\n" for n, s in enumerate(names))
+    )
+    speakers = read_corpus(name).data.spk2utt
+    assert {key: len(own) for key, own in speakers.items()} == {
+        "Ann": 4,
+        "Anna": 1,
+        "1.10": 1,
+        "11.0": 1,
+    }
+    assert "such as 'ANN' for 'Ann'" in told(name)[0]
+
+
 def test_a_table_of_turns_is_aligned_and_no_cell_is_run():
     tones.write_recipe(Path.cwd())
     samples, turns, words = dialogue(["ann", "bob"])
@@ -143,8 +234,8 @@ def test_a_table_of_turns_is_aligned_and_no_cell_is_run():
     tones.write_wav("in/touch also |", short)
     rows = [f"talk.wav,{who},{start},{end},{text}" for who, ((start, end, text),) in turns.items()]
     rows += ["touch ran |,ann,,,one", "touch also |,bob,,,one two"]
-    name = saved("\n".join(["path,speaker,start,end,text", *rows]))
-    adapt_corpus("exp/mono", name, "out", allow_loss=True)
+    name = saved("\n".join(["path,speaker,start,end,said", *rows]))
+    adapt_corpus("exp/mono", name, "out", allow_loss=True, columns={"text": "said"})
 
     assert not [*Path().rglob("ran"), *Path().rglob("also")]
     assert "line 4: there is no file 'touch ran |'" in pairs("out/skipped.tsv")["ann-touch_ran_|"]

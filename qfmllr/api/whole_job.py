@@ -1,6 +1,6 @@
 """The whole job from Python, for a corpus on disk."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -71,6 +71,7 @@ def adapt_corpus(
     repair: bool = True,
     speakers: str = "auto",
     speaker_pattern: str | None = None,
+    columns: str | Mapping[str, str] = "",
     channel: int | None = None,
     npy: bool = False,
     textgrid: bool = False,
@@ -89,6 +90,7 @@ def adapt_corpus(
     per_utterance: a transform for each utterance, not for each speaker.
     speakers: "auto" for those of the layout, or else "folder", "recording" or "one".
     speaker_pattern: a regular expression whose first group finds the speaker in a recording's path.
+    columns: a table's columns by role, as {"text": "Wortlaut"} or "text=Wortlaut".
     channel: of recordings that have several, from 0.
     npy: also write each utterance's features in out/npy.
     textgrid: also write each recording's words and phones in out/textgrids, for Praat.
@@ -105,6 +107,8 @@ def adapt_corpus(
         raise QfmllrError(f"num_threads is {num_threads!r}; it must be an integer of at least 1")
     files = {"lang": lang, "lexicon": lexicon, "graph": graph, "mfcc_config": mfcc_config}
     limits = given(acoustic_scale=acoustic_scale, beam=beam, max_active=max_active)
+    if isinstance(columns, Mapping):
+        columns = ",".join(f"{role}={name or ''}" for role, name in columns.items())
     options = AdaptOptions(
         system_options(silence_phones, prior_count, prior=prior, **files),
         pass_options(
@@ -119,6 +123,7 @@ def adapt_corpus(
         CorpusOptions(
             speakers=speakers,
             speaker_pattern=speaker_pattern or "",
+            columns=str(columns or ""),
             npy=npy,
             textgrid=textgrid,
             textgrid_names=textgrid_names,

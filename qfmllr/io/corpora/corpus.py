@@ -8,6 +8,7 @@ from typing import NamedTuple
 from qfmllr.errors import QfmllrError
 from qfmllr.io.audio.formats import file_location
 from qfmllr.io.audio.kinds import holds_audio
+from qfmllr.io.corpora.columns import parse_columns
 from qfmllr.io.corpora.folders import read_folder, read_one_recording
 from qfmllr.io.corpora.keys import by_speaker, make_keys
 from qfmllr.io.corpora.listing import Listing
@@ -15,6 +16,7 @@ from qfmllr.io.corpora.segments import make_segments
 from qfmllr.io.corpora.speakers import SpeakerOptions, choose_speakers, with_other_speakers
 from qfmllr.io.corpora.tables import TABLE_SUFFIXES, WORKBOOK_SUFFIXES, read_table
 from qfmllr.io.kaldi.datadir import DataDir
+from qfmllr.settings import option_name
 
 
 class Corpus(NamedTuple):
@@ -85,10 +87,16 @@ def read_corpus(path: str, by_side: bool = True, speakers: SpeakerOptions | None
     speakers = speakers or SpeakerOptions()
     if not os.path.exists(path):
         raise QfmllrError(f"cannot read '{path}': there is no such file or folder")
+    columns = parse_columns(speakers.columns)
+    no_table = f"{option_name('columns')} would not be used, as no table is read for '{path}'"
     if any(os.path.lexists(f"{path}/{name}") for name in ("wav.scp", "feats.scp")):
+        if columns:
+            raise QfmllrError(no_table)
         return _of_data_directory(path, speakers)
     if os.path.isdir(path):
-        listing = read_folder(path)
+        listing = read_folder(path, columns)
     else:
-        listing = read_table(path) if _is_table(path) else read_one_recording(path)
+        listing = (read_table if _is_table(path) else read_one_recording)(path, columns)
+    if columns and not listing.has_table:
+        raise QfmllrError(no_table)
     return _of_listing(path, listing, speakers, by_side)

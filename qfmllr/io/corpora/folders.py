@@ -5,10 +5,11 @@ import re
 from pathlib import Path
 
 from qfmllr.errors import QfmllrError
+from qfmllr.io.corpora.columns import Chosen
 from qfmllr.io.corpora.folder_files import FolderFiles, walk_folders
 from qfmllr.io.corpora.layouts import LIBRISPEECH_SUFFIX, LibriSpeech, MetadataTable, Vctk
 from qfmllr.io.corpora.listing import ListedRecording, Listing, as_key
-from qfmllr.io.corpora.tables import TABLE_SUFFIXES
+from qfmllr.io.corpora.tables import AUDIO_FOLDERS, TABLE_SUFFIXES, lists_transcripts
 from qfmllr.io.corpora.turns import read_turns
 from qfmllr.io.files import read_text
 
@@ -32,10 +33,10 @@ def _plain_text(paths: list[Path]) -> str:
 
 
 class _FolderReader:
-    def __init__(self, top: Path):
+    def __init__(self, top: Path, columns: Chosen):
         self.listing = listing = Listing(top)
-        self._librispeech = LibriSpeech(listing)
-        self._layouts = self._librispeech, Vctk(listing), MetadataTable(listing)
+        self._librispeech, self._vctk = LibriSpeech(listing), Vctk(listing)
+        self._layouts = self._librispeech, self._vctk, MetadataTable(listing, columns)
         self._seen: list[Path] = []  # transcript files
         self._used: set[Path] = set()
         self._copies: list[Path] = []
@@ -99,6 +100,7 @@ class _FolderReader:
     def note_folder(self) -> None:
         """The layout, and the transcripts that were left over."""
         listing = self.listing
+        self._vctk.leave_out_untranscribed()
         if self._num_plain:
             is_all = self._num_plain == len(listing.recordings)
             count = "" if is_all else f" for {self._num_plain} recordings"
@@ -110,17 +112,21 @@ class _FolderReader:
                 f"{len(unused)} transcripts have no recording, such as {', '.join(unused[:3])}"
             )
         if not any(recording.transcript_file for recording in listing.recordings):
-            folder = listing.top.parent if listing.top.name == "clips" else listing.top
+            folder = listing.top.parent if listing.top.name in AUDIO_FOLDERS else listing.top
             names = FolderFiles.read(folder).names
             if tables := [name for name in names if name.lower().endswith(TABLE_SUFFIXES)]:
+                # Of Common Voice's many tables, validated.tsv has all the clips that were checked.
+                best = max(
+                    tables, key=lambda n: (n == "validated.tsv", lists_transcripts(folder / n))
+                )
                 listing.notes.append(
                     "No transcript was found. If they are in a table such as "
-                    f"'{folder / tables[-1]}', give that table instead of the folder."
+                    f"'{folder / best}', give that table instead of the folder."
                 )
 
 
-def read_folder(name: str) -> Listing:
-    reader = _FolderReader(Path(os.path.abspath(name)))
+def read_folder(name: str, columns: Chosen) -> Listing:
+    reader = _FolderReader(Path(os.path.abspath(name)), columns)
     for files in walk_folders(reader.listing.top):
         reader.add_folder(files)
     if not reader.listing.recordings:
@@ -130,9 +136,9 @@ def read_folder(name: str) -> Listing:
     return reader.listing
 
 
-def read_one_recording(name: str) -> Listing:
+def read_one_recording(name: str, columns: Chosen) -> Listing:
     path = Path(os.path.abspath(name))
-    reader = _FolderReader(path.parent)
+    reader = _FolderReader(path.parent, columns)
     reader.add_folder(FolderFiles.read(path.parent), only=path)
     reader.note_decisions()
     return reader.listing

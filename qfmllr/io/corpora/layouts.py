@@ -10,6 +10,7 @@ from functools import cache
 from pathlib import Path
 
 from qfmllr.errors import QfmllrError
+from qfmllr.io.corpora.columns import Chosen
 from qfmllr.io.corpora.folder_files import FolderFiles
 from qfmllr.io.corpora.listing import ListedRecording, Listing, as_key
 from qfmllr.io.corpora.sheets import NoHeader
@@ -19,6 +20,7 @@ from qfmllr.io.files import read_lines
 LIBRISPEECH_SUFFIX = ".trans.txt"
 _METADATA_NAMES = ("metadata.csv", "metadata.jsonl", "metadata.tsv")
 _MICROPHONE = re.compile(r"_mic\d$")  # VCTK 0.92 has each sentence from two
+_UNTRANSCRIBED = "p315"  # VCTK is published without this speaker's transcripts
 
 
 class Layout(ABC):
@@ -90,8 +92,8 @@ class Vctk(Layout):
     @staticmethod
     def _texts_for(folder: Path) -> FolderFiles | None:
         texts = folder.parent.parent / "txt" / folder.name
-        # One of VCTK's speakers has no transcripts.
-        if texts.is_dir() or (folder.parent.name.startswith("wav48") and texts.parent.is_dir()):
+        is_vctks = folder.parent.name.startswith("wav48") or folder.name == _UNTRANSCRIBED
+        if texts.is_dir() or (is_vctks and texts.parent.is_dir()):
             return FolderFiles.read(texts)
         return None
 
@@ -108,6 +110,19 @@ class Vctk(Layout):
         self._used.update(own)
         return beside or own
 
+    def leave_out_untranscribed(self) -> None:
+        """It is no loss that a speaker cannot be aligned whom the corpus never transcribed."""
+        listing = self._listing
+        folders = [
+            own for own, texts in self._texts.items() if texts and own.name == _UNTRANSCRIBED
+        ]
+        kept = [r for r in listing.recordings if r.transcript_file or r.path.parent not in folders]
+        if len(kept) < len(listing.recordings) and any(each.transcript_file for each in kept):
+            self._note(
+                f"{_UNTRANSCRIBED} is left out, as VCTK has no transcripts for that speaker."
+            )
+            listing.recordings = kept
+
     def unused(self) -> Iterator[str]:
         for texts in filter(None, self._texts.values()):
             for paths in texts.transcripts.values():
@@ -117,8 +132,9 @@ class Vctk(Layout):
 class MetadataTable(Layout):
     """A metadata.csv that lists the recordings near it: LJSpeech's, or Hugging Face's."""
 
-    def __init__(self, listing: Listing):
+    def __init__(self, listing: Listing, columns: Chosen):
         super().__init__(listing)
+        self._columns = columns
         self._rows: dict[Path, dict[Path, ListedRecording]] = {}  # by table and recording
         self._used: set[Path] = set()
         self._tables_above = cache(self._find_tables)
@@ -131,15 +147,17 @@ class MetadataTable(Layout):
 
     def _read(self, table: Path) -> dict[Path, ListedRecording]:
         try:
-            listed = read_table(str(table))
+            listed = read_table(str(table), self._columns)
         except QfmllrError as error:
-            if table.is_relative_to(self._listing.top) and not isinstance(error, NoHeader):
+            is_own = table.is_relative_to(self._listing.top) and not isinstance(error, NoHeader)
+            if is_own or self._columns:
                 raise
             self._note(f"A table is not used: {error}.")  # it may describe something else
             return {}
         if not any(self._rows.values()):  # there may be a table for every speaker
             self._listing.notes += listed.notes
         self._listing.warnings += listed.warnings
+        self._listing.has_table = True
         return {recording.path: recording for recording in listed.recordings}
 
     def describe(self, recording: ListedRecording, beside: list[Path]) -> list[Path] | None:
@@ -152,7 +170,7 @@ class MetadataTable(Layout):
             if row := self._rows[table].get(recording.path):
                 self._used.add(recording.path)
                 recording.speaker, recording.transcript_file = row.speaker, row.transcript_file
-                recording.text, recording.turns = row.text, row.turns
+                recording.text, recording.turns, recording.fault = row.text, row.turns, row.fault
                 return []
         return None
 

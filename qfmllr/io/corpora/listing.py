@@ -35,5 +35,6 @@ class Listing:
     top: Path  # the folder that the recordings' places count from
     recordings: list[ListedRecording] = field(default_factory=list)
     by_subfolder: list[ListedRecording] = field(default_factory=list)  # speakers from folder names
+    has_table: bool = False  # whether a table was read for it
     notes: list[str] = field(default_factory=list)  # what was decided for the user
     warnings: list[str] = field(default_factory=list)  # input that is probably wrong

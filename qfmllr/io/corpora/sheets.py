@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from qfmllr.errors import QfmllrError
-from qfmllr.io.corpora.columns import roles_in, usual_names
+from qfmllr.io.corpora.columns import Chosen, path_names, roles_in
 
 _DELIMITERS = "\t;,|"
 _MOST_TITLE_LINES = 50
@@ -61,14 +61,14 @@ def _json_objects(text: str) -> Iterator[tuple[int, Any]]:
         line += text.count("\n", start, position)
 
 
-def _json_sheet(text: str) -> Sheet:
+def _json_sheet(text: str, chosen: Chosen) -> Sheet:
     objects = list(_json_objects(text))
     for line, value in objects:
         if not isinstance(value, dict):
             raise QfmllrError(f"line {line} must be an object in braces")
     header = list(dict.fromkeys(name for _, value in objects for name in value))
-    if "path" not in roles_in(header):
-        raise NoHeader(f"no object has a path, named {usual_names('path')}")
+    if "path" not in roles_in(header, chosen):
+        raise NoHeader(f"no object has a path, named {path_names(chosen)}")
     rows = [Row(n, [_json_cell(value.get(name), n) for name in header]) for n, value in objects]
     return Sheet(header, [row for row in rows if any(row.cells)])
 
@@ -79,12 +79,19 @@ def _unquoted(cell: str) -> str:
     return match[1].replace('""', '"').strip() if match else cell
 
 
-def _find_header(lines: list[str]) -> tuple[int, str] | None:
+def _find_header(lines: list[str], chosen: Chosen) -> tuple[int, str] | None:
     """The index of the line that names a path and the most other columns, and its delimiter."""
+    lines, delimiters = lines[:_MOST_TITLE_LINES], _DELIMITERS
+    filled = [line for line in lines if line.strip()]
+    if filled and "|" in filled[0] and 2 * sum("|" in line for line in filled) > len(filled):
+        # As in LJSpeech, there may be no header. No word of a transcript must pass for one.
+        widths = (sum(map(bool, map(str.strip, line.split("|")))) for line in lines)
+        first_row = next((index for index, width in enumerate(widths) if width > 1), len(lines))
+        lines, delimiters = lines[: first_row + 1], "|"
     best, most_roles = None, 0
-    for index, line in enumerate(lines[:_MOST_TITLE_LINES]):
-        for delimiter in sorted(_DELIMITERS, key=lambda each: each not in line):
-            roles = roles_in(line.split(delimiter))
+    for index, line in enumerate(lines):
+        for delimiter in sorted(delimiters, key=lambda each: each not in line):
+            roles = roles_in(line.split(delimiter), chosen)
             if "path" in roles and len(roles) > most_roles:
                 best, most_roles = (index, delimiter), len(roles)
     return best
@@ -162,17 +169,17 @@ def _ljspeech_sheet(lines: list[str]) -> Sheet:
     return Sheet(["path", "text"], cells, "|", is_ljspeech=True)
 
 
-def parse_sheet(text: str) -> Sheet:
+def parse_sheet(text: str, chosen: Chosen) -> Sheet:
     """Errors name the line, and leave the file's name to the caller."""
     if _JSON_START.match(text):
-        return _json_sheet(text)
+        return _json_sheet(text, chosen)
     lines = text.split("\n")
-    if found := _find_header(lines):
+    if found := _find_header(lines, chosen):
         return _delimited_sheet(lines, *found)
     first = next(filter(str.strip, lines), "")
-    if "|" in first:
+    if "|" in first and "path" not in chosen:
         return _ljspeech_sheet(lines)
     raise NoHeader(
-        f"no header names a column of paths, such as {usual_names('path')}; "
+        f"no header names a column of paths, such as {path_names(chosen)}; "
         + (f"its first line is '{first[:80]}'" if first else "it is empty")
     )

@@ -10,6 +10,7 @@ from statistics import median
 
 from qfmllr.errors import QfmllrError
 from qfmllr.io.audio.formats import file_location, header_duration
+from qfmllr.io.corpora.columns import parse_columns
 from qfmllr.io.corpora.listing import ListedRecording, Listing, as_key
 from qfmllr.io.kaldi.datadir import BY_SPEAKER, DataDir
 from qfmllr.io.kaldi.objects import to_bytes
@@ -45,9 +46,16 @@ class SpeakerOptions(Settings):
         "speaker.",
         metavar="REGEX",
     )
+    columns: str = setting(
+        "",
+        "A table's columns by role, as in text=Wortlaut,speaker=Kind. An empty name leaves the "
+        "role out.",
+        metavar="ROLE=NAME,...",
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        parse_columns(self.columns)
         if self.speaker_pattern == "":
             return
         name = option_name("speaker_pattern")
@@ -187,4 +195,6 @@ def with_other_speakers(data: DataDir, name: str, options: SpeakerOptions) -> Da
             speaker = one
         spk2utt.setdefault(speaker, []).append(key)
     tables = {table: entries for table, entries in data.tables.items() if table not in BY_SPEAKER}
+    if (warps := data.tables.get("spk2warp")) is not None:
+        tables["utt2warp"] = {key: warps[own] for key, own in data.utt2spk.items() if own in warps}
     return DataDir({key: spk2utt[key] for key in sorted(spk2utt, key=to_bytes)}, tables, data.notes)

@@ -3,28 +3,36 @@
 A cell is only ever the name of a file. It is never a command, as an entry of wav.scp can be.
 """
 
+import contextlib
 import os
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from qfmllr.errors import QfmllrError, located
-from qfmllr.io.corpora.columns import find_columns, seconds_per_unit, usual_names
+from qfmllr.io.audio.formats import file_duration, file_location, header_duration
+from qfmllr.io.corpora.columns import Chosen, find_columns, is_named, roles_in, seconds_per_unit
 from qfmllr.io.corpora.listing import ListedRecording, Listing, typed_as_key
 from qfmllr.io.corpora.sheets import NoHeader, Row, Sheet, parse_sheet
 from qfmllr.io.corpora.times import TimeReader
 from qfmllr.io.corpora.turns import Turn
+from qfmllr.io.files import read_text
 from qfmllr.io.text import decode_text
+from qfmllr.settings import option_name
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".jsonl", ".ndjson", ".json", ".psv", ".tab")
 WORKBOOK_SUFFIXES = (".xlsx", ".xls", ".ods", ".numbers", ".parquet")
 
-_AUDIO_FOLDERS = ("", "clips", "wavs")  # beside the table: any table's, Common Voice's, LJSpeech's
+AUDIO_FOLDERS = ("clips", "audios", "wavs")  # beside the table: Common Voice's two, and LJSpeech's
 _OMITTED_SUFFIXES = ("", ".wav", ".flac", ".mp3")
 _WINDOWS_DRIVE = re.compile(r"[A-Za-z]:[\\/]|\\\\")  # C:\ or \\server
 _LJSPEECH_ID = re.compile(r"LJ\d{3}-\d{4}")
+_ID = re.compile(r"\S*[\d_]\S*")
+_ROUNDING = 0.1  # seconds by which a table's length may differ from the file's own
+_MEASURED_CLIPS = 20
 
 
 class _Entry(NamedTuple):
@@ -35,19 +43,22 @@ class _Entry(NamedTuple):
     text: str | None
     speaker: str
     times: tuple[float, float] | None  # None for the whole recording
+    fault: str = ""
 
 
 def _spellings(cell: str) -> Iterator[str]:
-    """The cell itself; then as Windows writes paths, and with accents in either Unicode form."""
+    """The cell itself; then as Windows writes paths, in either Unicode form, and from ~."""
     yield cell
     slashed = cell.replace("\\", "/")
     forms = [unicodedata.normalize("NFC", slashed), unicodedata.normalize("NFD", slashed)]
     yield from (name for name in dict.fromkeys([slashed, *forms]) if name != cell)
+    if cell.startswith("~"):
+        yield os.path.expanduser(slashed)
 
 
 def _find_file(cell: str, folder: Path) -> Path | None:
     """Beside the table, in its usual subfolders, or else in the working directory."""
-    bases = [*(os.path.join(folder, name) for name in _AUDIO_FOLDERS), ""]
+    bases = [*(os.path.join(folder, name) for name in ("", *AUDIO_FOLDERS)), ""]
     for suffix in _OMITTED_SUFFIXES:
         for name in _spellings(cell):
             for base in bases:
@@ -59,17 +70,37 @@ def _find_file(cell: str, folder: Path) -> Path | None:
 def _why_absent(cell: str) -> str:
     if _WINDOWS_DRIVE.match(cell):
         return f"'{cell}' is on a Windows drive; write paths from the table's folder"
-    if os.path.isabs(cell):
+    if cell.startswith(("/", "~")):
         return f"there is no file '{cell}'"
-    return f"there is no file '{cell}' beside the table, in clips/ or wavs/ there, or here"
+    return f"there is no file '{cell}' beside the table, in clips/, audios/ or wavs/ there, or here"
+
+
+def _length(path: Path) -> float | None:
+    """In seconds. A fault is left for whoever reads the samples to report."""
+    with contextlib.suppress(QfmllrError):
+        return header_duration(file_location(path)) or file_duration(file_location(path))
+    return None
+
+
+def _usual_spellings(names: list[str]) -> dict[str, str]:
+    """For each name, the commonest of those that differ from it only as Ann, ANN and Ann. do."""
+    usual: dict[str, str] = {}
+    return {
+        name: usual.setdefault(typed_as_key(name.strip(" .,;:")).casefold(), name)
+        for name, _ in Counter(names).most_common()
+    }
 
 
 class _Table:
-    def __init__(self, name: str, sheet: Sheet):
-        self._name, self._sheet = name, sheet
-        self._columns = find_columns(sheet.header, [row.cells for row in sheet.rows])
-        if "start" not in self._columns or "end" in self._columns:
-            self._columns.pop("duration", None)  # alone, it is the whole recording's
+    def __init__(self, name: str, sheet: Sheet, chosen: Chosen):
+        self._name, self._sheet, self._chosen = name, sheet, chosen
+        self._columns = find_columns(sheet.header, [row.cells for row in sheet.rows], chosen)
+        # In NeMo's manifests a duration counts from 0. Elsewhere it only describes the recording.
+        self._counts_from_zero = "duration" in chosen or self._title("path") == "audio_filepath"
+        if "end" in self._columns or not ("start" in self._columns or self._counts_from_zero):
+            self._columns.pop("duration", None)
+        self._has_text = not self._columns.keys().isdisjoint(["text", "text_file"])
+        self._refuse_ids_as_text()
         if "start" in self._columns and self._columns.keys().isdisjoint(["end", "duration"]):
             raise QfmllrError(f"it has '{self._title('start')}', but no column end or duration")
         if "end" in self._columns and "start" not in self._columns:
@@ -78,7 +109,7 @@ class _Table:
             self._columns.pop("speaker", None)
         times = [self._cell(r, role) for r in sheet.rows for role in ("start", "end", "duration")]
         self._time_reader = TimeReader(filter(None, times), sheet.delimiter)
-        self._listing = Listing(Path(os.path.abspath(name)).parent)
+        self._listing = Listing(Path(os.path.abspath(name)).parent, has_table=True)
         self._repeated_lines: list[int] = []
 
     def _title(self, role: str) -> str:
@@ -92,16 +123,43 @@ class _Table:
             unit = seconds_per_unit(self._title(role))
             return self._time_reader.seconds(self._cell(row, role), unit)
 
+    def _refuse_ids_as_text(self) -> None:
+        """A column with one of these names may as well hold ids or counts."""
+        if "text" in self._chosen or "text" not in self._columns:
+            return
+        if not is_named(title := self._title("text"), "utterance", "prompt", "words"):
+            return
+        cells = [(self._cell(row, "text"), self._cell(row, "path")) for row in self._sheet.rows]
+        ids = [text for text, path in cells if _ID.fullmatch(text) or text == Path(path).stem]
+        if 2 * len(ids) > len(cells):
+            columns = option_name("columns")
+            raise QfmllrError(
+                f"the column '{title}' seems to hold ids, such as '{ids[0]}', and not transcripts; "
+                f"name the transcripts' column with {columns}=text=NAME, or give {columns}=text= "
+                "if there is none"
+            )
+
     def _times(self, row: Row) -> tuple[float, float] | None:
-        """None without a start or an end. After a start, no duration means all that is left."""
+        """None for the whole recording. No duration, or one of 0, means all that is left."""
+        duration = self._seconds(row, "duration") if self._cell(row, "duration") else 0.0
         if not (self._cell(row, "start") or self._cell(row, "end")):
-            return None
+            if not (duration and self._counts_from_zero):
+                return None
+            path = _find_file(self._cell(row, "path"), self._listing.top)
+            length = _length(path) if path else None
+            return (0.0, duration) if length and duration < length - _ROUNDING else None
         start = self._seconds(row, "start")
         if "end" in self._columns:
             return start, self._seconds(row, "end")
-        if self._cell(row, "duration"):
-            return start, start + self._seconds(row, "duration")
-        return start, -1.0
+        return start, start + duration if duration else -1.0
+
+    def _text(self, row: Row) -> str | None:
+        text, name = self._cell(row, "text"), self._cell(row, "text_file")
+        if name and not text:
+            if (path := _find_file(name, self._listing.top)) is None:
+                raise QfmllrError(_why_absent(name))
+            text = read_text(str(path))
+        return " ".join(text.split()) if name or "text" in self._columns else None
 
     def _entry(self, row: Row) -> _Entry:
         for role in "path", "speaker":
@@ -110,9 +168,46 @@ class _Table:
                     f"line {row.line} has nothing in the column '{self._title(role)}'; "
                     "fill it in on every row, or remove the row"
                 )
-        text = " ".join(self._cell(row, "text").split()) if "text" in self._columns else None
-        speaker = " ".join(self._cell(row, "speaker").split())
-        return _Entry(row.line, self._cell(row, "path"), text, speaker, self._times(row))
+        speaker, text, fault = " ".join(self._cell(row, "speaker").split()), None, ""
+        try:
+            text = self._text(row)
+        except QfmllrError as error:
+            fault = str(error)
+        return _Entry(row.line, self._cell(row, "path"), text, speaker, self._times(row), fault)
+
+    def _entries(self) -> list[_Entry]:
+        """With one spelling of each speaker."""
+        entries = list(map(self._entry, self._sheet.rows))
+        usual = _usual_spellings([entry.speaker for entry in entries])
+        if others := [name for name in usual if typed_as_key(name) != typed_as_key(usual[name])]:
+            self._listing.notes.append(
+                f"{len(others)} names in '{self._name}' count as other spellings of a speaker, "
+                f"such as '{others[0]}' for '{usual[others[0]]}'."
+            )
+        return [entry._replace(speaker=usual[entry.speaker]) for entry in entries]
+
+    def _are_cut_already(self, by_path: dict[Path, list[_Entry]]) -> bool:
+        """Whether the files are clips, and the times are those of the recording they came from."""
+        if "start" in self._chosen or any(len(own) > 1 for own in by_path.values()):
+            return False
+        timed = [(path, own.times) for path, (own,) in by_path.items() if own.times]
+        late = [(path, times) for path, times in timed if times[0] > _ROUNDING]
+        measured = matching = outside = 0
+        for path, (start, end) in late[:: len(late) // _MEASURED_CLIPS + 1]:
+            if length := _length(path):
+                measured += 1
+                matching += abs(end - start - length) <= _ROUNDING
+                outside += end > length + _ROUNDING
+        if measured and matching == measured:
+            return True
+        if 2 * outside > measured > 1:
+            columns = option_name("columns")
+            raise QfmllrError(
+                f"most of its times lie outside their files; if the files are clips that were cut "
+                f"at those times, give {columns}=start=,end= to take them whole; or else "
+                f"{columns}=start={self._title('start')} to keep the times"
+            )
+        return False
 
     def _without_repeats(self, entries: list[_Entry]) -> list[_Entry]:
         """The rows of one recording. Only rows with different times or speakers may share it."""
@@ -132,8 +227,10 @@ class _Table:
         top = self._listing.top
         place = path.relative_to(top) if path.is_relative_to(top) else path
         recording = ListedRecording(path, place)
-        if "text" in self._columns:
+        if self._has_text:
             recording.transcript_file = self._name
+        if faulty := next((entry for entry in entries if entry.fault), None):
+            recording.fault = f"'{self._name}', line {faulty.line}: {faulty.fault}"
         if len(speakers := {typed_as_key(entry.speaker) for entry in entries}) == 1:
             recording.speaker = speakers.pop()
         if any(entry.times for entry in entries):
@@ -154,29 +251,30 @@ class _Table:
             return
         used = ", ".join(f"the {role} in '{self._title(role)}'" for role in self._columns)
         listing.notes.append(f"The layout is the table '{self._name}', with {used}.")
-        if "text" not in self._columns:
+        if not self._has_text and "text" not in self._chosen:
             for column, title in enumerate(sheet.header):
                 is_prose = 2 * sum(" " in row.cells[column] for row in sheet.rows) > len(sheet.rows)
                 if is_prose and column not in self._columns.values():
                     listing.warnings.append(
                         f"'{self._name}' has no column of transcripts; if '{title}' holds them, "
-                        f"name it {usual_names('text')}"
+                        f"give {option_name('columns')}=text={title}"
                     )
 
     def listing(self) -> Listing:
         listing = self._listing
         by_path: dict[Path, list[_Entry]] = {}
-        absent = set()
-        for entry in map(self._entry, self._sheet.rows):
+        for entry in self._entries():
             if (path := _find_file(entry.path, listing.top)) is None:
-                absent.add(path := listing.top / entry.path.replace("\\", "/"))
+                path = listing.top / entry.path.replace("\\", "/")
+                entry = entry._replace(fault=_why_absent(entry.path))
             by_path.setdefault(path, []).append(entry)
-        for path, entries in by_path.items():
-            recording = self._recording(path, self._without_repeats(entries))
-            if path in absent:
-                line, cell = entries[0][:2]
-                recording.fault = f"'{self._name}', line {line}: {_why_absent(cell)}"
-            listing.recordings.append(recording)
+        by_path = {path: self._without_repeats(entries) for path, entries in by_path.items()}
+        if self._are_cut_already(by_path):
+            by_path = {path: [own._replace(times=None)] for path, (own,) in by_path.items()}
+            listing.notes.append(
+                f"Each file in '{self._name}' is as long as its times say, so it is taken whole."
+            )
+        listing.recordings = [self._recording(path, own) for path, own in by_path.items()]
         if lines := self._repeated_lines:
             listing.warnings.append(
                 f"'{self._name}' has {len(lines)} rows that repeat an earlier one, such as line "
@@ -186,7 +284,17 @@ class _Table:
         return listing
 
 
-def read_table(name: str) -> Listing:
+def lists_transcripts(path: Path) -> bool:
+    """Whether a table's first line names both paths and texts."""
+    try:
+        with open(path, "rb") as file:
+            names = re.findall(r"\w+", file.readline(4096).decode(errors="replace"))
+    except OSError:
+        return False
+    return {"path", "text"} <= roles_in(names, {})
+
+
+def read_table(name: str, chosen: Chosen) -> Listing:
     """A row whose file is absent gives a recording with a fault. Anything ambiguous is an error."""
     if name.lower().endswith(WORKBOOK_SUFFIXES):
         raise QfmllrError(f"'{name}' is not a text file; save the table as CSV in UTF-8")
@@ -195,10 +303,10 @@ def read_table(name: str) -> Listing:
     except OSError as error:
         raise QfmllrError(f"cannot read '{name}': {error.strerror}") from None
     try:
-        sheet = parse_sheet(text)
+        sheet = parse_sheet(text, chosen)
         if not sheet.rows:
             raise QfmllrError("it has a header, but no rows")
-        return _Table(name, sheet).listing()
+        return _Table(name, sheet, chosen).listing()
     except QfmllrError as error:
         kind = NoHeader if isinstance(error, NoHeader) else QfmllrError
         raise kind(f"'{name}': {error}") from None
