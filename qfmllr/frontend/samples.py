@@ -20,7 +20,7 @@ _MOST_UPSAMPLING = 16  # a header that asks for more is corrupt
 
 
 class Audio(NamedTuple):
-    samples: Array  # on the 16-bit scale: int16, or float32 for finer audio that was not resampled
+    samples: Array  # on the 16-bit scale: int16, or float32 for finer audio
     source_rate: int
     warnings: list[str]
 
@@ -64,8 +64,7 @@ class _Track:
         self._first: Array | None = None
         self._joined = bytearray()  # it grows in place, where joining a list would need two copies
         self._resampler = None
-        self._dtype = np.float32 if sound.is_fine and sound.rate == rate else np.int16
-        self.num_clipped = 0
+        self._dtype = np.float32 if sound.is_fine else np.int16
         if sound.rate != rate:
             import soxr
 
@@ -74,8 +73,7 @@ class _Track:
     def add(self, block: Array, last: bool = False) -> None:
         if self._resampler:
             block = self._resampler.resample_chunk(block.astype(np.float32), last)
-            self.num_clipped += int(np.count_nonzero(np.abs(block) > 2 * 32768))
-            block = to_int16(block)
+            block = to_int16(block) if self._dtype is np.int16 else block
         block = np.ascontiguousarray(block)
         if self._first is None:
             self._first = block  # most recordings are one block, and are never copied
@@ -105,16 +103,15 @@ def _read_tracks(
             track.add(block[:, channel])
         if powers:
             powers.add(block)
-    if any(track.num_clipped for track in tracks.values()):
-        sound.warnings.append("goes far beyond full scale, and was clipped; floats end at 1.0")
     return {channel: track.finish() for channel, track in tracks.items()}
 
 
-def _channel_warning(sound: Sound, chosen: int) -> str:
+def _channel_warning(sound: Sound, usual: int, chosen: int) -> str:
     kind = "is stereo" if sound.channels == 2 else f"has {sound.channels} channels"
-    if chosen:
-        return f"{kind}, and channel 0 is silent; channel {chosen} is used"
-    return f"{kind}; channel 0 is used, as --channel does not choose one"
+    if chosen != usual:
+        return f"{kind}, and channel {usual} is silent; channel {chosen} is used"
+    name = f"channel {chosen}, the centre," if chosen else "channel 0"
+    return f"{kind}; {name} is used, as --channel does not choose one"
 
 
 def _read_channels(
@@ -122,11 +119,12 @@ def _read_channels(
 ) -> tuple[Sound, dict[int, Array]]:
     """The closed sound, and the samples of those channels that it has.
 
-    Channel -1 is channel 0, unless that is silent and another is not. That is rare, so a file is
-    then read again. A pipe cannot be, so all its channels are kept until the choice is made.
+    Channel -1 is channel 0, or the centre of surround sound, unless that is silent and another is
+    not. That is rare, so a file is then read again. A pipe cannot be, so all its channels are kept
+    until the choice is made.
     """
-    wanted, powers = {max(channel, 0) for channel in channels}, None
     with open_sound(location) as sound:
+        wanted, powers = {sound.centre if own < 0 else own for own in channels}, None
         if -1 in channels and sound.channels > 1:
             powers = ChannelPowers(sound.rate, sound.channels)
             if not is_regular_file(location):
@@ -134,8 +132,8 @@ def _read_channels(
         tracks = _read_tracks(sound, rate, wanted, powers)
     chosen = 0
     if powers:
-        chosen = powers.speech_channel(usual=0)
-        sound.warnings.append(_channel_warning(sound, chosen))
+        chosen = powers.speech_channel(usual=sound.centre)
+        sound.warnings.append(_channel_warning(sound, sound.centre, chosen))
         if chosen not in tracks:
             with open_sound(location) as again:
                 tracks |= _read_tracks(again, rate, [chosen])
@@ -155,7 +153,7 @@ def samples_of(sound: Sound, rate: float, channel: int = -1) -> Array:
     chosen = max(channel, 0)
     samples = _read_tracks(sound, rate, [chosen])[chosen]
     if channel < 0 and sound.channels > 1:
-        sound.warnings.append(_channel_warning(sound, chosen))
+        sound.warnings.append(_channel_warning(sound, 0, chosen))
     return samples
 
 
@@ -207,11 +205,12 @@ def by_recording(segments: Iterable[Segment]) -> dict[str, list[Segment]]:
 
 
 def read_segments(
-    location: str, segments: Sequence[Segment], rate: float, channel: int = -1
+    location: str, segments: Sequence[Segment], rate: float, channel: int = -1, whole: bool = False
 ) -> Recording:
     """Read a recording once for all its segments; `channel` serves those that name none.
 
     Bad audio or a bad segment is not an error here: each utterance has samples or a failure.
+    With `whole`, a segment that runs to the end of a recording fails if much of that is missing.
     """
     channels = [channel if segment.channel < 0 else segment.channel for segment in segments]
     try:
@@ -223,6 +222,8 @@ def read_segments(
         try:
             if own not in tracks:
                 raise QfmllrError(f"'{shown_location(location)}' {_no_channel(sound, own)}")
+            if whole and segment.end == -1 and sound.is_cut_short(len(tracks[own]) / rate):
+                raise QfmllrError(recording.warnings[0])
             samples = cut_segment(tracks[own], rate, segment.start, segment.end)
             recording.samples[segment.utterance] = samples
         except QfmllrError as error:

@@ -36,15 +36,17 @@ def segment_cepstra(
     front_end: FrontEnd,
     warps: Mapping[str, float],
     map_function: Callable[..., Iterator[Any]] = map,
+    whole: bool = True,
 ) -> Iterator[Cepstra]:
     """The cepstra of each segment, in order. `map_function` may spread recordings over threads.
 
-    `locations` is wav.scp. `warps` has the VTLN warps of the utterances that have one.
+    `locations` is wav.scp. `warps` has the VTLN warps of the utterances that have one. `whole`
+    is as for `read_segments`.
     """
 
     def of_recording(own: list[Segment]) -> list[Cepstra]:
         location = locations[own[0].recording]
-        recording = read_segments(location, own, front_end.rate, front_end.audio.channel)
+        recording = read_segments(location, own, front_end.rate, front_end.audio.channel, whole)
         results = [Cepstra(key, failure=cause) for key, cause in recording.failures.items()]
         for key, samples in recording.samples.items():
             try:

@@ -59,7 +59,8 @@ def cepstra_of_script(
         found = ((each.utterance, warp_of(each.utterance)) for each in segments)
         warps = {key: warp for key, warp in found if warp is not None}
         segments = [each for each in segments if each.utterance in warps]
-    return _usable(job, wav_scp, segment_cepstra(segments, locations, front_end, warps, job.map))
+    cepstra = segment_cepstra(segments, locations, front_end, warps, job.map, whole=False)
+    return _usable(job, wav_scp, cepstra)
 
 
 def _refusal(sound: Sound, rate: float, audio: KaldiAudioOptions) -> str:

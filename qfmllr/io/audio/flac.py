@@ -7,7 +7,7 @@ libsndfile, which reports the damage.
 
 import numpy as np
 
-from qfmllr.io.audio.sound import Wave
+from qfmllr.io.audio.sound import Wave, surround_centre
 
 _MOST_SAMPLES = 1 << 23  # over all channels; a longer file is read in blocks, to save memory
 _STREAM_INFO = (b"fLaC\x00\0\0\x22", b"fLaC\x80\0\0\x22")  # the first block, of 34 bytes
@@ -65,4 +65,4 @@ def decode_flac(data: bytes) -> Wave | None:
         return None
     if len(samples) != frames * channels:
         return None
-    return Wave(samples.reshape(frames, channels), rate)
+    return Wave(samples.reshape(frames, channels), rate, surround_centre(channels))

@@ -15,14 +15,19 @@ import numpy as np
 from qfmllr.arrays import Array
 from qfmllr.errors import FormatError, QfmllrError
 from qfmllr.io.audio.flac import decode_flac
-from qfmllr.io.audio.kinds import HEAD_BYTES, ffmpeg_container
+from qfmllr.io.audio.kinds import (
+    HEAD_BYTES,
+    container_name,
+    container_with_many_codecs,
+    ffmpeg_container,
+    id3_size,
+)
 from qfmllr.io.audio.sound import BLOCK_BYTES, Sound, Wave
-from qfmllr.io.audio.wav import WavHeader, parse_header, wav_bytes
+from qfmllr.io.audio.wav import LONG_TAIL, WavHeader, is_more_audio, parse_header, wav_bytes
 from qfmllr.io.inputs import Input, split_offset
 from qfmllr.io.kaldi.tokens import Codec, Decoder, Encoder
 
 _SMALL_FILE = 1 << 22  # bytes
-_LONG_TAIL = 4096  # bytes after the samples that cannot be mere padding
 
 
 def _is_plain_path(location: str) -> bool:
@@ -61,7 +66,8 @@ class _Pcm16(Sound):
         self._source, self._header, self._embedded = source, header, embedded
         self.rate, self.channels, self.warnings = header.rate, header.channels, []
         source.take(header.size)
-        data_bytes = header.data_bytes
+        self.centre, data_bytes = header.centre, header.data_bytes
+        self.promised = None if data_bytes is None else data_bytes // header.frame_bytes
         if source.size is not None:
             present = source.size - source.tell()
             data_bytes = present if data_bytes is None else min(data_bytes, present)
@@ -72,19 +78,9 @@ class _Pcm16(Sound):
         for block in _byte_blocks(self._source, data_bytes, frame_bytes):
             found += len(block) // frame_bytes
             yield block.view("<i2").reshape(-1, self.channels)
-        self._check_length(found, None if data_bytes is None else data_bytes // frame_bytes)
-        if not self._embedded and _is_more_audio(self._source.peek(_LONG_TAIL)):
-            self.warnings.append(
-                f"goes on after the {found / self.rate:.2f} s that its header gives, and the rest "
-                "was not read; the header is wrong, or several files were joined"
-            )
-
-
-def _is_more_audio(tail: bytes) -> bool:
-    """Whether what follows a WAV file's samples is other than a chunk of notes, or padding."""
-    if len(tail) < _LONG_TAIL or not any(tail):
-        return False
-    return tail.startswith(b"RIFF") or not tail[:3].isalnum()
+        self._check_length(found)
+        if not self._embedded and is_more_audio(self._source.peek(LONG_TAIL)):
+            self._note_unread(found, sum(map(len, _byte_blocks(self._source, None))) // frame_bytes)
 
 
 def _small_file(path: str) -> Wave | None:
@@ -104,10 +100,10 @@ def _small_file(path: str) -> Wave | None:
         return decode_flac(data)
     if not (header.is_pcm16 and header.data_bytes):
         return None
-    if not 0 <= len(data) - header.size - header.data_bytes < _LONG_TAIL:
+    if not 0 <= len(data) - header.size - header.data_bytes < LONG_TAIL:
         return None
     shape = header.data_bytes // header.frame_bytes, header.channels
-    return Wave(np.ndarray(shape, "<i2", data, header.size), header.rate)
+    return Wave(np.ndarray(shape, "<i2", data, header.size), header.rate, header.centre)
 
 
 def _refuse_known(head: bytes) -> None:
@@ -155,24 +151,43 @@ def _seekable(source: Input, header: WavHeader | None, embedded: bool) -> Iterat
         os.close(descriptor)
 
 
-def _sound_in(source: Input, embedded: bool) -> Sound:
-    header = parse_header(source.peek, embedded)
-    if header and header.is_pcm16:
-        return _Pcm16(source, header, embedded)
-    head = source.peek(HEAD_BYTES)
-    _refuse_known(head)
-    if container := ffmpeg_container(head):
-        from qfmllr.io.audio.ffmpeg import FfmpegSound, find_ffmpeg
+def _through_ffmpeg(descriptor: int, container: str, kind: str) -> Sound:
+    from qfmllr.io.audio.ffmpeg import FfmpegSound
 
-        program = find_ffmpeg(container)
-        with _seekable(source, header, embedded) as descriptor:
-            return FfmpegSound(program, descriptor, container)
+    os.lseek(descriptor, 0, os.SEEK_SET)
+    return FfmpegSound(descriptor, container, kind)
+
+
+def _decoded(descriptor: int, header: WavHeader | None) -> Sound:
+    """By libsndfile, where that can read all of it."""
+    from qfmllr.io.audio.joints import joined_container
+
+    head = os.pread(descriptor, HEAD_BYTES, id3_size(os.pread(descriptor, 10, 0)))
+    if container := ffmpeg_container(head):
+        return _through_ffmpeg(descriptor, container, container_name(container))
+    if container := joined_container(descriptor):
+        return _through_ffmpeg(descriptor, container, "several files that were joined")
     try:
         from qfmllr.io.audio.sndfile import DecodedSound
     except OSError as error:
         raise FormatError(f"needs libsndfile, which did not load: {error}") from None
-    with _seekable(source, header, embedded) as descriptor:
+    try:
         return DecodedSound(descriptor, header)
+    except FormatError:
+        container = container_with_many_codecs(head)
+        if not container or (header and not header.is_compressed):
+            raise
+    kind = f"{container.upper()} that is damaged, or has a codec that libsndfile lacks"
+    return _through_ffmpeg(descriptor, container, kind)
+
+
+def _sound_in(source: Input, embedded: bool) -> Sound:
+    header = parse_header(source.peek, embedded)
+    if header and header.is_pcm16:
+        return _Pcm16(source, header, embedded)
+    _refuse_known(source.peek(HEAD_BYTES))
+    with _seekable(source, header, embedded) as descriptor:
+        return _decoded(descriptor, header)
 
 
 @contextmanager
@@ -199,11 +214,12 @@ def is_regular_file(location: str) -> bool:
 
 
 def header_duration(location: str) -> float | None:
-    """Seconds of audio, without reading it. None for a command, or if the header does not say."""
+    """Seconds that the audio should have. None for a command, or if the header does not say."""
     if location == "-" or location.rstrip().endswith("|"):
         return None
     with open_sound(location, to_read=False) as sound:
-        return None if sound.frames is None else sound.frames / sound.rate
+        frames = max(sound.frames or 0, sound.promised or 0)
+        return frames / sound.rate if frames else None
 
 
 def file_duration(location: str) -> float | None:

@@ -15,13 +15,14 @@ import soundfile
 
 from qfmllr.arrays import Array
 from qfmllr.errors import FormatError
-from qfmllr.io.audio.sound import BLOCK_BYTES, Sound, to_int16
-from qfmllr.io.audio.wav import WavHeader
+from qfmllr.io.audio.joints import MP3_LENGTH_TAG
+from qfmllr.io.audio.kinds import id3_size
+from qfmllr.io.audio.sound import BLOCK_BYTES, Sound, surround_centre, to_int16
+from qfmllr.io.audio.wav import LONG_TAIL, WavHeader, is_more_audio
 
 _FINER_THAN_16_BITS = ("PCM_24", "PCM_32", "FLOAT", "DOUBLE")
 _UNKNOWN_FRAMES = 1 << 48  # it reports more than this for a stream with no length
 _SPHERE_COUNT = re.compile(rb"sample_count -i (\d{1,18})")
-_MP3_LENGTH_TAG = re.compile(rb"Xing|Info")
 # What its log says of a file that is shorter than it should be.
 _LOGGED_SIZES = re.compile(r"(?:data|SSND|Riff size) *: (\d+) \(should be (\d+)\)")
 _LOGGED_CUT = "lacks an end-of-stream bit"
@@ -44,13 +45,6 @@ def _open(descriptor: int) -> _Sequential:
     except soundfile.LibsndfileError as error:
         formats = "WAV, FLAC, SPHERE, MP3 or Ogg"
         raise FormatError(f"is not readable {formats} audio ({_cause(error)})") from None
-
-
-def _id3_size(head: bytes) -> int:
-    """Bytes in the tag that may come before an MP3 file's frames; it counts in base 128."""
-    if not head.startswith(b"ID3"):
-        return 0
-    return 10 + sum(digit << 7 * place for place, digit in enumerate(reversed(head[6:10])))
 
 
 def _piped(descriptor: int, offset: int) -> int:
@@ -76,8 +70,8 @@ class DecodedSound(Sound):
     def __init__(self, descriptor: int, header: WavHeader | None):
         head = os.pread(descriptor, 1024, 0)
         file = _open(os.dup(descriptor))
-        start = _id3_size(head)
-        if file.format == "MP3" and not _MP3_LENGTH_TAG.search(os.pread(descriptor, 64, start)):
+        start = id3_size(head)
+        if file.format == "MP3" and not MP3_LENGTH_TAG.search(os.pread(descriptor, 64, start)):
             # It would guess the length from the first frame's bit rate, and stop reading there.
             file.close()
             file = _open(_piped(descriptor, start))
@@ -85,19 +79,30 @@ class DecodedSound(Sound):
         self.rate, self.channels, self.warnings = file.samplerate, file.channels, []
         self.frames = file.frames if file.frames < _UNKNOWN_FRAMES else None
         self.is_fine = file.subtype in _FINER_THAN_16_BITS
+        if header:
+            self.centre = header.centre
+        elif file.format in ("FLAC", "OGG"):
+            self.centre = surround_centre(file.channels, in_vorbis_order=file.format == "OGG")
 
         # For a cut WAV or SPHERE file, `frames` is what is left, not what the header promises.
-        self._promised = self.frames
+        self.promised, self._unread = self.frames, 0
         if header and header.data_bytes and header.frame_bytes:
-            self._promised = header.data_bytes // header.frame_bytes
+            # A compressed block holds many frames, so there the count is only a lower limit.
+            self.promised = header.data_bytes // header.frame_bytes
+            end = header.size + header.data_bytes
+            if is_more_audio(os.pread(descriptor, LONG_TAIL, end)):
+                self._unread = (os.fstat(descriptor).st_size - end) // header.frame_bytes
         elif file.format == "NIST" and (count := _SPHERE_COUNT.search(head)):
             counts_every_channel = int(count[1]) == file.frames * file.channels  # as some do
-            self._promised = None if counts_every_channel else int(count[1])
+            self.promised = None if counts_every_channel else int(count[1])
 
     def blocks(self) -> Iterator[Array]:
         found, size = 0, max(1, BLOCK_BYTES // 16 // self.channels)
         is_16_bit = self._file.subtype == "PCM_16"  # then it needs no scaling or rounding
-        while not self.warnings:
+        # FLAC's decoder would take a tag after the last frame for damage.
+        last = self.frames if self._file.format == "FLAC" else None
+        while not self.warnings and found != last:
+            size = size if last is None else min(size, last - found)
             block = np.empty((size, self.channels), np.int16 if is_16_bit else np.float32)
             try:
                 block = self._file.read(out=block)
@@ -114,7 +119,9 @@ class DecodedSound(Sound):
             found += len(block)
             yield block if is_16_bit else self._scaled(block)
         if not self.warnings:
-            self._check_length(found, self._promised)
+            self._check_length(found)
+        if self._unread:
+            self._note_unread(found, self._unread)
         if not self.warnings and self._log_shows_a_cut():
             self.warnings.append(f"is truncated: it ends after {found / self.rate:.2f} s")
 

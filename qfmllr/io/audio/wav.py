@@ -8,7 +8,9 @@ from qfmllr.arrays import Array
 from qfmllr.errors import FormatError
 
 _LONGEST_HEADER = 1 << 24
-_PCM, _EXTENSIBLE = 1, 0xFFFE
+_PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
+_FRONT_THREE = 0b111  # left, right and centre, in a mask of channels
+LONG_TAIL = 4096  # bytes after the samples that cannot be mere padding
 _CHUNK = struct.Struct("<4sI")
 _FORMAT = struct.Struct(
     "<HHIIHH"
@@ -17,8 +19,10 @@ _FORMAT = struct.Struct(
 
 class WavHeader(NamedTuple):
     is_pcm16: bool
+    is_compressed: bool
     rate: int
     channels: int
+    centre: int  # as in `Sound`
     frame_bytes: int
     size: int  # of the header
     data_bytes: int | None  # None where the writer could not go back to fill it in
@@ -38,12 +42,16 @@ def parse_header(peek: Callable[[int], bytes], embedded: bool = False) -> WavHea
         at += 8
         if name == b"fmt " and len(body := peek(at + min(size, 26))[at:]) >= _FORMAT.size:
             coding, channels, rate, _, frame_bytes, bits = _FORMAT.unpack_from(body)
+            mask = 0
             if coding == _EXTENSIBLE:
+                mask = int.from_bytes(body[20:24], "little")
                 coding = int.from_bytes(body[24:26], "little")
             if not (channels and rate):
                 raise FormatError("has a WAV header with no channels or no sample rate")
             is_pcm16 = (coding, bits) == (_PCM, 16)
-            layout = is_pcm16, rate, channels, 2 * channels if is_pcm16 else frame_bytes
+            centre = 2 if channels > 2 and mask & _FRONT_THREE == _FRONT_THREE else 0
+            frame_bytes = 2 * channels if is_pcm16 else frame_bytes
+            layout = is_pcm16, coding not in (_PCM, _FLOAT), rate, channels, centre, frame_bytes
         elif name == b"data" and layout:
             # Programs that write to a stream put 0 here, or nearly 2^31, or nearly 2^32.
             is_placeholder = 0x7FFF0000 <= size <= 0x80000000 or size >= 0xFFFF0000
@@ -51,6 +59,13 @@ def parse_header(peek: Callable[[int], bytes], embedded: bool = False) -> WavHea
             return WavHeader(*layout, at, None if is_streamed else size)
         at += size + size % 2
     raise FormatError("has a WAV header that is cut short or corrupt")
+
+
+def is_more_audio(tail: bytes) -> bool:
+    """Whether what follows a WAV file's samples is other than a chunk of notes, or padding."""
+    if len(tail) < LONG_TAIL or not any(tail):
+        return False
+    return tail.startswith(b"RIFF") or not tail.removeprefix(b"\0")[:3].isalnum()
 
 
 def wav_bytes(samples: Array, rate: int) -> bytes:

@@ -12,7 +12,7 @@ from qfmllr.io.results.manifest import MANIFEST
 # A file with one of these names is a recording whatever it holds, so a damaged one is reported.
 AUDIO_SUFFIXES = (
     *(".wav", ".flac", ".mp3", ".ogg", ".oga", ".opus", ".sph", ".aif", ".aiff", ".au", ".caf"),
-    *(".m4a", ".aac", ".wma", ".webm", ".amr"),
+    *(".m4a", ".aac", ".wma", ".webm", ".amr", ".mp2"),
 )
 _OTHER_MEDIA_SUFFIXES = (".w64", ".rf64", ".nist", ".mp4", ".mov", ".mkv", ".avi")
 _TRANSCRIPT_SUFFIXES = (".lab", ".txt", ".textgrid")

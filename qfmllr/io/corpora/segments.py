@@ -16,13 +16,23 @@ def _measure(recording: ListedRecording, by_side: bool) -> tuple[float, ChannelP
     A fault is left for whoever reads the samples to report.
     """
     has_sides = by_side and any(turn.side >= 0 for turn in recording.turns)
+    is_open_ended = not recording.turns or any(turn.end == -1 for turn in recording.turns)
+    if not (has_sides or is_open_ended):
+        return -1.0, None
     location, powers = file_location(recording.path), None
     with contextlib.suppress(QfmllrError), open_sound(location, to_read=False) as sound:
         if has_sides and sound.channels == 2:
             powers = ChannelPowers(sound.rate, sound.channels)
+        frames = sound.frames or 0
+        if powers or (is_open_ended and not frames):
+            frames = 0
             for block in sound.blocks():
-                powers.add(block)
-        return sound.frames / sound.rate if sound.frames else -1.0, powers
+                frames += len(block)
+                if powers:
+                    powers.add(block)
+        if sound.is_cut_short(frames / sound.rate):
+            frames = sound.promised or frames  # so that an open-ended segment counts as lost
+        return frames / sound.rate or -1.0, powers
     return -1.0, None
 
 
