@@ -52,6 +52,8 @@ def adapt_corpus(
     out: PathLike,
     *,
     write_model: PathLike | None = None,
+    alignment_dir: PathLike | None = None,
+    nj: int = 1,
     lang: PathLike | None = None,
     lexicon: PathLike | None = None,
     graph: PathLike | None = None,
@@ -87,6 +89,7 @@ def adapt_corpus(
     audio: a Kaldi data directory, a folder of recordings, a table of them, or one recording.
     out: the folder for the adapted features, the alignments and the report.
     write_model: also write a model adapted to all the speakers: a folder, or an MFA model's zip.
+    alignment_dir, nj: also write what Kaldi's align_fmllr.sh leaves, split for this many jobs.
     per_utterance: a transform for each utterance, not for each speaker.
     speakers: "auto" for those of the layout, or else "folder", "recording" or "one".
     speaker_pattern: a regular expression whose first group finds the speaker in a recording's path.
@@ -95,9 +98,9 @@ def adapt_corpus(
     npy: also write each utterance's features in out/npy.
     textgrid: also write each recording's words and phones in out/textgrids, for Praat.
     textgrid_names: "key", or "input" to write them with the recordings' own folders and names.
-    allow_loss: raise no error even if a whole speaker, or a tenth of the audio, is lost.
+    allow_loss: raise no error for a lost speaker or tenth of the audio, or for wrong transcripts.
     max_flagged: raise an error if more than this share of the utterances is flagged.
-    resume: continue a run that was killed.
+    resume: continue a run that was stopped.
     num_threads: how many threads to work in.
 
     `Adapter` describes the other parameters. The result has a row of report.tsv for each of its
@@ -129,7 +132,8 @@ def adapt_corpus(
             textgrid_names=textgrid_names,
             allow_loss=allow_loss,
             resume=resume,
-            **_files(write_model=write_model),
+            nj=nj,
+            **_files(write_model=write_model, alignment_dir=alignment_dir),
             **given(channel=channel, max_flagged=max_flagged),
         ),
     )

@@ -18,6 +18,7 @@ from qfmllr.settings import option_name
 from qfmllr.tables.job import Job
 from qfmllr.tables.workers import Workers
 from qfmllr.workflow.adaptation.acceptance import too_many_flagged, wrong_transcripts
+from qfmllr.workflow.adaptation.alignment_dir import check_alignment_dir, write_alignment_dir
 from qfmllr.workflow.adaptation.options import AdaptOptions
 from qfmllr.workflow.adaptation.passes import Passes
 from qfmllr.workflow.adaptation.progress import Progress
@@ -55,6 +56,7 @@ class CorpusRun:
             self._passes.description,
         ]
         self._totals, self.words = Totals(), WordTally()
+        self.records: list[SpeakerRecord] = []
         self._population: Population | None = None
         self._first_round: PopulationStats | None = None
         if options.corpus.write_model:
@@ -83,6 +85,7 @@ class CorpusRun:
         if row.utterances and row.note and self._passes.num_passes:
             log.warning(f"For speaker {row.speaker}, {row.note}")
         self._totals.add(record)
+        self.records.append(record)
         self.words.add(words)
         self._job.done(row.utterances)
 
@@ -207,16 +210,19 @@ def _log_ending(run: CorpusRun, report: Report, losses: Losses, out: Path) -> No
             log.warning(line)
 
 
-def _check_out(out: str, folder: StagedFolder, inputs: list[str], new_model: str) -> None:
+def _check_folder(name: str, folder: StagedFolder, inputs: list[str], outputs: list[str]) -> None:
+    """A later run replaces the folder, so it must hold none of the job's other paths."""
     for given in filter(None, inputs):
         if Path(given).resolve().is_relative_to(folder.target):
-            raise QfmllrError(f"'{out}' holds the input '{given}'; name another folder")
-    if new_model and Path(new_model).resolve().is_relative_to(folder.target):
-        raise QfmllrError(
-            f"the next run would replace '{new_model}' with '{out}'; put it elsewhere"
-        )
-    if (folder.target / "final.mdl").exists():
-        raise QfmllrError(f"'{out}' holds a model, which the results would replace; name another")
+            raise QfmllrError(f"'{name}' holds the input '{given}'; name another folder")
+    for other in filter(None, outputs):
+        if Path(other).resolve().is_relative_to(folder.target):
+            raise QfmllrError(
+                f"the next run would replace '{other}' with '{name}'; put it elsewhere"
+            )
+    is_alignment_dir = (folder.target / "num_jobs").exists()
+    if (folder.target / "final.mdl").exists() and not is_alignment_dir:
+        raise QfmllrError(f"'{name}' holds a model, which the results would replace; name another")
 
 
 def adapt_corpus(job: Job, model: str, audio: str, out: str, options: AdaptOptions) -> Report:
@@ -224,20 +230,40 @@ def adapt_corpus(job: Job, model: str, audio: str, out: str, options: AdaptOptio
     inputs = [model, audio, options.system.lang, options.system.lexicon, options.system.graph]
     with ExitStack() as stack:
         folder = stack.enter_context(StagedFolder(out, options.corpus.resume))
-        _check_out(out, folder, inputs, options.corpus.write_model)
+        _check_folder(
+            out, folder, inputs, [options.corpus.write_model, options.corpus.alignment_dir]
+        )
+        alignment_dir = None
+        if name := options.corpus.alignment_dir:
+            alignment_dir = StagedFolder(name)
+            stack.callback(alignment_dir.abort)
+            _check_folder(name, alignment_dir, inputs, [options.corpus.write_model, out])
         system, new_model = open_system(model, options.system), None
         if name := options.corpus.write_model:
             from qfmllr.workflow.system.writing import StagedModel
 
-            new_model = StagedModel(name, system, [*inputs, out])
+            new_model = StagedModel(name, system, [*inputs, out, options.corpus.alignment_dir])
             stack.callback(new_model.abort)
         inner = stack.enter_context(Job(job.binary, job.strict, job.num_threads))
         run = CorpusRun(inner, system, model, audio, options)
+        data = run.speech.corpus.data
+        if alignment_dir:
+            check_alignment_dir(system, data, options)
         results, report, losses = run.run(folder)
         if failure := run.failure(report, losses):
             if folder.replaces_results:
                 folder.target = folder.target.with_name(folder.target.name + ".incomplete")
-        elif new_model:
+        elif alignment_dir:
+            with alignment_dir:
+                write_alignment_dir(
+                    alignment_dir.draft,
+                    folder.draft,
+                    system,
+                    data.spk2utt,
+                    run.records,
+                    options.corpus.nj,
+                )
+        if new_model and not failure:
             failure = run.write_model(new_model, report)
         if failure and new_model:
             failure = f"'{new_model.name}' was not written: {failure}"

@@ -50,6 +50,7 @@ class SpeakerCepstra:
 
     entries: list[_Entry] = field(default_factory=list)
     cepstra: _Cepstra = field(default_factory=_Cepstra)
+    silent_stats: list[Array] = field(default_factory=list)  # of the frames that were cut out
     cdf_map: "CdfMap | None" = None
     warnings: list[str] = field(default_factory=list)
 
@@ -78,8 +79,10 @@ class SpeakerFeatures:
     def add(self, speaker: SpeakerCepstra, key: str, cepstra: Array, text: str | None) -> None:
         """An error concerns this utterance alone."""
         no_sound = self._silence.frames(cepstra) if self._silence else None
-        if no_sound is not None and no_sound.all():
-            raise QfmllrError(NO_SOUND)
+        if no_sound is not None:
+            speaker.silent_stats.append(cmvn_stats(cepstra[no_sound]))
+            if no_sound.all():
+                raise QfmllrError(NO_SOUND)
         speaker.entries.append(_Entry(key, text, no_sound, len(cepstra)))
         speaker.cepstra.append(cepstra if no_sound is None else cepstra[~no_sound])
 
@@ -88,7 +91,7 @@ class SpeakerFeatures:
     ) -> SpeakerInputs:
         """`cmvn` has stored statistics of the cepstra, which serve while those are unchanged."""
         entries = speaker.entries
-        if any(entry.no_sound is not None for entry in entries):
+        if speaker.silent_stats:
             cmvn = None
         features, unmatched = self._features(speaker.cepstra, cmvn), None
         if self._matcher and entries:
@@ -103,6 +106,16 @@ class SpeakerFeatures:
 
         keys, lengths = [entry.key for entry in entries], [entry.num_frames for entry in entries]
         return SpeakerInputs(keys, lengths, self._unadapted.gmm.dim, utterance)
+
+    def kaldi_offset(self, speaker: SpeakerCepstra, cmvn: Array | None) -> list[float]:
+        """How much larger Kaldi's features are, as its mean has the digital silence; or empty."""
+        stats = speaker.cepstra.stats
+        if stats is None or not speaker.silent_stats:
+            return []
+        mean = (stats[:1, :-1] / stats[0, -1]).astype(np.float32)
+        kaldis = sum(speaker.silent_stats, stats) if cmvn is None else cmvn
+        offset = self._pipeline.apply(mean, kaldis) - self._pipeline.apply(mean, stats)
+        return list(map(float, offset[0]))
 
     def _features(self, cepstra: _Cepstra, cmvn: Array | None) -> Callable[[int], Array]:
         """From an utterance's place to the model's features."""

@@ -12,7 +12,7 @@ from qfmllr.io.inputs import split_offset
 from qfmllr.workflow.adaptation.options import AdaptOptions
 from qfmllr.workflow.system import System
 
-_WITHOUT_EFFECT = ("resume", "allow_loss", "max_flagged", "write_model")
+_WITHOUT_EFFECT = ("resume", "allow_loss", "max_flagged", "write_model", "alignment_dir", "nj")
 
 
 def _checksum(values: Iterable[object]) -> int:

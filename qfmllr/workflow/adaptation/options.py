@@ -89,6 +89,10 @@ class CorpusOptions(AudioOptions):
         "Also write a model adapted to all the speakers: a folder, or for an MFA model a .zip.",
         metavar="PATH",
     )
+    alignment_dir: str = setting(
+        "", "Also write what Kaldi's align_fmllr.sh leaves, for train_sat.sh.", metavar="DIR"
+    )
+    nj: int = setting(1, "The number of jobs that --alignment-dir is split for.", low=1)
     npy: bool = setting(False, "Also write each utterance's features in OUT/npy.")
     textgrid: bool = setting(
         False, "Also write each recording's words and phones in OUT/textgrids."
@@ -110,6 +114,11 @@ class CorpusOptions(AudioOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.nj > 1 and not self.alignment_dir:
+            raise QfmllrError(
+                f"{option_name('nj')} only splits {option_name('alignment_dir')}; "
+                f"{option_name('num_threads')} sets the number of cores"
+            )
         if self.max_flagged > 1:
             name = option_name("max_flagged")
             raise QfmllrError(f"{name} is {self.max_flagged:g}; it is a share, such as 0.05 for 5%")

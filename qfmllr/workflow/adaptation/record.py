@@ -38,6 +38,7 @@ class SpeakerRecord:
     most_doubtful: list[DoubtfulUtterance]
     num_words: int  # these two are the sums of acceptance.count_words
     num_doubtful_words: int
+    kaldi_offset: list[float]  # see SpeakerFeatures.kaldi_offset
     written: dict[str, Written] = field(default_factory=dict)
     file_sizes: dict[str, int] = field(default_factory=dict)  # after this speaker
     shared_tiers: list[UtteranceTiers] = field(default_factory=list)  # in others' recordings too

@@ -30,6 +30,7 @@ class SpeakerResult:
     seconds: dict[str, float]  # of the utterances that came as far as the passes
     warnings: list[tuple[str, str]]  # about the audio, with their keys
     cdf_map: "CdfMap | None"
+    kaldi_offset: list[float]
 
 
 class CorpusSpeech:
@@ -102,4 +103,5 @@ class CorpusSpeech:
         adapted = passes.run(speaker, utterances, workers)
         adapted.failures = dict(sorted((failures | adapted.failures).items()))
         warnings += [(speaker, f"in CDF matching, {warning}") for warning in cepstra.warnings]
-        return SpeakerResult(adapted, seconds, warnings, cepstra.cdf_map)
+        offset = passes.features.kaldi_offset(cepstra, cmvn)
+        return SpeakerResult(adapted, seconds, warnings, cepstra.cdf_map, offset)

@@ -97,6 +97,7 @@ def speaker_record(result: SpeakerResult, speech: CorpusSpeech) -> SpeakerRecord
         _worst(doubtful),
         sum(words for words, _ in word_counts),
         sum(doubtful for _, doubtful in word_counts),
+        result.kaldi_offset,
     )
 
 
