@@ -9,13 +9,18 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
+import tones
+from conftest import shared
+from test_adapt import assert_kaldi_data_directory, assert_words_and_times, ctm, table
 from test_audio_files import RATE, chord, encoded, here, saved  # noqa: F401
 
-from qfmllr import QfmllrError
+from qfmllr import QfmllrError, adapt_corpus
 from qfmllr.frontend.samples import Segment, read_audio, read_segments
 from qfmllr.io.audio.formats import file_duration, header_duration
+from qfmllr.io.audio.joints import joined_container
 from qfmllr.io.audio.kinds import holds_audio
 from qfmllr.io.audio.wav import wav_bytes
+from qfmllr.io.corpora.textgrid import read_textgrid
 
 pytestmark = pytest.mark.skipif(not shutil.which("ffmpeg"), reason="ffmpeg is not on PATH")
 
@@ -74,7 +79,6 @@ def test_a_broadcast_may_start_anywhere_and_change_its_channels():
         ("mp3", "-write_xing 0 -id3v2_version 0", "-write_xing 0 -id3v2_version 0 -ar 44100 -ac 2"),
         ("opus", "", ""),
         ("ogg", "", ""),
-        ("flac", "", ""),
     ],
 )
 def test_joined_files_are_read_whole(suffix, first, second):
@@ -88,7 +92,8 @@ def test_joined_files_are_read_whole(suffix, first, second):
 def test_without_ffmpeg_joined_files_are_refused_and_tagged_ones_are_read(kind, monkeypatch):
     monkeypatch.setenv("PATH", "")
     data = encoded(*kind, chord())
-    with pytest.raises(QfmllrError, match="were joined; put ffmpeg on PATH"):
+    remedy = "join them with sox" if kind[0] == "FLAC" else "put ffmpeg on PATH"
+    with pytest.raises(QfmllrError, match=f"were joined; {remedy}"):
         read_audio(saved("joined", data + data), RATE)
     cover = b"APETAGEX" + np.random.default_rng(0).bytes(20000)
     for tag in (b"TAG" + bytes(125), cover) if kind[0] != "OGG" else ():
@@ -142,6 +147,53 @@ def test_a_recording_that_is_cut_short_does_not_stand_for_the_whole(suffix):
         assert header_duration("cut") == pytest.approx(6, abs=0.2)
 
 
+def test_joined_parts_of_different_kinds_are_never_dropped_in_silence():
+    opus, vorbis = (made(name, "-i s.wav") for name in ("a.opus", "a.ogg"))
+    assert_sounds(saved("three", 3 * opus), [0, 9])
+    streams = [made("a.ts", f"-i s.wav -mpegts_start_pid {pid}") for pid in (256, 300)]
+    for parts in [opus, vorbis], [vorbis, opus], streams:
+        try:
+            assert file_duration(saved("joined", b"".join(parts))) == pytest.approx(6, abs=0.2)
+        except QfmllrError as error:
+            assert "changes its audio format midway" in str(error)
+
+
+@pytest.mark.parametrize("suffix", ["mp4", "ts"])
+def test_the_command_for_kaldi_gives_the_same_samples(suffix):
+    name = f"./it's $(a) video.{suffix}"
+    made(name, f"{PICTURE} -itsoffset 1.5 -i s.wav -c:a ac3", surround(), 48000)
+    recording = read_segments(name, [Segment("a", "a")], RATE)
+    ours, piped = recording.samples["a"], read_audio(recording.command, RATE)
+    assert abs(len(ours) - len(piped.samples)) <= 1 and not piped.warnings
+    assert np.abs(ours[: 4 * RATE] - piped.samples[: 4 * RATE]).mean() < 10
+    assert not read_segments(recording.command, [Segment("a", "a")], RATE).command
+
+
+def test_a_video_gives_a_valid_data_directory_and_a_cut_one_is_lost():
+    tones.write_recipe(Path.cwd())
+    samples, _, words = tones.speak(np.random.default_rng(0), ["ONE", "TWO", "ONE", "TWO"])
+    data = made("a.mkv", "-i s.wav -c:a pcm_s16le", samples, tones.RATE)
+    saved("b.mkv", data[: len(data) // 3])
+    rows = "".join(f"{name}.mkv,ann,0,,one two one two\n" for name in "ab")
+    Path("list.csv").write_text("path,speaker,start,duration,text\n" + rows)
+    with pytest.raises(QfmllrError, match=r"lost 1 of 2 utterances, about 50\.\d%"):
+        adapt_corpus("exp/mono", "list.csv", "out")
+    recording, _, end = table("out/segments")["ann-a-0001"].split()
+    assert float(end) == pytest.approx(len(samples) / tones.RATE, abs=0.001)
+    assert_words_and_times(ctm("out/words.ctm")["ann-a-0001"], words)
+    assert_kaldi_data_directory("out")
+    assert list(table("out/wav.scp")) == [recording]
+
+
+@pytest.mark.parametrize("name", ["video-late-audio", "video-gap", "joined-mp3", "joined-opus"])
+def test_the_reported_cases(name):
+    case, model = shared(f"cases/inputs/{name}"), "kaldi-reference/mini-librispeech/exp/tri3b"
+    adapt_corpus(shared(model), case / "in", "out", textgrid=True)
+    right = np.loadtxt(case / "right.tsv", usecols=(1, 2))
+    words = read_textgrid("out/textgrids/a.TextGrid")[0].intervals
+    np.testing.assert_allclose([word[:2] for word in words], right, atol=0.15)
+
+
 def test_a_playlist_is_never_followed():
     made("other.ts", "-i s.wav")
     path = os.path.abspath("other.ts").encode()
@@ -153,8 +205,6 @@ def test_a_playlist_is_never_followed():
 
 
 def test_damaged_joined_mp3_gives_an_error_or_an_answer():
-    from qfmllr.io.audio.joints import joined_container
-
     rng, data = np.random.default_rng(0), 2 * encoded("MP3", "MPEG_LAYER_III", chord())
     answers = set()
     for _ in range(200):

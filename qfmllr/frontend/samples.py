@@ -4,6 +4,7 @@ Nothing here logs. Warnings go back to the caller, and each one names its record
 """
 
 import math
+import os
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
@@ -55,6 +56,7 @@ class Recording(NamedTuple):
     failures: dict[str, str]
     source_rate: int  # 0 if it could not be read
     warnings: list[str]
+    command: str = ""  # for a file that ffmpeg read: an entry of wav.scp that gives Kaldi the same
 
 
 class _Track:
@@ -116,8 +118,8 @@ def _channel_warning(sound: Sound, usual: int, chosen: int) -> str:
 
 def _read_channels(
     location: str, rate: float, channels: Collection[int]
-) -> tuple[Sound, dict[int, Array]]:
-    """The closed sound, and the samples of those channels that it has.
+) -> tuple[Sound, dict[int, Array], int]:
+    """The closed sound, the samples of those channels that it has, and which one -1 stands for.
 
     Channel -1 is channel 0, or the centre of surround sound, unless that is silent and another is
     not. That is rare, so a file is then read again. A pipe cannot be, so all its channels are kept
@@ -139,7 +141,7 @@ def _read_channels(
                 tracks |= _read_tracks(again, rate, [chosen])
     if -1 in channels:
         tracks[-1] = tracks[chosen]
-    return sound, tracks
+    return sound, tracks, chosen
 
 
 def _no_channel(sound: Sound, channel: int) -> str:
@@ -177,7 +179,7 @@ def read_audio(location: str, rate: float, channel: int = -1) -> Audio:
 
     For a path that is only ever a file, pass `io.audio.file_location(path)`.
     """
-    sound, tracks = _read_channels(location, rate, [channel])
+    sound, tracks, _ = _read_channels(location, rate, [channel])
     if channel not in tracks:
         raise QfmllrError(f"'{shown_location(location)}' {_no_channel(sound, channel)}")
     return Audio(tracks[channel], sound.rate, _warnings(location, sound, rate))
@@ -214,10 +216,15 @@ def read_segments(
     """
     channels = [channel if segment.channel < 0 else segment.channel for segment in segments]
     try:
-        sound, tracks = _read_channels(location, rate, channels)
+        sound, tracks, chosen = _read_channels(location, rate, channels)
     except QfmllrError as error:
         return Recording({}, {segment.utterance: str(error) for segment in segments}, 0, [])
-    recording = Recording({}, {}, sound.rate, _warnings(location, sound, rate))
+    used, path = channel if channel >= 0 else chosen, shown_location(location)
+    needs_all = any(segment.channel >= 0 for segment in segments)
+    command = sound.command(path, rate, None if needs_all else used)
+    if command and not os.path.isfile(path):  # it is a command already, or in an archive
+        command = ""
+    recording = Recording({}, {}, sound.rate, _warnings(location, sound, rate), command)
     for segment, own in zip(segments, channels, strict=True):
         try:
             if own not in tracks:

@@ -11,7 +11,6 @@ import shutil
 import subprocess
 import tempfile
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -23,12 +22,14 @@ from qfmllr.io.audio.wav import parse_header
 _WITH_DEFAULT_TRACK = ("mov", "matroska")  # ffmpeg takes that one, if it is told no other
 _WITH_TIMESTAMPS = (*_WITH_DEFAULT_TRACK, "asf", "avi", "flv")
 _BROADCASTS = ("mpegts", "mpeg")  # ffmpeg starts their clock with the sound, not with the picture
-_WITH_BROKEN_PACKETS = (*_BROADCASTS, "mp3")  # at a cut or a joint, which does no harm
+_WITH_BROKEN_PACKETS = (*_BROADCASTS, "mp3", "ogg")  # at a cut or a joint, which does no harm
 _FOLLOW_TIMESTAMPS = "aresample=async=1:first_pts=0"
 
 _STDIN = "/dev/stdin"
 _LOG_OPTIONS = ("-nostdin", "-hide_banner", "-nostats", "-v", "level+info")
 _COMPLAINT = re.compile(r"\[(?:error|fatal)\] (.{1,200})|\[warning\] (Packet corrupt)")
+_UNREAD_PART = re.compile(r"New audio stream|Changing stream parameters|or replace stream")
+_NEW_FORMAT = re.compile(r"frame changed from|audio parameters changed")
 _DURATION = re.compile(r"^\[info\]   Duration: (\d+):(\d+):([\d.]+)", re.MULTILINE)
 _START = re.compile(r"^\[info\]   Duration: .*, start: (-?[\d.]+)", re.MULTILINE)
 _FIRST_PACKET = re.compile(r"#tb 0: (\d+)/(\d+)$.*^0, *-?\d+, *(-?\d+),", re.MULTILINE | re.DOTALL)
@@ -40,22 +41,9 @@ def _input_options(container: str, path: str) -> list[str]:
     return ["-protocol_whitelist", "file", "-f", container, "-i", f"file:{path}", *track]
 
 
-class Decoding(NamedTuple):
-    """How ffmpeg is to read a file."""
-
-    container: str
-    filters: tuple[str, ...]
-
-    def options(self, path: str) -> list[str]:
-        filters = ["-af", ",".join(self.filters)] if self.filters else []
-        output = ["-map_metadata", "-1", "-c:a", "pcm_s16le", "-f", "wav", "-"]
-        return [*_input_options(self.container, path), *filters, *output]
-
-    def command(self, path: str, rate: float, channel: int | None) -> str:
-        """An entry of wav.scp that gives one channel, or all, at this rate."""
-        one = [] if channel is None else [f"pan=mono|c0=c{channel}"]
-        whole = self._replace(filters=(*self.filters, *one, f"aresample={rate:.0f}"))
-        return shlex.join(["ffmpeg", "-nostdin", "-v", "fatal", *whole.options(path)]) + " |"
+def _output_options(filters: list[str]) -> list[str]:
+    options = ["-af", ",".join(filters)] if filters else []
+    return [*options, "-map_metadata", "-1", "-c:a", "pcm_s16le", "-f", "wav", "-"]
 
 
 def _sound_delay(program: str, descriptor: int, container: str) -> float:
@@ -72,13 +60,13 @@ def _sound_delay(program: str, descriptor: int, container: str) -> float:
     return max(0.0, int(packet[3]) * int(packet[1]) / int(packet[2]) - float(start[1]))
 
 
-def _clock_filters(program: str, descriptor: int, container: str) -> tuple[str, ...]:
+def _clock_filters(program: str, descriptor: int, container: str) -> list[str]:
     if container in _BROADCASTS:
         # The filters start anew where the rate or the channels change. Only the first are delayed.
         delay = _sound_delay(program, descriptor, container)
-        return f"asetpts='PTS-STARTPTS+lt(STARTT,0.5)*{delay:.6f}/TB'", _FOLLOW_TIMESTAMPS
+        return [f"asetpts='PTS-STARTPTS+lt(STARTT,0.5)*{delay:.6f}/TB'", _FOLLOW_TIMESTAMPS]
     is_video = container == "ogg" and b"\x80theora" in os.pread(descriptor, 1024, 0)
-    return (_FOLLOW_TIMESTAMPS,) if is_video or container in _WITH_TIMESTAMPS else ()
+    return [_FOLLOW_TIMESTAMPS] if is_video or container in _WITH_TIMESTAMPS else []
 
 
 class FfmpegSound(Sound):
@@ -95,8 +83,10 @@ class FfmpegSound(Sound):
             raise FormatError(f"is {kind}; put ffmpeg on PATH, or {other_way}")
         self._log = tempfile.TemporaryFile("a+b")  # noqa: SIM115
         try:
-            self.decoding = Decoding(container, _clock_filters(program, descriptor, container))
-            command = [program, *_LOG_OPTIONS, *self.decoding.options(_STDIN)]
+            self._container = container
+            self._filters = _clock_filters(program, descriptor, container)
+            command = [program, *_LOG_OPTIONS, *_input_options(container, _STDIN)]
+            command += _output_options(self._filters)
             self._process = subprocess.Popen(
                 command, stdin=descriptor, stdout=subprocess.PIPE, stderr=self._log
             )
@@ -139,7 +129,7 @@ class FfmpegSound(Sound):
     def _complaint(self) -> str:
         """Wait for ffmpeg to end. The result is its first error, or empty if all went well."""
         status, log = self._process.wait(), self._logged()
-        if not status and self.decoding.container in _WITH_BROKEN_PACKETS:
+        if not status and self._container in _WITH_BROKEN_PACKETS:
             return ""
         if match := _COMPLAINT.search(log):
             return (match[1] or match[2]).strip()
@@ -154,8 +144,10 @@ class FfmpegSound(Sound):
         complaint = self._complaint()
         if complaint and (self._process.returncode or not found):
             raise FormatError(f"is not readable audio (ffmpeg: {complaint})")
-        if self.decoding.filters == (_FOLLOW_TIMESTAMPS,) and "frame changed" in self._logged():
-            raise FormatError("changes its sample rate or its channels midway; convert it to WAV")
+        # After a change of format, the filter would put in the silence from time 0 again.
+        is_shifted = self._filters == [_FOLLOW_TIMESTAMPS] and _NEW_FORMAT.search(self._logged())
+        if is_shifted or _UNREAD_PART.search(self._logged()):
+            raise FormatError("changes its audio format midway; convert each part to WAV")
         if self._share_present < 1:
             self.promised = round(found / self._share_present)
             self._check_length(found)
@@ -166,6 +158,12 @@ class FfmpegSound(Sound):
             )
         else:
             self.promised = found  # the picture may outlast the sound
+
+    def command(self, path: str, rate: float, channel: int | None) -> str:
+        one = [] if channel is None else [f"pan=mono|c0=c{channel}"]
+        words = ["ffmpeg", "-nostdin", "-v", "fatal", *_input_options(self._container, path)]
+        words += _output_options([*self._filters, *one, f"aresample={rate:.0f}"])
+        return shlex.join(words) + " |"
 
     def close(self) -> None:
         self._process.kill()

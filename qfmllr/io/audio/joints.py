@@ -3,9 +3,12 @@
 import mmap
 import re
 
+from qfmllr.errors import FormatError
 from qfmllr.io.audio.kinds import id3_size
 
 MP3_LENGTH_TAG = re.compile(rb"(?:Xing|Info)\0\0\0(.)(....)(....)", re.DOTALL)
+_OGG_START = b"OggS\0\2" + bytes(8)  # the first page of a stream
+_FLAC_START = b"fLaC\0\0\0\x22"
 _ID3V1_BYTES = 128
 _MP3_FRAME_OR_TAG = re.compile(rb"\xff[\xe2\xe3\xf2\xf3\xfa\xfb]|ID3[\x02-\x04]\0")
 # By the version in a frame's header: MPEG 1, 2 and 2.5.
@@ -48,11 +51,17 @@ def _is_joined_mp3(data: mmap.mmap, start: int) -> bool:
 
 
 def joined_container(descriptor: int) -> str | None:
-    """ffmpeg's name for the container, if this regular file is several MP3, Ogg or FLAC files."""
+    """ffmpeg's name for the container, if this regular file is several MP3 or Ogg files."""
     with mmap.mmap(descriptor, 0, access=mmap.ACCESS_READ) as data:
         start = id3_size(data[:10])
-        for container, first_bytes in ("ogg", b"OggS\0\2" + bytes(8)), ("flac", b"fLaC\0\0\0\x22"):
-            if data[start : start + len(first_bytes)] == first_bytes:
-                return container if data.find(first_bytes, start + 1) > 0 else None
+
+        def starts_twice(first_bytes: bytes) -> bool:
+            is_first = data[start : start + len(first_bytes)] == first_bytes
+            return is_first and data.find(first_bytes, start + 1) > 0
+
+        if starts_twice(_FLAC_START):  # ffmpeg loses frames at each joint
+            raise FormatError("is several FLAC files that were joined; join them with sox instead")
+        if starts_twice(_OGG_START):
+            return "ogg"
         is_mp3 = _MP3_FRAME_OR_TAG.match(data, start) is not None
         return "mp3" if is_mp3 and _is_joined_mp3(data, start) else None

@@ -29,6 +29,10 @@ class Sound(ABC):
     def close(self) -> None:  # noqa: B027
         """Release what the sound holds, if anything."""
 
+    def command(self, path: str, rate: float, channel: int | None) -> str:
+        """If a program decodes the file: an entry of wav.scp for one channel, or all, at `rate`."""
+        return ""
+
     def is_cut_short(self, seconds: float) -> bool:
         """Whether much is missing, if only this much could be read."""
         return seconds * self.rate < (1 - _MOST_MISSING) * (self.promised or 0)
