@@ -151,11 +151,10 @@ def test_joined_parts_of_different_kinds_are_never_dropped_in_silence():
     opus, vorbis = (made(name, "-i s.wav") for name in ("a.opus", "a.ogg"))
     assert_sounds(saved("three", 3 * opus), [0, 9])
     streams = [made("a.ts", f"-i s.wav -mpegts_start_pid {pid}") for pid in (256, 300)]
-    for parts in [opus, vorbis], [vorbis, opus], streams:
-        try:
-            assert file_duration(saved("joined", b"".join(parts))) == pytest.approx(6, abs=0.2)
-        except QfmllrError as error:
-            assert "changes its audio format midway" in str(error)
+    assert file_duration(saved("joined", b"".join(streams))) == pytest.approx(6, abs=0.2)
+    for parts in opus + vorbis, vorbis + opus:
+        with pytest.raises(QfmllrError, match="changes its audio format midway"):
+            file_duration(saved("joined", parts))
 
 
 @pytest.mark.parametrize("suffix", ["mp4", "ts"])

@@ -38,7 +38,10 @@ _FIRST_PACKET = re.compile(r"#tb 0: (\d+)/(\d+)$.*^0, *-?\d+, *(-?\d+),", re.MUL
 def _input_options(container: str, path: str) -> list[str]:
     """ffmpeg is told the container, so it never takes a file for a playlist that names others."""
     track = ["-vn", "-sn", "-dn"] if container in _WITH_DEFAULT_TRACK else ["-map", "0:a:0"]
-    return ["-protocol_whitelist", "file", "-f", container, "-i", f"file:{path}", *track]
+    options = ["-protocol_whitelist", "file", "-f", container]
+    if container == "mpegts":
+        options += ["-merge_pmt_versions", "1"]  # a track goes on where its number changes
+    return [*options, "-i", f"file:{path}", *track]
 
 
 def _output_options(filters: list[str]) -> list[str]:
