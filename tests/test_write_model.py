@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import tones
 from conftest import ROOT
-from test_adapt import MODEL, assert_words_and_times, contents, ctm
+from test_adapt import MODEL, assert_words_and_times, contents, ctm, write_data
 
 from qfmllr import QfmllrError, adapt_corpus, read_model
 from qfmllr.asr.wer import word_errors
@@ -224,6 +224,20 @@ def test_the_step_passes_options_on_and_takes_more_jobs_than_speakers():
     done = step("--nj=2", "--rounds=1", *words)
     assert done.returncode == 0 and "too little speech" in done.stderr, done.stderr
     assert Path("stepped/mfcc.conf").read_text() == Path("front end").read_text()
+
+
+def test_a_part_reads_only_the_recordings_of_its_own_speakers(run):
+    talks = {name: f"echo {name} >>read; cat audio/child0/0.wav |" for name in "ab"}
+    keys, text = ["a1", "a2", "b1", "b2"], Path("audio/child0/0.txt").read_text().strip()
+    write_data(
+        "talks",
+        wav_scp=talks,
+        segments={key: f"{key[0]} 0 -1" for key in keys},
+        utt2spk={key: key for key in keys},
+        text=dict.fromkeys(keys, text),
+    )
+    log = run("acc-population-stats", "--num-parts=2", "--part=2", MODEL, "talks", "stats").log
+    assert "Done 2 utterances" in log and Path("read").read_text() == "b\n"
 
 
 def test_a_sum_that_lacks_a_part_or_a_speaker_is_refused(run):

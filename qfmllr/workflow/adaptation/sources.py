@@ -34,6 +34,9 @@ class CepstraSource(Protocol):
     table: str  # the one that lists the utterances
     framing: Framing
 
+    def prepare(self, job: Job, speakers: Sequence[str]) -> None:
+        """Do what must come before the threads start on these speakers."""
+
     def cepstra(self, keys: Sequence[str], workers: Workers) -> Iterator[Cepstra]:
         """Those of some utterances of one speaker, in order."""
 
@@ -70,7 +73,7 @@ def _warps(corpus: Corpus) -> dict[str, float]:
 
 
 class FromAudio:
-    """Reads each recording once. `read_shared_recordings` comes before any speaker."""
+    """Reads each recording once."""
 
     def __init__(self, corpus: Corpus, front_end: FrontEnd, channel: int):
         if channel >= 0:
@@ -85,14 +88,16 @@ class FromAudio:
         self._shared = Spool[Cepstra]()
         self._places: dict[str, int] = {}  # in _shared, by utterance
 
-    def read_shared_recordings(self, job: Job) -> None:
-        """Those with several speakers, whose cepstra then wait in memory or in TMPDIR."""
+    def prepare(self, job: Job, speakers: Sequence[str]) -> None:
+        """Read the recordings that they share with others. The cepstra wait in memory or TMPDIR."""
         if self.table != "segments":
             return
-        speakers = self._corpus.data.utt2spk
-        recordings = by_recording(self._segments(speakers)[0]).values()
-        shared = [own for own in recordings if len({speakers[s.utterance] for s in own}) > 1]
-        for cepstra in self._cepstra([segment for own in shared for segment in own], job.map):
+        speaker_of, wanted, shared = self._corpus.data.utt2spk, set(speakers), []
+        for own in by_recording(self._segments(speaker_of)[0]).values():
+            present = {speaker_of[segment.utterance] for segment in own}
+            if len(present) > 1 and present & wanted and own[0].utterance not in self._places:
+                shared += own
+        for cepstra in self._cepstra(shared, job.map):
             self._places[cepstra.key] = len(self._shared)
             self._shared.append(cepstra)
 
@@ -153,6 +158,9 @@ class FromFeatures:
     def __init__(self, corpus: Corpus, dim: int, framing: Framing):
         self._data, self._dim, self.framing = corpus.data, dim, framing
         self.description = f"Features are read from '{corpus.name}/feats.scp'."
+
+    def prepare(self, job: Job, speakers: Sequence[str]) -> None:
+        pass
 
     def _read(self, loader: Loader, key: str) -> Array:
         if (location := self._data.tables["feats.scp"].get(key)) is None:
@@ -226,9 +234,7 @@ def _stored_framing(corpus: Corpus, system: System) -> Framing:
     return Framing(shift, usual.offset + (usual.shift - shift) / 2 if usual.offset else 0.0)
 
 
-def open_cepstra(
-    job: Job, corpus: Corpus, system: System, from_audio: bool, channel: int
-) -> CepstraSource:
+def open_cepstra(corpus: Corpus, system: System, from_audio: bool, channel: int) -> CepstraSource:
     """feats.scp if it suits the model, unless `from_audio` or there is none; else the audio."""
     tables = corpus.data.tables
     if "feats.scp" in tables and not (from_audio and "wav.scp" in tables):
@@ -240,6 +246,4 @@ def open_cepstra(
             log.warning(f"{error}; so the audio is used")
         else:
             return FromFeatures(corpus, dim, _stored_framing(corpus, system))
-    source = FromAudio(corpus, system.checked_front_end(), channel)
-    source.read_shared_recordings(job)
-    return source
+    return FromAudio(corpus, system.checked_front_end(), channel)

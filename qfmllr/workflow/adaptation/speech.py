@@ -46,7 +46,7 @@ class CorpusSpeech:
         self.texts = self.corpus.data.tables.get("text", {})
         self.searcher = open_searcher(system, search, any(self.texts.values()))
         from_audio = bool(system.options.mfcc_config) or channel >= 0
-        self.source = open_cepstra(job, self.corpus, system, from_audio, channel)
+        self.source = open_cepstra(self.corpus, system, from_audio, channel)
         self._job = job
 
     def place(self, key: str) -> str:
@@ -59,6 +59,7 @@ class CorpusSpeech:
 
     def map(self, function: Callable[[str, Workers], R], speakers: Sequence[str]) -> Iterator[R]:
         """On the job's threads, in order. While speakers are few, each gets several threads."""
+        self.source.prepare(self._job, speakers)
         workers = Workers(self._job.num_threads, len(speakers))
 
         def of_speaker(speaker: str) -> R:
