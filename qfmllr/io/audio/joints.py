@@ -2,6 +2,7 @@
 
 import mmap
 import re
+from functools import lru_cache
 
 from qfmllr.errors import FormatError
 from qfmllr.io.audio.kinds import id3_size
@@ -17,9 +18,10 @@ _MPEG1_KILOBITS = (0, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 
 _MPEG2_KILOBITS = (0, 8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160, 0)
 
 
+@lru_cache(256)
 def _mp3_frame(header: bytes) -> tuple[int, int, bool]:
     """The bytes and the sample rate of a frame, and whether it is mono. No frame has 0 bytes."""
-    if len(header) < 4 or header[2] >> 2 & 3 == 3:
+    if len(header) < 4 or header[0] != 0xFF or header[2] >> 2 & 3 == 3:
         return 0, 0, False
     version = header[1] >> 3 & 3
     rate = _RATES[version][header[2] >> 2 & 3]
@@ -39,7 +41,7 @@ def _is_joined_mp3(data: mmap.mmap, start: int) -> bool:
     at, found, layouts = start, 0, set()
     while match := _MP3_FRAME_OR_TAG.search(data, at):
         at = match.start()
-        size, rate, is_mono = _mp3_frame(data[at : at + 4]) if data[at] == 0xFF else (0, 0, False)
+        size, rate, is_mono = _mp3_frame(data[at : at + 4])
         # Any bytes may look like one header, but a true frame is followed by another.
         if size and data[at + size : at + size + 2] == match[0]:
             found += 1
