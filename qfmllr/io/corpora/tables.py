@@ -141,13 +141,14 @@ class _Table:
 
     def _times(self, row: Row) -> tuple[float, float] | None:
         """None for the whole recording. No duration, or one of 0, means all that is left."""
+        has_times = self._cell(row, "start") or self._cell(row, "end")
+        if not (has_times or self._counts_from_zero):
+            return None
         duration = self._seconds(row, "duration") if self._cell(row, "duration") else 0.0
-        if not (self._cell(row, "start") or self._cell(row, "end")):
-            if not (duration and self._counts_from_zero):
-                return None
+        if not has_times:
             path = _find_file(self._cell(row, "path"), self._listing.top)
             length = _length(path) if path else None
-            return (0.0, duration) if length and duration < length - _ROUNDING else None
+            return (0.0, duration) if length and 0 < duration < length - _ROUNDING else None
         start = self._seconds(row, "start")
         if "end" in self._columns:
             return start, self._seconds(row, "end")
