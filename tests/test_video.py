@@ -181,7 +181,9 @@ def test_a_video_gives_a_valid_data_directory_and_a_cut_one_is_lost():
     assert float(end) == pytest.approx(len(samples) / tones.RATE, abs=0.001)
     assert_words_and_times(ctm("out/words.ctm")["ann-a-0001"], words)
     assert_kaldi_data_directory("out")
-    assert list(table("out/wav.scp")) == [recording]
+    command = table("out/wav.scp")[recording]
+    assert command.startswith("ffmpeg ")
+    np.testing.assert_array_equal(read_audio(command, tones.RATE).samples, samples)
 
 
 @pytest.mark.parametrize("name", ["video-late-audio", "video-gap", "joined-mp3", "joined-opus"])

@@ -18,6 +18,7 @@ class Cepstra(NamedTuple):
     failure: str = ""
     warnings: Sequence[str] = ()  # about its recording; the caller logs them
     seconds: float = 0.0
+    commands: Mapping[str, str] = {}  # by recording: `Recording.command`, if it has one
 
 
 def listed_segment(
@@ -54,7 +55,8 @@ def segment_cepstra(
                 results.append(Cepstra(key, feats, seconds=len(samples) / front_end.rate))
             except QfmllrError as error:
                 results.append(Cepstra(key, failure=str(error)))
-        results[0] = results[0]._replace(warnings=recording.warnings)
+        commands = {own[0].recording: recording.command} if recording.command else {}
+        results[0] = results[0]._replace(warnings=recording.warnings, commands=commands)
         return results
 
     recordings = map_function(of_recording, by_recording(segments).values())

@@ -40,6 +40,7 @@ class SpeakerRecord:
     num_doubtful_words: int
     kaldi_offset: list[float]  # see SpeakerFeatures.kaldi_offset
     written: dict[str, Written] = field(default_factory=dict)
+    commands: dict[str, str] = field(default_factory=dict)  # for wav.scp, by recording
     file_sizes: dict[str, int] = field(default_factory=dict)  # after this speaker
     shared_tiers: list[UtteranceTiers] = field(default_factory=list)  # in others' recordings too
 

@@ -55,8 +55,10 @@ class Results:
         self._shift = framing.shift
         self._files = GrowingFiles(draft, finished[-1].file_sizes if finished else {})
         self._written: dict[str, Written] = {}
+        self._commands: dict[str, str] = {}
         for record in finished:
             self._written |= record.written
+            self._commands |= record.commands
         if not (finished or self._searcher.decodes):
             self._files.write_text("utterances.tsv", UTTERANCES_HEADER)
             self._files.write_text("words.tsv", WORDS_HEADER)
@@ -95,6 +97,8 @@ class Results:
             log_det_of = log_dets[speaker.owner_of(outcome.key)]
             record.written[outcome.key] = Written(offset, len(feats), log_det_of, spoken)
         self._written |= record.written
+        record.commands = result.commands
+        self._commands |= record.commands
         record.file_sizes = self._files.flush()
 
     def _put(self, name: str, key: str, codec: Any, value: Any) -> int:
@@ -148,6 +152,8 @@ class Results:
         archive = self._folder.target / link_by_contents(draft / _ARCHIVE)
         tables = {name: own for name, own in source.tables.items() if name != "cmvn.scp"}
         tables["feats.scp"] = {key: f"{archive}:{each.offset}" for key, each in written}
+        if self._commands:  # Kaldi cannot read these files itself
+            tables["wav.scp"] = tables["wav.scp"] | self._commands
         tables["utt2num_frames"] = {key: str(each.num_frames) for key, each in written}
         tables["utt2logdet"] = {key: each.log_det for key, each in written}
         if text := self._text(tables.pop("text", {})):

@@ -31,6 +31,7 @@ class SpeakerResult:
     warnings: list[tuple[str, str]]  # about the audio, with their keys
     cdf_map: "CdfMap | None"
     kaldi_offset: list[float]
+    commands: dict[str, str]  # for wav.scp, by recording
 
 
 class CorpusSpeech:
@@ -82,7 +83,9 @@ class CorpusSpeech:
         failures, seconds, warnings, cepstra = {}, {}, [], SpeakerCepstra()
         texts = self.texts if with_text else {}
         keys = [key for key in self.corpus.data.spk2utt[speaker] if only is None or key in only]
-        for key, feats, failure, about_audio, _ in self.source.cepstra(keys, workers):
+        commands: dict[str, str] = {}
+        for key, feats, failure, about_audio, _, command in self.source.cepstra(keys, workers):
+            commands |= command
             warnings += [(key, warning) for warning in about_audio]
             try:
                 if feats is None:
@@ -105,4 +108,4 @@ class CorpusSpeech:
         adapted.failures = dict(sorted((failures | adapted.failures).items()))
         warnings += [(speaker, f"in CDF matching, {warning}") for warning in cepstra.warnings]
         offset = passes.features.kaldi_offset(cepstra, cmvn)
-        return SpeakerResult(adapted, seconds, warnings, cepstra.cdf_map, offset)
+        return SpeakerResult(adapted, seconds, warnings, cepstra.cdf_map, offset, commands)
