@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qfmllr.arrays import Array
-from qfmllr.errors import FormatError, QfmllrError
+from qfmllr.errors import FormatError, NoRoom, QfmllrError
 from qfmllr.io.audio.channels import ChannelPowers
 from qfmllr.io.audio.formats import is_regular_file, open_sound, shown_location
 from qfmllr.io.audio.sound import Sound, Wave, to_int16
@@ -217,6 +217,8 @@ def read_segments(
     channels = [channel if segment.channel < 0 else segment.channel for segment in segments]
     try:
         sound, tracks, chosen = _read_channels(location, rate, channels)
+    except NoRoom:
+        raise
     except QfmllrError as error:
         return Recording({}, {segment.utterance: str(error) for segment in segments}, 0, [])
     used, path = channel if channel >= 0 else chosen, shown_location(location)

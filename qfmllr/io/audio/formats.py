@@ -13,7 +13,7 @@ from contextlib import closing, contextmanager
 import numpy as np
 
 from qfmllr.arrays import Array
-from qfmllr.errors import FormatError, QfmllrError
+from qfmllr.errors import FormatError, NoRoom, QfmllrError
 from qfmllr.io.audio.flac import decode_flac
 from qfmllr.io.audio.kinds import (
     HEAD_BYTES,
@@ -132,9 +132,7 @@ def _copy_to_file(source: Input, header: WavHeader | None) -> int:
             os.lseek(file.fileno(), 0, os.SEEK_SET)
             return os.dup(file.fileno())
     except OSError as error:
-        raise QfmllrError(
-            f"cannot write a temporary file: {error.strerror}; point TMPDIR at more space"
-        ) from None
+        raise NoRoom.of(error) from None
 
 
 @contextmanager
