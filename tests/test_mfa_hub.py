@@ -1,7 +1,10 @@
-"""MFA's models by hub name, from a local cache in huggingface_hub's layout. Nothing is fetched."""
+"""MFA's models by hub name: from a local cache in the hub's layout, and a server of our own."""
 
 import os
+import subprocess
 import sys
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
 import mfa_models
@@ -12,7 +15,7 @@ from test_adapt import ctm
 
 from qfmllr import Adapter, QfmllrError
 
-NAME, COMMIT = "SomeLab/tones_mfa", "1" * 40
+NAME, COMMIT = "hf:SomeLab/tones_mfa", "1" * 40
 
 
 @pytest.fixture
@@ -42,10 +45,13 @@ def test_a_hub_name_brings_the_model_and_its_dictionaries(snapshot, run):
     run("adapt", "--lexicon=upper", f"{NAME}@3.3.0", "audio", "out")
     assert [word for word, *_ in ctm("out/words.ctm")["ann-0"]] == said
 
+    error = run("adapt", "--lexicon=uper", NAME, "audio", "out", fails=True).error
+    assert "--lexicon is 'uper'" in error and "that has lower, upper" in error
+
     mfa_models.edit_metadata(snapshot / "acoustic", dictionaries={"default": "other"})
     assert "--lexicon: lower, upper" in run("adapt", NAME, "audio", "out", fails=True).error
-    error = run("adapt", "SomeLab/absent", "audio", "out", fails=True).error
-    assert "no file or folder 'SomeLab/absent', and the Hugging Face hub did not give" in error
+    error = run("adapt", "hf:SomeLab/absent", "audio", "out", fails=True).error
+    assert "no file or folder 'hf:SomeLab/absent', and the Hugging Face hub did not give" in error
     (snapshot / "acoustic").rename(snapshot / "weights")
     assert "is not an MFA model" in run("adapt", NAME, "audio", "out", fails=True).error
 
@@ -54,12 +60,58 @@ def test_a_path_comes_first_and_the_extra_is_named(snapshot, monkeypatch):
     monkeypatch.setitem(sys.modules, "huggingface_hub", None)  # so importing it fails
     with pytest.raises(QfmllrError, match="extra 'hub'"):
         Adapter(NAME)
-    os.mkdir("SomeLab")
+    name = "MontrealCorpusTools/tones"
+    os.mkdir("MontrealCorpusTools")
     with pytest.raises(QfmllrError, match="no such file or folder"):
-        Adapter(NAME)
-    snapshot.rename(NAME)
+        Adapter(name)
+    snapshot.rename(name)
     samples = tones.speak(np.random.default_rng(0), ["TWO"])[0]
-    assert Adapter(NAME, passes=0).adapt(samples, tones.RATE, "two").words[0][0] == "two"
+    assert Adapter(name, passes=0).adapt(samples, tones.RATE, "two").words[0][0] == "two"
+
+
+@pytest.fixture
+def requests(tmp_path, monkeypatch):
+    """The paths that a hub on the loopback was asked for. It has no models."""
+    pytest.importorskip("huggingface_hub")
+    seen = []
+
+    class Hub(BaseHTTPRequestHandler):
+        def do_GET(self):
+            seen.append(self.path)
+            self.send_error(404)
+
+        do_HEAD = do_POST = do_GET
+
+    with HTTPServer(("127.0.0.1", 0), Hub) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01]).start()
+        monkeypatch.chdir(tmp_path)
+        for name in [name for name in os.environ if name.startswith(("HF_", "HUGGING"))]:
+            monkeypatch.delenv(name)
+        monkeypatch.setenv("HF_ENDPOINT", f"http://127.0.0.1:{server.server_port}")
+        monkeypatch.setenv("HF_HOME", str(tmp_path / "home"))
+        monkeypatch.setenv("HF_HUB_DISABLE_TELEMETRY", "1")
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        yield seen
+        server.shutdown()
+
+
+def test_only_hub_names_reach_the_hub(requests, run):
+    tones.write_speakers(Path("audio"), {"ann": 1.0}, 1)
+    for words in (
+        ["adapt", "exp/tri4", "audio", "out"],
+        ["adapt", "hf:exp/tri4/final.mdl", "audio", "out"],
+        ["adapt", "SomeLab/tones@1", "audio", "out"],
+        ["acc-population-stats", "exp/tri4", "audio", "stats"],
+    ):
+        error = run(*words, fails=True).error
+        assert "no such file or folder" in error and "as hf:OWNER/NAME" in error
+    code = "import qfmllr; qfmllr.Adapter('exp/tri4')"
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "as hf:OWNER/NAME" in result.stderr
+    assert requests == []
+    for name in ("hf:SomeLab/absent", "MontrealCorpusTools/absent"):
+        assert "hub did not give" in run("adapt", name, "audio", "out", fails=True).error
+        assert any(name.removeprefix("hf:") in path for path in requests)
 
 
 def test_dictionaries_by_speaker_are_refused_by_name(snapshot):

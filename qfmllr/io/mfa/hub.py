@@ -1,4 +1,7 @@
-"""MFA's models by their names on the Hugging Face hub, such as MontrealCorpusTools/english_mfa."""
+"""MFA's models by their names on the Hugging Face hub, as hf:OWNER/NAME.
+
+A look-up sends the name and the user's token to the hub, so a mistyped path must never cause one.
+"""
 
 import os
 import re
@@ -7,9 +10,9 @@ from qfmllr import log
 from qfmllr.errors import QfmllrError
 from qfmllr.io.mfa.files import is_mfa_model
 
-_HUB_NAME = re.compile(
-    r"(?P<name>(?P<owner>\w[\w-]*)/\w[\w.-]*)(@(?P<revision>[\w.-]+))?", re.ASCII
-)
+_PREFIX = "hf:"
+_MFA_OWNER = "MontrealCorpusTools"  # the only owner whose models need no prefix
+_HUB_NAME = re.compile(r"(?P<name>\w[\w-]*/\w[\w.-]*)(@(?P<revision>[\w.-]+))?", re.ASCII)
 _NEEDED_FILES = [
     "acoustic/*",
     "dictionary/*.dict",
@@ -34,14 +37,23 @@ def _download(model: str, name: str, revision: str | None) -> str:
         ) from None
 
 
-def local_model(model: str) -> str:
-    """`model` itself, unless it is OWNER/NAME[@REVISION] and no path: then its downloaded folder.
+def _is_for_the_hub(model: str) -> bool:
+    if model.startswith(_PREFIX):
+        return True
+    is_local = model.endswith(".zip") or os.path.lexists(_MFA_OWNER)
+    return model.startswith(f"{_MFA_OWNER}/") and not is_local
 
-    A name like exp/tri4, whose first part is a folder here, is a mistyped path and stays as it is.
-    """
-    match = _HUB_NAME.fullmatch(model)
-    if not match or model.endswith(".zip") or os.path.lexists(match["owner"]):
+
+def local_model(model: str) -> str:
+    """`model` itself if that path exists; or else the downloaded folder of a hub name."""
+    if os.path.lexists(model):
         return model
+    match = _HUB_NAME.fullmatch(model.removeprefix(_PREFIX))
+    if not (match and _is_for_the_hub(model)):
+        raise QfmllrError(
+            f"'{model}': there is no such file or folder; name a model on the Hugging Face hub "
+            f"as {_PREFIX}OWNER/NAME"
+        )
     folder = _download(model, match["name"], match["revision"])
     if not is_mfa_model(folder):
         raise QfmllrError(

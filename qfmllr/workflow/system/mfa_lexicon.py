@@ -1,6 +1,7 @@
 """The transcript graphs of a Montreal Forced Aligner model, from its dictionary or the user's."""
 
 import os
+import re
 from typing import NamedTuple
 
 from qfmllr import log
@@ -15,6 +16,7 @@ from qfmllr.settings import option_name
 
 # MFA splits these into words or morphemes with a tokenizer, and its dictionaries list the parts.
 _UNSPACED_LANGUAGES = ("chinese", "mandarin", "cantonese", "japanese", "korean", "thai")
+_PLAIN_NAME = re.compile(r"\w[\w.-]*")  # not a path with folders, nor a pipe
 
 
 class MfaLexicon(NamedTuple):
@@ -25,21 +27,24 @@ class MfaLexicon(NamedTuple):
 
 def _mention_tokenizer(files: MfaFiles, meta: Metadata) -> None:
     language = meta.get("language", "unknown").lower()
-    advice = "which qfmllr does not have; give it text with spaces between the dictionary's words"
     if language in _UNSPACED_LANGUAGES or "tokenizer.fst" in files:
-        log.warning(f"'{files.path}' needs a tokenizer, {advice}")
-    elif language != "unknown":
-        log.info(f"MFA gives '{files.path}' a tokenizer for {language}, {advice}.")
+        log.warning(
+            f"'{files.path}' needs a tokenizer, which qfmllr does not have; give it text with "
+            "spaces between the dictionary's words"
+        )
+
+
+def _dictionary_names(files: MfaFiles) -> str:
+    return ", ".join(os.path.basename(name).removesuffix(".dict") for name in files.dictionaries())
 
 
 def _bundled_dictionary(files: MfaFiles, meta: Metadata) -> str:
     if name := default_dictionary(files, meta):
         return name
     if names := files.dictionaries():
-        choices = ", ".join(os.path.basename(name).removesuffix(".dict") for name in names)
         raise QfmllrError(
             f"'{files.path}' has {len(names)} dictionaries and prefers none; give one of their "
-            f"names as {option_name('lexicon')}: {choices}"
+            f"names as {option_name('lexicon')}: {_dictionary_names(files)}"
         )
     trained_with = meta.section("dictionaries").get("default", "")
     raise QfmllrError(
@@ -85,6 +90,13 @@ def open_mfa_lexicon(
         name = f"dictionary/{lexicon}.dict" if lexicon or lang else _bundled_dictionary(files, meta)
         if name in files and not os.path.exists(lexicon):
             lexicon, data = files.location(name), files.read_bytes(name)
+        elif (
+            _PLAIN_NAME.fullmatch(lexicon) and files.dictionaries() and not os.path.exists(lexicon)
+        ):
+            raise QfmllrError(
+                f"{option_name('lexicon')} is '{lexicon}', which is no file, nor a dictionary of "
+                f"'{files.path}'; that has {_dictionary_names(files)}"
+            )
         tree = parse_tree(files.read_bytes("tree"), files.location("tree"))
     if lang:
         graphs = TranscriptGraphs.from_lang(transitions, tree, lang, phones)
