@@ -4,6 +4,7 @@ Each case has the outcome that Kaldi 5.5 gave. With KALDI_ROOT set, Kaldi is run
 give that outcome, and the same numbers as ours.
 """
 
+import re
 import struct
 import sys
 from pathlib import Path
@@ -156,7 +157,8 @@ def outcome(command, folder, name):
     result = shell(f"{command} ark:{name} 2>{name}.log", folder)
     log = Path(f"{name}.log").read_text(errors="replace")
     print(log)
-    assert "qfmllr/" not in log  # a traceback of ours; list.py may print its own
+    frames = re.findall(r'^ +File "(.*)", line', log, re.MULTILINE)  # of tracebacks
+    assert all(file.endswith("list.py") for file in frames)
     return entries(name) if result.returncode == 0 else (REFUSED, [])
 
 
