@@ -17,6 +17,7 @@ from qfmllr.model.posteriors import Posteriors
 EGS = Path(__file__).parent.parent / "egs"
 SPEAKERS = {"anna": 1.0, "李": -3.0}  # with the mean of their clean speech
 BY_SPEAKER = "--spk2utt=ark:spk2utt"
+WHOLE_MAP = "est-cdf-map", "--strength=1"
 
 
 def write(name, entries, codec=MATRIX):
@@ -65,7 +66,7 @@ def test_one_reference_from_a_pipe_or_from_jobs(run, clean):
     run("sum-stats", "cdf.2", "cdf.1", "sum")
     assert Path("sum").read_bytes() == Path("whole").read_bytes()
 
-    run("est-cdf-map", "sum", "ark:data.ark", "ark,t:maps")
+    run(*WHOLE_MAP, "sum", "ark:data.ark", "ark,t:maps")
     run("apply-cdf-map", "ark:maps", "ark:data.ark", "ark:data.ark")
     levels = np.linspace(0.05, 0.95, 7)
     wanted = np.quantile(np.concatenate(list(read("ark:ref.ark").values())), levels, axis=0)
@@ -77,14 +78,14 @@ def test_references_by_speaker(run, clean):
     run("est-cdf", BY_SPEAKER, "ark:ref.ark", "ark:cdf")
     outputs = []
     for threads in "--num-threads=1", "--num-threads=3":
-        maps = run("est-cdf-map", threads, BY_SPEAKER, "ark:cdf", "scp:data.scp", "ark:-").stdout
+        maps = run(*WHOLE_MAP, threads, BY_SPEAKER, "ark:cdf", "scp:data.scp", "ark:-").stdout
         words = threads, "--utt2spk=ark:utt2spk", "ark:-", "ark:data.ark", "ark:out"
         run("apply-cdf-map", *words, input=maps)
         outputs.append(maps + Path("out").read_bytes())
     assert outputs[0] == outputs[1] and worst(read("ark:out"), clean) < 0.08
 
     words = "--utt2spk=ark:utt2spk", "--num-steps=30", "ark:cdf", "ark:data.ark", "ark:maps"
-    run("est-cdf-map", *words)
+    run(*WHOLE_MAP, *words)
     run("apply-cdf-map", "--lookup=nearest", "ark:maps", "ark:data.ark", "ark:out")
     assert worst(read("ark:out"), clean) < 0.12
     assert all(len(np.unique(x[:, 0])) == 30 for x in read("ark:out").values())
@@ -98,7 +99,7 @@ def test_weights_and_classes(run, clean):
     write("ark,t:post", dict.fromkeys(clean, Posteriors.from_alignment(labels)), POSTERIORS)
     options = BY_SPEAKER, "--weights=ark:weights", "--post=ark:post"
     run("est-cdf", *options, "ark:ref.ark", "ark:cdf")
-    assert "WARNING" not in run("est-cdf-map", *options, "ark:cdf", "ark:data.ark", "ark:maps").log
+    assert "WARNING" not in run(*WHOLE_MAP, *options, "ark:cdf", "ark:data.ark", "ark:maps").log
     words = "--utt2spk=ark:utt2spk", "ark:maps", "ark:data.ark", "ark:out"
     run("apply-cdf-map", "--post=ark:post", *words)
     spoken = [{k: x[labels < 2] for k, x in both.items()} for both in (read("ark:out"), clean)]
@@ -165,7 +166,7 @@ def test_the_steps_adapt_on_other_sentences(clean):
         os.link("utt2spk", f"{name}/utt2spk")
     Path("data/cmvn.scp").write_text("anna stale\n")
     step("steps/make_cdf.sh", "--per-speaker", "true", "ref", "cdf")
-    step("steps/adapt_cdf.sh", "--adapt-data", "adapt", "cdf", "data", "out")
+    step("steps/adapt_cdf.sh", "--adapt-data", "adapt", "cdf", "data", "out", "--strength=1")
     assert worst(read("scp:out/feats.scp"), clean) < 0.005
     assert not Path("out/cmvn.scp").exists()
 

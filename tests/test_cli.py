@@ -49,7 +49,8 @@ def test_programs_equal_the_library(corpus, estimate, kind):
         s: function(corpus.model, joined(corpus.feats, keys), joined(corpus.alignments, keys))
         for s, keys in corpus.groups.items()
     }
-    assert_same_tables(estimate(f"est-{kind}", *BY_SPEAKER), want, 1e-6)
+    plain = ["--prior-count=0"] if kind == "qfmllr" else []
+    assert_same_tables(estimate(f"est-{kind}", *plain, *BY_SPEAKER), want, 1e-6)
 
 
 def test_all_kinds_of_posteriors_agree(corpus, estimate):
@@ -266,7 +267,8 @@ def test_kaldi_path(run, estimate, quick):
     assert len(list(folder.iterdir())) == 6
     subprocess.run([folder / "gmm-est-fmllr", *BY_SPEAKER, "ark:named.ark"], check=True, env={})
     assert_same_tables(
-        load("named.ark"), estimate("est-qfmllr" if quick else "est-fmllr", *BY_SPEAKER)
+        load("named.ark"),
+        estimate("est-qfmllr" if quick else "est-fmllr", "--prior-count=0", *BY_SPEAKER),
     )
 
 

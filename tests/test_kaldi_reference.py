@@ -83,7 +83,7 @@ def likelihood(run, *options, feats="ark:feats.ark"):
 
 
 def test_the_quick_defaults_reach_99_percent_of_the_exact_gain(an4, run, tmp_path):
-    run("est-qfmllr", "--spk2utt=ark:spk2utt", *SPEECH, f"ark:{tmp_path}/quick")
+    run("est-qfmllr", "--prior-count=0", "--spk2utt=ark:spk2utt", *SPEECH, f"ark:{tmp_path}/quick")
     start, exact = likelihood(run), likelihood(run, "--transform=ark:../expected/full.ark")
     assert likelihood(run, f"--transform=ark:{tmp_path}/quick") - start > 0.99 * (exact - start) > 5
 
@@ -134,5 +134,5 @@ def test_wpc_mllr_beats_mllr_from_three_sentences(an4, run, tmp_path):
 
 @pytest.mark.parametrize("program", ["est-fmllr", "est-qfmllr"])
 def test_the_prior_gains_from_one_sentence_where_kaldis_defaults_skip(an4, run, tmp_path, program):
-    assert held_out_gain(run, tmp_path, 1, "--transform", program) == 0
+    assert held_out_gain(run, tmp_path, 1, "--transform", program, "--prior-count=0") == 0
     assert held_out_gain(run, tmp_path, 1, "--transform", program, "--prior-count=300") > 0.3

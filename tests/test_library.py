@@ -82,7 +82,7 @@ def test_every_form_of_the_speech_gives_one_transform(corpus, ann):
 
 def test_options_as_python_values_equal_the_flags(ann):
     program(
-        "est-qfmllr --fmllr-update-type=block --blocks=2:3 --det-window=0.1:1000 "
+        "est-qfmllr --fmllr-update-type=block --blocks=2:3 --det-window=0.1:1000 --prior-count=0 "
         f"--silence-phones=1:2 --silence-weight=0.1 {SPEECH} ark:first"
     )
     first = qfmllr.estimate_qfmllr(
@@ -169,7 +169,7 @@ def test_ivectors_equal_the_programs(corpus, ann):
 
 def test_cdf_matching_equals_the_programs(corpus, ann):
     program("est-cdf ark:feats.ark cdf")
-    program("est-cdf-map --spk2utt=ark:spk2utt cdf ark:feats.ark ark:maps")
+    program("est-cdf-map --strength=1 --spk2utt=ark:spk2utt cdf ark:feats.ark ark:maps")
     program("apply-cdf-map --utt2spk=ark:utt2spk ark:maps ark:feats.ark ark:out")
     reference = sum(map(qfmllr.estimate_cdf, corpus.feats.values()))
     qfmllr.save("map", qfmllr.estimate_cdf_map(reference, ann[1]))

@@ -42,7 +42,7 @@ fi
 for name in fmllr qfmllr; do
   at_stage 4 || continue
   timed "$model/estimate_$name" "$steps/estimate.sh" "${job_options[@]}" --estimator est-$name \
-    "$model" "$test" "$model/baseline" "$model/estimate_$name"
+    "$model" "$test" "$model/baseline" "$model/estimate_$name" --prior-count=300
   timed "$model/$name" "$steps/decode.sh" "${job_options[@]}" "$model" "$test" "$model/$name" \
     --transform="ark:$model/estimate_$name/trans.ark"
 done

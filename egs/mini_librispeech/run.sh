@@ -79,7 +79,7 @@ if at_stage 5; then
   decode baseline "$test_feats"
 
   # Quick fMLLR: a transform of the features for each speaker, from the first pass.
-  run "$log/qfmllr.log" qfmllr est-qfmllr "$spk2utt" --post-type=ali \
+  run "$log/qfmllr.log" qfmllr est-qfmllr --prior-count=0 "$spk2utt" --post-type=ali \
     --silence-phones="$silence_phones" --silence-weight=0.01 \
     "$mdl" "$test_feats" "$first_pass" "ark:$out/qfmllr.ark"
   decode qfmllr "$test_feats" "$utt2spk" --transform="ark:$out/qfmllr.ark"
@@ -118,7 +118,8 @@ if at_stage 5; then
   run "$log/noisy_feats.log" qfmllr model-feats "$utt2spk" "$model" "$cepstra" "ark:$out/noisy.ark"
   decode noise "ark:$out/noisy.ark"
   run "$log/cdf.log" qfmllr est-cdf --utt2spk="ark:$data/train/utt2spk" "scp:$data/train/feats.scp" "$out/cdf"
-  run "$log/map.log" qfmllr est-cdf-map "$spk2utt" "$out/cdf" "$cepstra" "ark:$out/maps.ark"
+  run "$log/map.log" qfmllr est-cdf-map --strength=1 "$spk2utt" \
+    "$out/cdf" "$cepstra" "ark:$out/maps.ark"
   run "$log/match.log" qfmllr apply-cdf-map "$utt2spk" "ark:$out/maps.ark" "$cepstra" "ark:$out/mapped.ark"
   run "$log/matched_feats.log" qfmllr model-feats "$utt2spk" "$model" "ark:$out/mapped.ark" "ark:$out/matched.ark"
   decode noise-cdf "ark:$out/matched.ark"

@@ -36,7 +36,7 @@ hold_out_dev() {
 # Adapts the test set with est-NAME as MODEL-DIR/adapt_NAME; decodes that as MODEL-DIR/decode_NAME.
 adapt_and_decode() {
   "$steps/adapt.sh" "${job_options[@]}" --estimator "est-$2" "${@:3}" \
-    "$1" "$dir/data/test" "$1/adapt_$2"
+    "$1" "$dir/data/test" "$1/adapt_$2" --prior-count=300
   "$steps/decode.sh" "${job_options[@]}" "$1" "$1/adapt_$2" "$1/decode_$2"
 }
 
@@ -68,7 +68,7 @@ train_models() {
 # train_sat NAME: the model exp/sat_NAME, trained with est-NAME.
 train_sat() {
   "$steps/train_sat.sh" "${job_options[@]}" --estimator "est-$1" \
-    "$dir/data/train" "$dir/exp/lda" "$dir/exp/sat_$1"
+    "$dir/data/train" "$dir/exp/lda" "$dir/exp/sat_$1" --prior-count=300
 }
 
 # own_systems: stages 4 to 7. A quick run, or --own-systems false, trains only what the papers need.

@@ -18,7 +18,7 @@ from qfmllr.asr.wer import word_errors
 from qfmllr.io.kaldi.datadir import write_lines
 from qfmllr.model.gmm import Scorer
 
-RECIPE_PRIOR_COUNT = 300.0  # as in conf/fmllr.conf
+RECIPE_PRIOR_COUNT = 300.0  # as in corpus.sh
 RECIPE_SILENCE_WEIGHT = 0.01  # as in egs/steps
 
 

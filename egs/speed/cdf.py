@@ -14,14 +14,15 @@ from qfmllr.io.kaldi.writers import TableWriter
 
 DIM, UTTERANCES_EACH = 13, 20
 BY_SPEAKER, FEATS = "--spk2utt=ark:spk2utt", "ark:feats.ark"
+PAPERS_MAP = "est-cdf-map", "--strength=1"
 RUNS = {
     "`est-cdf`, one reference": ["est-cdf", FEATS, "cdf"],
     "`est-cdf`, by speaker": ["est-cdf", BY_SPEAKER, FEATS, "ark:cdf.ark"],
-    "`est-cdf-map`, by speaker": ["est-cdf-map", BY_SPEAKER, "cdf", FEATS, "ark:spk.ark"],
+    "`est-cdf-map`, by speaker": [*PAPERS_MAP, BY_SPEAKER, "cdf", FEATS, "ark:spk.ark"],
     "`est-cdf-map`, references by speaker": [
-        *("est-cdf-map", BY_SPEAKER, "ark:cdf.ark", FEATS, "ark:own.ark")
+        *(*PAPERS_MAP, BY_SPEAKER, "ark:cdf.ark", FEATS, "ark:own.ark")
     ],
-    "`est-cdf-map`, by utterance": ["est-cdf-map", "cdf", FEATS, "ark:utt.ark"],
+    "`est-cdf-map`, by utterance": [*PAPERS_MAP, "cdf", FEATS, "ark:utt.ark"],
     "`apply-cdf-map`, by speaker": [
         *("apply-cdf-map", "--utt2spk=ark:utt2spk", "ark:spk.ark", FEATS, "ark:out.ark")
     ],

@@ -28,7 +28,8 @@ from qfmllr.model.methods.results import ModelTransforms
 KALDI = os.environ.get("KALDI_ROOT", "")
 SPEECH = "--spk2utt=ark:spk2utt final.mdl ark:feats.ark ark:post.ark"
 COMPRESSED = SPEECH.replace("feats", "compressed")
-RANK_1 = "est-qfmllr --rank=1 --refine=0"
+QUICK = "est-qfmllr --prior-count=0"  # Kaldi has no prior
+RANK_1 = f"{QUICK} --rank=1 --refine=0"
 TOLERANCE = 1e-3  # of an entry's size, or absolute for entries below 1
 
 
@@ -78,7 +79,7 @@ class Case(NamedTuple):
 EXACT = "gmmbin/gmm-est-fmllr"
 UBM = "--spk2utt=ark:spk2utt final.dubm ark:feats.ark"
 BEST_PATH = SPEECH.replace("post", "best")
-ESTIMATORS = {"est-fmllr": same, "est-qfmllr": gains(0.99), RANK_1: gains(0.5)}
+ESTIMATORS = {"est-fmllr": same, QUICK: gains(0.99), RANK_1: gains(0.5)}
 CASES = [
     *(Case(f"`{name}`", name, EXACT, SPEECH, check) for name, check in ESTIMATORS.items()),
     *(

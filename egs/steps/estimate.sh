@@ -2,7 +2,7 @@
 # Usage: estimate.sh [options] MODEL-DIR DATA ALI-DIR DIR [options of the estimator...]
 # Estimates a transform for each speaker from ALI-DIR's ali.ark or ali.N.gz, as DIR/trans.ark.
 #   --estimator NAME       est-fmllr, est-qfmllr or another with their arguments [est-fmllr]
-#   --est-config FILE      options of the estimator [conf/fmllr.conf for those two]
+#   --est-config FILE      options of the estimator [conf/fmllr.conf for est-fmllr]
 #   --silence-weight W     weight of the frames of silence [0.01]
 #   --silence-phones LIST  such as 1:2:3 [from phones/silence.csl or phones.txt]
 #   --model FILE           a name in MODEL-DIR, or a full path [final.mdl]
@@ -16,7 +16,7 @@ find_alignments "$ali" "$src"
 find_model "$src" "$data"
 find_silence "$src"
 model_feats "$src" "$data" "$dir/split/JOB"
-if [[ -z $est_config && $estimator == *fmllr ]]; then est_config=$root/conf/fmllr.conf; fi
+if [[ -z $est_config && $estimator == est-fmllr ]]; then est_config=$root/conf/fmllr.conf; fi
 
 split_data "$data" "$dir"
 run "$dir/log/estimate.JOB.log" "${feats[@]}" '|' \

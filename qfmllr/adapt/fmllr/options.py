@@ -8,6 +8,8 @@ from qfmllr.errors import QfmllrError
 from qfmllr.settings import Settings, option_name, setting
 
 KALDI_MIN_COUNT = 500.0
+# The prior that programs use if there is no other: its frames, and the speech at which it is gone.
+USUAL_PRIOR_COUNT, USUAL_PRIOR_MAX_COUNT = 300.0, 3000.0
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,16 @@ class Options(FrameOptions):
     num_bins: int = setting(0, "Bins in the data's histograms; 0 is as many as in CDF.", low=0)
 
 
-@program("CDF FEATS MAPS", Topic.ESTIMATE, options=Options, matching=MapOptions)
+@dataclass(frozen=True)
+class HalfMapOptions(MapOptions):
+    heading = MapOptions.heading
+
+    strength: float = setting(0.5, "How far a map goes from the identity; the paper's is 1.", low=0)
+
+
+@program("CDF FEATS MAPS", Topic.ESTIMATE, options=Options, matching=HalfMapOptions)
 def main(job: Job, cdf: str, feats: str, maps: str, options: Options, matching: MapOptions) -> None:
-    """Estimate monotone maps that give each dimension of FEATS the distribution in CDF.
+    """Estimate monotone maps that move each dimension of FEATS toward the distribution in CDF.
 
     CDF comes from est-cdf: one file for everyone, or a table of references by speaker. MAPS gets a
     map for each utterance, or with --spk2utt for each speaker. No model or transcript is needed.

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from qfmllr import log
+from qfmllr.adapt.fmllr.options import USUAL_PRIOR_COUNT, USUAL_PRIOR_MAX_COUNT
 from qfmllr.adapt.prior.training import PriorOptions, train_prior
 from qfmllr.errors import QfmllrError, located
 from qfmllr.io.kaldi import recipe
@@ -11,7 +12,6 @@ from qfmllr.model.methods.fmllr_prior import FmllrPrior
 from qfmllr.workflow.fmllr_prior import TRANSFORMS, global_matrices, read_prior
 from qfmllr.workflow.system.system import System
 
-USUAL_COUNT = 300.0
 _MOST_SPEAKERS = 500  # to learn from at every start; train-fmllr-prior takes any number
 
 
@@ -43,9 +43,9 @@ def choose_prior(system: System) -> ChosenPrior:
             return _learned(tables, system)
         except QfmllrError as error:
             log.warning(f"No prior is learned from the model's training transforms: {error}")
-    max_count = PriorOptions().max_count
-    description = f"a prior of {USUAL_COUNT:g} frames, fading out at {max_count:g} frames"
-    return ChosenPrior(description, USUAL_COUNT, max_count)
+    count, max_count = USUAL_PRIOR_COUNT, USUAL_PRIOR_MAX_COUNT
+    description = f"a prior of {count:g} frames, fading out at {max_count:g} frames"
+    return ChosenPrior(description, count, max_count)
 
 
 def _by_count(count: float) -> ChosenPrior:
