@@ -141,7 +141,7 @@ def test_the_width_alone_does_not_make_features_final(run, rng):
     assert (result.feats[0] == final[0]).all() and "taken for final.mat's output" in result.log
     cepstra = [10 * final[0]]
     assert "high-resolution cepstra" in model_feats(run, cepstra, fails=True).error
-    assert "DO NOT FIT THE MODEL" in model_feats(run, cepstra, "--as-is").log
+    assert "DO NOT FIT THE MODEL" in model_feats(run, cepstra, "--as-is", fails=True).error
     Path("hires.conf").write_text("--num-mel-bins=40\n--num_ceps=40 # all of them\n")
     error = model_feats(run, final, "--mfcc-config=hires.conf", fails=True).error
     assert "'hires.conf' says they are cepstra" in error

@@ -34,7 +34,7 @@ check_front_end() {
       die "$2 has Kaldi's cepstra, but $1 was trained on compute-mfcc's: run make_mfcc.sh"
     fi
   elif ! has_our_cepstra "$1"; then
-    warn "$2 has compute-mfcc's cepstra, but $1 does not say that it was trained on them;" \
+    die "$2 has compute-mfcc's cepstra, but $1 does not say that it was trained on them;" \
       "a Kaldi model needs those of make_mfcc.sh --kaldi true"
   elif [ "$(mfcc_options "$1/mfcc.conf")" != "$(mfcc_options "$2/mfcc.conf")" ]; then
     die "$2 and $1 differ in sample rate or another MFCC option: compare their mfcc.conf"
@@ -111,8 +111,7 @@ find_alignments() {
 find_graph() {
   if [ -z "$graph" ]; then
     graph=$(model_info "$1" graphs)
-    [[ $graph != *$'\n'* ]] || warn "$1 has several graphs; the first is used, or give --graph"
-    graph=${graph%%$'\n'*}
+    [[ $graph != *$'\n'* ]] || die "$1 has several graphs; give one as --graph: ${graph//$'\n'/, }"
   fi
   [ -n "$graph" ] || die "no HCLG.fst under $1: run make_graph.sh, or give --graph"
   graph=$(absolute "$graph")

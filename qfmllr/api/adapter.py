@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -12,17 +13,21 @@ from qfmllr.api.whole_job import given, pass_options, system_options
 from qfmllr.arrays import Array
 from qfmllr.asr.words import WordTally
 from qfmllr.errors import QfmllrError, located
+from qfmllr.frontend.front_end import FrontEnd
 from qfmllr.frontend.samples import low_rate_warning
 from qfmllr.workflow.adaptation.features import SpeakerCepstra
+from qfmllr.workflow.adaptation.fit_check import misfit_of
 from qfmllr.workflow.adaptation.passes import Passes
 from qfmllr.workflow.adaptation.tally import misfit, speaker_report
 from qfmllr.workflow.adaptation.utterances import Outcome
 from qfmllr.workflow.search.choice import open_searcher
 from qfmllr.workflow.search.options import SearchOptions
 from qfmllr.workflow.system import open_system
+from qfmllr.workflow.system.config_check import check_config, find_rival
 
 Span = tuple[str, float, float]  # a word or a phone, with its start and end in seconds
 
+_SECONDS_COMPARED = 30  # of each of the first three recordings, under two front ends
 _LOUDEST = 16.0  # of samples in floating point, where full scale is 1
 
 
@@ -36,7 +41,13 @@ class ScoredWord(NamedTuple):
     flag: str
 
 
-class _SpeechTuple(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class AdaptedSpeech:
+    """An utterance after adaptation. Log-likelihoods are per frame.
+
+    Only an alignment has the last three fields; a decoding leaves them empty.
+    """
+
     features: Array  # (T, d) float32
     transform: Array  # (d, d + 1) float32: the speaker's [A b]
     alignment: Array  # (T,) transition-ids
@@ -44,14 +55,6 @@ class _SpeechTuple(NamedTuple):
     phones: list[Span]
     loglike_before: float  # NaN if there was no path without adaptation
     loglike_after: float  # with the Jacobian
-
-
-class AdaptedSpeech(_SpeechTuple):
-    """An utterance after adaptation. Log-likelihoods are per frame.
-
-    It is a tuple of the seven fields above. An alignment also has the three attributes below.
-    """
-
     score: float | None = None  # as in utterances.tsv
     flag: str = ""  # empty, or why the alignment is doubtful
     word_scores: Sequence[ScoredWord] = ()
@@ -82,8 +85,8 @@ def _on_16_bit_scale(samples: Any, sample_rate: float, wanted_rate: float, name:
 class Adapter:
     """Loads a model once, and adapts it to speakers whose audio is in arrays.
 
-    model: a model directory, Kaldi's or ours, or an MFA model's zip, folder or hub name. What the
-        next four leave out is sought there and in the recipe around it.
+    model: a model directory, Kaldi's or ours, or an MFA model's zip, folder or hf:OWNER/NAME. What
+        the next four leave out is sought there and in the recipe around it.
     lang, lexicon: Kaldi's data/lang, or a lexicon file, for aligning to transcripts.
     graph: the directory of an HCLG.fst, for decoding speech that has none.
     mfcc_config: the front end that the model was trained on.
@@ -132,6 +135,7 @@ class Adapter:
         )
         self._system = open_system(file_name(model, "model"), paths)
         self._front_end = self._system.checked_front_end()
+        self._rival = find_rival(self._system)  # until some speech has been compared under both
         self._passes: dict[bool, Passes] = {}  # for speech with transcripts, and without
         if paths.lang or paths.lexicon or paths.graph:
             self._passes_for(transcribed=not paths.graph)
@@ -174,7 +178,10 @@ class Adapter:
                 scaled = _on_16_bit_scale(samples, sample_rate, rate, key)
                 with located(key):
                     passes.features.add(cepstra, key, self._front_end.cepstra(scaled, seed=0), text)
+            self._check_mfcc_config(recordings, sample_rate)
             inputs = passes.features.utterances(cepstra, None, False)
+            if cause := misfit_of(self._system, inputs):
+                raise QfmllrError(cause)
             speaker = passes.run("speaker", inputs)
         for key, cause in speaker.failures.items():
             raise QfmllrError(f"{key}: {cause}")
@@ -195,6 +202,16 @@ class Adapter:
             self._speech(outcome, speaker.adapted(outcome)[1], transform, passes)
             for outcome in speaker.outcomes
         ]
+
+    def _check_mfcc_config(self, recordings: Sequence[Array], sample_rate: float) -> None:
+        def cepstra_of(front_end: FrontEnd) -> list[list[Array]]:
+            heads = (each[: int(_SECONDS_COMPARED * sample_rate)] for each in recordings[:3])
+            scaled = (_on_16_bit_scale(head, sample_rate, front_end.rate, "") for head in heads)
+            cepstra = (front_end.compute(samples, 0, None) for samples in scaled)
+            return [[feats for feats in cepstra if len(feats)]]
+
+        if (rival := self._rival) and check_config(self._system, rival, cepstra_of):
+            self._rival = None
 
     def _speech(
         self, outcome: Outcome, feats: Array, transform: Array, passes: Passes
@@ -217,10 +234,10 @@ class Adapter:
             before / len(feats),
             found.path.log_likelihood / len(feats),
         )
-        if found.verdict:
-            speech.score, speech.flag = found.verdict.score, found.verdict.flag
-            speech.word_scores = [
-                ScoredWord(word, seconds(start), seconds(end), score, flag)
-                for word, start, end, score, flag in found.verdict.words
-            ]
-        return speech
+        if not (verdict := found.verdict):
+            return speech
+        word_scores = [
+            ScoredWord(word, seconds(start), seconds(end), score, flag)
+            for word, start, end, score, flag in verdict.words
+        ]
+        return replace(speech, score=verdict.score, flag=verdict.flag, word_scores=word_scores)

@@ -1,10 +1,11 @@
-"""Whether features are those that a model was trained on. Each check gives a warning, or None.
+"""Whether features are those that a model was trained on. Each check gives a message, or None.
 
 The measure is the shortfall: by how much a frame's log-likelihood falls below what the model
 expects of its own data, for each dimension. docs/front-end.md has the values found. Noise, other
 corpora and other languages stay at or below 0.5. Features without mean removal reach 1 to 2, and
 cepstra or filterbanks in the place of LDA's output over 20. A front end that differs only a
-little, as in --use-energy, cannot be told from a change of speaker.
+little, as in --use-energy, cannot be told from a change of speaker in this way; see
+workflow/system/config_check.py.
 """
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from qfmllr.arrays import Array
 from qfmllr.model.gmm import Gmm
 
+MISFIT = "THE FEATURES DO NOT FIT THE MODEL"
 DOUBTFUL = 1.0  # shortfalls
 FOREIGN = 5.0
 _GREATEST_GAIN = 2.5  # of an adaptation, per frame and dimension
@@ -57,7 +59,7 @@ def likelihood_misfit(gmm: Gmm, log_likelihood: float) -> str | None:
             "removal and its deltas or LDA, and have the right dimension by chance"
         )
     return (
-        f"THE FEATURES DO NOT FIT THE MODEL: their log-likelihood is {log_likelihood:.0f} "
+        f"{MISFIT}: their log-likelihood is {log_likelihood:.0f} "
         f"per frame, where it expects about {expected_log_likelihood(gmm):.0f}; {cause}"
     )
 
@@ -72,7 +74,7 @@ def gain_misfit(dim: int, gain: float) -> str | None:
     if gain < _GREATEST_GAIN * dim:
         return None
     return (
-        f"THE FEATURES DO NOT FIT THE MODEL: adaptation gained {gain:.0f} per frame, where a new "
+        f"{MISFIT}: adaptation gained {gain:.0f} per frame, where a new "
         f"speaker gives up to about {dim / 2:.0f}; they are probably from another front end, or "
         "have not been through the model's mean removal and its deltas or LDA"
     )

@@ -196,6 +196,8 @@ class ModelLabels(LabelTables[Batch]):
                 f"{self._impossible_moves} of {self._moves} changes of state are impossible in "
                 "the model's HMMs"
             )
+            if not self._job.lenient:
+                raise QfmllrError(self._foreign_message(key, cause))
             self._job.suspect(self._foreign_message(key, cause))
 
 

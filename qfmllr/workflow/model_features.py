@@ -116,7 +116,7 @@ class ModelFeatures:
         elif not as_is:
             self._report_no_pipeline(gmm, dim)
         if gmm and gmm.dim == dim and (misfit := fit.features_misfit(gmm, sample)):
-            self._job.suspect(f"'{self._table}' and '{self._directory}': {misfit}")
+            raise QfmllrError(f"'{self._table}' and '{self._directory}': {misfit}")
         return utterances
 
     def _read_for_mfa(self, system: MfaSystem) -> Utterances:

@@ -5,6 +5,7 @@ import os
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -158,6 +159,16 @@ class System(ABC):
         if not self.takes(front_end.dim):
             raise QfmllrError(f"'{front_end.source}' gives {self.misfit(front_end.dim)}")
         return front_end
+
+    def own_front_end(self) -> FrontEnd | None:
+        """`checked_front_end` as it would be without --mfcc-config; None if that is an error."""
+        other = copy.copy(self)
+        other.options = replace(self.options, mfcc_config="")
+        try:
+            other.front_end = other._read_front_end()
+            return other.checked_front_end()
+        except QfmllrError:
+            return None
 
     def _with_any_pitch(self, front_end: FrontEnd) -> FrontEnd:
         """With the pitch that the model takes, if `front_end` does not include it."""
