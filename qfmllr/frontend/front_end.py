@@ -13,7 +13,7 @@ from qfmllr.frontend.features import MfccOptions, mfcc
 from qfmllr.frontend.mfcc import KaldiAudioOptions, KaldiMfcc, KaldiMfccOptions, read_mfcc_config
 from qfmllr.frontend.pitch import PitchOptions, append_pitch, compute_pitch
 from qfmllr.io.front_end_record import OWN
-from qfmllr.io.kaldi.config import read_settings
+from qfmllr.io.kaldi.config import read_options, read_settings
 
 
 class Framing(NamedTuple):
@@ -89,9 +89,13 @@ def with_pitch(cepstra: FrontEnd, framing: KaldiMfccOptions, pitch: PitchOptions
     return cepstra._replace(dim=cepstra.dim + pitch.dim, compute=compute)
 
 
-def with_recipes_pitch(cepstra: FrontEnd, config: str) -> FrontEnd:
-    """As Kaldi's make_mfcc_pitch.sh makes it, from a pitch.conf."""
+def with_recipes_pitch(cepstra: FrontEnd, config: str, processing: str | None) -> FrontEnd:
+    """As Kaldi makes it from a pitch.conf, and from a pitch_process.conf if there is one."""
     pitch, framing = read_settings(config, (PitchOptions, KaldiMfccOptions), ignored=("verbose",))
+    if processing:
+        (second,), named = read_settings(processing, [PitchOptions]), read_options(processing)
+        names = [name.replace("-", "_") for name in named]
+        pitch = replace(pitch, **{name: getattr(second, name) for name in names})
     rate = framing.sample_frequency
     if (rate, framing.shift / rate) != (cepstra.rate, cepstra.framing.shift):
         raise QfmllrError(f"'{config}' and '{cepstra.source}' differ in sample rate or frame shift")

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from qfmllr.frontend.features import (
     splice,
 )
 from qfmllr.frontend.online_cmvn import OnlineCmvn
+from qfmllr.frontend.pitch import ONLINE_PROCESSING, PitchOptions
 from qfmllr.io.files import read_object
 from qfmllr.io.kaldi.config import read_config, read_settings
 from qfmllr.io.kaldi.objects import DOUBLE_MATRIX, MATRIX
@@ -119,6 +120,11 @@ class Pipeline:
             )
         normalisation = _read_normalisation(directory)
         cmvn, online = normalisation or (CmvnOptions(), None)
+        num_pitch = 0
+        if online and (processing := _find(directory, ONLINE_PROCESSING)):
+            num_pitch = read_settings(processing, [PitchOptions])[0].dim
+            of_cepstra = np.delete(online.global_stats, np.s_[-1 - num_pitch : -1], axis=1)
+            online = replace(online, global_stats=of_cepstra)
         matrix_path, delta_path = _find(directory, "final.mat"), _find(directory, "delta_opts")
         # Kaldi's scripts leave an empty splice_opts in the directories of models with deltas.
         splice_paths = [_find(directory, name) for name in _SPLICE_FILES]
@@ -127,12 +133,12 @@ class Pipeline:
             return None
         if not (matrix_path or splice_path):
             deltas = read_settings(delta_path, [Deltas])[0] if delta_path else Deltas()
-            return cls(deltas, None, cmvn, online=online)
+            return cls(deltas, None, cmvn, num_pitch, online)
         splicing = read_settings(splice_path, [Splicing])[0] if splice_path else Splicing()
         matrix = read_object(matrix_path, MATRIX) if matrix_path else None
         if matrix is not None and not (matrix.size and np.isfinite(matrix).all()):
             raise QfmllrError(f"'{matrix_path}' is empty, or holds NaN or infinity")
-        return cls(splicing, matrix, cmvn, online=online)
+        return cls(splicing, matrix, cmvn, num_pitch, online)
 
     @property
     def normalises(self) -> bool:

@@ -10,6 +10,7 @@ from qfmllr.frontend.mfcc import KaldiMfccOptions
 from qfmllr.settings import Settings, setting
 
 _LENGTH_TOLERANCE = 2  # frames by which pitch and cepstra may differ, as in make_mfcc_pitch.sh
+ONLINE_PROCESSING = "conf/pitch_process.conf"  # from prepare_online_decoding.sh --add-pitch true
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,13 @@ class PitchOptions(Settings):
     penalty_factor: float = setting(0.1, "The cost of a change of pitch.", low=0)
     delta_pitch: float = setting(0.005, "The smallest relative change of pitch.", low=0.001)
     delta_pitch_noise_stddev: float = setting(0.005, "Seeded noise on the delta.", low=0)
+    pitch_scale: float = setting(2.0, "A factor on the normalised log pitch.")
+    pov_scale: float = setting(2.0, "A factor on the probability of voicing.")
+    pov_offset: float = setting(0.0, "A term that is added to that.")
+    delta_pitch_scale: float = setting(10.0, "A factor on the delta.")
+    normalization_left_context: int = setting(75, "Frames before, in the local mean.", low=0)
+    normalization_right_context: int = setting(75, "Frames after, in the local mean.", low=0)
+    delta_window: int = setting(2, "Frames on each side of the delta.", low=1)
     add_pov_feature: bool = setting(True, "A column for the probability of voicing.")
     add_normalized_log_pitch: bool = setting(True, "A column for log pitch, less its local mean.")
     add_delta_pitch: bool = setting(True, "A column for the delta of log pitch.")

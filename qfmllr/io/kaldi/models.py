@@ -107,11 +107,17 @@ class _Mixtures:
         return Gmm(weights, rows[:, :dim], rows[:, dim : 2 * dim], offsets, rows)
 
 
+NEURAL_MODEL = (
+    "a neural model; a transform needs the diagonal GMM system that aligned its data, and "
+    "'qfmllr extract-online-ivector' makes the i-vectors with which a neural model adapts"
+)
+
+
 def _unsupported(token: str) -> FormatError:
     if token.startswith("<FullGMM"):
         kind = "a full-covariance GMM; fgmm-global-to-gmm makes a diagonal one"
     elif token.lower().startswith(("<nnet", "<components>", "<numcomponents>")):
-        kind = "a neural model; adaptation needs the diagonal GMM system that aligned its data"
+        kind = NEURAL_MODEL
     elif token.startswith("<SGMM"):
         kind = "a subspace GMM; adaptation needs a diagonal GMM system"
     else:

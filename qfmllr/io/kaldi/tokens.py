@@ -21,6 +21,7 @@ _FLOAT_MATRIX = re.compile(rb"FM \x04....\x04....", re.S)
 _SHAPE = struct.Struct("<4xixi")
 _FLOATS = {b"F": np.float32, b"D": np.float64}
 _KINDS = {"M": "a matrix", "V": "a vector", "P": "a packed matrix"}
+_CDF_MAP = b"<CdfMap>"
 _TAGGED_INT = np.dtype([("size", "i1"), ("value", "<i4")])
 
 
@@ -159,8 +160,14 @@ class Decoder:
             raise FormatError(f"expected a real number, found {shown(bytes([size]))}")
         return float(struct.unpack("<f" if size == 4 else "<d", self.source.take(size))[0])
 
+    def _refuse_cdf_map(self) -> None:
+        """Users take est-cdf-map's output for a transform, like that of the other estimators."""
+        if self.source.peek(len(_CDF_MAP)).startswith(_CDF_MAP):
+            raise FormatError("this is a map from est-cdf-map, not a matrix; use apply-cdf-map")
+
     def _bracketed(self) -> bytes:
         if not self.next_is(b"["):
+            self._refuse_cdf_map()
             if not self.source.peek(1):
                 raise self.source.truncated()
             raise FormatError(f"expected '[', found {shown(self.source.peek(12))}")
@@ -177,6 +184,8 @@ class Decoder:
         return as_integers(parse_numbers(self._bracketed()))
 
     def _header(self, kind: str) -> bytes:
+        if self.source.peek(1).startswith(b"<"):
+            self._refuse_cdf_map()
         tag = self.source.take(3)
         if tag[1:] == kind.encode() + b" " and tag[:1] in _FLOATS:
             return tag

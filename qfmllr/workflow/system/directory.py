@@ -10,15 +10,18 @@ from qfmllr.asr.transcripts import TranscriptGraphs
 from qfmllr.errors import QfmllrError
 from qfmllr.frontend.front_end import FrontEnd, read_front_end, with_recipes_pitch
 from qfmllr.frontend.pipeline import Pipeline
+from qfmllr.frontend.pitch import ONLINE_PROCESSING
 from qfmllr.io.files import read_object
 from qfmllr.io.front_end_record import RECORD, front_end_kind, record_line
 from qfmllr.io.kaldi import recipe
+from qfmllr.io.kaldi.config import read_options
 from qfmllr.io.kaldi.lang import read_symbols
 from qfmllr.io.kaldi.models import read_hmms
 from qfmllr.io.kaldi.tree import read_tree
 from qfmllr.io.methods.fmllr_prior import FMLLR_PRIOR
 from qfmllr.model.methods.fmllr_prior import FmllrPrior
 from qfmllr.model.transitions import Model
+from qfmllr.model.tree import Tree
 from qfmllr.settings import option_name
 from qfmllr.workflow.system.options import SystemOptions
 from qfmllr.workflow.system.system import PRIOR_FILE, AcousticModels, OpenLexicon, System
@@ -27,7 +30,7 @@ _RECIPE_PITCH_COLUMNS = 3  # those of make_mfcc_pitch.sh
 _PARTS = (
     *("tree", "phones.txt", "final.occs", "final.mat", "full.mat", "cmvn_opts", "delta_opts"),
     *("splice_opts", "splice.conf", "conf/splice.conf"),
-    *("online_cmvn.conf", "conf/online_cmvn.conf", "global_cmvn.stats"),
+    *("online_cmvn.conf", "conf/online_cmvn.conf", "global_cmvn.stats", ONLINE_PROCESSING),
 )
 _GRAPH_PARTS = (
     *("HCLG.fst", "words.txt", "phones.txt", "phones", "num_pdfs", "disambig_tid.int"),
@@ -92,7 +95,7 @@ class DirectorySystem(System):
 
     def _pitch_config(self, cepstra: FrontEnd) -> str | None:
         """If the model takes pitch: the pitch.conf beside the mfcc.conf, or in the same places."""
-        if not self.takes(cepstra.dim + _RECIPE_PITCH_COLUMNS):
+        if not self.takes(cepstra.dim + (self.pipeline.num_pitch or _RECIPE_PITCH_COLUMNS)):
             return None
         if os.path.exists(beside := os.path.join(os.path.dirname(cepstra.source), "pitch.conf")):
             return beside
@@ -105,10 +108,35 @@ class DirectorySystem(System):
 
     def _with_any_pitch(self, front_end: FrontEnd) -> FrontEnd:
         config = self._pitch_config(front_end)
-        return with_recipes_pitch(front_end, config) if config else front_end
+        return (
+            with_recipes_pitch(front_end, config, self._file(ONLINE_PROCESSING))
+            if config
+            else front_end
+        )
+
+    def checked_front_end(self) -> FrontEnd:
+        """An online model of other features must not take the mfcc.conf of the recipe around it."""
+        config = self._file("conf/online_decoding.conf")
+        if config and (kind := read_options(config).get("feature-type", "mfcc")) != "mfcc":
+            raise QfmllrError(
+                f"'{config}' asks for {kind} features, but only MFCC can be computed from audio; "
+                "make feats.scp with Kaldi"
+            )
+        return super().checked_front_end()
+
+    def _read_tree(self) -> Tree:
+        if name := self._file("tree"):
+            return read_tree(name)
+        try:
+            return Tree.without_context(self.transitions)
+        except QfmllrError as error:
+            raise QfmllrError(
+                f"'{self.path}': {error}; copy the file 'tree' from the directory in which "
+                "final.mdl was trained, as prepare_online_decoding.sh leaves it there"
+            ) from None
 
     def open_lexicon(self) -> OpenLexicon:
-        tree = read_tree(name) if (name := self._file("tree")) else None
+        tree = self._read_tree()
         lexicon, lang = self.options.lexicon, self.options.lang or recipe.find_lang(self.path)
         if lexicon:
             if not (self.phones or lang):

@@ -4,6 +4,7 @@ import os
 
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi import recipe
+from qfmllr.io.kaldi.models import NEURAL_MODEL
 from qfmllr.io.mfa.files import is_mfa_model, may_be_oldest_mfa_model, why_no_model
 from qfmllr.io.mfa.hub import local_model
 from qfmllr.workflow.system.directory import DirectorySystem
@@ -20,6 +21,8 @@ def find_system(path: str, options: SystemOptions | None = None) -> DirectorySys
         return MfaSystem(path, options)
     if not os.path.isdir(path):
         raise QfmllrError(f"'{path}' is not a directory, nor a zip: {why_no_model(path)}")
+    if os.path.exists(f"{path}/am/final.mdl") and not os.path.lexists(f"{path}/final.mdl"):
+        raise QfmllrError(f"'{path}' has Vosk's layout, so it is {NEURAL_MODEL}")
     return DirectorySystem(path, options)
 
 
