@@ -53,8 +53,8 @@ def _acoustic_folder(path: str) -> str | None:
     names = _listing(path)
     if any(name in names for name in _KALDI_ONLY):
         return None
-    if any(name in names for name in _METADATA) and "acoustic" not in names:
-        return ""
+    if any(name in names for name in _METADATA) and not _listing(f"{path}/acoustic"):
+        return ""  # MFA leaves an empty acoustic/ in any folder that it tries
     if "final.mdl" in names:
         return None
     inner = ["acoustic"]
@@ -139,9 +139,14 @@ class MfaFiles:
         if self._zip:
             self._zip.close()
 
+    @property
+    def has_hub_layout(self) -> bool:
+        """Whether final.mdl is in acoustic/, as from MFA 3.4 on."""
+        return basename(self._folder) == "acoustic"
+
     def _member(self, name: str) -> str:
         """dictionary/ lies beside acoustic/, if the model has that."""
-        is_beside = name.startswith("dictionary/") and basename(self._folder) == "acoustic"
+        is_beside = name.startswith("dictionary/") and self.has_hub_layout
         return join(dirname(self._folder) if is_beside else self._folder, name)
 
     def __contains__(self, name: str) -> bool:

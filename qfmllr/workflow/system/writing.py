@@ -8,13 +8,18 @@ from qfmllr.errors import QfmllrError
 from qfmllr.io.files import write_object
 from qfmllr.io.kaldi.models import write_model
 from qfmllr.io.methods.fmllr_prior import FMLLR_PRIOR
-from qfmllr.io.mfa.writing import require_replaceable_zip, write_zip
+from qfmllr.io.mfa.files import MfaFiles, is_mfa_model
+from qfmllr.io.mfa.writing import require_replaceable_zip, to_hub_layout, write_zip
 from qfmllr.io.outputs import Staged
 from qfmllr.io.results.folders import StagedFolder
 from qfmllr.model.methods.fmllr_prior import FmllrPrior
 from qfmllr.model.transitions import Model
 from qfmllr.workflow.system.mfa import MfaSystem
 from qfmllr.workflow.system.system import PRIOR_FILE, System
+
+
+def holds_model(folder: Path) -> bool:
+    return (folder / "final.mdl").exists() or is_mfa_model(str(folder))
 
 
 class StagedModel(Staged):
@@ -36,7 +41,7 @@ class StagedModel(Staged):
             self._folder = StagedFolder(f"{target}.{os.urandom(4).hex()}")  # never committed
             return
         self._folder = StagedFolder(name)
-        if self._folder.replaces_results and not (target / "final.mdl").exists():
+        if self._folder.replaces_results and not holds_model(target):
             self._folder.abort()
             raise QfmllrError(f"'{name}' holds results, not a model; name another folder")
 
@@ -52,6 +57,10 @@ class StagedModel(Staged):
             write_model(f"{draft}/{name}", Model(system.alignment_gmm, system.transitions))
         if prior:
             write_object(f"{draft}/{PRIOR_FILE}", FMLLR_PRIOR, prior)
+        if isinstance(system, MfaSystem) and not self._is_zip:
+            with MfaFiles(system.path) as files:
+                if files.has_hub_layout:
+                    to_hub_layout(draft, files)
         self._is_written = True
 
     def prepare(self) -> None:
