@@ -1,9 +1,12 @@
-"""How much of a model's change is kept."""
+"""When a new model keeps the old Gaussians, and how."""
 
 import numpy as np
 import pytest
+from synthetic import draw, random_gmm, random_transform
 
-from qfmllr.adapt.map.restraint import partly_changed, share_to_keep
+from qfmllr.adapt.map.layers import count_layers, layered, split_layers
+from qfmllr.adapt.map.restraint import best_step
+from qfmllr.adapt.map.voices import VoiceMeter, count_voices, voice_row
 from qfmllr.model.gmm import Gmm
 
 rng = np.random.default_rng(0)
@@ -17,19 +20,50 @@ def sums_from(means, count=50.0):
     return count * np.hstack([np.ones((6, 1)), means, means**2 + OLD.variances])
 
 
-@pytest.mark.parametrize(("step", "share"), [(-1, 0), (0.2, 0), (0.425, 0.5), (0.7, 1), (2, 1)])
-def test_the_share_follows_where_the_held_out_speech_lies(step, share):
+@pytest.mark.parametrize("step", [-1, 0.2, 2])
+def test_the_best_step_is_where_the_held_out_speech_lies(step):
     held_out = sums_from(OLD.means + step * (NEW.means - OLD.means))
-    assert share_to_keep(OLD, NEW, held_out) == pytest.approx(share, abs=1e-4)
+    assert best_step(OLD, NEW, held_out) == pytest.approx(step, abs=1e-4)
+    assert best_step(OLD, NEW, 0 * held_out) == 0
 
 
-def test_without_held_out_speech_all_is_kept():
-    assert share_to_keep(OLD, NEW, sums_from(OLD.means, count=0)) == 1
+def test_layers_mix_the_models_and_come_apart_again():
+    rng = np.random.default_rng(1)
+    models = [random_gmm(rng, 4, (1, 2, 3, 6)) for _ in range(4)]
+    feats = rng.normal(size=(20, 4))
+    old, new = (gmm.log_likelihoods(feats) for gmm in models[:2])
+    mixed = np.logaddexp(old + np.log(0.4), new + np.log(0.6))
+    np.testing.assert_allclose(layered(models[:2]).log_likelihoods(feats), mixed, atol=1e-3)
+    for count, kept in (2, [0, 1]), (3, [0, 1, 2]), (4, [0, 2, 3]):
+        gmm = layered(models[:count])
+        for layer, index in zip(split_layers(gmm, count_layers(gmm)), kept, strict=True):
+            np.testing.assert_allclose(layer.weights, models[index].weights, atol=1e-6)
+            np.testing.assert_array_equal(layer.means, models[index].means)
 
 
-@pytest.mark.parametrize("share", [0, 0.3, 1])
-def test_a_partly_changed_model_lies_between_the_two(share):
-    model = partly_changed(OLD, NEW, share)
-    for name in ("weights", "means", "variances"):
-        expected = (1 - share) * getattr(OLD, name) + share * getattr(NEW, name)
-        np.testing.assert_allclose(getattr(model, name), expected, atol=1e-5)
+@pytest.mark.parametrize("size", [1, 2, 3, 6, 10])
+def test_equal_weights_are_no_layers(size):
+    gmm = random_gmm(np.random.default_rng(2), 4, (size,) * 5)
+    equal = Gmm(np.full(5 * size, 1 / size), gmm.scaled_means, gmm.precisions, gmm.offsets)
+    assert count_layers(gmm) == count_layers(equal) == 1
+
+
+@pytest.mark.parametrize(
+    ("voice_of", "frames", "low", "high"),
+    [
+        (range(12), [2000] * 12, 11.9, 12.1),
+        ([0, 1, 2] * 4, [2000] * 12, 2.9, 3.1),
+        ([0] * 60, [60] * 60, 1, 2),  # short clips are noisy, but are no new voices
+        (range(12), [50_000] + [500] * 11, 1, 1.3),
+    ],
+)
+def test_voices_are_counted_whatever_the_speakers_names(voice_of, frames, low, high):
+    rng = np.random.default_rng(3)
+    gmm = random_gmm(rng, 8, (1,) * 30)
+    meter, transforms, rows = VoiceMeter(gmm), [random_transform(rng, 8) for _ in range(12)], []
+    for voice, count in zip(voice_of, frames, strict=True):
+        feats, post = draw(rng, gmm, count)
+        feats = feats @ transforms[voice][:, :-1].T + rng.normal(size=8)  # and its own channel
+        halves = map(meter.sums, np.array_split(feats, 2), np.array_split(post.ids, 2))
+        rows.append(voice_row(np.array(list(halves))))
+    assert low <= round(count_voices(np.array(rows)), 6) <= high

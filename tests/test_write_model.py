@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import mfa_models
@@ -12,14 +13,22 @@ import pytest
 import tones
 from conftest import ROOT
 from test_adapt import MODEL, assert_words_and_times, contents, ctm, write_data
+from test_kaldi_programs import kaldi
 
 from qfmllr import QfmllrError, adapt_corpus, read_model
+from qfmllr.adapt.map.layers import count_layers, split_layers
 from qfmllr.asr.wer import word_errors
 from qfmllr.io.files import read_object
 from qfmllr.io.kaldi.models import write_model
 from qfmllr.io.methods.stats import POPULATION_STATS
+from qfmllr.io.mfa.writing import require_replaceable_zip
+from qfmllr.tables.job import Job
+from qfmllr.workflow.adaptation import new_model
+from qfmllr.workflow.adaptation.cluster_rounds import ClusterRounds, RoundLimits
 from qfmllr.workflow.adaptation.held_out import Comparison
-from qfmllr.workflow.system import writing
+from qfmllr.workflow.adaptation.options import AudioOptions, PassOptions
+from qfmllr.workflow.search.options import SearchOptions
+from qfmllr.workflow.system import SystemOptions, open_system, writing
 
 STEP = ROOT / "egs/steps/adapt_model.sh"
 CHILDREN = {f"child{number}": 1.10 + number / 200 for number in range(6)}
@@ -72,14 +81,55 @@ def test_the_new_model_works_alone_and_fits_an_unheard_speaker_better(truth):
         assert_words_and_times(ctm("decoded/words.ctm")[key], times)
 
 
-def test_the_gaussians_of_both_new_models_correspond_to_the_old_ones():
+def layers(path):
+    gmm = read_model(path).gmm
+    return split_layers(gmm, count_layers(gmm))
+
+
+def test_both_new_models_keep_the_old_gaussians_and_still_correspond():
     old = read_model(f"{MODEL}/final.mdl")
+    for name in ("new/final.mdl", "new/final.alimdl"):
+        kept, adapted = layers(name)
+        np.testing.assert_array_equal(kept.means, old.gmm.means)
+        np.testing.assert_array_equal(adapted.offsets, old.gmm.offsets)
+        np.testing.assert_array_equal(read_model(name).transitions.pdf_of, old.transitions.pdf_of)
     new, for_alignment = read_model("new/final.mdl"), read_model("new/final.alimdl")
-    for model in (new, for_alignment):
-        np.testing.assert_array_equal(model.gmm.offsets, old.gmm.offsets)
-        np.testing.assert_array_equal(model.transitions.pdf_of, old.transitions.pdf_of)
     np.testing.assert_allclose(new.gmm.weights, for_alignment.gmm.weights, atol=1e-6)
     assert np.abs(new.gmm.means - for_alignment.gmm.means).max() > 0.01
+
+
+@pytest.mark.parametrize("is_flat", [False, True])
+def test_a_model_of_one_voice_still_fits_other_people(is_flat):
+    shutil.rmtree("unheard")
+    tones.write_speakers(Path("unheard"), {"ann": 1.0}, utterances=2)
+    tones.write_speakers(Path("one"), {"zoe": 1.12}, utterances=16)
+    report = adapt_corpus(MODEL, "one/zoe" if is_flat else "one", "out", write_model="own")
+    assert len(report.speakers) == (16 if is_flat else 1) and not report.warnings
+    assert "voices are too few" in report.new_model[-1]
+    assert unadapted_fit("own") > unadapted_fit(MODEL) + np.log(0.4) - 0.01
+    assert not Path("own/fmllr.prior").exists()  # the old model has none
+
+
+def test_only_many_voices_replace_the_old_gaussians_and_the_prior(monkeypatch):
+    tones.write_speakers(Path("many"), {f"s{n}": 1.03 + n / 500 for n in range(10)}, 2)
+    with monkeypatch.context() as patch:  # voices of tones differ in only one way
+        patch.setattr(new_model, "count_voices", len)
+        adapt_corpus(MODEL, "many", "out", write_model="wide")
+    wide = open_system("wide")
+    assert wide.gmm.num_gaussians == read_model(f"{MODEL}/final.mdl").gmm.num_gaussians
+    (prior := wide.stored_prior()[1]).check_model(wide.gmm)
+
+    adapt_corpus("wide", "many", "out", write_model="own")
+    own = open_system("own")
+    assert own.gmm.num_gaussians == 2 * wide.gmm.num_gaussians
+    own.stored_prior()[1].check_model(own.gmm)
+    np.testing.assert_array_equal(own.stored_prior()[1].mean, prior.mean)
+
+
+@pytest.mark.skipif("KALDI_ROOT" not in os.environ, reason="KALDI_ROOT is not set")
+def test_the_layers_survive_a_copy_by_kaldi():
+    kaldi("gmm-copy", "--binary=false", "new/final.mdl", "text.mdl")
+    assert len(layers("text.mdl")) == 2
 
 
 def test_the_report_has_the_check_on_held_out_speech(template):
@@ -89,12 +139,23 @@ def test_the_report_has_the_check_on_held_out_speech(template):
     assert not report.warnings
 
 
-def test_a_worse_model_is_announced():
+def test_only_a_difference_beyond_chance_is_a_verdict():
     right, wrong = [word_errors(["a"], ["a"])] * 9, [word_errors(["a"], ["b"])] * 9
-    worse, better = Comparison(right, wrong, "decoded"), Comparison(wrong, right, "decoded")
-    assert "IS WORSE" in next(worse.warnings()) and "is worse" in worse.finding()
-    assert not list(better.warnings()) and "is better" in better.finding()
-    assert "chance" in Comparison(right, wrong[:1] + right[1:], "decoded").finding()
+    assert Comparison(right, wrong, "decoded").verdict() == "it is worse"
+    assert Comparison(wrong, right, "decoded").verdict() == "it is better"
+    assert "chance" in Comparison(right, wrong[:3] + right[3:], "decoded").verdict()
+
+
+def test_a_worse_model_is_not_written(monkeypatch):
+    def shuffled(models):
+        return models[0].with_means(np.roll(models[0].means, 15, axis=0))
+
+    tones.write_speakers(Path("like"), {f"s{n}": 1.0 for n in range(5)}, utterances=7)
+    earlier = contents("new")
+    monkeypatch.setattr(new_model, "layered", shuffled)
+    with pytest.raises(QfmllrError, match=r"is worse than the old one: on 35 words.* 0\.0% to "):
+        adapt_corpus(MODEL, "like", "out", write_model="new")
+    assert contents("new") == earlier and Path("out/feats.scp").exists()
 
 
 def test_too_little_speech_says_so_and_changes_little(run):
@@ -103,8 +164,7 @@ def test_too_little_speech_says_so_and_changes_little(run):
     assert "too little speech" in warnings and "not checked" in warnings
     old = read_model(f"{MODEL}/final.mdl").gmm.means
     small, large = (
-        np.abs(read_model(f"{name}/final.alimdl").gmm.means - old).mean()
-        for name in ("small", "new")
+        np.abs(layers(f"{name}/final.alimdl")[1].means - old).mean() for name in ("small", "new")
     )
     assert 0 < small < 0.7 * large
 
@@ -122,6 +182,13 @@ def test_a_new_model_can_be_adapted_again_and_replaces_one_of_ours():
     shutil.copytree("new", "newer")
     adapt_corpus("new", "unheard", "out", write_model="newer")
     assert unadapted_fit("newer") > before and contents("new") == earlier
+
+    # It grows no further than three layers: the original, and the latest two.
+    adapt_corpus("newer", "unheard", "out", write_model="newest")
+    (original, _, last), kept = layers("newer/final.mdl"), layers("newest/final.mdl")
+    assert len(kept) == 3
+    np.testing.assert_array_equal(kept[0].means, original.means)
+    np.testing.assert_array_equal(kept[1].means, last.means)
 
 
 @pytest.mark.parametrize(
@@ -163,13 +230,12 @@ def test_a_failure_leaves_no_model_or_the_earlier_one(monkeypatch, name):
             raise QfmllrError("the disk is full")
         write_model(path, model)
 
-    before = contents(".")
+    earlier = contents(name)
     with monkeypatch.context() as patch, pytest.raises(QfmllrError, match="disk is full"):
         patch.setattr(writing, "write_model", write_only_the_first)
         adapt_corpus(MODEL, "unheard", "out", write_model=name)
-    assert contents(".") == before
+    assert contents(name) == earlier and Path("out/feats.scp").exists()
 
-    earlier = contents(name)
     Path("unheard/zoe/0.wav").write_bytes(b"not audio")
     with pytest.raises(QfmllrError, match="lost 1 of 2"):
         adapt_corpus(MODEL, "unheard", "out", write_model=name)
@@ -191,6 +257,44 @@ def test_an_mfa_model_becomes_a_zip_or_a_folder(truth, name):
             assert set(archive.namelist()) >= {f"children/{part}" for part in parts}
         with pytest.raises(QfmllrError, match="did not make it"):
             adapt_corpus(name, "unheard", "out", lexicon="tones.dict", write_model=old)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_zip_that_someone_changed_is_not_replaced(version):
+    old = mfa_models.zipped(mfa_models.write_model(Path("mfa")))
+    Path("tones.dict").write_text(mfa_models.DICTIONARY)
+    words, options = (old, "unheard", "out"), {"lexicon": "tones.dict", "write_model": "new.zip"}
+    adapt_corpus(*words, **options)
+    if version == 1:
+        with zipfile.ZipFile("new.zip", "a") as archive:
+            archive.comment = b"<QfmllrMfaModel> <Version> 1"
+    require_replaceable_zip("new.zip")
+    with zipfile.ZipFile("new.zip", "a") as archive:
+        archive.write("tones.dict", "new/mine.dict")
+    earlier = Path("new.zip").read_bytes()
+    with pytest.raises(QfmllrError, match=r"changed or added 'new/mine\.dict' in"):
+        adapt_corpus(*words, **options)
+    assert Path("new.zip").read_bytes() == earlier
+
+
+def test_a_hub_model_keeps_its_layout():
+    mfa_models.write_model(Path("hub/acoustic"))
+    others = "dictionary/tones.dict", "dictionary/rules.yaml", "g2p/tones/model.fst", "LICENSE"
+    for name in others:
+        Path("hub", name).parent.mkdir(parents=True, exist_ok=True)
+        Path("hub", name).write_text(mfa_models.DICTIONARY)
+    for _ in range(2):  # the second run replaces what the first wrote
+        adapt_corpus("hub", "audio/child2", "out", write_model="own")
+    parts = "final.mdl", "final.alimdl", "lda.mat", "meta.json", "tree"
+    files = {str(path.relative_to("own")) for path in Path("own").rglob("[!.]*") if path.is_file()}
+    assert files == {*others, *(f"acoustic/{part}" for part in parts)}
+    assert unadapted_fit("own") > unadapted_fit("hub") + 1
+
+
+def test_a_folder_opens_after_mfa_left_an_empty_acoustic_in_it():
+    mfa_models.write_model(Path("mfa"))
+    Path("mfa/acoustic").mkdir()
+    assert open_system("mfa").metadata.source == "mfa/meta.json"
 
 
 def test_adapt_model_explains_what_it_cannot_write(run):
@@ -224,6 +328,56 @@ def test_the_step_passes_options_on_and_takes_more_jobs_than_speakers():
     done = step("--nj=2", "--rounds=1", *words)
     assert done.returncode == 0 and "too little speech" in done.stderr, done.stderr
     assert Path("stepped/mfcc.conf").read_text() == Path("front end").read_text()
+
+
+@pytest.mark.parametrize(("new", "cause"), [("conf", "did not make it"), ("work", "would replace")])
+def test_the_step_refuses_an_unusable_name_before_any_work(new, cause):
+    done = step(MODEL, "audio", new, "work")
+    assert done.returncode == 1 and cause in done.stderr and not Path("work").exists()
+
+
+def test_statistics_of_other_inputs_are_refused(run):
+    def read(model, audio, **options):
+        system = open_system(model, SystemOptions(**options))
+        with Job() as job:
+            rounds = ClusterRounds(
+                job, system, audio, PassOptions(), SearchOptions(), AudioOptions()
+            )
+        return rounds.read("work/1.stats", RoundLimits())
+
+    for name in ("moved", "retyped", "recorded again"):
+        shutil.copytree("unheard", name)
+    Path("retyped/zoe/0.txt").write_text("one")
+    shutil.copy("audio/child0/1.wav", "recorded again/zoe/0.wav")
+    os.mkdir("work")
+    run("acc-population-stats", MODEL, "unheard", "work/1.stats")
+    stats = read(MODEL, "./moved/")
+    for words, options, cause in [
+        (("new", "unheard"), {}, "another model"),
+        ((MODEL, "unheard"), {"lexicon": "lexicon.txt"}, "other options"),
+        ((MODEL, "recorded again"), {}, "other recordings"),
+    ]:
+        with pytest.raises(QfmllrError, match=cause):
+            read(*words, **options)
+    with pytest.raises(QfmllrError, match="another model"):
+        stats + replace(stats, inputs=stats.inputs + 1)
+    done = step("--nj=1", "--stage=2", MODEL, "retyped", "no", "work")
+    assert done.returncode == 1 and "other transcripts" in done.stderr and not Path("no").exists()
+
+
+def test_wrong_transcripts_are_warned_of_and_too_many_fail(run):
+    tones.write_speakers(Path("like"), {"ann": 1.0}, utterances=6)
+    Path("like/ann/0.txt").write_text("five five five five five")
+    done = step("--nj=1", "--rounds=1", "--max-flagged=0.1", MODEL, "like", "no", "work")
+    assert done.returncode == 1 and "1 of 6 utterances are flagged, which is more" in done.stderr
+    log = run("est-population-model", MODEL, "like", "work/1.stats", "own").log
+    assert "WARNING (est-population-model) 1 of 6 utterances are flagged" in log
+
+    for path in Path("like/ann").glob("[1-5].txt"):
+        path.write_text("eins zwei drei vier sechs")
+    run("acc-population-stats", MODEL, "like", "stats")
+    error = run("est-population-model", MODEL, "like", "stats", "no", fails=True).error
+    assert "most transcripts do not fit" in error and not Path("no").exists()
 
 
 def test_a_part_reads_only_the_recordings_of_its_own_speakers(run):
@@ -266,9 +420,13 @@ def test_each_version_of_the_statistics_opens_and_adds(run):
     run("sum-stats", samples[0], ROOT / "tests/data/population-stats-v2.txt", "mixed")
     mixed = read_object("mixed", POPULATION_STATS)
     assert mixed.tally.tolist() == [14, 2, 4, 6] and mixed.durations.tolist() == [5, 3.5]
+    run("sum-stats", "mixed", *[ROOT / "tests/data/population-stats-v3.txt"] * 2, "all")
+    latest = read_object("all", POPULATION_STATS)
+    assert latest.words.tolist() == [80, 6] and latest.voices.tolist() == [[5, 0.5, 0.25]] * 2
+    assert latest.inputs.tolist() == [11, 12, 13, 2**32 - 1]
 
     words = "--earlier=sum", MODEL, "audio", "next"
     assert "not gathered with" in run("acc-population-stats", *words, fails=True).error
-    Path("later").write_text(samples[1].read_text().replace("<Version> 1", "<Version> 3"))
+    Path("later").write_text(samples[1].read_text().replace("<Version> 1", "<Version> 4"))
     with pytest.raises(QfmllrError, match="upgrade"):
         read_object("later", POPULATION_STATS)

@@ -123,20 +123,26 @@ def plot(rows: list[Row], path: Path) -> None:
     figure.savefig(path, dpi=120)
 
 
+def flat(data: Path) -> Path:
+    """Make each recording a speaker of its own, as it is in a flat folder."""
+    return write_data(data, {"utt2spk": {key: key for key in read_data(data)["utt2spk"]}})
+
+
 def others(options: argparse.Namespace) -> None:
     folder = options.dir / "others"
     source, test = ("native-test", "native-dev") if options.dev else ("native-dev", "native-test")
     natives = options.data / source
-    trials = [(first_speakers(natives, n, folder / f"natives-{n}"), test) for n in (3, 5, 10)]
+    trials = [(first_speakers(natives, n, folder / f"natives-{n}"), test) for n in (1, 3, 5, 10)]
     trials.append((natives, test))
+    trials += [(flat(first_speakers(natives, n, folder / f"flat-{n}")), test) for n in (1, 8)]
     if not options.dev:
         trials.append((options.data / "adults-few", "adults-test"))
     old = {name: errors(options, options.model, name) for name in {name for _, name in trials}}
     rows = []
     for data, name in trials:
         new = our_model(options.model, data, folder / f"{data.name}-ours")
-        rows.append([name, *size(data), old[name], errors(options, new, name)])
-    header = ["Test set", "Speakers adapted to", "Minutes", "Old model", "New model"]
+        rows.append([name, data.name, *size(data), old[name], errors(options, new, name)])
+    header = ["Test set", "Adapted to", "Speakers", "Minutes", "Old model", "New model"]
     report(options.dir / "others.md", header, rows)
 
 

@@ -2,14 +2,13 @@ from dataclasses import dataclass
 
 from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
-from qfmllr.io.files import read_object
 from qfmllr.io.methods.stats import POPULATION_STATS
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
+from qfmllr.workflow.adaptation.cluster_rounds import ClusterRounds, RoundLimits
 from qfmllr.workflow.adaptation.options import AudioOptions, PassOptions
-from qfmllr.workflow.adaptation.population import open_population
 from qfmllr.workflow.search.options import SearchOptions
-from qfmllr.workflow.system import SystemOptions
+from qfmllr.workflow.system import SystemOptions, open_system
 
 
 @dataclass(frozen=True)
@@ -23,6 +22,7 @@ class Options(Settings):
     "MODEL AUDIO STATS",
     Topic.ESTIMATE,
     options=Options,
+    limits=RoundLimits,
     system=SystemOptions,
     passes=PassOptions,
     search=SearchOptions,
@@ -34,6 +34,7 @@ def main(
     audio: str,
     stats_out: str,
     options: Options,
+    limits: RoundLimits,
     system: SystemOptions,
     passes: PassOptions,
     search: SearchOptions,
@@ -47,11 +48,12 @@ def main(
     if options.part > options.num_parts:
         raise QfmllrError(f"--part is {options.part}, but --num-parts is {options.num_parts}")
     job.hide_progress()
-    population = open_population(job, model, audio, system, passes, search, speech)
-    earlier = read_object(options.earlier, POPULATION_STATS) if options.earlier else None
-    speakers = population.speakers
+    rounds = ClusterRounds(job, open_system(model, system), audio, passes, search, speech)
+    earlier = rounds.read(options.earlier, limits) if options.earlier else None
+    speakers = rounds.population.speakers
     first, last = (len(speakers) * n // options.num_parts for n in (options.part - 1, options.part))
-    stats = population.gather(earlier, speakers[first:last], job.skip)
+    stats = rounds.population.gather(earlier, speakers[first:last], job.skip)
+    stats.inputs = rounds.inputs
     job.save(stats_out, POPULATION_STATS, stats)
     used, flagged, skipped, _ = map(int, stats.tally)
     job.totals(f"Done {used} utterances, of which {flagged} are flagged; {skipped} had errors.")

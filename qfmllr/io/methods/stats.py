@@ -13,7 +13,7 @@ from qfmllr.model.methods.eigenvoices import StateSums
 from qfmllr.model.stats.cdf import CdfStats
 from qfmllr.model.stats.fmllr import ClassStats, FmllrStats, QuickStats
 from qfmllr.model.stats.mllr import MllrStats
-from qfmllr.model.stats.population import PopulationStats
+from qfmllr.model.stats.population import PopulationStats, voice_width
 
 _ABSENT = np.zeros((0, 0))  # a field that does not apply
 
@@ -55,9 +55,9 @@ _FMLLR = StatsFormat(
 _MLLR = StatsFormat("<MllrStats>", 1, ("Sizes", "Gaussians", "Sums", "Scatters"))
 _POPULATION = StatsFormat(
     "<PopulationStats>",
-    2,
-    ("Fitted", "HeldOut", "Transforms", "Tally", "Durations"),
-    (("Durations", 2),),
+    3,
+    ("Fitted", "HeldOut", "Transforms", "Tally", "Durations", "Words", "Voices", "Inputs"),
+    (("Durations", 2), ("Words", 3), ("Voices", 3), ("Inputs", 3)),
 )
 
 
@@ -147,21 +147,30 @@ def _write_population(out: Encoder, stats: PopulationStats) -> None:
         "Transforms": transforms.reshape(-1, transforms.shape[2]) if len(transforms) else _ABSENT,
         "Tally": stats.tally[None],
         "Durations": stats.durations[None],
+        "Words": stats.words[None],
+        "Voices": stats.voices if len(stats.voices) else _ABSENT,
+        "Inputs": stats.inputs[None],
     }
     _POPULATION.write(out, fields)
 
 
 def _read_population(source: Decoder) -> PopulationStats:
     fields = _POPULATION.read(source)
-    fitted, held_out = fields["Fitted"], np.zeros(fields["Fitted"].shape)
-    d, rest = divmod(fitted.shape[1] - 1, 4)
+    d, rest = divmod(fields["Fitted"].shape[1] - 1, 4)
     if d < 1 or rest or not all(np.isfinite(field).all() for field in fields.values()):
         raise FormatError("the statistics have impossible sizes or values")
+    stats = PopulationStats.empty(len(fields["Fitted"]), d)
+    stats.fitted, stats.tally = fields["Fitted"], _shaped(fields, "Tally", 4)
+    stats.transforms = _shaped(fields, "Transforms", len(fields["Transforms"]) // d, d, d + 1)
     if fields["HeldOut"].size:
-        held_out = _shaped(fields, "HeldOut", *fitted.shape)
-    transforms = _shaped(fields, "Transforms", len(fields["Transforms"]) // d, d, d + 1)
-    durations = _shaped(fields, "Durations", 2) if "Durations" in fields else np.zeros(2)
-    return PopulationStats(fitted, held_out, transforms, _shaped(fields, "Tally", 4), durations)
+        stats.held_out = _shaped(fields, "HeldOut", *stats.fitted.shape)
+    if "Durations" in fields:
+        stats.durations = _shaped(fields, "Durations", 2)
+    if "Words" in fields:
+        stats.words = _shaped(fields, "Words", 2)
+        stats.voices = _shaped(fields, "Voices", len(fields["Voices"]), voice_width(d))
+        stats.inputs = _shaped(fields, "Inputs", len(stats.inputs))
+    return stats
 
 
 POPULATION_STATS = Codec("statistics of a population", _read_population, _write_population)

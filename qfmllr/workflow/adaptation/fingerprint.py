@@ -3,8 +3,9 @@
 import os
 import zlib
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from itertools import chain
+from typing import Any
 
 from qfmllr import __version__, kernels
 from qfmllr.io.corpora.corpus import Corpus
@@ -68,3 +69,25 @@ def fingerprint(
         ),
         "the recordings or features": _checksum(_stamps(dict.fromkeys(_speech_files(corpus)))),
     }
+
+
+def portable_fingerprint(system: System, corpus: Corpus, settings: Iterable[Any]) -> list[int]:
+    """Checksums of the model, the options, the lists and the recordings, for stored statistics.
+
+    They are the same on another machine, and in a later release that has more options.
+    """
+    models = system.gmm, system.alignment_gmm
+    given = {
+        declared.name: value
+        for group in settings
+        for declared in fields(group)
+        if (value := getattr(group, declared.name)) != declared.default
+    }
+    files = [value for _, value in sorted(given.items()) if os.path.isfile(str(value))]
+    lists = corpus.data.spk2utt, *(corpus.data.tables.get(n, {}) for n in ("text", "segments"))
+    return [
+        _checksum(zlib.crc32(gmm.scaled_means.tobytes()) for gmm in models),
+        _checksum([sorted((k, _plain(value)) for k, value in given.items()), *_stamps(files)]),
+        _checksum(sorted(table.items()) for table in lists),
+        _checksum(sorted(_stamps(set(_speech_files(corpus))))),
+    ]

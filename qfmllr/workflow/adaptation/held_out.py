@@ -1,7 +1,7 @@
 """Whether a new model beats the old one, by word errors on speech that it has not heard."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from functools import partial
 from itertools import chain
 from typing import NamedTuple
@@ -20,12 +20,15 @@ from qfmllr.workflow.system.priors import ChosenPrior
 _ONE_IN = 5  # speakers, or of a few speakers' utterances, is held out
 _MOST_SPEAKERS, _MOST_UTTERANCES = 5, 12  # the second is per speaker
 _LOOP_WORDS = 100  # other transcripts fill the loop up to this size; more only adds search errors
+WORSE = "it is worse"
 
 
 def held_out_utterances(data: DataDir) -> set[str]:
     """Whole speakers if there are enough, and else some utterances of each."""
     speakers = list(data.spk2utt.values())
-    if count := min(len(speakers) // _ONE_IN, _MOST_SPEAKERS):
+    # Where speakers have few utterances, as in a flat folder, the check needs more of them.
+    enough = _MOST_SPEAKERS * _MOST_UTTERANCES * len(speakers) // max(len(data.utterances), 1)
+    if count := min(len(speakers) // _ONE_IN, max(_MOST_SPEAKERS, enough)):
         chosen = (speakers[(2 * n + 1) * len(speakers) // (2 * count)] for n in range(count))
         return set(chain.from_iterable(chosen))
     return {key for own in speakers for key in own[_ONE_IN - 1 :: _ONE_IN][:_MOST_UTTERANCES]}
@@ -36,31 +39,19 @@ class Comparison(NamedTuple):
     new: list[WordErrors]
     method: str
 
-    def _change(self) -> tuple[int, float]:
-        """In the number of errors, and its standard deviation if the models were equally good."""
+    def verdict(self) -> str:
+        """A change counts if it is over two of the deviations that equally good models have."""
         changes = [new.errors - old.errors for old, new in zip(self.old, self.new, strict=True)]
-        return sum(changes), math.sqrt(sum(change * change for change in changes))
+        if abs(sum(changes)) <= 2 * math.hypot(*changes):
+            return "the difference may be chance"
+        return WORSE if sum(changes) > 0 else "it is better"
 
-    def finding(self) -> str:
+    def figures(self) -> str:
         old, new = sum(self.old, WordErrors()), sum(self.new, WordErrors())
-        change, deviation = self._change()
-        verdict = "it is better" if change < 0 else "it is worse"
-        if abs(change) <= 2 * deviation:
-            verdict = "the difference may be chance"
         return (
-            f"On {old.words} words that it was not fitted to, {self.method}, errors went from "
-            f"{old.rate:.1f}% to {new.rate:.1f}%: {verdict}."
+            f"{old.words} words that it was not fitted to, {self.method}, errors went from "
+            f"{old.rate:.1f}% to {new.rate:.1f}%"
         )
-
-    def warnings(self) -> Iterator[str]:
-        change, deviation = self._change()
-        if change > deviation:
-            old, new = sum(self.old, WordErrors()), sum(self.new, WordErrors())
-            yield (
-                f"THE NEW MODEL {'IS' if change > 2 * deviation else 'MAY BE'} WORSE THAN THE OLD "
-                f"ONE: {new.rate:.1f}% word errors against {old.rate:.1f}% on speech that it was "
-                "not fitted to; keep the old model, or check the transcripts and add speakers"
-            )
 
 
 class HeldOutCheck:
@@ -105,23 +96,21 @@ class HeldOutCheck:
         errors = []
         for system, prior in models:
             passes = Passes(system, recogniser, self._options, speech.source.framing.shift, prior)
-            errors.append(dict(chain(*speech.map(partial(self._errors, passes), list(self._keys)))))
-        both = [key for key in errors[0] if key in errors[1]]
-        method = recogniser.description
-        return Comparison(
-            [errors[0][key] for key in both], [errors[1][key] for key in both], method
-        )
+            errors.append(list(chain(*speech.map(partial(self._errors, passes), list(self._keys)))))
+        return Comparison(errors[0], errors[1], recogniser.description)
 
-    def _errors(
-        self, passes: Passes, speaker: str, workers: Workers
-    ) -> list[tuple[str, WordErrors]]:
+    def _errors(self, passes: Passes, speaker: str, workers: Workers) -> list[WordErrors]:
+        """An utterance that the model cannot decode has lost all its words."""
         speech, found = self._speech, []
         result = speech.adapt(passes, speaker, workers, self._keys[speaker], with_text=False)
-        for outcome in result.speaker.outcomes:
-            text, path = speech.texts[outcome.key], outcome.after.path
-            if speech.searcher.decodes:
-                found.append((outcome.key, speech.searcher.errors(text.split(), path)))
+        paths = {outcome.key: outcome.after.path for outcome in result.speaker.outcomes}
+        for key in result.seconds:
+            text = speech.texts[key]
+            said = text.split() if speech.searcher.decodes else self._known_words(text)
+            if key not in paths:
+                found.append(word_errors(said, []))
+            elif speech.searcher.decodes:
+                found.append(speech.searcher.errors(said, paths[key]))
             else:
-                said = self._known_words(text)
-                found.append((outcome.key, word_errors(said, passes.searcher.hypothesis(path))))
+                found.append(word_errors(said, passes.searcher.hypothesis(paths[key])))
         return found

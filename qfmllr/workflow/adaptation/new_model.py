@@ -1,6 +1,6 @@
 """From the statistics of a population to a system that is adapted to it, with its prior."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,8 +9,10 @@ import numpy as np
 from qfmllr import log
 from qfmllr.adapt.map import POPULATION, ModelAdapter, back_off
 from qfmllr.adapt.map.accumulation import of_each_model
+from qfmllr.adapt.map.layers import count_layers, layered, split_layers
 from qfmllr.adapt.map.phone_states import phone_states, tree_of_states
-from qfmllr.adapt.map.restraint import partly_changed, share_to_keep
+from qfmllr.adapt.map.restraint import best_step
+from qfmllr.adapt.map.voices import count_voices
 from qfmllr.adapt.prior.training import PriorOptions, train_prior
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
@@ -21,6 +23,10 @@ from qfmllr.workflow.system import System
 from qfmllr.workflow.system.priors import ChosenPrior, choose_prior
 
 _LEAST_STATES = 16  # with fewer, the phones share their pdfs, and the tree is by sound alone
+# What a new model needs to do without the old Gaussians. Of so many speakers, two are held out.
+_LEAST_SPEAKERS, _LEAST_STEP = 10, 0.6
+# Held-out speakers prove something only if most speakers differ in voice, or the voices are many.
+_VOICES_PER_SPEAKER, _MANY_VOICES = 0.7, 20.0
 
 
 class Candidate(NamedTuple):
@@ -31,15 +37,18 @@ class Candidate(NamedTuple):
 class FinalModels(NamedTuple):
     trial: Candidate  # made without the held-out speech
     whole: Candidate
-    share: float  # of the change to final.mdl that is kept
+    why_old_is_kept: str  # empty if the adapted Gaussians replace the old ones
     back_off_weight: float
 
 
 class ModelMaker:
+    """Of a model that has layers already, the newest one is adapted."""
+
     def __init__(self, system: System, silence_phones: list[int]):
-        self.original = Candidate(system, choose_prior(system))
-        self._system, self._old_models = system, (system.gmm, system.alignment_gmm)
-        gmm, silence_pdfs = system.gmm, system.transitions.pdfs_of_phones(silence_phones)
+        self.original, count = Candidate(system, choose_prior(system)), count_layers(system.gmm)
+        self._old_layers = [split_layers(gmm, count) for gmm in (system.gmm, system.alignment_gmm)]
+        self.start = system.with_gaussians(*(layers[-1] for layers in self._old_layers))
+        gmm, silence_pdfs = self.start.gmm, system.transitions.pdfs_of_phones(silence_phones)
         self._is_speech = ~np.isin(np.arange(gmm.num_pdfs), silence_pdfs)
         self._state_of, tree = phone_states(system.transitions, gmm.num_pdfs), None
         if self._state_of.max() + 1 >= _LEAST_STATES:
@@ -50,31 +59,44 @@ class ModelMaker:
         """Its Gaussians still stand for the original's, so its statistics can adapt those."""
         return self._candidate(self._adapted(stats.fitted, rough=True), stats.transforms)
 
-    def final(self, stats: PopulationStats) -> FinalModels:
-        trial = self._adapted(stats.fitted)
-        shares = list(map(share_to_keep, self._old_models, trial, of_each_model(stats.held_out)))
-        sums = stats.fitted + stats.held_out
+    def final(self, stats: PopulationStats, is_checked: bool) -> FinalModels:
+        trial, sums = self._adapted(stats.fitted), stats.fitted + stats.held_out
+        cause = self._why_keep_old(stats, trial[0], is_checked)
         weight = self._back_off_weight(sums, stats.durations)
 
         def finished(models: list[Gmm], counts: Array) -> Candidate:
-            models = list(map(partly_changed, self._old_models, models, shares))
             if weight:
-                replaced = back_off.weakest_gaussians(self._system.gmm, counts, self._is_speech)
+                replaced = back_off.weakest_gaussians(self.start.gmm, counts, self._is_speech)
                 models = [
                     back_off.backed_off(gmm, counts, self._state_of, replaced, weight)
                     for gmm in models
                 ]
-            return self._candidate(models, stats.transforms)
+            if not cause:
+                return self._candidate(models, stats.transforms)
+            # A prior from these speakers would suit other people no better than their Gaussians.
+            pairs = zip(self._old_layers, models, strict=True)
+            return self._candidate([layered([*old, new]) for old, new in pairs], [])
 
         whole = finished(self._adapted(sums), sums[:, 0])
-        return FinalModels(finished(trial, stats.fitted[:, 0]), whole, shares[0], weight)
+        return FinalModels(finished(trial, stats.fitted[:, 0]), whole, cause, weight)
+
+    def _why_keep_old(self, stats: PopulationStats, trial: Gmm, is_checked: bool) -> str:
+        """Empty only if the adapted Gaussians are shown to suit voices that they have not heard."""
+        speakers, voices = stats.tally[3], count_voices(stats.voices)
+        step = best_step(self.start.gmm, trial, of_each_model(stats.held_out)[0])
+        log.detail(f"there are about {voices:.1f} voices, and the best step is {step:.2f}")
+        if speakers < _LEAST_SPEAKERS or voices < min(_VOICES_PER_SPEAKER * speakers, _MANY_VOICES):
+            return "the voices are too few to stand for other people"
+        if not is_checked:
+            return "it could not be checked"
+        return "much of the change did not suit the held-out speakers" if step < _LEAST_STEP else ""
 
     def _adapted(self, sums: Array, rough: bool = False) -> list[Gmm]:
         """The model and the alignment model."""
-        gmm = self._system.gmm
+        gmm = self.start.gmm
         if sums.shape != (gmm.num_gaussians, 1 + 4 * gmm.dim):
-            raise QfmllrError(f"the statistics were not gathered with '{self._system.path}'")
-        pairs = zip(self._old_models, of_each_model(sums), strict=True)
+            raise QfmllrError(f"the statistics were not gathered with '{self.start.path}'")
+        pairs = zip((gmm, self.start.alignment_gmm), of_each_model(sums), strict=True)
         return [self._adapter.adapted(old, own, rough) for old, own in pairs]
 
     def _back_off_weight(self, sums: Array, durations: Array) -> float:
@@ -82,16 +104,16 @@ class ModelMaker:
         if not expected:
             return 0.0
         adapted = of_each_model(sums)[0]
-        share = back_off.context_share(self._system.gmm, adapted, self._state_of, self._is_speech)
+        share = back_off.context_share(self.start.gmm, adapted, self._state_of, self._is_speech)
         slowness = num_frames / expected
         log.detail(f"phones last {slowness:.2f} times the model's, with {share:.0%} of its context")
         return back_off.back_off_weight(share, slowness, num_frames)
 
-    def _candidate(self, models: Sequence[Gmm], transforms: Array) -> Candidate:
-        system = self._system.with_gaussians(*models)
+    def _candidate(self, models: Sequence[Gmm], transforms: Iterable[Array]) -> Candidate:
+        system = self.start.with_gaussians(*models)
         return Candidate(system, self._prior_for(system, transforms))
 
-    def _prior_for(self, system: System, transforms: Array) -> ChosenPrior:
+    def _prior_for(self, system: System, transforms: Iterable[Array]) -> ChosenPrior:
         """From the new speakers' transforms. If they are too few, the original's prior serves."""
         old = self.original.prior
         try:

@@ -14,26 +14,26 @@ import numpy as np
 
 from qfmllr import log
 from qfmllr.adapt.map.accumulation import add_for_both_models
+from qfmllr.adapt.map.voices import VoiceMeter, voice_row
 from qfmllr.adapt.speech import Batch, joined
+from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.stats.population import MOST_TRANSFORMS, PopulationStats
-from qfmllr.tables.job import Job
-from qfmllr.workflow.adaptation.held_out import HeldOutCheck, held_out_utterances
+from qfmllr.model.stats.population import MOST_SPEAKERS, PopulationStats
+from qfmllr.workflow.adaptation.acceptance import count_words
+from qfmllr.workflow.adaptation.held_out import WORSE, HeldOutCheck, held_out_utterances
 from qfmllr.workflow.adaptation.methods import AlignedFrames
 from qfmllr.workflow.adaptation.new_model import Candidate, ModelMaker
-from qfmllr.workflow.adaptation.options import AudioOptions, PassOptions
+from qfmllr.workflow.adaptation.options import PassOptions
 from qfmllr.workflow.adaptation.passes import Passes
 from qfmllr.workflow.adaptation.speech import CorpusSpeech
 from qfmllr.workflow.adaptation.utterances import AdaptedSpeaker, either
-from qfmllr.workflow.search.options import SearchOptions
-from qfmllr.workflow.system import System, SystemOptions, open_system
+from qfmllr.workflow.system import System
 from qfmllr.workflow.system.writing import StagedModel
 
 NUM_ROUNDS = 3
 _FRAMES_PER_CALL = 50_000  # of the kernel, which goes through the whole model each time
 _LITTLE_SECONDS = 30.0
-_FEW_SPEAKERS = 5
 
 
 class NewModel(NamedTuple):
@@ -46,7 +46,7 @@ class Population:
         self.system, self.speakers = system, list(speech.corpus.data.spk2utt)
         self.num_utterances = len(speech.corpus.data.utterances)
         self._maker = ModelMaker(system, speech.searcher.silence_phones)
-        transitions = system.transitions
+        transitions, self._meter = system.transitions, VoiceMeter(system.alignment_gmm)
         self._is_speech = ~np.isin(transitions.phone_of, speech.searcher.silence_phones)
         self._expected_frames = transitions.expected_frames() * self._is_speech
         self._speech, self._held_out = speech, held_out_utterances(speech.corpus.data)
@@ -80,26 +80,46 @@ class Population:
         return stats
 
     def empty_stats(self) -> PopulationStats:
-        return PopulationStats.empty(self.system.gmm.num_gaussians, self.system.gmm.dim)
+        return PopulationStats.empty(self._maker.start.gmm.num_gaussians, self.system.gmm.dim)
 
     def add(self, stats: PopulationStats, speaker: AdaptedSpeaker, gmm: Gmm) -> None:
         """`gmm` is the model that the speaker was adapted to."""
+        if gmm is self.system.gmm:  # it may have layers, of which only one gets statistics
+            gmm = self._maker.start.gmm
         for is_held_out, batch in self._batches(speaker):
             add_for_both_models(gmm, batch, stats.held_out if is_held_out else stats.fitted)
         keys, num_flagged = [], 0
         for key, _, _, found in speaker.outcomes:
             keys.append(key)
             num_flagged += found.is_flagged
+            if found.verdict:
+                stats.words += count_words(found.verdict, self._speech.source.framing.shift)
             ids = found.path.alignment
             if (doubtful := found.doubtful_frames()) is not None:
                 ids = ids[~doubtful]
             stats.durations += self._is_speech[ids].sum(), self._expected_frames[ids].sum()
         stats.tally += len(keys), num_flagged, len(speaker.failures), bool(keys)
-        if self._held_out.isdisjoint(keys) and len(stats.transforms) < MOST_TRANSFORMS:
+        if keys and len(stats.voices) < MOST_SPEAKERS:
+            stats.voices = np.vstack([stats.voices, self._voice(speaker)])
+        if self._held_out.isdisjoint(keys) and len(stats.transforms) < MOST_SPEAKERS:
             own = [
                 [each.transform] for each in speaker.adaptations.values() if each.estimate.updated
             ]
-            stats.transforms = np.concatenate([stats.transforms, *own])[:MOST_TRANSFORMS]
+            stats.transforms = np.concatenate([stats.transforms, *own])[:MOST_SPEAKERS]
+
+    def _voice(self, speaker: AdaptedSpeaker) -> Array:
+        sums, pdf_of = [], self.system.transitions.pdf_of
+        frames_to_middle = sum(outcome.num_frames for outcome in speaker.outcomes) // 2
+        for outcome in speaker.outcomes:
+            feats, ids = speaker.utterances[outcome.place].feats, outcome.after.path.alignment
+            is_sound = self._is_speech[ids]
+            if (doubtful := outcome.after.doubtful_frames()) is not None:
+                is_sound &= ~doubtful
+            is_early = np.arange(len(ids)) < frames_to_middle
+            halves = is_sound & is_early, is_sound & ~is_early
+            sums.append([self._meter.sums(feats[half], pdf_of[ids[half]]) for half in halves])
+            frames_to_middle -= len(ids)
+        return voice_row(np.sum(sums, axis=0))
 
     def _batches(self, speaker: AdaptedSpeaker) -> Iterator[tuple[bool, Batch]]:
         """Adapted beside unadapted frames, and whether they are held out. Doubtful ones weigh 0."""
@@ -127,7 +147,10 @@ class Population:
         return stats
 
     def write(self, stats: PopulationStats, target: StagedModel) -> NewModel:
-        """Check a model that was made without the held-out speech, and write one made with it."""
+        """Check a model that was made without the held-out speech, and write one made with it.
+
+        It is an error if the check finds the new model worse.
+        """
         sums = stats.fitted + stats.held_out
         seconds = sums[:, 0].sum() * self._speech.source.framing.shift
         used, flagged, _, num_speakers = map(int, stats.tally)
@@ -145,54 +168,40 @@ class Population:
                 else "."
             )
         ]
-        warnings = list(self._cautions(seconds, num_speakers))
-        models = self._maker.final(stats)
-        if models.share < 1:
-            findings.append(
-                f"Only {models.share:.0%} of the change is kept, because the rest did not suit "
-                "the held-out speech."
-            )
+        warnings = list(self._cautions(seconds))
+        check = HeldOutCheck(self._speech, self._held_out, self.options)
+        models = self._maker.final(stats, is_checked=not check.why_impossible())
         if models.back_off_weight:
             findings.append(
                 "These speakers are slower than the old model's, and blend their sounds less, so "
                 f"{models.back_off_weight:.0%} of each state's weight now ignores its context."
             )
-        check = HeldOutCheck(self._speech, self._held_out, self.options)
         if cause := check.why_impossible():
             warnings.append(f"the new model was not checked, because {cause}")
         else:
             comparison = check.compare(self._maker.original, models.trial)
-            findings.append(comparison.finding())
-            warnings += comparison.warnings()
+            if comparison.verdict() == WORSE:
+                raise QfmllrError(
+                    f"the new model is worse than the old one: on {comparison.figures()}. Keep the "
+                    "old model, or check the transcripts and add speakers"
+                )
+            findings.append(f"On {comparison.figures()}: {comparison.verdict()}.")
+        if models.why_old_is_kept:
+            findings.append(
+                "The new model keeps the old Gaussians beside the adapted ones, because "
+                f"{models.why_old_is_kept}."
+            )
         target.write(models.whole.system, models.whole.prior.learned)
         return NewModel(findings, warnings)
 
-    def _cautions(self, seconds: float, num_speakers: int) -> Iterator[str]:
+    def _cautions(self, seconds: float) -> Iterator[str]:
         if seconds < _LITTLE_SECONDS:
             yield (
                 f"{seconds:.0f} s is too little speech to change a model much; "
                 "the new one stays close to the old"
-            )
-        if num_speakers < _FEW_SPEAKERS:
-            yield (
-                f"the new model was adapted to only {num_speakers} speakers; it suits those, "
-                f"but may be worse for others unless it is adapted to {_FEW_SPEAKERS} or more"
             )
         if self._speech.searcher.decodes:
             yield (
                 "the model was adapted to its own recognition, not to transcripts; "
                 "that can help, but transcripts help much more"
             )
-
-
-def open_population(
-    job: Job,
-    model: str,
-    audio: str,
-    paths: SystemOptions,
-    passes: PassOptions,
-    search: SearchOptions,
-    options: AudioOptions,
-) -> Population:
-    system = open_system(model, paths)
-    return Population(system, CorpusSpeech(job, system, audio, search, options), passes)
