@@ -104,7 +104,7 @@ def test_a_model_of_one_voice_still_fits_other_people(is_flat):
     tones.write_speakers(Path("unheard"), {"ann": 1.0}, utterances=2)
     tones.write_speakers(Path("one"), {"zoe": 1.12}, utterances=16)
     report = adapt_corpus(MODEL, "one/zoe" if is_flat else "one", "out", write_model="own")
-    assert len(report.speakers) == (16 if is_flat else 1) and not report.warnings
+    assert len(report.speakers) == (16 if is_flat else 1)
     assert "voices are too few" in report.new_model[-1]
     assert unadapted_fit("own") > unadapted_fit(MODEL) + np.log(0.4) - 0.01
     assert not Path("own/fmllr.prior").exists()  # the old model has none

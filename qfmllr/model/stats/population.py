@@ -37,8 +37,9 @@ class PopulationStats(Summable):
     @classmethod
     def empty(cls, num_gaussians: int, dim: int) -> "PopulationStats":
         sums = num_gaussians, 1 + 4 * dim
+        shapes: tuple[int | tuple[int, ...], ...]
         shapes = sums, sums, (0, dim, dim + 1), 4, 2, 2, (0, voice_width(dim)), len(INPUTS)
-        return cls(*map(np.zeros, shapes))
+        return cls(*(np.zeros(shape) for shape in shapes))
 
     def other_input(self, checksums: Array) -> str:
         """Which of INPUTS the statistics were gathered with; empty if none is known to differ."""

@@ -18,10 +18,6 @@ from qfmllr.workflow.system.mfa import MfaSystem
 from qfmllr.workflow.system.system import PRIOR_FILE, System
 
 
-def holds_model(folder: Path) -> bool:
-    return (folder / "final.mdl").exists() or is_mfa_model(str(folder))
-
-
 class StagedModel(Staged):
     """Opening it checks the name, so that a bad one fails before the work."""
 
@@ -41,7 +37,8 @@ class StagedModel(Staged):
             self._folder = StagedFolder(f"{target}.{os.urandom(4).hex()}")  # never committed
             return
         self._folder = StagedFolder(name)
-        if self._folder.replaces_results and not holds_model(target):
+        holds_model = (target / "final.mdl").exists() or is_mfa_model(name)
+        if self._folder.replaces_results and not holds_model:
             self._folder.abort()
             raise QfmllrError(f"'{name}' holds results, not a model; name another folder")
 
