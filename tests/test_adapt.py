@@ -235,8 +235,9 @@ def test_stored_features_serve_if_they_are_the_models(truth, run, capfd):
     write_table(feats, {key: 40 * value[:, :8] for key, value in load("raw.ark").items()})
     with pytest.raises(QfmllrError, match="DO NOT FIT THE MODEL"):
         adapt_corpus(MODEL, "data/test", "second")
-    decoded = adapt_corpus(MODEL, "data/test", "second", graph=f"{MODEL}/graph")
-    assert "DO NOT FIT THE MODEL" in decoded.warnings[0]
+    with pytest.raises(QfmllrError, match="DO NOT FIT THE MODEL"):
+        adapt_corpus(MODEL, "data/test", "second", graph=f"{MODEL}/graph")
+    assert Path("second/feats.ark").read_bytes() == Path("first/feats.ark").read_bytes()
 
 
 def test_bad_recordings_are_listed_and_the_rest_go_on(truth, run):

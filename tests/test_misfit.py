@@ -81,3 +81,24 @@ def test_decode_keeps_its_earlier_output_if_most_features_are_foreign(run):
     write_table("ark:feats", {key: 40 * value for key, value in feats.items()})
     assert MISFIT in run(*words, fails=True).error
     assert Path("text").read_text() == earlier
+
+
+def test_a_wrong_rate_leaves_the_earlier_results_alone(tri3b, run):
+    soundfile.write("clip.wav", native_speech(), 16000)
+    words = "--passes=0", f"--graph={tri3b}/graph", tri3b, "clip.wav", "out"
+    run("adapt", "--mfcc-config=16000.conf", *words)
+    earlier, beside = Path("out/feats.ark").read_bytes(), sorted(Path().iterdir())
+    assert MISFIT in run("adapt", "--mfcc-config=8000.conf", *words, fails=True).error
+    assert Path("out/feats.ark").read_bytes() == earlier and sorted(Path().iterdir()) == beside
+
+
+@pytest.mark.usefixtures("truth")
+def test_one_speaker_of_foreign_features_does_not_stop_a_corpus(run):
+    adapt_corpus(MODEL, "audio", "data/test", passes=0)
+    Path("data/test/adapted").unlink()
+    run("compute-mfcc-feats", "--config=conf/mfcc.conf", "scp:data/test/wav.scp", "ark:raw")
+    feats = {key: value * (40 if "ann" in key else 1) for key, value in load("raw").items()}
+    Path("data/test/cmvn.scp").unlink(missing_ok=True)
+    write_table("ark,scp:feats.ark,data/test/feats.scp", feats)
+    report = adapt_corpus(MODEL, "data/test", "out", graph=f"{MODEL}/graph")
+    assert [row.speaker for row in report.speakers] == ["ann", "bob", "cy"]

@@ -10,6 +10,7 @@ from qfmllr.io.corpora.corpus import read_corpus
 from qfmllr.tables.job import Job
 from qfmllr.tables.workers import Workers
 from qfmllr.workflow.adaptation.features import SpeakerCepstra
+from qfmllr.workflow.adaptation.fit_check import check_features, check_mfcc_config
 from qfmllr.workflow.adaptation.options import AudioOptions
 from qfmllr.workflow.adaptation.passes import Passes
 from qfmllr.workflow.adaptation.sources import open_cepstra
@@ -47,6 +48,7 @@ class CorpusSpeech:
         self.texts = self.corpus.data.tables.get("text", {})
         self.searcher = open_searcher(system, search, any(self.texts.values()))
         from_audio = bool(system.options.mfcc_config) or channel >= 0
+        check_mfcc_config(system, self.corpus, channel)
         self.source = open_cepstra(self.corpus, system, from_audio, channel)
         self._job = job
 
@@ -104,6 +106,8 @@ class CorpusSpeech:
 
         is_scored = passes.searcher.decodes and bool(texts)
         utterances = passes.features.utterances(cepstra, cmvn, is_scored)
+        if speaker == next(iter(self.corpus.data.spk2utt)):
+            check_features(passes, self.corpus, self.source, utterances)
         adapted = passes.run(speaker, utterances, workers)
         adapted.failures = dict(sorted((failures | adapted.failures).items()))
         warnings += [(speaker, f"in CDF matching, {warning}") for warning in cepstra.warnings]
