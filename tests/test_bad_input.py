@@ -169,8 +169,7 @@ def test_ids_in_range_but_from_another_model(corpus, run):
         {k: Posteriors.from_alignment(shuffled[a]) for k, a in corpus.alignments.items()},
         "posteriors",
     )
-    assert run("est-fmllr", *BY_SPEAKER, "ark:out").log.count("another model") == 1
-    assert "another model" in run("est-fmllr", "--strict", *BY_SPEAKER, "ark:out", fails=True).error
+    assert "another model" in run("est-fmllr", *BY_SPEAKER, "ark:out", fails=True).error
 
 
 def test_trees_transforms_and_statistics_that_do_not_fit(spoiled, run):

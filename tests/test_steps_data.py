@@ -244,7 +244,7 @@ def test_cdf_matching_leaves_matched_speech_unharmed():
     write({"data/utt2spk": "".join(f"{s}-1 {s}\n" for s in means)})
     write_table("ark,scp:feats.ark,data/feats.scp", feats)
     step("make_cdf.sh", "data", "cdf")
-    step("adapt_cdf.sh", "--nj=1", "cdf", "data", "out")
+    step("adapt_cdf.sh", "--nj=1", "cdf", "data", "out", "--strength=1")
     everyone = np.concatenate(list(feats.values())).mean(0, dtype=float)
     for key, matched in read_table("scp:out/feats.scp"):
         np.testing.assert_allclose(matched.std(0), feats[key].std(0), rtol=0.04)

@@ -16,6 +16,7 @@ from qfmllr.model.gmm import Gmm
 MISFIT = "THE FEATURES DO NOT FIT THE MODEL"
 DOUBTFUL = 1.0  # shortfalls
 FOREIGN = 5.0
+_USUAL_DIM = 39  # those were measured here; with few dimensions, a new speaker may fall as short
 _GREATEST_GAIN = 2.5  # of an adaptation, per frame and dimension
 _FRAMES_SCORED = 100
 
@@ -64,9 +65,15 @@ def likelihood_misfit(gmm: Gmm, log_likelihood: float) -> str | None:
     )
 
 
+def sure_misfit(gmm: Gmm, log_likelihood: float) -> str | None:
+    """`likelihood_misfit`, where it is certain enough to be an error."""
+    is_sure = expected_log_likelihood(gmm) - log_likelihood >= DOUBTFUL * _USUAL_DIM
+    return likelihood_misfit(gmm, log_likelihood) if is_sure else None
+
+
 def features_misfit(gmm: Gmm, feats: Array) -> str | None:
-    """From (T, d) features alone."""
-    return likelihood_misfit(gmm, typical_log_likelihood(gmm, feats)) if len(feats) else None
+    """A sure misfit, from (T, d) features alone."""
+    return sure_misfit(gmm, typical_log_likelihood(gmm, feats)) if len(feats) else None
 
 
 def gain_misfit(dim: int, gain: float) -> str | None:

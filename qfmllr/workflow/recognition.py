@@ -4,11 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from qfmllr import log
 from qfmllr.arrays import Array
 from qfmllr.asr.search import Path
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.objects import LINE
-from qfmllr.model.fit import likelihood_misfit
+from qfmllr.model.fit import likelihood_misfit, sure_misfit
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.transitions import TransitionModel
 from qfmllr.tables.features import read_features_of_one_dimension
@@ -49,7 +50,7 @@ class PathReport:
         self._first: list[float] = []  # log-likelihoods per frame, by utterance
 
     def _check_fit(self) -> None:
-        if self._first and (misfit := likelihood_misfit(self._gmm, float(np.median(self._first)))):
+        if self._first and (misfit := sure_misfit(self._gmm, float(np.median(self._first)))):
             raise QfmllrError(misfit)
 
     def add(self, key: str, path: Path) -> None:
@@ -66,6 +67,8 @@ class PathReport:
     def finish(self) -> None:
         self._check_fit()
         average = self._total / max(self._frames, 1)
+        if self._frames and (misfit := likelihood_misfit(self._gmm, average)):
+            log.warning(misfit)
         self._job.totals(
             f"Overall log-likelihood per frame is {average:.4f} over {self._frames} frames.",
             f"Done {self._job.num_done} utterances; {self._job.num_skipped} had errors.",
