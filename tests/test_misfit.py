@@ -62,12 +62,12 @@ def test_the_right_rate_passes_for_noise_the_telephone_and_learners(tri3b):
         assert Adapter("bare", mfcc_config="16000.conf", **search).adapt(samples, 16000).words
 
 
-@pytest.mark.usefixtures("truth")
-def test_cepstra_of_another_scale_are_refused_before_the_search():
-    with open("conf/mfcc.conf", "a") as file:
-        file.write("--cepstral-lifter=1000\n--use-energy=false\n--num-mel-bins=60\n")
-    with pytest.raises(QfmllrError, match=MISFIT):
-        Adapter(MODEL).adapt(samples_of("audio/ann/0.wav"), 8000)
+def test_cepstra_that_keep_their_mean_are_refused(tri3b):
+    Path("bare/cmvn_opts").unlink()
+    Path("bare/cmvn_opts").write_text("--norm-means=false\n")
+    Path("16000.conf").rename("bare/mfcc.conf")
+    with pytest.raises(QfmllrError, match=f"{MISFIT}.*mean may not have been removed"):
+        Adapter("bare", graph=tri3b / "graph").adapt(native_speech(), 16000)
 
 
 @pytest.mark.usefixtures("truth")

@@ -1,7 +1,7 @@
 """The features of a Montreal Forced Aligner model. Where flags and files disagree, files win."""
 
 from dataclasses import fields
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -88,7 +88,7 @@ def _pitch(meta: Metadata, columns: int) -> PitchOptions | None:
     if not columns:
         return None
     normalised = get("normalize_pitch", True)
-    tracking = {
+    tracking: dict[str, Any] = {
         "min_f0": get("min_f0", 50.0),
         "max_f0": get("max_f0", 800.0),
         "penalty_factor": get("penalty_factor", 0.1),
