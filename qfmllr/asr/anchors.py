@@ -3,6 +3,9 @@
 A beam search through a long transcript falls behind at the first hard passage, and never catches
 up. So the speech is first recognised in short windows, free to jump among the nearby words. A run
 of words that comes out in the transcript's order is an anchor.
+
+Wrong text has no anchors. The longer none is found, the further apart the windows lie, and a long
+stretch without any is cut by force. So the time stays in proportion to the speech.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -21,7 +24,9 @@ LONG_FRAMES = 6000  # longer speech is aligned in pieces
 # The frames that are recognised at a time, and how many words they may jump among beyond twice
 # those expected. The short window is faster. The long one is for when that finds no anchor.
 _WINDOWS = (1200, 15), (3000, 60)
-_MOST_WORDS = 2000  # that a window may jump among
+_SKIPPED_SHARE = 0.25  # of the frames since the last anchor, from one failed window to the next
+_MOST_WORDS = 300  # in a piece of over LONG_FRAMES
+_EVEN_WORDS = 10  # in a piece that is cut with nothing to go by
 _LAST_FRAMES = 1500  # need no cut
 _JUMP_COST = 8.0
 _BEAM = Beam(10.0, max_active=200)
@@ -34,6 +39,11 @@ class Cut(NamedTuple):
 
     frame: int
     word: int
+
+
+def is_large(start: Cut, stop: Cut) -> bool:
+    """Whether a search between two cuts may cost far more than searches of its parts."""
+    return stop.frame - start.frame > LONG_FRAMES and stop.word - start.word > _MOST_WORDS
 
 
 def with_jumps(graph: Graph, cost: float) -> Graph:
@@ -50,9 +60,7 @@ def with_jumps(graph: Graph, cost: float) -> Graph:
     entries = entries[np.diff(entries[:, 3], prepend=-1) > 0]  # the cheapest into each state
     arcs = np.concatenate([graph.arcs, jumps, entries])
     sources = np.concatenate([sources, between_words, np.full(len(entries), hub)])
-    order = np.argsort(sources, kind="stable")
-    offsets = np.searchsorted(sources[order], np.arange(hub + 2)).astype(np.int32)
-    return Graph(graph.start, offsets, arcs[order], np.zeros(hub + 1, np.float32))
+    return Graph.from_sources(graph.start, sources, arcs, np.zeros(hub + 1, np.float32))
 
 
 def _anchors(words: Array) -> list[range]:
@@ -71,14 +79,39 @@ def _num_words(chain: list[range]) -> int:
     return sum(map(len, chain))
 
 
-def _cuts_in(heard: Intervals) -> Iterator[Cut]:
-    """In the middle of each pause well inside an anchor; or, if it has none, in its own middle."""
-    words, starts, ends = heard
-    for anchor in _anchors(words):
-        inside = range(anchor.start + _MARGIN, anchor.stop - _MARGIN + 1)
+def _cuts_in(heard: Intervals, is_known: Array) -> Iterator[Cut]:
+    """In the middle of each pause well inside an anchor; or, if it has none, in its own middle.
+
+    An unknown word fits any speech, so it neither counts in an anchor nor breaks one.
+    """
+    words, starts, ends = (column[is_known[heard.labels]] for column in heard)
+    for anchor in _anchors(np.cumsum(is_known)[words]):
+        places = range(anchor.start + _MARGIN, anchor.stop - _MARGIN + 1)
+        inside = [at for at in places if words[at] == words[at - 1] + 1]
         pauses = [at for at in inside if starts[at] - ends[at - 1] >= _LEAST_PAUSE]
-        for at in pauses or [inside[len(inside) // 2]]:
+        for at in pauses or inside[len(inside) // 2 :][:1]:
             yield Cut(int(ends[at - 1] + starts[at]) // 2, int(words[at]))
+
+
+def even_cuts(start: Cut, stop: Cut) -> list[Cut]:
+    """Inside a piece, as if all words took the same time. Few words need no wide beam."""
+    num_frames, num_words = stop.frame - start.frame, stop.word - start.word
+    firsts = range(_EVEN_WORDS, num_words - _EVEN_WORDS, _EVEN_WORDS)
+    if num_frames < num_words:
+        return []
+    return [Cut(start.frame + num_frames * at // num_words, start.word + at) for at in firsts]
+
+
+def forced_cuts(start: Cut, stop: Cut, path: Path | None) -> list[Cut]:
+    """Inside a large piece: in the longest pauses of its path, or evenly if it has no path."""
+    if path is None:
+        return even_cuts(start, stop)
+    size = _MOST_WORDS // 4
+    num_frames, firsts = stop.frame - start.frame, range(size, stop.word - start.word - size, size)
+    _, starts, ends = transcript_intervals(path.words, path.word_frames, num_frames)
+    pauses = starts - np.append(0, ends[:-1])
+    places = (at + int(np.argmax(pauses[at : at + size // 2])) for at in firsts)
+    return [Cut(start.frame + int(starts[at] - pauses[at] // 2), start.word + at) for at in places]
 
 
 def joined(pieces: Sequence[tuple[Cut, Path]]) -> Path:
@@ -110,31 +143,54 @@ def piece_of(path: Path, start: Cut, stop: Cut) -> Path | None:
 
 def find_cuts(
     scores: Scores,
-    num_words: int,
+    is_known: Array,
     graph_of: Callable[[slice], Graph],
     search_of: Callable[[Graph], Search],
 ) -> list[Cut]:
     """From the start to the end. `graph_of` makes the graph of a slice of the words.
 
+    is_known: (W,) whether the lexicon has each word.
     Each window begins at the last cut, if the window before it had any.
     """
-    cuts, start, end = [Cut(0, 0)], 0, Cut(len(scores.frames), num_words)
+    cuts, end = [Cut(0, 0)], Cut(len(scores.frames), len(is_known))
 
-    def cuts_between(start: int, stop: int, spare_words: int) -> list[Cut]:
+    def num_words_in(num_frames: int, spare_words: int) -> int:
         last = cuts[-1]
-        expected = (end.word - last.word) * (stop - last.frame) / (end.frame - last.frame)
-        count = min(spare_words + int(2 * expected), _MOST_WORDS)
-        graph = with_jumps(graph_of(slice(last.word, last.word + count)), _JUMP_COST)
+        return spare_words + int(2 * (end.word - last.word) * num_frames / (end.frame - last.frame))
+
+    def cuts_between(start: int, stop: int, words: slice) -> list[Cut]:
+        if is_known[words].sum() < 2 * _MARGIN:
+            return []
+        graph = with_jumps(graph_of(words), _JUMP_COST)
         if not (path := search_of(graph).best_path(scores.part(start, stop), _BEAM)):
             return []
         heard = transcript_intervals(path.words, path.word_frames, stop - start)
-        return [Cut(start + frame, last.word + word) for frame, word in _cuts_in(heard)]
+        found = _cuts_in(heard, is_known[words])
+        return [Cut(start + frame, words.start + word) for frame, word in found]
 
+    def cuts_before(first: Cut, start: int) -> list[Cut]:
+        """Backward from an anchor, as far as there are more, in frames that were passed over."""
+        found, (length, spare_words) = [first], _WINDOWS[-1]
+        while (first := found[0]).frame > start:
+            least = max(first.word - num_words_in(length, spare_words), cuts[-1].word)
+            window = max(first.frame - length, cuts[-1].frame), first.frame
+            if not (earlier := cuts_between(*window, slice(least, first.word))):
+                break
+            found = earlier + found
+        return found[:-1]
+
+    start = searched = 0
     while end.frame - start > _LAST_FRAMES:
+        last = cuts[-1]
         for length, spare_words in _WINDOWS:
             stop = min(start + length, end.frame)
-            if found := cuts_between(start, stop, spare_words):
+            words = slice(last.word, last.word + num_words_in(stop - last.frame, spare_words))
+            if found := cuts_between(start, stop, words):
                 break
-        cuts += found
-        start = found[-1].frame if found else stop
+        if found:
+            cuts += (cuts_before(found[0], searched) if start > searched else []) + found
+            start = searched = found[-1].frame
+        else:
+            further = min(start + int(_SKIPPED_SHARE * (stop - last.frame)), end.frame - length)
+            start, searched = max(stop, further), stop
     return [*cuts, end]

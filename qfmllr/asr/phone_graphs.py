@@ -54,6 +54,25 @@ def _sort_by_output(graph: Graph) -> None:
             arcs[:] = arcs[np.argsort(arcs[:, 1], kind="stable")]
 
 
+def listed_silence(*folders: str) -> int:
+    """The optional silence of the first language or graph directory that lists one; else 0."""
+    lists = (f"{folder}/phones/optional_silence.int" for folder in folders)
+    return next((n for path in lists if os.path.exists(path) for n in read_numbers(path)), 0)
+
+
+def _opening_silence(lexicon: Graph) -> int:
+    """The phone that L.fst allows before any word, which is its optional silence; else -1."""
+    states = [lexicon.start]
+    for state in states:
+        arcs = lexicon.arcs[lexicon.offsets[state] : lexicon.offsets[state + 1]]
+        for phone, _, _, target in arcs[arcs[:, 1] == 0].tolist():
+            if phone:
+                return int(phone)
+            if target not in states:
+                states.append(target)
+    return -1
+
+
 class LangGraphs:
     """Composes with L.fst, the only place where data/lang keeps its probabilities."""
 
@@ -69,10 +88,8 @@ class LangGraphs:
         self._start, self._lexicon = lexicon.start, (lexicon.offsets, lexicon.arcs, lexicon.finals)
 
         self.silence = -1  # where the start is final, L.fst was made with no optional silence
-        optional = f"{path}/phones/optional_silence.int"
         if lexicon.finals[lexicon.start] == np.inf:
-            numbers = read_numbers(optional) if os.path.exists(optional) else []
-            self.silence = numbers[0] if numbers else 1
+            self.silence = listed_silence(path) or _opening_silence(lexicon)
 
         named = read_text(f"{path}/oov.txt").split() if os.path.exists(f"{path}/oov.txt") else []
         self.stand_in = next(filter(self.has, [*named, *UNKNOWN_WORDS]), None)
@@ -131,9 +148,7 @@ def with_alternatives(
     packed = b"".join(_ARC.pack(*arc[1:]) for arc in added)
     arcs = np.concatenate([arcs, np.frombuffer(packed, np.int32).reshape(-1, 4)])
     sources = np.concatenate([sources, [arc[0] for arc in added]])
-    order = np.argsort(sources, kind="stable")
-    offsets = np.searchsorted(sources[order], np.arange(len(finals) + 1)).astype(np.int32)
-    return offsets, arcs[order], np.array(finals, np.float32)
+    return Graph.from_sources(0, sources, arcs, np.array(finals, np.float32))[1:]
 
 
 class _Piece(NamedTuple):

@@ -4,6 +4,7 @@ Each boundary between words gets a filler state, which emits the background mode
 way past the words that follow. Both cost enough that words which fit at all keep their place.
 """
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -12,6 +13,8 @@ import numpy as np
 from qfmllr.arrays import Array
 from qfmllr.asr.intervals import transcript_intervals
 from qfmllr.asr.search import Beam, Path, Scores, Search
+from qfmllr.asr.unknown_words import filled_graph, pdfs_with_filler
+from qfmllr.asr.words import Word
 from qfmllr.kernels.definitions import PAUSE
 from qfmllr.model.graph import Graph
 
@@ -69,11 +72,9 @@ def _with_fillers(graph: Graph, num_words: int, loops: dict[int, float]) -> Grap
             _arcs(skips, fillers, 0.0),
         ]
     )
-    rows = rows[np.argsort(rows[:, 0], kind="stable")]
-    offsets = np.searchsorted(rows[:, 0], np.arange(skips[-1] + 2)).astype(np.int32)
     finals = np.append(graph.finals, np.full(2 * len(fillers), np.inf, np.float32))
     finals[fillers[-1]] = 0
-    return Graph(graph.start, offsets, np.ascontiguousarray(rows[:, 1:]), finals)
+    return Graph.from_sources(graph.start, rows[:, 0], rows[:, 1:], finals)
 
 
 def _gaps(path: Path, num_words: int, filler_id: int) -> list[Gap]:
@@ -96,7 +97,7 @@ def _gaps(path: Path, num_words: int, filler_id: int) -> list[Gap]:
 
 def find_gaps(
     graph: Graph,
-    num_words: int,
+    words: Sequence[Word],
     scores: Scores,
     pdf_of: Array,
     silence_ids: list[int],
@@ -108,10 +109,9 @@ def find_gaps(
     silence_ids: a transition-id for each pdf of silence.
     bonus: what a word must beat the background by, in log-likelihood per frame.
     """
-    assert scores.gmm
-    filler_id, num_pdfs = len(pdf_of), scores.gmm.num_pdfs
-    loops = dict.fromkeys(silence_ids, 0.1) | {filler_id: -_ACOUSTIC_SCALE * bonus}
-    with_filler = np.append(pdf_of, np.int32(num_pdfs - 1))
-    search = Search(_with_fillers(graph, num_words, loops), with_filler, num_pdfs, _ACOUSTIC_SCALE)
+    filler_id, num_pdfs, frame_cost = len(pdf_of), scores.num_pdfs, -_ACOUSTIC_SCALE * bonus
+    loops = dict.fromkeys(silence_ids, 0.1) | {filler_id: frame_cost}
+    graph = _with_fillers(filled_graph(graph, words, filler_id, frame_cost), len(words), loops)
+    search = Search(graph, pdfs_with_filler(pdf_of, num_pdfs - 1), num_pdfs, _ACOUSTIC_SCALE)
     path = search.best_path(scores, _BEAM)
-    return _gaps(path, num_words, filler_id) if path else []
+    return _gaps(path, len(words), filler_id) if path else []

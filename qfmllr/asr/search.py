@@ -42,6 +42,7 @@ class Path(NamedTuple):
     graph_cost: float
     log_likelihood: float  # of the frames, unscaled; a feature transform's Jacobian is included
     frame_scores: Array | None = None  # (T,) the search's log-likelihoods, without the Jacobian
+    filled: Array | None = None  # (T,) bool: the frames of unknown words, which the filler scored
 
 
 class Pauses(NamedTuple):
@@ -74,6 +75,10 @@ class Scores(NamedTuple):
             inner = cls.of(scorer.inner, apply_transform(scorer.transform, feats))
             return inner._replace(log_det=inner.log_det + log_det(scorer.transform))
         return cls(None, np.ascontiguousarray(scorer.log_likelihoods(feats), np.float32))
+
+    @property
+    def num_pdfs(self) -> int:
+        return self.gmm.num_pdfs if self.gmm else self.frames.shape[1]
 
     def part(self, start: int, stop: int) -> "Scores":
         pauses = self.pauses and self.pauses._replace(frames=self.pauses.frames[start:stop])

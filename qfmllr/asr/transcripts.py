@@ -56,6 +56,7 @@ class TranscriptGraphs:
     ):
         self.phone_names = {number: phone for phone, number in phones.items()}
         self.stand_in = source.stand_in  # what unknown words become; without one they are errors
+        self.silence = max(source.silence, 0)  # the phone of optional silence; 0 if there is none
         self._source, self._matcher = source, WordMatcher(source.lines, source.has)
         self._tree = tree or Tree.without_context(model)
         self._hmms = hmm_tables(model, transition_scale, self_loop_scale)
@@ -149,14 +150,13 @@ class TranscriptGraphs:
                     raise QfmllrError(f"the lexicon lacks the word '{word.typed}'")
         phones = self._source.graph([(word.if_spoken or word).entry for word in words])
         if undecided := [position for position, word in enumerate(words) if word.if_spoken]:
-            silence = max(self._source.silence, 0)
-            phones = with_alternatives(phones, undecided, self._tag_phones, silence)
+            phones = with_alternatives(phones, undecided, self._tag_phones, self.silence)
         return self._expand(phones)
 
     @cached_property
     def _tag_phones(self) -> list[int]:
         """What a tag in round brackets may be: silence, or the noise of an unknown word."""
-        phones = {self._source.silence}
+        phones = {self.silence}
         if self.stand_in:
             arcs = self._source.graph([None])[1]
             phones.update(arcs[arcs[:, 1] == 1, 0].tolist())

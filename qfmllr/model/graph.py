@@ -33,6 +33,13 @@ class Graph(NamedTuple):
         offsets = offsets_of(np.bincount(sources, minlength=num_states))
         return cls(0, offsets, np.column_stack([inputs, outputs, costs, targets]), final_costs)
 
+    @classmethod
+    def from_sources(cls, start: int, sources: Array, arcs: Array, finals: Array) -> "Graph":
+        """From (A, 4) arcs in any order, and the (A,) states that they leave."""
+        order = np.argsort(sources, kind="stable")
+        offsets = np.searchsorted(sources[order], np.arange(len(finals) + 1)).astype(np.int32)
+        return cls(start, offsets, arcs[order], finals)
+
     @property
     def num_states(self) -> int:
         return len(self.finals)

@@ -8,6 +8,7 @@ POOR_FIT = "poor fit to the text"
 NO_TEXT = "speech without text"
 NOT_SPOKEN = "not spoken"
 MISMATCH = "the transcript does not match the speech"
+GUESSED_TIMES = "guessed times of unknown words"
 UNKNOWN_WORD = "unknown word"  # of a word that the lexicon lacks; it does not flag its utterance
 
 

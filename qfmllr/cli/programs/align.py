@@ -16,7 +16,7 @@ from qfmllr.tables.features import read_features
 from qfmllr.tables.job import Job
 from qfmllr.workflow.recognition import PathReport
 from qfmllr.workflow.scoring import Scoring, ScoringOptions
-from qfmllr.workflow.search.alignment import BestPaths
+from qfmllr.workflow.search.alignment import BestPaths, words_to_align
 from qfmllr.workflow.search.graph_sources import EqualPaths, open_graph_source
 
 
@@ -65,7 +65,12 @@ def main(
             if (typed := transcripts.get(key)) is None:
                 job.skip(text, key, "the utterance has no transcript")
             elif (scorer := scoring.scorer(key)) is not None:
-                tally.add(words := aligner.source.words(" ".join(typed)))
+                try:
+                    words = words_to_align(aligner.source.words, " ".join(typed), len(frames))
+                except QfmllrError as error:
+                    job.skip(text, key, str(error))
+                    continue
+                tally.add(words)
                 yield key, words, scorer, frames
 
     def align(utterance: tuple[str, list[Word], Scorer, Array]) -> tuple[str, Path | str]:

@@ -50,7 +50,7 @@ class Methods:
         """Without `prior`, the system's options and files choose one."""
         names, transitions = options.methods, system.transitions
         self._pdf_of = transitions.pdf_of
-        silence_pdfs = self._pdf_of[silence_ids(transitions, searcher.silence_phones)]
+        silence_pdfs = self._pdf_of[silence_ids(transitions, searcher.pause_phone)]
         self.unadapted = SpeakerModel(SearchModel(system.alignment_gmm, silence_pdfs))
         self._transforms_features = "fmllr" in names or "qfmllr" in names
         # A speaker-adaptively trained final.mdl fits only features that have been transformed.

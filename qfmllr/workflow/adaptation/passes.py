@@ -113,7 +113,7 @@ class Passes:
     ) -> _FirstStep:
         utterance, words = utterances[place], list[Word]()
         try:
-            transcript = self.searcher.transcript(utterance.text, seen=words)
+            transcript = self.searcher.transcript(utterance.text, len(utterance.feats), seen=words)
         except QfmllrError as error:
             return _FirstStep(words, failure=str(error))
         searches, model = self.searches, self.methods.unadapted
@@ -198,6 +198,7 @@ class _OwnerPasses:
                     path = found.path if found else None
                     ignored = either(ignored, found.doubtful_frames() if found else None)
                 if path:
+                    ignored = either(ignored, path.filled)
                     alignment = np.ascontiguousarray(path.alignment[::stride])
                     ignored = None if ignored is None else ignored[::stride]
                     yield AlignedFrames(feats, alignment, ignored)

@@ -68,8 +68,8 @@ class Review:
             self._first.append(found)
             if not found or found.is_flagged:
                 self.doubted[index] = found
-                mask = found.doubtful_frames() if found else None
-                num_doubted += lengths[index] if mask is None else int(mask.sum())
+                doubtful = found.verdict.doubtful if found and found.verdict else ()
+                num_doubted += sum(end - start for start, end, _ in doubtful) or lengths[index]
         self.doubted_share = num_doubted / max(sum(lengths), 1)
 
     def _with_verdict(self, found: Found | None) -> Found | None:

@@ -8,6 +8,7 @@ from qfmllr.kernels.paths import look_up
 from qfmllr.model.posteriors import one_per_frame
 from qfmllr.tables.workers import Workers
 from qfmllr.workflow.adaptation.utterances import Found, Searchable, either
+from qfmllr.workflow.search.filler import with_filler
 from qfmllr.workflow.search.judge import Judge
 from qfmllr.workflow.search.searcher import Searcher
 from qfmllr.workflow.search.speaker_model import SpeakerModel
@@ -45,9 +46,19 @@ class Searches:
 
     def rescored(self, model: SpeakerModel, feats: Array, path: Path) -> Path:
         """The same path, with its log-likelihood under `model`."""
-        pdfs = one_per_frame(look_up(self._pdf_of, path.alignment))
-        total = kernels.log_likelihood(model.model.gmm.arrays, model.scores(feats).frames, pdfs)
+        scores, pdfs = model.scores(feats), one_per_frame(self._pdfs(model, path))
+        if path.filled is not None:
+            scores = with_filler(scores)
+        assert scores.gmm
+        total = kernels.log_likelihood(scores.gmm.arrays, scores.frames, pdfs)
         return path._replace(log_likelihood=total + len(feats) * model.log_det, frame_scores=None)
+
+    def _pdfs(self, model: SpeakerModel, path: Path) -> Array:
+        """(T,) those that scored a path. The filler's comes after the model's own."""
+        pdfs = look_up(self._pdf_of, path.alignment)
+        if path.filled is not None:
+            pdfs[path.filled] = model.model.gmm.num_pdfs
+        return pdfs
 
     def final(
         self,
@@ -65,7 +76,7 @@ class Searches:
         silenced = either(utterance.no_sound, untranscribed)
         scores = model.scores(utterance.feats, silenced)
         if guide:
-            scores = scores._replace(guide=look_up(self._pdf_of, guide.alignment))
+            scores = scores._replace(guide=self._pdfs(model, guide))
         path = self._searcher.path(transcript, scores, False, workers)
         if path is None:
             return None

@@ -90,13 +90,13 @@ class Found(NamedTuple):
         return bool(self.verdict and self.verdict.flag)
 
     def doubtful_frames(self) -> Array | None:
-        """(T,) bool; None if there are none."""
+        """(T,) bool: those not to learn from, with the frames of unknown words. None for none."""
         if not (self.verdict and self.verdict.doubtful):
-            return None
+            return self.path.filled
         mask = np.zeros(len(self.path.alignment), bool)
         for start, end, _ in self.verdict.doubtful:
             mask[start:end] = True
-        return mask
+        return either(mask, self.path.filled)
 
 
 class Outcome(NamedTuple):

@@ -4,13 +4,14 @@ from collections.abc import Iterable
 from itertools import pairwise
 
 from qfmllr.asr.intervals import Intervals, WordSpan
+from qfmllr.asr.phone_graphs import listed_silence
 from qfmllr.asr.search import Beam, Path, Scores
 from qfmllr.asr.words import Word, WordTally
 from qfmllr.errors import QfmllrError
 from qfmllr.kernels.definitions import PAUSE
 from qfmllr.model.gmm import Gmm
 from qfmllr.tables.workers import Workers
-from qfmllr.workflow.search.alignment import BestPaths, Transcript
+from qfmllr.workflow.search.alignment import BestPaths, Transcript, words_to_align
 from qfmllr.workflow.search.judge import Judge
 from qfmllr.workflow.search.options import Limits, SearchOptions
 from qfmllr.workflow.search.repairer import Repairer
@@ -23,7 +24,8 @@ class Aligner(Searcher):
 
     def __init__(self, system: System, options: SearchOptions):
         self.graphs, source, silence_phones = system.open_lexicon()
-        super().__init__(system, self.graphs.phone_names, silence_phones)
+        pause = self.graphs.silence or listed_silence(source)
+        super().__init__(system, self.graphs.phone_names, silence_phones, pause)
         self.description = f"aligned to the transcripts with '{source}'"
         self._transitions, self._may_repair = system.transitions, options.repair
         self._wide_beam_frames = system.wide_beam_seconds / system.framing.shift
@@ -35,7 +37,7 @@ class Aligner(Searcher):
             if rough:  # Kaldi's floor of 20 tokens costs more than a wider beam, for the same paths
                 beams[0] = Beam(1.4 * limits.beam, limits.max_active, min_active=0)
             model = system.transitions, system.gmm.num_pdfs
-            return BestPaths(self.graphs, *model, limits.acoustic_scale, beams)
+            return BestPaths(self.graphs, *model, limits.acoustic_scale, beams, is_judged=True)
 
         self._usual, self._wide = best_paths(10.0), best_paths(40.0)
         self._rough = best_paths(10.0, rough=True)
@@ -44,17 +46,17 @@ class Aligner(Searcher):
         return self.graphs.words(text)
 
     def judge(self, gmm: Gmm, frame_shift: float) -> Judge:
-        return Judge(self._transitions, self.silence_phones, gmm, frame_shift)
+        return Judge(self._transitions, self.silence_phones, self.pause_phone, gmm, frame_shift)
 
     def repairer(self, judge: Judge) -> Repairer | None:
         if not self._may_repair:
             return None
-        return Repairer(self._transitions, self.graphs, self.silence_phones, judge.background)
+        return Repairer(self._transitions, self.graphs, self.pause_phone, judge.background)
 
-    def transcript(self, text: str | None, seen: list[Word]) -> Transcript:
+    def transcript(self, text: str | None, num_frames: int, seen: list[Word]) -> Transcript:
         if text is None:
             raise QfmllrError("it has no transcript")
-        words = self.graphs.words(text)
+        words = words_to_align(self.graphs.words, text, num_frames)
         seen += words
         return self._usual.transcript(words)
 

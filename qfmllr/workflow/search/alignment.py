@@ -1,20 +1,28 @@
 """The one aligner: from a transcript's words and frames of any length to the best path."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from qfmllr.asr import anchors
 from qfmllr.asr.anchors import Cut
 from qfmllr.asr.search import Beam, Path, Scores, Search
 from qfmllr.asr.transcripts import TranscriptGraphs
+from qfmllr.asr.unknown_words import graph_for_unknown_words, pdfs_with_filler, unfilled_path
 from qfmllr.asr.words import Word, WordTally
+from qfmllr.errors import QfmllrError
 from qfmllr.model.graph import Graph
 from qfmllr.model.transitions import TransitionModel
 from qfmllr.tables.workers import ONE_THREAD, Workers
+from qfmllr.workflow.search.filler import with_filler
 
 _MOST_MERGES = 4  # of a piece that fails with its neighbours
 _NO_PRUNING = Beam(1e9, max_active=100_000)
+_MOST_ACTIVE = 8000  # states, in a search of much speech and much text
+_LEAST_FRAMES_PER_WORD, _SPARE_WORDS = 4, 1000  # more text than this is not searched at all
 
 
 class GraphSource(Protocol):
@@ -32,6 +40,20 @@ class Transcript(NamedTuple):
     graph: Graph
     cuts: Sequence[Cut] = ()  # of long speech, from its start to its end; see `with_cuts`
     settled: Mapping[tuple[Cut, Cut], Path] | None = None  # pieces that need no search
+    forced: frozenset[Cut] = frozenset()  # those of the cuts that lie far from any anchor
+
+
+def words_to_align(look_up: Callable[[str], list[Word]], text: str, num_frames: int) -> list[Word]:
+    """The words of a typed transcript. Far more than can be spoken in the frames are an error."""
+    most = _SPARE_WORDS + num_frames // _LEAST_FRAMES_PER_WORD
+    if (count := len(text.split())) <= most:  # counting is much faster than looking up
+        words = look_up(text)
+        if (count := len(words)) <= most:
+            return words
+    raise QfmllrError(
+        f"its {count} words do not fit its {num_frames} frames; "
+        "the transcript must be that of a much longer recording"
+    )
 
 
 class BestPaths:
@@ -44,47 +66,66 @@ class BestPaths:
         num_pdfs: int,
         acoustic_scale: float,
         beams: Sequence[Beam],
+        is_judged: bool = False,
     ):
+        """Only if the paths will be judged is long text that fits nowhere spread evenly."""
+        self._is_judged = is_judged
         self.source, self._beams, self._acoustic_scale = source, beams, acoustic_scale
-        self._transitions, self._num_pdfs = transitions, num_pdfs
+        self._transitions = transitions
+        self._pdf_of = pdfs_with_filler(transitions.pdf_of, num_pdfs)
+        # Anchors and fillers need a lexicon. A decoding graph may not produce a part of a
+        # transcript, and does not show where its words begin.
+        self._has_lexicon = isinstance(source, TranscriptGraphs)
 
     def transcript(self, words: list[Word]) -> Transcript:
         return Transcript(words, self.source.graph(words))
 
     def with_cuts(self, transcript: Transcript, scores: Scores) -> Transcript:
         """Long speech is cut at anchors, once for all passes. Other speech has no cuts."""
-        # Anchors need a lexicon: a decoding graph may not produce a part of a transcript.
-        if len(scores.frames) <= anchors.LONG_FRAMES or not isinstance(
-            self.source, TranscriptGraphs
-        ):
+        if len(scores.frames) <= anchors.LONG_FRAMES or not self._has_lexicon:
             return transcript
         words = transcript.words
-        cuts = anchors.find_cuts(
-            scores, len(words), lambda part: self.source.graph(words[part]), self._search_of
+        if self._needs_filler(words):
+            scores = with_filler(scores)
+        is_known = np.array([not word.is_unknown for word in words], bool)
+        found = anchors.find_cuts(
+            scores,
+            is_known,
+            lambda part: self._graph(words[part]),
+            lambda graph: self._search_of(graph, scores),
         )
-        return transcript._replace(cuts=cuts)
+        cuts, forced = found[:1], list[Cut]()
+        for start, stop in pairwise(found):
+            if 2 * is_known[start.word : stop.word].sum() < stop.word - start.word:
+                cuts += anchors.even_cuts(start, stop)
+            elif anchors.is_large(start, stop):
+                path = self._piece_path(words, scores, (start, stop))
+                own = anchors.forced_cuts(start, stop, path) if path or self._is_judged else []
+                forced += own
+                cuts += own
+            cuts.append(stop)
+        return transcript._replace(cuts=cuts, forced=frozenset(forced))
 
     def path(
         self, transcript: Transcript, scores: Scores, workers: Workers = ONE_THREAD
     ) -> Path | None:
         if not transcript.cuts:
             transcript = self.with_cuts(transcript, scores)
-        if len(transcript.cuts) > 2 and (path := self._in_pieces(transcript, scores, workers)):
-            return path
-        beams = self._beams[:2] if transcript.cuts else self._beams  # a third would take minutes
-        return self._search_of(transcript.graph).complete_path(scores, beams)
+        words = transcript.words
+        if needs_filler := self._needs_filler(words):
+            scores = with_filler(scores)
+        path = self._in_pieces(transcript, scores, workers) if len(transcript.cuts) > 2 else None
+        if path is None:
+            graph = self._filled(transcript.graph, words)
+            beams = [*self._beams, _NO_PRUNING] if needs_filler else self._beams
+            beams = self._bounded_beams() if transcript.cuts else beams
+            path = self._search_of(graph, scores).complete_path(scores, beams)
+        return unfilled_path(path, words, self._transitions) if path and needs_filler else path
 
     def _in_pieces(self, transcript: Transcript, scores: Scores, workers: Workers) -> Path | None:
         """None if some words fit neither their piece nor a wider one."""
 
-        def align(piece: tuple[Cut, Cut]) -> Path | None:
-            start, stop = piece
-            search = self._search_of(self.source.graph(transcript.words[start.word : stop.word]))
-            # One piece with too much text must not fail the whole recording.
-            is_short = stop.frame - start.frame <= anchors.LONG_FRAMES
-            beams = [*self._beams, _NO_PRUNING] if is_short else self._beams
-            return search.complete_path(scores.part(start.frame, stop.frame), beams)
-
+        align = partial(self._piece_path, transcript.words, scores)
         cuts, paths = (
             list(transcript.cuts),
             dict[tuple[Cut, Cut], Path | None](transcript.settled or {}),
@@ -99,5 +140,31 @@ class BestPaths:
             cuts = [cuts[0], *(cut for cut in cuts[1:-1] if cut not in wrong), cuts[-1]]
         return None
 
-    def _search_of(self, graph: Graph) -> Search:
-        return Search(graph, self._transitions, self._num_pdfs, self._acoustic_scale)
+    def _piece_path(self, words: list[Word], scores: Scores, piece: tuple[Cut, Cut]) -> Path | None:
+        start, stop = piece
+        beams = self._bounded_beams() if anchors.is_large(start, stop) else self._beams
+        if stop.frame - start.frame <= anchors.LONG_FRAMES:
+            beams = [*beams, _NO_PRUNING]  # a piece with too much text must not fail the recording
+        search = self._search_of(self._graph(words[start.word : stop.word]), scores)
+        return search.complete_path(scores.part(start.frame, stop.frame), beams)
+
+    def _bounded_beams(self) -> list[Beam]:
+        """Those whose cost per frame does not grow with the text."""
+        return [
+            beam._replace(max_active=min(beam.max_active, _MOST_ACTIVE)) for beam in self._beams[:2]
+        ]
+
+    def _needs_filler(self, words: Sequence[Word]) -> bool:
+        return self._has_lexicon and any(word.is_unknown for word in words)
+
+    def _graph(self, words: Sequence[Word]) -> Graph:
+        return self._filled(self.source.graph(words), words)
+
+    def _filled(self, graph: Graph, words: Sequence[Word]) -> Graph:
+        if not self._needs_filler(words):
+            return graph
+        num_inputs = len(self._transitions.pdf_of)
+        return graph_for_unknown_words(graph, words, num_inputs, self._acoustic_scale)
+
+    def _search_of(self, graph: Graph, scores: Scores) -> Search:
+        return Search(graph, self._pdf_of, scores.num_pdfs, self._acoustic_scale)

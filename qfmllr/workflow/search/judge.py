@@ -4,17 +4,17 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from qfmllr.adapt.clustering import build_tree
 from qfmllr.arrays import Array
 from qfmllr.asr import doubt
 from qfmllr.asr.doubt import FrameScores, ScoreLimits, stretches
 from qfmllr.asr.intervals import WordSpan, transcript_intervals
 from qfmllr.asr.search import Path, Scores
+from qfmllr.asr.unknown_words import spoken_length
 from qfmllr.kernels.paths import look_up
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.merging import merged_by_group
 from qfmllr.model.transitions import TransitionModel
 from qfmllr.model.verdict import (
+    GUESSED_TIMES,
     NO_TEXT,
     NOT_SPOKEN,
     POOR_FIT,
@@ -24,36 +24,32 @@ from qfmllr.model.verdict import (
     WordScore,
 )
 from qfmllr.workflow.search.alignment import Transcript
+from qfmllr.workflow.search.filler import background_of
 from qfmllr.workflow.search.repairer import Repair
 
-_BACKGROUND_GAUSSIANS = 32  # 128 found no more errors
-_GAUSSIANS_CLUSTERED = 1500  # an even sample of the model's
 _MOSTLY_WRONG = 0.6  # of the speech; beyond this share, the whole transcript is doubtful
 _MOST_NAMED = 3  # stretches in a flag
-
-
-def background_of(gmm: Gmm) -> Gmm:
-    """A small GMM of all speech: the model's Gaussians, clustered and merged."""
-    own = np.arange(0, gmm.num_gaussians, -(-gmm.num_gaussians // _GAUSSIANS_CLUSTERED))
-    weights = gmm.weights[own] + np.float32(1e-6)
-    sample = Gmm(weights, gmm.scaled_means[own], gmm.precisions[own], np.array([0, len(own)]))
-    # A background that is nearly the model itself would leave right text no lead.
-    size = max(1, min(_BACKGROUND_GAUSSIANS, gmm.num_gaussians // 8))
-    return merged_by_group(sample, build_tree(sample, size, np.ones(1), np.zeros(0)).base_of)
+_LONG_UNKNOWN_RUN = 5  # of words
+_UNKNOWN_SECONDS, _UNKNOWN_SECONDS_PER_LETTER = 1.5, 0.15  # the most that an unknown word may last
 
 
 class Judge:
     """Threads may share it."""
 
     def __init__(
-        self, transitions: TransitionModel, silence_phones: list[int], gmm: Gmm, frame_shift: float
+        self,
+        transitions: TransitionModel,
+        silence_phones: list[int],
+        pause_phone: int,
+        gmm: Gmm,
+        frame_shift: float,
     ):
         """`gmm` is the model of the final search, before any speaker's adaptation."""
         self._pdf_of, self._shift = transitions.pdf_of, frame_shift
         self.background = background_of(gmm)
         self._kind_of = np.full(len(self._pdf_of), doubt.SPEECH, np.int32)
         self._kind_of[np.isin(transitions.phone_of, silence_phones)] = doubt.NOT_JUDGED
-        self._kind_of[transitions.phone_of == min(silence_phones)] = doubt.PAUSE
+        self._kind_of[transitions.phone_of == pause_phone] = doubt.PAUSE
 
     def frame_scores(self, transcript: Transcript, path: Path, scores: Scores) -> FrameScores:
         on_path = path.frame_scores
@@ -85,12 +81,16 @@ class Judge:
         """Of an alignment; with `repair`, of the alignment of its transcript."""
         score, doubtful = limits.doubt(frames)
         rows = _word_scores(frames, words)
-        if doubtful is None and repair is None:
+        guessed = self._guessed_times(frames, words)
+        if doubtful is None and repair is None and not guessed:
             return Verdict(score, "", rows)
         if doubtful is not None and repair is None and _is_mostly(doubtful, frames):
             return Verdict(score, "", rows).as_mismatch(len(doubtful))
-        found = [] if doubtful is None else _doubtful_stretches(frames, doubtful, repair)
+        if repair:  # what is a pause now is no longer part of an unknown word's stretch
+            guessed = [part for each in guessed for part in _outside(each, repair.untranscribed)]
+        found = [] if doubtful is None else _doubtful_stretches(frames, doubtful, guessed, repair)
         rows = [_flagged(row, found, limits) for row in rows]
+        found += guessed
         if repair:
             found += [Stretch(*span, NO_TEXT) for span in stretches(repair.untranscribed)]
             rows = _with_unspoken(rows, repair)
@@ -101,6 +101,21 @@ class Judge:
                 rows.insert(at, WordScore("", start, end, mean, NO_TEXT))
         num_unspoken = len(repair.unspoken) if repair else 0
         return Verdict(score, self._flag(sorted(found), num_unspoken), rows, sorted(found))
+
+    def _guessed_times(self, frames: FrameScores, words: Sequence[WordSpan]) -> list[Stretch]:
+        """Runs of unknown words that are too many to be placed, or take more speech than theirs."""
+        if not frames.unknown_words:
+            return []
+        is_unknown, found = np.zeros(len(words), bool), []
+        is_unknown[list(frames.unknown_words)] = True
+        for first, stop in stretches(is_unknown):
+            run = words[first:stop]
+            seconds = self._shift * sum(word.end - word.start for word in run)
+            letters = sum(spoken_length(word.typed) for word in run)
+            is_too_long = seconds > _UNKNOWN_SECONDS + _UNKNOWN_SECONDS_PER_LETTER * letters
+            if is_too_long or len(run) >= _LONG_UNKNOWN_RUN or len(run) == len(words) > 1:
+                found.append(Stretch(run[0].start, run[-1].end, GUESSED_TIMES))
+        return found
 
     def _flag(self, doubtful: list[Stretch], num_unspoken: int) -> str:
         causes = [
@@ -133,15 +148,23 @@ def _is_mostly(doubtful: Array, frames: FrameScores) -> bool:
     return bool((doubtful & is_speech).sum() > _MOSTLY_WRONG * is_speech.sum())
 
 
+def _outside(stretch: Stretch, mask: Array) -> list[Stretch]:
+    start, end, cause = stretch
+    return [Stretch(start + a, start + b, cause) for a, b in stretches(~mask[start:end])]
+
+
 def _doubtful_stretches(
-    frames: FrameScores, doubtful: Array, repair: Repair | None
+    frames: FrameScores, doubtful: Array, guessed: list[Stretch], repair: Repair | None
 ) -> list[Stretch]:
+    """Apart from the frames that have another cause."""
     is_speech = frames.kinds == doubt.SPEECH
-    if repair:
-        doubtful = doubtful & ~repair.untranscribed
+    doubtful = doubtful & ~repair.untranscribed if repair else doubtful.copy()
+    for start, end, _ in guessed:
+        doubtful[start:end] = False
     return [
         Stretch(start, end, POOR_FIT if is_speech[start:end].any() else NO_TEXT)
         for start, end in stretches(doubtful)
+        if (frames.kinds[start:end] != doubt.NOT_JUDGED).any()
     ]
 
 

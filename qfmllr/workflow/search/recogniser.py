@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from functools import cached_property
 
 from qfmllr.asr.intervals import Intervals, WordFinder, WordSpan
+from qfmllr.asr.phone_graphs import listed_silence
 from qfmllr.asr.search import Beam, Path, Scores, Search
 from qfmllr.asr.text import normalize
 from qfmllr.asr.wer import WordErrors, word_errors
@@ -46,14 +47,14 @@ class Recogniser(Searcher):
         table = next(filter(os.path.exists, tables), None)
         phones = system.phones or (read_symbols(table) if table else {})
         names = {number: phone for phone, number in phones.items()}
-        super().__init__(system, names, system.silence_phones(path, names))
+        super().__init__(system, names, system.silence_phones(path, names), listed_silence(*places))
         self._finder: WordFinder | None = None
         try:
             self._finder = WordFinder(*_with_same_words(places))
         except QfmllrError as error:
             self.problems.add(str(error))
 
-    def transcript(self, text: str | None, seen: list[Word]) -> None:
+    def transcript(self, text: str | None, num_frames: int, seen: list[Word]) -> None:
         return None
 
     def path(
@@ -82,8 +83,8 @@ class Recogniser(Searcher):
         return word_errors(reference, self.hypothesis(path), normalized=is_typed)
 
     def words(self, transcript: Transcript | None, path: Path, phones: Intervals) -> list[WordSpan]:
-        numbers, starts = path.words.tolist(), path.word_frames.tolist()
-        ends = [*starts[1:], len(path.alignment)][: len(starts)]
+        numbers = path.words.tolist()
+        starts = ends = [0] * len(numbers)  # a graph puts out its labels up to a word early or late
         try:
             if self._finder:
                 spans = self._finder(phones, numbers, path.complete)
@@ -98,7 +99,7 @@ class Recogniser(Searcher):
 
     def warnings(self, tally: WordTally) -> Iterator[str]:
         for cause in sorted(self.problems):
-            yield f"{cause}; such words last from their label to the next, which is only rough"
+            yield f"{cause}; such words have no times, and are listed at 0 s with no length"
 
 
 def _with_same_words(places: list[str]) -> list[str]:

@@ -2,13 +2,13 @@
 
 from bisect import bisect
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from qfmllr.arrays import Array
-from qfmllr.asr.anchors import Cut, piece_of
+from qfmllr.asr.anchors import Cut, is_large, piece_of
 from qfmllr.asr.doubt import ScoreLimits, stretches
 from qfmllr.asr.repair import Gap, find_gaps
 from qfmllr.asr.search import Path, Scores
@@ -16,14 +16,16 @@ from qfmllr.asr.transcripts import TranscriptGraphs
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.merging import with_another_pdf
 from qfmllr.model.transitions import TransitionModel
-from qfmllr.model.verdict import Stretch, Verdict, WordScore
+from qfmllr.model.verdict import GUESSED_TIMES, Stretch, Verdict, WordScore
 from qfmllr.workflow.search.alignment import Transcript
 from qfmllr.workflow.search.speaker_model import silence_ids
 
 _FILLER_BONUS = 0.5  # of the speaker's typical score
 _SECOND_BONUS = -0.4  # on a second try for words that the filler replaced
 _MOST_TRADED = 0.7  # of the words; if the filler replaced more, they get no second try
+_MOST_UNSPOKEN = 0.85  # of the words, if most of the speech has no text either
 _LEAST_RUN = 4  # of words; a shorter run may fit any speech by chance
+_WRONG_SHARE = 0.6  # of the frames of a piece
 _MOMENT_FRAMES, _CONTEXT_WORDS = 80, 3
 
 
@@ -48,21 +50,34 @@ class Repair(NamedTuple):
     def is_foreign(self, could_be_aligned: bool) -> bool:
         """Whether so little fits that the text must be that of other speech."""
         num_words = len(self.original.words)
+        if len(self.unspoken) > _MOST_UNSPOKEN * num_words and self.untranscribed.mean() > 0.5:
+            return True  # in much wrong text, even a long run fits by chance
         longest_run = max(b - a - 1 for a, b in pairwise([-1, *self.unspoken, num_words]))
         if longest_run >= _LEAST_RUN or 2 * len(self.unspoken) < max(num_words, 1):
             return False
         return bool(self.untranscribed.any()) or not longest_run or not could_be_aligned
 
 
-def _doubtful_runs(cuts: Sequence[Cut], verdict: Verdict | None) -> list[Sequence[Cut]]:
-    """The cuts of each run of pieces that hold doubtful frames."""
-    if verdict is None:
-        return [cuts[index : index + 2] for index in range(len(cuts) - 1)]
-    pieces = [
-        any(each.start < stop.frame and start.frame < each.end for each in verdict.doubtful)
-        for start, stop in pairwise(cuts)
-    ]
-    return [cuts[first : last + 1] for first, last in stretches(np.array(pieces))]
+def _doubted_shares(cuts: Sequence[Cut], verdict: Verdict | None) -> Array:
+    """Of the frames of each piece. Without an alignment, all are in doubt."""
+    is_doubtful = np.full(cuts[-1].frame, verdict is None)
+    for start, end, _ in verdict.doubtful if verdict else ():
+        is_doubtful[start:end] = True
+    frames = [cut.frame for cut in cuts]
+    shares: Array = np.diff(np.append(0, np.cumsum(is_doubtful))[frames])
+    return shares / np.maximum(np.diff(frames), 1)
+
+
+def _runs(cuts: Sequence[Cut], chosen: Array) -> list[Sequence[Cut]]:
+    """The cuts of each run of chosen pieces. A large run is taken in parts."""
+    runs = []
+    for first, last in stretches(chosen):
+        for at in range(first + 1, last):
+            if is_large(cuts[first], cuts[at + 1]):
+                runs.append(cuts[first : at + 1])
+                first = at
+        runs.append(cuts[first : last + 1])
+    return runs
 
 
 def _cuts_around_doubt(whole: list[Cut], verdict: Verdict | None) -> list[Cut]:
@@ -90,11 +105,11 @@ class Repairer:
         self,
         transitions: TransitionModel,
         graphs: TranscriptGraphs,
-        silence_phones: list[int],
+        pause_phone: int,
         background: Gmm,
     ):
         self._pdf_of, self._graphs, self._background = transitions.pdf_of, graphs, background
-        self._silence_ids = silence_ids(transitions, silence_phones)
+        self._silence_ids = silence_ids(transitions, pause_phone)
         self._latest_with_filler: tuple[Gmm, Gmm] | None = None
 
     def with_filler(self, gmm: Gmm) -> Gmm:
@@ -110,6 +125,11 @@ class Repairer:
 
         None if that finds nothing to change.
         """
+        if verdict:  # no search finds better times for unknown words
+            doubtful = [each for each in verdict.doubtful if each.cause != GUESSED_TIMES]
+            if not doubtful:
+                return None
+            verdict = verdict._replace(doubtful=doubtful)
         num_frames, words = len(scores.frames), transcript.words
         cuts = transcript.cuts or _cuts_around_doubt(
             [Cut(0, 0), Cut(num_frames, len(words))], verdict
@@ -118,7 +138,7 @@ class Repairer:
         def gaps_between(start: Cut, stop: Cut, bonus: float) -> list[Gap]:
             found = find_gaps(
                 self._graphs.graph(words[start.word : stop.word]),
-                stop.word - start.word,
+                words[start.word : stop.word],
                 scores.part(start.frame, stop.frame),
                 self._pdf_of,
                 self._silence_ids,
@@ -127,7 +147,15 @@ class Repairer:
             return [gap.shifted(start.word, start.frame) for gap in found]
 
         gaps, inner_cuts = list[Gap](), set[Cut]()
-        for start, *inner, stop in _doubtful_runs(cuts, verdict):
+        shares = _doubted_shares(cuts, verdict)
+        # Text that had no anchor anywhere near, and fits badly too, is not worth another search.
+        is_wrong = np.array([transcript.forced.issuperset(piece) for piece in pairwise(cuts)])
+        is_wrong &= shares > _WRONG_SHARE
+        for start, stop in ((cuts[first], cuts[last]) for first, last in stretches(is_wrong)):
+            gaps.append(Gap(range(start.word, stop.word), range(start.frame, stop.frame)))
+        is_searched = (shares > 0) & ~is_wrong
+        runs = _runs(cuts, is_searched) if verdict else compress(pairwise(cuts), is_searched)
+        for start, *inner, stop in runs:
             inner_cuts.update(inner)
             for gap in gaps_between(start, stop, _FILLER_BONUS * limits.typical):
                 text, frames = gap

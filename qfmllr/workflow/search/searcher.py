@@ -9,6 +9,7 @@ from qfmllr.asr.wer import WordErrors, word_errors
 from qfmllr.asr.words import Word, WordTally
 from qfmllr.errors import QfmllrError
 from qfmllr.model.gmm import Gmm
+from qfmllr.model.lexicon import phone_key
 from qfmllr.tables.workers import Workers
 from qfmllr.workflow.search.alignment import Transcript
 from qfmllr.workflow.search.judge import Judge
@@ -24,8 +25,13 @@ class Searcher(ABC):
     silence_weight: float  # of the frames of silence in an estimate, as in Kaldi's scripts
     usual_passes: int
 
-    def __init__(self, system: System, phone_names: Mapping[int, str], silence_phones: list[int]):
-        if unknown := set(silence_phones) - set(system.transitions.topology):
+    def __init__(
+        self, system: System, phone_names: Mapping[int, str], silence_phones: list[int], pause: int
+    ):
+        """`pause` is the phone of optional silence, or 0 if no file says which that is."""
+        named = (n for n in silence_phones if phone_key(phone_names.get(n, "")) == "sil")
+        self.pause_phone = pause or next(named, min(silence_phones))
+        if unknown := {*silence_phones, self.pause_phone} - set(system.transitions.topology):
             raise QfmllrError(f"'{system.path}' has no phone {min(unknown)} to count as silence")
         self.phone_names, self.silence_phones = phone_names, silence_phones
         self._shown_names = {n: phone_names.get(n) or str(n) for n in system.transitions.topology}
@@ -44,7 +50,7 @@ class Searcher(ABC):
         return None
 
     @abstractmethod
-    def transcript(self, text: str | None, seen: list[Word]) -> Transcript | None:
+    def transcript(self, text: str | None, num_frames: int, seen: list[Word]) -> Transcript | None:
         """What `path` needs of an utterance's text, whose words are added to `seen`.
 
         An error concerns that utterance alone.

@@ -13,9 +13,9 @@ from qfmllr.model.methods.transforms import PreparedTransform, log_det
 from qfmllr.model.transitions import TransitionModel
 
 
-def silence_ids(transitions: TransitionModel, silence_phones: list[int]) -> list[int]:
-    """A transition-id for each pdf of plain silence, which is the first of the silence phones."""
-    is_silence = transitions.phone_of == min(silence_phones)
+def silence_ids(transitions: TransitionModel, pause_phone: int) -> list[int]:
+    """A transition-id for each pdf of the optional silence."""
+    is_silence = transitions.phone_of == pause_phone
     ids = 1 + np.flatnonzero(is_silence[1:])
     return list(dict(zip(transitions.pdf_of[ids].tolist(), ids.tolist(), strict=True)).values())
 

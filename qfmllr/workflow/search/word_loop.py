@@ -6,7 +6,7 @@ import numpy as np
 
 from qfmllr.asr.anchors import with_jumps
 from qfmllr.asr.intervals import Intervals, WordSpan
-from qfmllr.asr.search import Beam, Path, Scores, Search
+from qfmllr.asr.search import UNLIMITED, Beam, Path, Scores, Search
 from qfmllr.asr.words import Word, WordTally
 from qfmllr.kernels.definitions import PAUSE
 from qfmllr.tables.workers import Workers
@@ -26,8 +26,8 @@ class WordLoop(Searcher):
 
     def __init__(self, system: System, aligner: Searcher, entries: Sequence[str]):
         """`entries` are words as the aligner's lexicon spells them."""
-        super().__init__(system, aligner.phone_names, aligner.silence_phones)
-        transcript = aligner.transcript(" ".join(entries), seen=[])
+        super().__init__(system, aligner.phone_names, aligner.silence_phones, aligner.pause_phone)
+        transcript = aligner.transcript(" ".join(entries), UNLIMITED, seen=[])
         assert transcript
         self._entries = [str(word.entry) for word in transcript.words]
         graph = transcript.graph._replace(arcs=transcript.graph.arcs.copy())
@@ -35,7 +35,7 @@ class WordLoop(Searcher):
         model = system.transitions, system.gmm.num_pdfs
         self._search = Search(with_jumps(graph, 0.0), *model, Limits().acoustic_scale)
 
-    def transcript(self, text: str | None, seen: list[Word]) -> None:
+    def transcript(self, text: str | None, num_frames: int, seen: list[Word]) -> None:
         return None
 
     def path(

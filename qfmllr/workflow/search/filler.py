@@ -1,0 +1,35 @@
+"""A model of all speech, made from the model itself: the judge's background, and the filler."""
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from qfmllr.adapt.clustering import build_tree
+from qfmllr.asr.search import Scores
+from qfmllr.model.gmm import Gmm
+from qfmllr.model.merging import merged_by_group, with_another_pdf
+
+_BACKGROUND_GAUSSIANS = 32  # 128 found no more errors
+_GAUSSIANS_CLUSTERED = 1500  # an even sample of the model's
+
+_with_filler: "WeakKeyDictionary[Gmm, Gmm]" = WeakKeyDictionary()
+
+
+def background_of(gmm: Gmm) -> Gmm:
+    """A small GMM of all speech: the model's Gaussians, clustered and merged."""
+    own = np.arange(0, gmm.num_gaussians, -(-gmm.num_gaussians // _GAUSSIANS_CLUSTERED))
+    weights = gmm.weights[own] + np.float32(1e-6)
+    sample = Gmm(weights, gmm.scaled_means[own], gmm.precisions[own], np.array([0, len(own)]))
+    # A background that is nearly the model itself would leave right text no lead.
+    size = max(1, min(_BACKGROUND_GAUSSIANS, gmm.num_gaussians // 8))
+    return merged_by_group(sample, build_tree(sample, size, np.ones(1), np.zeros(0)).base_of)
+
+
+def with_filler(scores: Scores) -> Scores:
+    """With the model's background as a last pdf. Ready likelihoods get their mean as that."""
+    if (gmm := scores.gmm) is None:
+        mean = np.logaddexp.reduce(scores.frames, axis=1) - np.log(scores.num_pdfs)
+        return scores._replace(frames=np.column_stack([scores.frames, mean.astype(np.float32)]))
+    if gmm not in _with_filler:
+        _with_filler[gmm] = with_another_pdf(gmm, background_of(gmm))
+    return scores._replace(gmm=_with_filler[gmm])
