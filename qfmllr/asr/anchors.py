@@ -63,12 +63,12 @@ def with_jumps(graph: Graph, cost: float) -> Graph:
     return Graph.from_sources(graph.start, sources, arcs, np.zeros(hub + 1, np.float32))
 
 
-def _anchors(words: Array) -> list[range]:
+def _anchors(words: Array, least: int) -> list[range]:
     """Runs of consecutive words, by their places: those that keep their order and hold the most."""
     edges = [0, *(np.flatnonzero(np.diff(words) != 1) + 1).tolist(), len(words)]
     chains: list[list[range]] = [[]]
     for start, stop in pairwise(edges):
-        if stop - start >= 2 * _MARGIN:
+        if stop - start >= least:
             # A jump back often repeats a word or two, which lie within the margins.
             fitting = [c for c in chains if not c or words[c[-1][-1]] < words[start] + _MARGIN]
             chains.append([*max(fitting, key=_num_words), range(start, stop)])
@@ -85,7 +85,8 @@ def _cuts_in(heard: Intervals, is_known: Array) -> Iterator[Cut]:
     An unknown word fits any speech, so it neither counts in an anchor nor breaks one.
     """
     words, starts, ends = (column[is_known[heard.labels]] for column in heard)
-    for anchor in _anchors(np.cumsum(is_known)[words]):
+    least = (3 if len(is_known) > _MOST_WORDS else 2) * _MARGIN  # many words give runs by chance
+    for anchor in _anchors(np.cumsum(is_known)[words], least):
         places = range(anchor.start + _MARGIN, anchor.stop - _MARGIN + 1)
         inside = [at for at in places if words[at] == words[at - 1] + 1]
         pauses = [at for at in inside if starts[at] - ends[at - 1] >= _LEAST_PAUSE]

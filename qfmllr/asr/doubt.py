@@ -7,7 +7,7 @@ The constants were chosen on the development speakers of egs/adapt/wrong_transcr
 """
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,14 @@ def stretches(mask: Array) -> list[tuple[int, int]]:
     """Each run of True, as its first index and the one after its last."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
     return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+def mask_of(spans: Iterable[Sequence[Any]], size: int) -> Array:
+    """The inverse of `stretches`. A span may have more fields after its two ends."""
+    mask = np.zeros(size, bool)
+    for start, end, *_ in spans:
+        mask[start:end] = True
+    return mask
 
 
 def _quartiles(parts: list[Array]) -> list[float]:

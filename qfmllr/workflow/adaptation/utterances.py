@@ -11,7 +11,7 @@ import numpy as np
 
 from qfmllr.adapt.estimator import Estimate
 from qfmllr.arrays import Array
-from qfmllr.asr.doubt import FrameScores
+from qfmllr.asr.doubt import FrameScores, mask_of
 from qfmllr.asr.intervals import Intervals, WordSpan
 from qfmllr.asr.search import Path
 from qfmllr.asr.words import Word
@@ -93,10 +93,7 @@ class Found(NamedTuple):
         """(T,) bool: those not to learn from, with the frames of unknown words. None for none."""
         if not (self.verdict and self.verdict.doubtful):
             return self.path.filled
-        mask = np.zeros(len(self.path.alignment), bool)
-        for start, end, _ in self.verdict.doubtful:
-            mask[start:end] = True
-        return either(mask, self.path.filled)
+        return either(mask_of(self.verdict.doubtful, len(self.path.alignment)), self.path.filled)
 
 
 class Outcome(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 
 from qfmllr.arrays import Array
 from qfmllr.asr import doubt
-from qfmllr.asr.doubt import FrameScores, ScoreLimits, stretches
+from qfmllr.asr.doubt import FrameScores, ScoreLimits, mask_of, stretches
 from qfmllr.asr.intervals import WordSpan, transcript_intervals
 from qfmllr.asr.search import Path, Scores
 from qfmllr.asr.unknown_words import spoken_length
@@ -89,14 +89,17 @@ class Judge:
         if repair:  # what is a pause now is no longer part of an unknown word's stretch
             guessed = [part for each in guessed for part in _outside(each, repair.untranscribed)]
         found = [] if doubtful is None else _doubtful_stretches(frames, doubtful, guessed, repair)
-        rows = [_flagged(row, found, limits) for row in rows]
+        is_doubtful = mask_of(found, len(frames.scores))
+        rows = [_flagged(row, is_doubtful, limits) for row in rows]
         found += guessed
         if repair:
             found += [Stretch(*span, NO_TEXT) for span in stretches(repair.untranscribed)]
             rows = _with_unspoken(rows, repair)
+        at = 0
         for start, end, cause in sorted(found):
             if cause == NO_TEXT:
-                at = next((i for i, row in enumerate(rows) if (row.start or 0) > start), len(rows))
+                while at < len(rows) and (rows[at].start or 0) <= start:
+                    at += 1
                 mean = float(frames.scores[start:end].mean())
                 rows.insert(at, WordScore("", start, end, mean, NO_TEXT))
         num_unspoken = len(repair.unspoken) if repair else 0
@@ -158,9 +161,9 @@ def _doubtful_stretches(
 ) -> list[Stretch]:
     """Apart from the frames that have another cause."""
     is_speech = frames.kinds == doubt.SPEECH
-    doubtful = doubtful & ~repair.untranscribed if repair else doubtful.copy()
-    for start, end, _ in guessed:
-        doubtful[start:end] = False
+    doubtful = doubtful & ~mask_of(guessed, len(doubtful))
+    if repair:
+        doubtful &= ~repair.untranscribed
     return [
         Stretch(start, end, POOR_FIT if is_speech[start:end].any() else NO_TEXT)
         for start, end in stretches(doubtful)
@@ -168,11 +171,11 @@ def _doubtful_stretches(
     ]
 
 
-def _flagged(row: WordScore, doubtful: list[Stretch], limits: ScoreLimits) -> WordScore:
+def _flagged(row: WordScore, is_doubtful: Array, limits: ScoreLimits) -> WordScore:
     """A word is suspect if it touches a doubtful stretch, and scores poorly itself."""
     assert row.start is not None and row.end is not None
     is_poor = row.score is not None and row.score < limits.sentence
-    if is_poor and any(each.start < row.end and row.start < each.end for each in doubtful):
+    if is_poor and is_doubtful[row.start : row.end].any():
         return row._replace(flag=POOR_FIT)
     return row
 

@@ -9,14 +9,14 @@ import numpy as np
 
 from qfmllr.arrays import Array
 from qfmllr.asr.anchors import Cut, is_large, piece_of
-from qfmllr.asr.doubt import ScoreLimits, stretches
+from qfmllr.asr.doubt import ScoreLimits, mask_of, stretches
 from qfmllr.asr.repair import Gap, find_gaps
 from qfmllr.asr.search import Path, Scores
 from qfmllr.asr.transcripts import TranscriptGraphs
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.merging import with_another_pdf
 from qfmllr.model.transitions import TransitionModel
-from qfmllr.model.verdict import GUESSED_TIMES, Stretch, Verdict, WordScore
+from qfmllr.model.verdict import GUESSED_TIMES, Verdict, WordScore
 from qfmllr.workflow.search.alignment import Transcript
 from qfmllr.workflow.search.speaker_model import silence_ids
 
@@ -58,16 +58,6 @@ class Repair(NamedTuple):
         return bool(self.untranscribed.any()) or not longest_run or not could_be_aligned
 
 
-def _doubted_shares(cuts: Sequence[Cut], verdict: Verdict | None) -> Array:
-    """Of the frames of each piece. Without an alignment, all are in doubt."""
-    is_doubtful = np.full(cuts[-1].frame, verdict is None)
-    for start, end, _ in verdict.doubtful if verdict else ():
-        is_doubtful[start:end] = True
-    frames = [cut.frame for cut in cuts]
-    shares: Array = np.diff(np.append(0, np.cumsum(is_doubtful))[frames])
-    return shares / np.maximum(np.diff(frames), 1)
-
-
 def _runs(cuts: Sequence[Cut], chosen: Array) -> list[Sequence[Cut]]:
     """The cuts of each run of chosen pieces. A large run is taken in parts."""
     runs = []
@@ -91,11 +81,11 @@ def _cuts_around_doubt(whole: list[Cut], verdict: Verdict | None) -> list[Cut]:
     return [whole[0], *inner, whole[-1]]
 
 
-def _was_doubted(gap: Gap, words: Sequence[WordScore], doubtful: Sequence[Stretch]) -> bool:
+def _was_doubted(gap: Gap, words: Sequence[WordScore], is_doubtful: Array) -> bool:
     """Whether a gap's frames, or those that its words had, touch a doubtful stretch."""
     spans = [(gap.untranscribed.start, gap.untranscribed.stop)] if gap.untranscribed else []
     spans += [(words[index].start or 0, words[index].end or 0) for index in gap.unspoken]
-    return any(each.start < end and start < each.end for start, end in spans for each in doubtful)
+    return any(is_doubtful[start:end].any() for start, end in spans)
 
 
 class Repairer:
@@ -147,13 +137,14 @@ class Repairer:
             return [gap.shifted(start.word, start.frame) for gap in found]
 
         gaps, inner_cuts = list[Gap](), set[Cut]()
-        shares = _doubted_shares(cuts, verdict)
+        is_doubtful = mask_of(verdict.doubtful if verdict else [(0, num_frames)], num_frames)
+        counts = np.array([is_doubtful[a.frame : b.frame].sum() for a, b in pairwise(cuts)])
         # Text that had no anchor anywhere near, and fits badly too, is not worth another search.
         is_wrong = np.array([transcript.forced.issuperset(piece) for piece in pairwise(cuts)])
-        is_wrong &= shares > _WRONG_SHARE
+        is_wrong &= counts > _WRONG_SHARE * np.diff([cut.frame for cut in cuts])
         for start, stop in ((cuts[first], cuts[last]) for first, last in stretches(is_wrong)):
             gaps.append(Gap(range(start.word, stop.word), range(start.frame, stop.frame)))
-        is_searched = (shares > 0) & ~is_wrong
+        is_searched = (counts > 0) & ~is_wrong
         runs = _runs(cuts, is_searched) if verdict else compress(pairwise(cuts), is_searched)
         for start, *inner, stop in runs:
             inner_cuts.update(inner)
@@ -169,7 +160,7 @@ class Repairer:
             return None  # a weak model trades words that are right for fillers
         if verdict:  # elsewhere the first alignment stands
             scored = [row for row in verdict.words if row.word]
-            gaps = [gap for gap in gaps if _was_doubted(gap, scored, verdict.doubtful)]
+            gaps = [gap for gap in gaps if _was_doubted(gap, scored, is_doubtful)]
         if not gaps:
             return None
 
