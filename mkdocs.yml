@@ -29,6 +29,7 @@ nav:
       - lexicons.md
       - little-data.md
       - kaldi.md
+      - online-ivectors.md
       - python.md
       - recipes.md
       - clusters.md

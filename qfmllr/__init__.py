@@ -16,6 +16,8 @@ if TYPE_CHECKING:  # for editors and type checkers; at run time, _MODULE_OF is u
     from qfmllr.api.map import estimate_map as estimate_map
     from qfmllr.api.models import make_regtree as make_regtree
     from qfmllr.api.models import train_ubm as train_ubm
+    from qfmllr.api.online_ivectors import OnlineIvectorExtractor as OnlineIvectorExtractor
+    from qfmllr.api.online_ivectors import train_online_ivector as train_online_ivector
     from qfmllr.api.priors import train_fmllr_prior as train_fmllr_prior
     from qfmllr.api.results import FeatureTransform as FeatureTransform
     from qfmllr.api.results import Ivector as Ivector
@@ -46,6 +48,7 @@ _MODULE_OF = {
     "IncrementalAdapter": "api.transforms",
     "Ivector": "api.results",
     "MllrTransform": "api.results",
+    "OnlineIvectorExtractor": "api.online_ivectors",
     "Posteriors": "model.posteriors",
     "QfmllrError": "errors",
     "accumulate_stats": "api.transforms",
@@ -69,6 +72,7 @@ _MODULE_OF = {
     "save": "api.storage",
     "train_fmllr_prior": "api.priors",
     "train_ivector": "api.ivectors",
+    "train_online_ivector": "api.online_ivectors",
     "train_ubm": "api.models",
     "write_table": "api.storage",
 }

@@ -208,7 +208,7 @@ def test_wrong_input(corpus, run):
     for words, cause in [
         (["extract-ivector", "other.mdl", "model/true.ie", SPEECH[0], "ark:out"], "36 Gau.* has 7"),
         (["extract-ivector", *MODEL, MODEL[1], *SPEECH, "ark:out"], "order of the arguments"),
-        (["extract-ivector", *MODEL, "kaldi.ie", *SPEECH, "ark:out"], "is Kaldi's"),
+        (["train-ivector", "--ivector-extractor=kaldi.ie", *MODEL, *SPEECH, "out"], "is Kaldi's"),
         (["compute-lik", true, "--ivectors=ark:long", *scored], "s0-0.*dimension 3.* has 2"),
         (["train-ivector", *MODEL, "ark:/dev/null", SPEECH[1], "out"], "nothing was done"),
         (["train-ivector", *MODEL, "ark:cat data/feats.ark; false |", SPEECH[1], "out"], "false"),

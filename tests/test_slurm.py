@@ -12,6 +12,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
+import online_speech
 import pytest
 import tones
 from test_ivector_programs import make_corpus, read_basis
@@ -170,6 +171,27 @@ def test_training_survives_a_killed_task(slurm, tmp_path):
     assert alone.returncode == 0, alone.stderr
     got, want = (read_basis(tmp_path / name / "final.ie") for name in ("cluster", "alone"))
     np.testing.assert_allclose(got, want, rtol=0, atol=1e-6)
+
+
+def test_online_ivectors_are_trained_and_extracted_over_several_jobs(slurm, run, tmp_path):
+    data = online_speech.write_data(tmp_path / "data")
+    jobs, sizes = ["--nj=2", f"--cmd={RUNNER} --mem 100M"], online_speech.SIZES
+    for words in (
+        ["train_online_ivector.sh", "--num-iters=2", data, "cluster", *sizes],
+        ["extract_online_ivector.sh", "cluster", data, "parts", "--utts-per-spk-max=2"],
+    ):
+        done = slurm.run(STEPS / words[0], *jobs, *words[1:], cwd=tmp_path)
+        assert done.returncode == 0, done.stderr
+    run("train-online-ivector", "--num-iters=2", *sizes, data, "alone", cwd=tmp_path)
+    run("extract-online-ivector", "--utts-per-spk-max=2", "alone", data, "whole", cwd=tmp_path)
+    got, want = (online_speech.read_ivectors(tmp_path / name) for name in ("parts", "whole"))
+    signs = np.sign(sum(np.sum(got[key] * want[key], axis=0) for key in want))
+    online_speech.assert_same_ivectors({key: signs * got[key] for key in got}, want)
+    for name in ("parts/ivector_period", "parts/conf/ivector_extractor.conf"):
+        assert (tmp_path / name).exists()
+    assert (
+        len({(tmp_path / name / "final.ie.id").read_text() for name in ("parts", "cluster")}) == 1
+    )
 
 
 def test_a_model_is_adapted_over_several_jobs(slurm, tmp_path):

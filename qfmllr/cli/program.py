@@ -20,6 +20,7 @@ class Topic(Enum):
     """The headings under which `qfmllr --help` lists the programs, in order."""
 
     WHOLE_JOB = "Adapt to the speakers of some recordings"
+    NEURAL = "Kaldi's online i-vectors, for nnet3 and chain models"
     ESTIMATE = "Estimate an adaptation from features and alignments"
     APPLY = "Apply an adaptation"
     PREPARE = "Train what an adaptation method needs"

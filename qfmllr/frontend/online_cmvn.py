@@ -5,9 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from qfmllr.arrays import Array
-from qfmllr.frontend.features import normalise
+from qfmllr.kernels.online_ivector import online_cmvn
+from qfmllr.settings import Settings, setting
 
 _FRAMES_A_BLOCK = 4096
+
+
+@dataclass(frozen=True)
+class WindowOptions(Settings):
+    cmn_window: int = setting(600, "Frames in the sliding window.", low=1)
+    speaker_frames: int = setting(600, "The most frames from earlier utterances.", low=0)
+    global_frames: int = setting(200, "The most frames from the training set.", low=0)
 
 
 @dataclass(frozen=True)
@@ -23,27 +31,18 @@ class OnlineCmvn:
     speaker_frames: int = 600
     global_frames: int = 200
 
-    def apply(self, feats: Array, earlier: Array | None, variances: bool) -> Array:
-        """(T, d) float32. `earlier` holds the statistics of the speaker's earlier utterances."""
-        priors = [(self.global_stats, self.global_frames)]
-        if earlier is not None:
-            priors.insert(0, (earlier, min(self.speaker_frames, earlier[0, -1])))
-        out = np.empty(feats.shape, np.float32)
-        for start in range(0, len(feats), _FRAMES_A_BLOCK):
-            block = slice(start, min(start + _FRAMES_A_BLOCK, len(feats)))
-            stats = self._window_stats(feats, block)
-            for prior, most in priors:
-                added = np.minimum(self.window - stats[:, 0, -1], most)
-                stats += added[:, None, None] / prior[0, -1] * prior
-            out[block] = normalise(feats[block], stats, variances)
-        return out
+    def apply(self, feats: Array, earlier: Array | None, variances: bool, first: int = 0) -> Array:
+        """The frames from `first` on, normalised, as float32.
 
-    def _window_stats(self, feats: Array, block: slice) -> Array:
-        """(frames, 2, d + 1): the statistics of the window that ends with each frame."""
-        first = max(0, block.start - self.window)
-        x = feats[first : block.stop].astype(np.float64)
-        running = np.zeros((len(x) + 1, 2, x.shape[1] + 1))
-        running[1:, 0, :-1], running[1:, 1, :-1], running[1:, 0, -1] = x, x * x, 1
-        np.cumsum(running, axis=0, out=running)
-        ends = np.arange(block.start, block.stop) - first + 1
-        return running[ends] - running[np.maximum(ends - self.window, 0)]
+        `earlier` holds the statistics of the speaker's earlier utterances.
+        """
+        feats = np.ascontiguousarray(feats, np.float32)
+        priors = np.zeros((2, *self.global_stats.shape))
+        priors[0], priors[1] = 0 if earlier is None else earlier, self.global_stats
+        most = min(self.speaker_frames, priors[0, 0, -1]), self.global_frames
+        out = np.empty_like(feats[first:])
+        for start in range(first, len(feats), _FRAMES_A_BLOCK):
+            block = out[start - first :][:_FRAMES_A_BLOCK]
+            with_history = feats[max(start - self.window, 0) : start + len(block)]
+            online_cmvn(with_history, self.window, priors, most, variances, block)
+        return out

@@ -8,6 +8,19 @@ _LATGEN = (
     "--beam --lattice-beam --max-active --min-active --acoustic-scale --allow-partial "
     "--determinize-lattice --minimize --max-mem --prune-interval --word-symbol-table"
 )
+_ONLINE = (
+    "--config --cmvn-config --splice-config --lda-matrix --global-cmvn-stats --diag-ubm "
+    "--ivector-extractor --online-cmvn-iextractor --ivector-period --num-gselect --min-post "
+    "--posterior-scale --max-count --max-remembered-frames --use-most-recent-ivector --repeat "
+    "--greedy-ivector-extractor --frame-weights-rspecifier --length-tolerance --num-threads"
+)
+_EXTRACT = "--spk2utt --acoustic-weight --max-count --compute-objf-change --num-threads"
+_ACCUMULATE = "--binary --update-variances --compute-auxf --cache-size --num-threads"
+_UPDATE = "--binary --gaussian-min-count --variance-floor-factor --diagonalize --num-threads"
+_UBM = (
+    "--binary --num-gauss --num-gauss-init --num-iters --num-frames --srand --num-threads "
+    "--min-gaussian-weight --min-gaussian-occupancy --min-variance"
+)
 
 
 class StandIn(NamedTuple):
@@ -41,6 +54,12 @@ EXTRA_PROGRAMS = {
     "gmm-acc-stats-ali": StandIn((), "--binary=true", (4,), 2, 100_000),
     "gmm-acc-stats-twofeats": StandIn((), "--binary=true", (5,), 2, 100_000),
     "gmm-latgen-faster": StandIn((), _LATGEN, (4, 5, 6), 3, 2_000),
+    "gmm-global-init-from-feats": StandIn((), _UBM, (2,), 1, 5_000),
+    "gmm-global-get-post": StandIn((), "--n --min-post", (3,), 2, 50_000),
+    "ivector-extract-online2": StandIn((), _ONLINE, (3,), 2, 5_000),
+    "ivector-extract": StandIn((), _EXTRACT, (4,), 2, 5_000),
+    "ivector-extractor-acc-stats": StandIn((), _ACCUMULATE, (4,), 2, 5_000),
+    "ivector-extractor-est": StandIn((), _UPDATE, (3,), 0, 1),
 }
 
 KALDI_PROGRAM = "QFMLLR_KALDI_PROGRAM"  # set by a launcher to the path of Kaldi's program

@@ -8,7 +8,7 @@ from qfmllr.settings import Settings, setting
 @dataclass(frozen=True)
 class Options(Settings):
     quick: bool = setting(False, "Make the three estimators run est-qfmllr.")
-    all: bool = setting(False, "Also stand in for alignment, accumulation and decoding.")
+    all: bool = setting(False, "Also stand in for alignment, training, decoding and i-vectors.")
 
 
 @program("", Topic.RECIPES, options=Options)

@@ -64,6 +64,9 @@ def main(
 ) -> None:
     """Train an eigenvoice basis over the model's Gaussians, each utterance being its own speaker.
 
+    This is Bacchiani's method, for GMM models. For the i-vectors of Kaldi's nnet3 and chain models,
+    run train-online-ivector instead.
+
     POST is left out if MODEL is a single GMM. If a run is killed, the same command resumes it.
     --grow and --from-stats are the first and last steps of training on many machines, around
     acc-stats --type=ivector and sum-stats.

@@ -46,7 +46,10 @@ def history_table(extractor: Extractor) -> bytes:
 def _open(source: Decoder, token: str, kind: str) -> None:
     found = source.token()
     if found == "<IvectorExtractor>":
-        raise FormatError("this extractor is Kaldi's, another kind of model; run train-ivector")
+        raise FormatError(
+            "this extractor is Kaldi's kind, for extract-online-ivector and extract-ivector; "
+            "here the eigenvoices of train-ivector are needed"
+        )
     if found != token:
         if not source.source.peek(1) and token.startswith(found):
             raise source.source.truncated()

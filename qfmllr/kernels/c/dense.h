@@ -137,7 +137,8 @@ INLINE void NAME(subtract_four)(double *rows, idx n, idx width, const double *le
 
 /* Invert a symmetric matrix in place by Gauss-Jordan steps, four per pass. The pivots are those of
  * Cholesky, so one at or below `tolerance` times its diagonal entry means that the matrix is not
- * safely positive definite: then the result is 1. `work` holds 9 * width numbers. */
+ * safely positive definite: then the result is 1. `work` holds 9 * width numbers, and ends up
+ * with the pivots at its start. */
 static int NAME(invert_definite)(double *a, idx n, idx width, double tolerance, double *work) {
     double *least = work, *panel = least + width, *columns = panel + 4 * width;
     for (idx k = 0; k < n; k++) least[k] = MAX(tolerance * a[k * width + k], 0);
@@ -152,6 +153,7 @@ static int NAME(invert_definite)(double *a, idx n, idx width, double tolerance, 
         for (idx p = 0; p < count; p++) {
             double pivot = panel[p * width + k + p], column[4];
             if (!(pivot > least[k + p])) return 1;
+            work[k + p] = pivot;
             UNROLLED_FOR (int q = 0; q < 4; q++)
                 column[q] = panel[q * width + k + p], panel[q * width + k + p] = q == p;
             for (idx j = 0; j < width; j += DOUBLES) {

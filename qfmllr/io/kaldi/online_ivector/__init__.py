@@ -1,0 +1,1 @@
+"""The files of Kaldi's i-vector extractors."""

@@ -1,0 +1,1 @@
+"""Whole jobs with Kaldi's i-vectors. adapt/online_ivector has the mathematics."""
