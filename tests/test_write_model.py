@@ -289,6 +289,8 @@ def test_a_hub_model_keeps_its_layout():
     files = {str(path.relative_to("own")) for path in Path("own").rglob("[!.]*") if path.is_file()}
     assert files == {*others, *(f"acoustic/{part}" for part in parts)}
     assert unadapted_fit("own") > unadapted_fit("hub") + 1
+    with pytest.raises(QfmllrError, match="holds a model"):
+        adapt_corpus("hub", "unheard", "own")
 
 
 def test_a_folder_opens_after_mfa_left_an_empty_acoustic_in_it():

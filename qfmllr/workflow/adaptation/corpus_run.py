@@ -10,6 +10,7 @@ from qfmllr import log
 from qfmllr.asr.words import Word, WordTally
 from qfmllr.errors import QfmllrError
 from qfmllr.io.corpora.keys import has_kaldi_order
+from qfmllr.io.mfa.files import is_mfa_model
 from qfmllr.io.results.archive_names import upgrade_folders_moved_from
 from qfmllr.io.results.folders import StagedFolder
 from qfmllr.io.text import is_unicode, not_utf8_message
@@ -221,7 +222,8 @@ def _check_folder(name: str, folder: StagedFolder, inputs: list[str], outputs: l
                 f"the next run would replace '{other}' with '{name}'; put it elsewhere"
             )
     is_alignment_dir = (folder.target / "num_jobs").exists()
-    if (folder.target / "final.mdl").exists() and not is_alignment_dir:
+    holds_model = (folder.target / "final.mdl").exists() or is_mfa_model(str(folder.target))
+    if holds_model and not is_alignment_dir:
         raise QfmllrError(f"'{name}' holds a model, which the results would replace; name another")
 
 
