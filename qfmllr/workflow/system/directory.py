@@ -2,10 +2,12 @@
 
 import os
 import shutil
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
 from qfmllr import log
+from qfmllr.asr.phone_graphs import listed_silence
 from qfmllr.asr.transcripts import TranscriptGraphs
 from qfmllr.errors import QfmllrError
 from qfmllr.frontend.front_end import FrontEnd, read_front_end, with_recipes_pitch
@@ -18,6 +20,7 @@ from qfmllr.io.kaldi.config import read_options
 from qfmllr.io.kaldi.lang import read_symbols
 from qfmllr.io.kaldi.models import read_hmms
 from qfmllr.io.kaldi.tree import read_tree
+from qfmllr.io.language.lexicon import options_beside
 from qfmllr.io.methods.fmllr_prior import FMLLR_PRIOR
 from qfmllr.model.methods.fmllr_prior import FmllrPrior
 from qfmllr.model.transitions import Model
@@ -145,7 +148,11 @@ class DirectorySystem(System):
                     "copy that of its data/lang"
                 )
             phones = self.phones or read_symbols(f"{lang}/phones.txt")
-            graphs = TranscriptGraphs.from_lexicon(self.transitions, tree, lexicon, phones)
+            options = options_beside(lexicon)
+            pause = listed_silence(*filter(None, [lang]), self.path, *self.graph_dirs())
+            for name in (name for name, number in phones.items() if number == pause > 0):
+                options = replace(options, silence_phone=name)
+            graphs = TranscriptGraphs.from_lexicon(self.transitions, tree, lexicon, phones, options)
         elif lang:
             graphs = TranscriptGraphs.from_lang(self.transitions, tree, lang, self.phones)
         else:
