@@ -15,13 +15,14 @@ from conftest import shared
 
 from qfmllr import QfmllrError
 from qfmllr.frontend.mfcc import KaldiMfccOptions
-from qfmllr.frontend.samples import Segment, by_recording, read_audio, read_segments
+from qfmllr.frontend.samples import read_audio, read_segments
 from qfmllr.io.audio import formats
 from qfmllr.io.audio.flac import decode_flac
 from qfmllr.io.audio.formats import WAVE, file_duration, file_location, header_duration
 from qfmllr.io.audio.kinds import holds_audio
 from qfmllr.io.audio.sound import Wave
 from qfmllr.io.audio.wav import wav_bytes
+from qfmllr.io.corpora.segment import Segment, by_recording
 from qfmllr.io.kaldi.readers import TableReader
 from qfmllr.io.kaldi.writers import TableWriter
 
@@ -293,8 +294,8 @@ def test_each_segment_has_samples_or_a_cause():
     assert list(recording.failures) == list(times)[2:]
     assert list(read_segments("lost.wav", segments, RATE).failures) == list(times)
     for line in "a 0", "a 0 1 left", "a 0 1 -2", "a 0 1 0 0", "a 0,5 1":
-        with pytest.raises(QfmllrError, match="expected a recording"):
-            Segment.parse("u", line.split())
+        assert "expected a recording" in Segment.parse("u", line).checked(["a"]).fault
+    assert [each.key for each in segments if each.checked(["a"]).fault] == list(times)[4:]
 
 
 def test_damaged_audio_gives_an_error_or_samples_and_leaks_no_file():

@@ -35,9 +35,8 @@ def write_files(*recordings, **texts):
 
 def found(audio, **options):
     """By key: the speaker and the text."""
-    data = read_corpus(audio, speakers=SpeakerOptions(**options)).data
-    texts = data.tables.get("text", {})
-    return {key: (speaker, texts.get(key)) for key, speaker in data.utt2spk.items()}
+    segments = read_corpus(audio, speakers=SpeakerOptions(**options)).segments
+    return {key: (segment.speaker, segment.text) for key, segment in sorted(segments.items())}
 
 
 def told(audio):
@@ -146,7 +145,7 @@ def test_who_counts_as_a_speaker(options, speakers):
     names = ["ann/day/x_1.wav", "ann/day/y_1.wav", "bob/day/x_1.wav", "x_1.wav"]
     write_files(*(f"in/{name}" for name in names))
     corpus = read_corpus("in", speakers=SpeakerOptions(**options))
-    by_place = {str(corpus.places[key]): own for key, own in corpus.data.utt2spk.items()}
+    by_place = {str(corpus.places[key]): own.speaker for key, own in corpus.segments.items()}
     assert [by_place[name] for name in names] == speakers.split()
 
 
@@ -176,9 +175,9 @@ def test_the_options_also_regroup_a_data_directory():
         ({"speakers": "recording"}, "r1 r2 r1"),
         ({"speaker_pattern": "(.)_"}, "a a b"),
     ]:
-        data = read_corpus("test", speakers=SpeakerOptions(**options)).data
-        assert [data.utt2spk[key] for key in keys] == speakers.split()
-        assert "cmvn.scp" not in data.tables
+        corpus = read_corpus("test", speakers=SpeakerOptions(**options))
+        assert [corpus.segments[key].speaker for key in keys] == speakers.split()
+        assert "cmvn.scp" not in corpus.stored.tables
     with pytest.raises(QfmllrError, match="no folders of speakers"):
         found("test", speakers="folder")
 

@@ -14,6 +14,7 @@ from test_textgrids import dialogue
 
 from qfmllr import QfmllrError, adapt_corpus
 from qfmllr.io.corpora.corpus import read_corpus
+from qfmllr.io.corpora.kaldi_tables import as_data_dir
 from qfmllr.io.corpora.speakers import SpeakerOptions
 
 WANT = {"ann-a": ("ann", "One, two"), "bob-b": ("bob", "three")}
@@ -54,8 +55,8 @@ def test_every_form_gives_the_same_corpus(kind, encoding):
     name = saved(TABLES[kind], encoding=encoding, newline="\n" if encoding == "utf-8" else "\r\n")
     assert found(name) == WANT
     corpus = read_corpus(name)
-    assert corpus.data.tables["wav.scp"]["bob-b"] == os.path.abspath("in/x/b.wav")
-    assert not (corpus.faults or corpus.warnings) and "segments" not in corpus.data.tables
+    assert corpus.locations["bob-b"] == os.path.abspath("in/x/b.wav")
+    assert not (faults(corpus) or corpus.warnings or corpus.has_segments)
 
 
 def test_common_voice_has_clips_beside_it_and_quotes_that_are_not_escaped():
@@ -71,14 +72,14 @@ def test_common_voice_has_clips_beside_it_and_quotes_that_are_not_escaped():
 
 @pytest.mark.parametrize("time", ["1250.5", "1,250.5", "1.250,5", "1\u00a0250,50", "20:50,5"])
 def test_a_time_may_be_written_in_any_locale(time):
-    segments = read_corpus(saved(f"path;start;end\nx/a.wav;7;{time}")).data.tables["segments"]
+    segments = times(saved(f"path;start;end\nx/a.wav;7;{time}"))
     assert segments == {"a-0001": "a 7.000000 1250.500000"}
 
 
 def test_paths_may_be_absolute_or_from_here_or_in_another_unicode_form():
     write_files("far/a.wav", "near/c.wav", unicodedata.normalize("NFD", "in/zoë.wav"))
     corpus = read_corpus(saved(f"path\n{Path.cwd()}/far/a.wav\nnear/c.wav\nzoë.wav\nx/a.wav\n"))
-    assert len(corpus.data.spk2utt) == 4 and not corpus.faults
+    assert len(corpus.spk2utt) == 4 and not faults(corpus)
     assert "4 short recordings count as a speaker each" in " ".join(corpus.notes)
 
 
@@ -95,7 +96,7 @@ def test_paths_may_be_absolute_or_from_here_or_in_another_unicode_form():
     ],
 )
 def test_times_become_segments(text):
-    segments = read_corpus(saved(text)).data.tables["segments"]
+    segments = times(saved(text))
     assert segments == {"a-0001": "a 0.500000 2.000000", "a-0002": "a 61.250000 90.000000"}
 
 
@@ -137,7 +138,12 @@ def test_repeated_rows_and_transcripts_under_an_unknown_name_get_warnings():
 
 
 def times(name, **options):
-    return read_corpus(name, speakers=SpeakerOptions(**options)).data.tables.get("segments")
+    corpus = read_corpus(name, speakers=SpeakerOptions(**options))
+    return as_data_dir(corpus, dict.fromkeys(corpus.segments, 0), {}).tables.get("segments")
+
+
+def faults(corpus):
+    return [segment.fault for segment in corpus.segments.values() if segment.fault]
 
 
 def two_seconds():
@@ -168,7 +174,7 @@ def test_texts_in_files_and_paths_from_home_or_under_hugging_faces_names(monkeyp
     rows = [{"audio_filepath": f"~/{n}.wav", "text_filepath": f"~/{n}.words"} for n in "ab"]
     name = saved("\n".join(map(json.dumps, rows)))
     assert found(name)["a"] == ("a", "One, two")
-    assert "line 2: there is no file '~/b.words'" in read_corpus(name).faults["b"]
+    assert "line 2: there is no file '~/b.words'" in read_corpus(name).segments["b"].fault
     assert found(saved("speech_file_name,text\nx/a.wav,one\n")) == {"a": ("a", "one")}
 
 
@@ -216,7 +222,7 @@ def test_spellings_of_a_name_are_one_speaker():
     name = saved(
         "path,speaker,start,end\n" + "".join(f"x/a.wav,{s},{n},9\n" for n, s in enumerate(names))
     )
-    speakers = read_corpus(name).data.spk2utt
+    speakers = read_corpus(name).spk2utt
     assert {key: len(own) for key, own in speakers.items()} == {
         "Ann": 4,
         "Anna": 1,

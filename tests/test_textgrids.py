@@ -13,8 +13,9 @@ from test_adapt import assert_kaldi_data_directory, assert_words_and_times, tabl
 
 from qfmllr import QfmllrError, adapt_corpus
 from qfmllr.io.corpora.corpus import read_corpus
+from qfmllr.io.corpora.segment import Segment
 from qfmllr.io.corpora.textgrid import Tier, read_textgrid, textgrid_bytes
-from qfmllr.io.corpora.turns import Turn, read_turns
+from qfmllr.io.corpora.turns import read_turns
 
 
 @pytest.fixture(scope="module")
@@ -99,12 +100,12 @@ def test_a_wrong_count_of_intervals_is_read_with_a_warning(declared):
 def test_which_tiers_are_speakers():
     words = [(1, 2, "one"), (2.1, 3, "two"), (5, 6, "three")]
     write_grid("a", {"Notes": words, "words": words, "phones": words, "text": words[:1]})
-    assert read_turns("a") == [Turn("", 1, 2, "one")]
+    assert read_turns("a") == [Segment(start=1, end=2, text="one")]
     write_grid("a", {"words": words, "phones": words})
-    assert read_turns("a") == [Turn("", 0, -1, "one two three")]
+    assert read_turns("a") == [Segment(text="one two three")]
     write_grid("a", {"ann - words": words, "ann - phones": words, "bob - words": words[:1]})
     want = [("ann", 1, 3, "one two", 0), ("ann", 5, 6, "three", 0), ("bob", 1, 2, "one", 1)]
-    assert [turn[:5] for turn in read_turns("a")] == want
+    assert [(t.speaker, t.start, t.end, t.text, t.channel) for t in read_turns("a")] == want
 
 
 @pytest.mark.parametrize("model", ["exp/mono", "snipped"])
@@ -165,8 +166,33 @@ def test_each_half_of_the_tiers_has_a_channel_of_a_stereo_recording():
     adapt_corpus("exp/mono", "talk.wav", "out", textgrid=True)
     for speaker in turns:
         assert_words_and_times(tiers_of("talk")[0][f"{speaker} - words"], words[speaker])
-    lines = read_corpus("talk.wav", by_side=False).data.tables["segments"].values()
-    assert [len(line.split()) for line in lines] == [3, 3]
+    segments = read_corpus("talk.wav", by_side=False).segments.values()
+    assert [segment.channel for segment in segments] == [-1, -1]
+
+
+@pytest.mark.parametrize("location", ["it's.wav", "cat it?s.wav |"])
+def test_channels_and_open_ends_are_written_as_kaldis_scripts_need_them(location):
+    samples, _, _ = tones.speak(np.random.default_rng(0), ["ONE", "TWO"])
+    other = np.resize(tones.speak(np.random.default_rng(1), ["FOUR"])[0], len(samples))
+    tones.write_wav("it's.wav", np.stack([samples, other], axis=1))
+    segments = {"ann-1": "r 0 -1 A", "bob-1": "r 0.01 -1 1"}
+    utt2spk, text = {key: key[:3] for key in segments}, {"ann-1": "ONE TWO", "bob-1": "FOUR"}
+    write_data("test", wav_scp={"r": location}, segments=segments, utt2spk=utt2spk, text=text)
+    adapt_corpus("exp/mono", "test", "out", passes=0)
+    assert_kaldi_data_directory("out")
+    for key, recording in ("ann-1", "r-channel0"), ("bob-1", "r-channel1"):
+        name, _, end = table("out/segments")[key].split()
+        assert (name, float(end)) == (recording, pytest.approx(len(samples) / tones.RATE, abs=0.01))
+    if shutil.which("sox"):
+        adapt_corpus("exp/mono", "out", "again", passes=0)
+        assert Path("again/feats.ark").read_bytes() == Path("out/feats.ark").read_bytes()
+
+
+def test_spellings_of_a_tiers_name_are_one_speaker():
+    for file, name in enumerate(["Ann", "ANN", "Ann", "ann:"]):
+        tones.write_wav(f"audio/{file}.wav", np.ones(80, np.int16))
+        write_grid(f"audio/{file}.TextGrid", {name: [(0, 1, "one")]})
+    assert list(read_corpus("audio").spk2utt) == ["Ann"]
 
 
 @pytest.mark.parametrize("channels", [(0, 0), (1, 1), (1, 0)])
@@ -183,7 +209,7 @@ def test_a_tier_whose_own_channel_is_silent_takes_the_other(channels):
     assert any("silent on their own channel" in line for line in report.warnings)
     for speaker, channel in zip(turns, channels, strict=True):
         assert_words_and_times(tiers_of("talk")[0][f"{speaker} - words"], words[speaker])
-        assert table("out/segments")[f"{speaker}-talk-0001"].endswith(f" {channel}")
+        assert table("out/segments")[f"{speaker}-talk-0001"].startswith(f"talk-channel{channel} ")
 
 
 def test_names_may_mirror_the_recordings():

@@ -12,8 +12,9 @@ from qfmllr.arrays import Array
 from qfmllr.frontend.features import MfccOptions
 from qfmllr.frontend.front_end import FrontEnd, kaldi_front_end, own_front_end
 from qfmllr.frontend.mfcc import KaldiAudioOptions, KaldiMfccOptions, dither_seed, read_mfcc_config
-from qfmllr.frontend.samples import Segment, read_segments
+from qfmllr.frontend.samples import read_segments
 from qfmllr.frontend.speakerphone import SpeakerphoneOptions, simulate, speech_power
+from qfmllr.io.corpora.segment import Segment
 from qfmllr.io.kaldi.config import read_settings
 from qfmllr.io.kaldi.datadir import DataDir
 from qfmllr.tables.threads import threaded_map
@@ -125,7 +126,9 @@ class Recordings:
     def _samples(self, key: str, rate: float) -> Array:
         segment = Segment(key, key)
         if "segments" in self._tables:
-            segment = Segment.parse(key, self._tables["segments"][key].split())
+            segment = Segment.parse(key, self._tables["segments"][key])
+        if segment.fault:
+            raise QfmllrError(f"'{self._folder}/segments', key '{key}': {segment.fault}")
         if (location := self._tables["wav.scp"].get(segment.recording)) is None:
             raise QfmllrError(f"'{self._folder}/wav.scp' lacks '{segment.recording}'")
         recording = read_segments(location, [segment], rate, self._channel)

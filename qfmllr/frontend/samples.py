@@ -15,6 +15,7 @@ from qfmllr.errors import FormatError, NoRoom, QfmllrError
 from qfmllr.io.audio.channels import ChannelPowers
 from qfmllr.io.audio.formats import is_regular_file, open_sound, shown_location
 from qfmllr.io.audio.sound import Sound, Wave, to_int16
+from qfmllr.io.corpora.segment import Segment
 
 _MAX_OVERSHOOT = 0.5  # seconds by which a segment may outlast its recording
 _MOST_UPSAMPLING = 16  # a header that asks for more is corrupt
@@ -24,29 +25,6 @@ class Audio(NamedTuple):
     samples: Array  # on the 16-bit scale: int16, or float32 for finer audio
     source_rate: int
     warnings: list[str]
-
-
-class Segment(NamedTuple):
-    """A line of a segments file. With the defaults, a whole recording."""
-
-    utterance: str
-    recording: str
-    start: float = 0.0
-    end: float = -1.0  # -1 is the recording's
-    channel: int = -1  # -1 leaves the choice to the reader
-
-    @classmethod
-    def parse(cls, utterance: str, fields: Sequence[str]) -> "Segment":
-        """From the words after the key. A channel is a number from 0, or A or B."""
-        try:
-            recording, start, end, *rest = fields
-            (channel,) = rest or ["-1"]
-            number = "AB".index(channel) if channel in ("A", "B") else int(channel)
-            if number >= -1:
-                return cls(utterance, recording, float(start), float(end), number)
-        except ValueError:
-            pass
-        raise QfmllrError("expected a recording, a start, an end and perhaps a channel from 0")
 
 
 class Recording(NamedTuple):
@@ -198,14 +176,6 @@ def cut_segment(samples: Array, rate: float, start: float, end: float) -> Array:
     return samples[math.floor(start * rate + 0.5) : math.floor(end * rate + 0.5)]
 
 
-def by_recording(segments: Iterable[Segment]) -> dict[str, list[Segment]]:
-    """Each recording's segments. Both keep the order in which they first came."""
-    groups: dict[str, list[Segment]] = {}
-    for segment in segments:
-        groups.setdefault(segment.recording, []).append(segment)
-    return groups
-
-
 def read_segments(
     location: str, segments: Sequence[Segment], rate: float, channel: int = -1, whole: bool = False
 ) -> Recording:
@@ -220,7 +190,7 @@ def read_segments(
     except NoRoom:
         raise
     except QfmllrError as error:
-        return Recording({}, {segment.utterance: str(error) for segment in segments}, 0, [])
+        return Recording({}, {segment.key: str(error) for segment in segments}, 0, [])
     used, path = channel if channel >= 0 else chosen, shown_location(location)
     needs_all = any(segment.channel >= 0 for segment in segments)
     command = sound.command(path, rate, None if needs_all else used)
@@ -234,7 +204,7 @@ def read_segments(
             if whole and segment.end == -1 and sound.is_cut_short(len(tracks[own]) / rate):
                 raise QfmllrError(recording.warnings[0])
             samples = cut_segment(tracks[own], rate, segment.start, segment.end)
-            recording.samples[segment.utterance] = samples
+            recording.samples[segment.key] = samples
         except QfmllrError as error:
-            recording.failures[segment.utterance] = str(error)
+            recording.failures[segment.key] = str(error)
     return recording

@@ -7,11 +7,12 @@ from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError, located
 from qfmllr.frontend.front_end import FrontEnd
 from qfmllr.frontend.mfcc import KaldiAudioOptions, dither_seed
-from qfmllr.frontend.samples import Segment, samples_of
-from qfmllr.frontend.segments import Cepstra, listed_segment, segment_cepstra
+from qfmllr.frontend.samples import samples_of
+from qfmllr.frontend.segments import Cepstra, segment_cepstra
 from qfmllr.io.audio.formats import WAVE, open_sound, shown_location
 from qfmllr.io.audio.sound import Sound, Wave
-from qfmllr.io.kaldi.objects import LINE, TOKENS
+from qfmllr.io.corpora.segment import Segment
+from qfmllr.io.kaldi.objects import LINE
 from qfmllr.io.kaldi.specifiers import parse_rspecifier
 from qfmllr.tables.job import Job
 
@@ -49,17 +50,15 @@ def cepstra_of_script(
     segments = [Segment(key, key) for key in locations]
     if segments_path:
         segments = []
-        for key, fields in job.read(f"ark:{segments_path}", TOKENS):
-            try:
-                segments.append(listed_segment(key, fields, locations, f"'{script}'"))
-            except QfmllrError as error:
-                job.skip(segments_path, key, str(error))
-    warps = {}
+        for key, line in job.read(f"ark:{segments_path}", LINE):
+            if (segment := Segment.parse(key, line).checked(locations, f"'{script}'")).fault:
+                job.skip(segments_path, key, segment.fault)
+            else:
+                segments.append(segment)
     if warp_of:
-        found = ((each.utterance, warp_of(each.utterance)) for each in segments)
-        warps = {key: warp for key, warp in found if warp is not None}
-        segments = [each for each in segments if each.utterance in warps]
-    cepstra = segment_cepstra(segments, locations, front_end, warps, job.map, whole=False)
+        warped = (segment._replace(warp=warp_of(segment.key)) for segment in segments)
+        segments = [segment for segment in warped if segment.warp is not None]
+    cepstra = segment_cepstra(segments, locations, front_end, job.map, whole=False)
     return _usable(job, wav_scp, cepstra)
 
 

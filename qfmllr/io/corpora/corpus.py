@@ -1,34 +1,73 @@
 """Speech as people keep it: a Kaldi data directory, a folder, a table, or one recording."""
 
+import contextlib
+import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
 
 from qfmllr.errors import QfmllrError
-from qfmllr.io.audio.formats import file_location
+from qfmllr.io.audio.formats import file_duration, file_location
 from qfmllr.io.audio.kinds import holds_audio
 from qfmllr.io.corpora.columns import parse_columns
 from qfmllr.io.corpora.folders import read_folder, read_one_recording
-from qfmllr.io.corpora.keys import by_speaker, make_keys
-from qfmllr.io.corpora.listing import Listing
-from qfmllr.io.corpora.segments import make_segments
+from qfmllr.io.corpora.keys import make_keys
+from qfmllr.io.corpora.listing import Listing, typed_as_key
+from qfmllr.io.corpora.segment import Segment, by_speaker
 from qfmllr.io.corpora.speakers import SpeakerOptions, choose_speakers, with_other_speakers
+from qfmllr.io.corpora.stereo import choose_channels
 from qfmllr.io.corpora.tables import TABLE_SUFFIXES, WORKBOOK_SUFFIXES, read_table
-from qfmllr.io.kaldi.datadir import DataDir
+from qfmllr.io.kaldi.datadir import BY_SPEAKER, DataDir
 from qfmllr.settings import option_name
 
 
-class Corpus(NamedTuple):
-    """Any source of speech, as a data directory in memory."""
+@dataclass
+class Corpus:
+    """Any source of speech."""
 
     name: str
-    data: DataDir
-    faults: dict[str, str]  # the utterances that are already known to be unusable, and why
-    speaker_names: Mapping[str, str] = {}  # as typed on the tiers of TextGrids, or in a table
-    places: Mapping[str, Path] = {}  # by recording: its path below AUDIO, or its absolute one
-    notes: Sequence[str] = ()  # what was decided for the user
-    warnings: Sequence[str] = ()  # about input that is probably wrong
+    segments: dict[str, Segment]  # every utterance by its key, in the order of the source
+    locations: Mapping[str, str]  # by recording: what wav.scp has for it
+    has_segments: bool  # if not, each utterance is the whole recording of the same key
+    notes: Sequence[str]  # what was decided for the user
+    warnings: Sequence[str]  # about input that is probably wrong
+    # The files of a Kaldi data directory, such as feats.scp. Other layouts have none.
+    stored: DataDir = field(default_factory=lambda: DataDir({}, {}, {}))
+    speaker_names: Mapping[str, str] = field(default_factory=dict)  # as typed, by key
+    # By recording: its path below AUDIO, or its absolute one.
+    places: Mapping[str, Path] = field(default_factory=dict)
+    _durations: dict[str, float | None] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def spk2utt(self) -> dict[str, list[str]]:
+        return by_speaker(self.segments.values())
+
+    @cached_property
+    def texts(self) -> dict[str, str]:
+        """Those of the utterances that have a transcript."""
+        return {key: each.text for key, each in self.segments.items() if each.text is not None}
+
+    def duration(self, recording: str) -> float | None:
+        """From the audio's file; else, as for a command's output, from Kaldi's tables."""
+        if recording not in self._durations:
+            self._durations[recording] = self._read_duration(recording)
+        return self._durations[recording]
+
+    def _read_duration(self, recording: str) -> float | None:
+        with contextlib.suppress(QfmllrError):
+            if seconds := file_duration(self.locations.get(recording, "-")):
+                return seconds
+        for name in ("reco2dur",) if self.has_segments else ("reco2dur", "utt2dur"):
+            with contextlib.suppress(KeyError, ValueError):
+                if 0 < (seconds := float(self.stored.tables[name][recording])) < math.inf:
+                    return seconds
+        return None
+
+
+def _checked(segments: Iterable[Segment], locations: Mapping[str, str]) -> dict[str, Segment]:
+    return {segment.key: segment.checked(locations) for segment in segments}
 
 
 def _no_words_warning(file: str) -> str:
@@ -42,39 +81,59 @@ def _of_listing(name: str, listing: Listing, speakers: SpeakerOptions, by_side: 
             recording.fault = "its path has a line break, which wav.scp cannot hold"
     if all(recording.fault for recording in recordings):
         raise QfmllrError(f"no recording in '{name}' can be used; the first: {recordings[0].fault}")
+    choose_channels(listing, by_side)
     choose_speakers(listing, speakers)
-    keys, utterances = make_keys(listing)
-
-    texts, faults, speaker_names = {}, {}, {}
-    for key, speaker, index, turn in utterances:
-        if (text := turn.text if turn else recordings[index].text) is not None:
-            texts[key] = text
-        if recordings[index].fault:
-            faults[key] = recordings[index].fault
-        if turn and turn.speaker:
-            speaker_names[speaker] = turn.speaker
+    by_key, segments = make_keys(listing)
     files = [each.transcript_file for each in recordings if each.transcript_file and not each.fault]
-    if files and not any(texts.values()):
+    if files and not any(segment.text for segment in segments):
         listing.warnings.append(_no_words_warning(files[0]))
+    locations = {key: file_location(recording.path) for key, recording in by_key.items()}
+    turns = [turn for recording in recordings for turn in recording.turns]
+    return Corpus(
+        name,
+        _checked(segments, locations),
+        locations,
+        bool(turns),
+        listing.notes,
+        listing.warnings,
+        speaker_names={typed_as_key(turn.speaker): turn.speaker for turn in turns},
+        places={key: recording.place for key, recording in by_key.items()},
+    )
 
-    data, by_key = by_speaker(utterances), dict(zip(keys, recordings, strict=True))
-    data.tables["wav.scp"] = {key: file_location(own.path) for key, own in by_key.items()}
-    if texts:
-        data.tables["text"] = texts
-    if any(recording.turns for recording in recordings):
-        data.tables["segments"] = make_segments(listing, keys, utterances, by_side)
-    places = {key: recording.place for key, recording in by_key.items()}
-    return Corpus(name, data, faults, speaker_names, places, listing.notes, listing.warnings)
+
+def _stored_segments(data: DataDir, path: str) -> Iterator[Segment]:
+    """Warps are from spk2warp or else utt2warp, as in Kaldi's make_mfcc.sh."""
+    tables, utt2spk = data.tables, data.utt2spk
+    listed, texts = tables.get(data.audio_table, {}), tables.get("text", {})
+    warps = next((name for name in ("spk2warp", "utt2warp") if name in tables), None)
+    for key in dict.fromkeys([*filter(utt2spk.__contains__, listed), *utt2spk]):
+        if key not in listed:
+            segment = Segment(key, key, fault=f"it is in utt2spk, but not in {data.audio_table}")
+        else:
+            segment = Segment.parse(key, listed[key]) if "segments" in tables else Segment(key, key)
+        if warps:
+            owner = utt2spk[key] if warps == "spk2warp" else key
+            try:
+                segment = segment._replace(warp=float(tables[warps][owner]))
+            except (KeyError, ValueError):
+                fault = f"'{path}/{warps}', key '{owner}': expected a VTLN warp, or 1 for none"
+                segment = segment._replace(fault=fault)
+        yield segment._replace(speaker=utt2spk[key], text=texts.get(key))
 
 
 def _of_data_directory(path: str, speakers: SpeakerOptions) -> Corpus:
     data, notes, warnings = DataDir.read(path), [], []
+    segments = list(_stored_segments(data, path))
     if speakers.overrides_layout:
-        data = with_other_speakers(data, path, speakers)
-        notes.append(speakers.description(len(data.spk2utt)))
-    if "text" in data.tables and not any(data.tables["text"].values()):
+        segments = with_other_speakers(segments, path, speakers)
+        notes.append(speakers.description(len({segment.speaker for segment in segments})))
+        data.tables = {name: own for name, own in data.tables.items() if name not in BY_SPEAKER}
+    if "text" in data.tables and not any(segment.text for segment in segments):
         warnings.append(_no_words_warning(f"{path}/text"))
-    return Corpus(path, data, {}, notes=notes, warnings=warnings)
+    locations, has_segments = data.tables.get("wav.scp", {}), "segments" in data.tables
+    return Corpus(
+        path, _checked(segments, locations), locations, has_segments, notes, warnings, data
+    )
 
 
 def _is_table(path: str) -> bool:

@@ -79,7 +79,7 @@ class _FolderReader:
             recording.text, recording.transcript_file = _plain_text(plain), str(plain[0])
         elif paths:
             recording.transcript_file = str(paths[0])
-            recording.turns = tuple(read_turns(str(paths[0]), self._textgrid_warnings))
+            recording.turns = read_turns(str(paths[0]), self._textgrid_warnings)
 
     def note_decisions(self) -> None:
         notes = self.listing.notes

@@ -1,35 +1,20 @@
 """Kaldi's keys for listed recordings and their turns."""
 
 from collections import Counter
-from collections.abc import Iterable
-from itertools import pairwise
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain, pairwise
 from pathlib import Path
-from typing import NamedTuple
 
 from qfmllr.errors import QfmllrError
 from qfmllr.io.corpora.listing import ListedRecording, Listing, as_key, typed_as_key
-from qfmllr.io.corpora.turns import Turn
-from qfmllr.io.kaldi.datadir import DataDir
+from qfmllr.io.corpora.segment import Segment, by_speaker
 from qfmllr.io.kaldi.objects import to_bytes
 
 
-class KeyedUtterance(NamedTuple):
-    key: str
-    speaker: str
-    recording: int  # its index
-    turn: Turn | None  # None for the whole recording
-
-
-def has_kaldi_order(data: DataDir) -> bool:
+def has_kaldi_order(spk2utt: Mapping[str, Sequence[str]]) -> bool:
     """Whether utterances sort in the order of their speakers, as Kaldi's scripts demand."""
-    return all(first <= second for first, second in pairwise(map(to_bytes, data.utterances)))
-
-
-def by_speaker(utterances: list[KeyedUtterance]) -> DataDir:
-    data = DataDir({}, {}, {})
-    for each in sorted(utterances, key=lambda u: (to_bytes(u.speaker), to_bytes(u.key))):
-        data.spk2utt.setdefault(each.speaker, []).append(each.key)
-    return data
+    keys = map(to_bytes, chain.from_iterable(spk2utt.values()))
+    return all(first <= second for first, second in pairwise(keys))
 
 
 def _key(recording: ListedRecording, detail: int, always_prefix: bool) -> str:
@@ -54,20 +39,22 @@ def _recording_keys(recordings: list[ListedRecording], always_prefix: bool) -> l
     return keys
 
 
-def _utterances(recordings: list[ListedRecording], keys: list[str]) -> list[KeyedUtterance]:
+def _segments(recordings: list[ListedRecording], keys: list[str]) -> list[Segment]:
     """A turn's key is SPEAKER-RECORDING-NUMBER, and a whole recording's is its own."""
-    utterances = []
-    for index, (recording, key) in enumerate(zip(recordings, keys, strict=True)):
-        if not recording.turns:
-            utterances.append(KeyedUtterance(key, recording.speaker, index, None))
+    segments = []
+    for own, key in zip(recordings, keys, strict=True):
+        if not own.turns:
+            segments.append(Segment(key, key, speaker=own.speaker, text=own.text, fault=own.fault))
         counts = Counter[str]()
-        for turn in recording.turns:
-            speaker = typed_as_key(turn.speaker) or recording.speaker
+        for turn in own.turns:
+            speaker = typed_as_key(turn.speaker) or own.speaker
             counts[speaker] += 1
-            is_own = speaker == recording.speaker and f"{key}-".startswith(f"{speaker}-")
+            is_own = speaker == own.speaker and f"{key}-".startswith(f"{speaker}-")
             name = f"{key if is_own else f'{speaker}-{key}'}-{counts[speaker]:04d}"
-            utterances.append(KeyedUtterance(name, speaker, index, turn))
-    return utterances
+            segments.append(
+                turn._replace(key=name, recording=key, speaker=speaker, fault=own.fault)
+            )
+    return segments
 
 
 def _require_distinct(keys: Iterable[str], paths: Iterable[Path]) -> None:
@@ -78,17 +65,17 @@ def _require_distinct(keys: Iterable[str], paths: Iterable[Path]) -> None:
         seen[key] = path
 
 
-def make_keys(listing: Listing) -> tuple[list[str], list[KeyedUtterance]]:
-    """The keys of the recordings, and the utterances. Every recording must have its speaker."""
+def make_keys(listing: Listing) -> tuple[dict[str, ListedRecording], list[Segment]]:
+    """The recordings by key, and the utterances. Every recording must have its speaker."""
     recordings = listing.recordings
     keys = _recording_keys(recordings, always_prefix=False)
-    utterances = _utterances(recordings, keys)
-    if not has_kaldi_order(by_speaker(utterances)):  # s1_a and s10_a sort unlike s1 and s10
+    segments = _segments(recordings, keys)
+    if not has_kaldi_order(by_speaker(segments)):  # s1_a and s10_a sort unlike s1 and s10
         prefixed = _recording_keys(recordings, always_prefix=True)
-        if has_kaldi_order(by_speaker(renamed := _utterances(recordings, prefixed))):
+        if has_kaldi_order(by_speaker(renamed := _segments(recordings, prefixed))):
             listing.notes.append("Every key starts with SPEAKER-, so that keys sort by speaker.")
-            keys, utterances = prefixed, renamed
-    paths = [recording.path for recording in recordings]
-    _require_distinct(keys, paths)
-    _require_distinct((u.key for u in utterances), (paths[u.recording] for u in utterances))
-    return keys, utterances
+            keys, segments = prefixed, renamed
+    _require_distinct(keys, (recording.path for recording in recordings))
+    by_key = dict(zip(keys, recordings, strict=True))
+    _require_distinct((s.key for s in segments), (by_key[s.recording].path for s in segments))
+    return by_key, segments

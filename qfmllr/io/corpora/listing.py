@@ -2,10 +2,12 @@
 
 import re
 import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from qfmllr.io.corpora.turns import Turn
+from qfmllr.io.corpora.segment import Segment
 
 _NOT_IN_KEYS = re.compile(r"[\s\x00-\x1f\x7f-\x9f]+")
 
@@ -25,7 +27,7 @@ class ListedRecording:
     place: Path  # its path below AUDIO; `path` again if a table names a file elsewhere
     speaker: str = ""  # a key; empty until `choose_speakers`, if the layout names none
     text: str | None = None  # of the whole recording
-    turns: tuple[Turn, ...] = ()  # instead of `text`
+    turns: Sequence[Segment] = ()  # instead of `text`
     transcript_file: str = ""  # where the text or the turns come from
     fault: str = ""  # why it cannot be used
 
@@ -38,3 +40,17 @@ class Listing:
     has_table: bool = False  # whether a table was read for it
     notes: list[str] = field(default_factory=list)  # what was decided for the user
     warnings: list[str] = field(default_factory=list)  # input that is probably wrong
+
+    def usual_spellings(self, names: Iterable[str]) -> dict[str, str]:
+        """For each speaker's name, the commonest of its spellings, such as Ann, ANN and Ann."""
+        first: dict[str, str] = {}
+        usual = {
+            name: first.setdefault(typed_as_key(name.strip(" .,;:") or name).casefold(), name)
+            for name, _ in Counter(names).most_common()
+        }
+        if others := [name for name in usual if typed_as_key(name) != typed_as_key(usual[name])]:
+            self.notes.append(
+                f"{len(others)} names count as other spellings of a speaker, "
+                f"such as '{others[0]}' for '{usual[others[0]]}'."
+            )
+        return usual

@@ -12,7 +12,7 @@ def _places(corpus: Corpus) -> dict[str, Path]:
     """Relative paths. Absolute ones count from the deepest folder that holds them all."""
     places = dict(corpus.places)
     if not places:
-        for key, location in corpus.data.tables.get("wav.scp", {}).items():
+        for key, location in corpus.locations.items():
             if os.path.isfile(location):
                 places[key] = Path(os.path.abspath(location))
     # One root for all, as //server/share has a root of its own.

@@ -12,8 +12,7 @@ from qfmllr.errors import QfmllrError
 from qfmllr.io.audio.formats import file_location, header_duration
 from qfmllr.io.corpora.columns import parse_columns
 from qfmllr.io.corpora.listing import ListedRecording, Listing, as_key
-from qfmllr.io.kaldi.datadir import BY_SPEAKER, DataDir
-from qfmllr.io.kaldi.objects import to_bytes
+from qfmllr.io.corpora.segment import Segment
 from qfmllr.settings import Settings, option_name, setting
 
 _SHORT_SECONDS = 60.0  # a longer recording is enough to adapt from
@@ -165,17 +164,22 @@ def choose_speakers(listing: Listing, options: SpeakerOptions) -> None:
         names = _asked_names(listing, options)
         for recording, name in zip(listing.recordings, names, strict=True):
             recording.speaker = name
-            recording.turns = tuple(turn._replace(speaker="") for turn in recording.turns)
+            recording.turns = [turn._replace(speaker="") for turn in recording.turns]
         listing.notes.append(options.description(len(set(names))))
         return
+    usual = listing.usual_spellings(t.speaker for each in listing.recordings for t in each.turns)
+    for recording in listing.recordings:
+        recording.turns = [turn._replace(speaker=usual[turn.speaker]) for turn in recording.turns]
     alone = [recording for recording in listing.recordings if not recording.speaker]
     for recording, name in zip(alone, _own_names(alone), strict=True):
         recording.speaker = name
     listing.notes += _doubts(listing, alone)
 
 
-def with_other_speakers(data: DataDir, name: str, options: SpeakerOptions) -> DataDir:
-    """A Kaldi data directory with the speakers that the options ask for. Its keys stay.
+def with_other_speakers(
+    segments: list[Segment], name: str, options: SpeakerOptions
+) -> list[Segment]:
+    """The utterances of a Kaldi data directory, with the speakers that the options ask for.
 
     It has no paths below it, so a pattern is matched with each utterance's key.
     """
@@ -184,17 +188,9 @@ def with_other_speakers(data: DataDir, name: str, options: SpeakerOptions) -> Da
             f"'{name}' is a Kaldi data directory, which has no folders of speakers; "
             f"{option_name('speaker_pattern')} can take them from its keys"
         )
-    segments, one = data.tables.get("segments", {}), _distinct_names([Path(name).resolve()])[0]
-    spk2utt: dict[str, list[str]] = {}
-    for key in sorted(data.utterances, key=to_bytes):
-        if options.speaker_pattern:
-            speaker = options.by_pattern(key)
-        elif options.speakers == "recording":
-            speaker = (segments.get(key) or key).split()[0]
-        else:
-            speaker = one
-        spk2utt.setdefault(speaker, []).append(key)
-    tables = {table: entries for table, entries in data.tables.items() if table not in BY_SPEAKER}
-    if (warps := data.tables.get("spk2warp")) is not None:
-        tables["utt2warp"] = {key: warps[own] for key, own in data.utt2spk.items() if own in warps}
-    return DataDir({key: spk2utt[key] for key in sorted(spk2utt, key=to_bytes)}, tables, data.notes)
+    if options.speaker_pattern:
+        return [each._replace(speaker=options.by_pattern(each.key)) for each in segments]
+    if options.speakers == "recording":
+        return [each._replace(speaker=each.recording) for each in segments]
+    (one,) = _distinct_names([Path(name).resolve()])
+    return [each._replace(speaker=one) for each in segments]

@@ -7,7 +7,6 @@ import contextlib
 import os
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -16,9 +15,9 @@ from qfmllr.errors import QfmllrError, located
 from qfmllr.io.audio.formats import file_duration, file_location, header_duration
 from qfmllr.io.corpora.columns import Chosen, find_columns, is_named, roles_in, seconds_per_unit
 from qfmllr.io.corpora.listing import ListedRecording, Listing, typed_as_key
+from qfmllr.io.corpora.segment import Segment
 from qfmllr.io.corpora.sheets import NoHeader, Row, Sheet, parse_sheet
 from qfmllr.io.corpora.times import TimeReader
-from qfmllr.io.corpora.turns import Turn
 from qfmllr.io.files import read_text
 from qfmllr.io.text import decode_text
 from qfmllr.settings import option_name
@@ -80,15 +79,6 @@ def _length(path: Path) -> float | None:
     with contextlib.suppress(QfmllrError):
         return header_duration(file_location(path)) or file_duration(file_location(path))
     return None
-
-
-def _usual_spellings(names: list[str]) -> dict[str, str]:
-    """For each name, the commonest of those that differ from it only as Ann, ANN and Ann. do."""
-    usual: dict[str, str] = {}
-    return {
-        name: usual.setdefault(typed_as_key(name.strip(" .,;:")).casefold(), name)
-        for name, _ in Counter(names).most_common()
-    }
 
 
 class _Table:
@@ -179,12 +169,7 @@ class _Table:
     def _entries(self) -> list[_Entry]:
         """With one spelling of each speaker."""
         entries = list(map(self._entry, self._sheet.rows))
-        usual = _usual_spellings([entry.speaker for entry in entries])
-        if others := [name for name in usual if typed_as_key(name) != typed_as_key(usual[name])]:
-            self._listing.notes.append(
-                f"{len(others)} names in '{self._name}' count as other spellings of a speaker, "
-                f"such as '{others[0]}' for '{usual[others[0]]}'."
-            )
+        usual = self._listing.usual_spellings(entry.speaker for entry in entries)
         return [entry._replace(speaker=usual[entry.speaker]) for entry in entries]
 
     def _are_cut_already(self, by_path: dict[Path, list[_Entry]]) -> bool:
@@ -235,8 +220,11 @@ class _Table:
         if len(speakers := {typed_as_key(entry.speaker) for entry in entries}) == 1:
             recording.speaker = speakers.pop()
         if any(entry.times for entry in entries):
-            turns = [Turn(e.speaker, *(e.times or (0.0, -1.0)), e.text) for e in entries]
-            recording.turns = tuple(sorted(turns, key=lambda turn: (turn.start, turn.end)))
+            turns = [
+                Segment("", "", *(each.times or (0.0, -1.0)), speaker=each.speaker, text=each.text)
+                for each in entries
+            ]
+            recording.turns = sorted(turns, key=lambda turn: (turn.start, turn.end))
         else:
             recording.text = entries[0].text
         return recording

@@ -1,8 +1,8 @@
 """Who says what and when, from a TextGrid with a tier per speaker and an interval per turn."""
 
 import re
-from typing import NamedTuple
 
+from qfmllr.io.corpora.segment import Segment
 from qfmllr.io.corpora.textgrid import Interval, Tier, read_textgrid
 
 _UNNAMED = ("", "utterance", "utterances", "text", "texts")  # tiers that name no speaker
@@ -10,15 +10,6 @@ _ALIGNED = re.compile(
     r"(?:(?P<speaker>.*) - )?(?P<unit>words|phones|doubtful)(?: \([0-9]+\))?", re.I | re.S
 )
 _PAUSE = 0.5  # seconds between words that start another turn
-
-
-class Turn(NamedTuple):
-    speaker: str  # as typed; empty if the tier names none
-    start: float
-    end: float  # -1 is the recording's
-    text: str | None  # None in a table that has times but no transcripts
-    side: int = -1  # 0 in the first half of the tiers and 1 in the second; -1 if there is only one
-    tier: int = 0  # its index among the speakers' tiers
 
 
 def _joined(words: list[Interval], alone: bool) -> list[Interval]:
@@ -50,11 +41,16 @@ def _speakers_tiers(tiers: list[Tier]) -> list[Tier]:
     return [Tier(name, _joined(words, alone=len(aligned) == 1)) for name, words in aligned]
 
 
-def read_turns(path: str, warnings: list[str] | None = None) -> list[Turn]:
-    """Tier by tier, and in each by time. `warnings` is as for `read_textgrid`."""
+def read_turns(path: str, warnings: list[str] | None = None) -> list[Segment]:
+    """Tier by tier, and in each by time. `warnings` is as for `read_textgrid`.
+
+    As in MFA, the first half of several tiers gets channel 0, and the rest channel 1.
+    """
     tiers, turns = _speakers_tiers(read_textgrid(path, warnings)), []
     for index, (speaker, intervals) in enumerate(tiers):
         side = int(2 * index >= len(tiers)) if len(tiers) > 1 else -1
         for start, end, text in intervals:
-            turns.append(Turn(speaker, start, end, " ".join(text.split()), side, index))
+            turns.append(
+                Segment("", "", start, end, side, speaker=speaker, text=" ".join(text.split()))
+            )
     return turns

@@ -12,7 +12,6 @@ from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.io.corpora.keys import has_kaldi_order
 from qfmllr.io.kaldi import recipe
-from qfmllr.io.kaldi.datadir import DataDir
 from qfmllr.io.kaldi.job_split import split_as_kaldi
 from qfmllr.io.kaldi.objects import INT_VECTOR, MATRIX
 from qfmllr.io.kaldi.readers import TableReader
@@ -29,7 +28,9 @@ _COPIED = (
 )
 
 
-def check_alignment_dir(system: System, data: DataDir, options: AdaptOptions) -> None:
+def check_alignment_dir(
+    system: System, spk2utt: Mapping[str, Sequence[str]], options: AdaptOptions
+) -> None:
     """An error, before the work, if Kaldi's scripts could not go on from this job's alignments."""
     if not (isinstance(system, DirectorySystem) and Path(system.path, "tree").exists()):
         cause = f"'{system.path}' is not a model directory of Kaldi's, with a tree"
@@ -37,10 +38,10 @@ def check_alignment_dir(system: System, data: DataDir, options: AdaptOptions) ->
         cause = f"'{system.path}' has online mean removal, which Kaldi's training scripts lack"
     elif options.passes.cdf or options.passes.per_utterance:
         cause = "Kaldi's training scripts take one transform for each speaker, and no CDF map"
-    elif not has_kaldi_order(data):
+    elif not has_kaldi_order(spk2utt):
         cause = "the utterances do not sort as their speakers do, which Kaldi's scripts refuse"
-    elif options.corpus.nj > len(data.spk2utt):
-        cause = f"{option_name('nj')} is more than the {len(data.spk2utt)} speakers"
+    elif options.corpus.nj > len(spk2utt):
+        cause = f"{option_name('nj')} is more than the {len(spk2utt)} speakers"
     else:
         return
     raise QfmllrError(f"cannot write '{options.corpus.alignment_dir}': {cause}")

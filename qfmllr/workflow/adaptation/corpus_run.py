@@ -94,7 +94,7 @@ class CorpusRun:
         """A speaker that a killed run finished."""
         searcher, words = self.speech.searcher, list[Word]()
         searcher.problems.update(record.search_warnings)
-        for key in self._corpus.data.spk2utt[record.row.speaker]:
+        for key in self._corpus.spk2utt[record.row.speaker]:
             if key in record.written or key in record.failed_seconds:
                 words += searcher.words_of(self.speech.texts.get(key, ""))
         self._count(record, words)
@@ -112,7 +112,7 @@ class CorpusRun:
         if empty and not searcher.decodes:
             yield f"{len(empty)} empty transcripts, such as that of '{empty[0]}', count as silence"
         yield from searcher.warnings(self.words)
-        if not has_kaldi_order(self._corpus.data):
+        if not has_kaldi_order(self._corpus.spk2utt):
             yield (
                 f"the keys of '{self._corpus.name}' do not sort as their speakers do, which "
                 "Kaldi's scripts will refuse; start each with its speaker and a hyphen"
@@ -135,11 +135,11 @@ class CorpusRun:
 
     def run(self, folder: StagedFolder) -> tuple[Results, Report, Losses]:
         """Fill the folder's draft, but for what `Results.finish` writes."""
-        job, data, options = self._job, self._corpus.data, self._options
+        job, corpus, options = self._job, self._corpus, self._options
         for line in self._settings:
             log.info(line)
         table = self.speech.source.table
-        for key in sorted(data.tables[table].keys() - set(data.utterances)):
+        for key in sorted(corpus.stored.tables.get(table, {}).keys() - corpus.segments):
             self._skip(key, f"it is in {table}, but not in utt2spk")
         with ExitStack() as stack:
             progress = Progress(folder, self.system, self._corpus, options, job.binary)
@@ -152,10 +152,10 @@ class CorpusRun:
             population = self._population
             if population and population.options == options.passes and not finished:
                 self._first_round = population.empty_stats()  # these passes are that round
-            job.show_progress(total=len(data.utterances))
+            job.show_progress(total=len(corpus.segments))
             for record in finished:
                 self._count_finished(record)
-            remaining = list(data.spk2utt)[len(finished) :]
+            remaining = list(corpus.spk2utt)[len(finished) :]
             for result, record, workers in self.speech.map(self._adapt, remaining):
                 results.add(result, record, workers)
                 progress.add(record)
@@ -248,9 +248,9 @@ def adapt_corpus(job: Job, model: str, audio: str, out: str, options: AdaptOptio
             stack.callback(new_model.abort)
         inner = stack.enter_context(Job(job.binary, job.strict, job.num_threads))
         run = CorpusRun(inner, system, model, audio, options)
-        data = run.speech.corpus.data
+        spk2utt = run.speech.corpus.spk2utt
         if alignment_dir:
-            check_alignment_dir(system, data, options)
+            check_alignment_dir(system, spk2utt, options)
         results, report, losses = run.run(folder)
         if failure := run.failure(report, losses):
             if folder.replaces_results:
@@ -261,7 +261,7 @@ def adapt_corpus(job: Job, model: str, audio: str, out: str, options: AdaptOptio
                     alignment_dir.draft,
                     folder.draft,
                     system,
-                    data.spk2utt,
+                    spk2utt,
                     run.records,
                     options.corpus.nj,
                 )

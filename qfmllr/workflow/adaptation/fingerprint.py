@@ -40,8 +40,9 @@ def _plain(value: object) -> object:
 
 def _speech_files(corpus: Corpus) -> Iterator[str]:
     """The files of the scp tables. Any word of a command may be one."""
-    for name in ("wav.scp", "feats.scp", "cmvn.scp"):
-        for location in corpus.data.tables.get(name, {}).values():
+    stored = corpus.stored.tables
+    for table in corpus.locations, stored.get("feats.scp", {}), stored.get("cmvn.scp", {}):
+        for location in table.values():
             if location.endswith("|"):
                 yield from (
                     word.strip("'\"") for word in location.split() if "/" in word or "." in word
@@ -56,8 +57,8 @@ def fingerprint(
     """A checksum of each thing that must stay the same, by its name in a message."""
     values = {name: _plain(value) for group in options for name, value in asdict(group).items()}
     given = options.passes.cdf, options.passes.ivector_extractor
-    data = corpus.data
-    tables = chain(data.spk2utt.items(), *(table.items() for table in data.tables.values()))
+    data = corpus.stored
+    tables = chain(*(t.items() for t in (corpus.segments, corpus.locations, *data.tables.values())))
     return {
         "the version of qfmllr or its kernels": _checksum([__version__, kernels.level]),
         "the options": _checksum(

@@ -7,7 +7,6 @@ from itertools import chain
 from typing import NamedTuple
 
 from qfmllr.asr.wer import WordErrors, word_errors
-from qfmllr.io.kaldi.datadir import DataDir
 from qfmllr.tables.workers import Workers
 from qfmllr.workflow.adaptation.options import PassOptions
 from qfmllr.workflow.adaptation.passes import Passes
@@ -23,11 +22,11 @@ _LOOP_WORDS = 100  # other transcripts fill the loop up to this size; more only 
 WORSE = "it is worse"
 
 
-def held_out_utterances(data: DataDir) -> set[str]:
+def held_out_utterances(spk2utt: dict[str, list[str]]) -> set[str]:
     """Whole speakers if there are enough, and else some utterances of each."""
-    speakers = list(data.spk2utt.values())
+    speakers = list(spk2utt.values())
     # Where speakers have few utterances, as in a flat folder, the check needs more of them.
-    enough = _MOST_SPEAKERS * _MOST_UTTERANCES * len(speakers) // max(len(data.utterances), 1)
+    enough = _MOST_SPEAKERS * _MOST_UTTERANCES * len(speakers) // max(sum(map(len, speakers)), 1)
     if count := min(len(speakers) // _ONE_IN, max(_MOST_SPEAKERS, enough)):
         chosen = (speakers[(2 * n + 1) * len(speakers) // (2 * count)] for n in range(count))
         return set(chain.from_iterable(chosen))
@@ -59,7 +58,7 @@ class HeldOutCheck:
 
     def __init__(self, speech: CorpusSpeech, held_out: Collection[str], options: PassOptions):
         self._speech, self._options, self._keys = speech, options, dict[str, list[str]]()
-        for speaker, own in speech.corpus.data.spk2utt.items():
+        for speaker, own in speech.corpus.spk2utt.items():
             if keys := [key for key in own if key in held_out and self._is_scorable(key)]:
                 self._keys[speaker] = keys[:_MOST_UTTERANCES]
 

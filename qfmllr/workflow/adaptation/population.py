@@ -43,13 +43,13 @@ class NewModel(NamedTuple):
 
 class Population:
     def __init__(self, system: System, speech: CorpusSpeech, options: PassOptions):
-        self.system, self.speakers = system, list(speech.corpus.data.spk2utt)
-        self.num_utterances = len(speech.corpus.data.utterances)
+        self.system, self.speakers = system, list(speech.corpus.spk2utt)
+        self.num_utterances = len(speech.corpus.segments)
         self._maker = ModelMaker(system, speech.searcher.silence_phones)
         transitions, self._meter = system.transitions, VoiceMeter(system.alignment_gmm)
         self._is_speech = ~np.isin(transitions.phone_of, speech.searcher.silence_phones)
         self._expected_frames = transitions.expected_frames() * self._is_speech
-        self._speech, self._held_out = speech, held_out_utterances(speech.corpus.data)
+        self._speech, self._held_out = speech, held_out_utterances(speech.corpus.spk2utt)
         # A speaker's own i-vector or MLLR would hide the change that the model itself must make.
         kept = [name for name in options.methods if name in ("cdf", "qfmllr", "fmllr")]
         if set(kept) <= {"cdf"}:

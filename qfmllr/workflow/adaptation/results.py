@@ -10,6 +10,7 @@ import numpy as np
 from qfmllr.arrays import Array
 from qfmllr.asr.text import as_kaldi_text
 from qfmllr.errors import QfmllrError
+from qfmllr.io.corpora.kaldi_tables import as_data_dir
 from qfmllr.io.files import write_object
 from qfmllr.io.kaldi.objects import INT_VECTOR, MATRIX, TOKENS, VECTOR
 from qfmllr.io.results.archive_names import link_by_contents
@@ -49,10 +50,10 @@ class Results:
         binary: bool,
         finished: Sequence[SpeakerRecord],
     ):
-        self._folder, self._source, self._passes = folder, speech.corpus.data, passes
+        self._folder, self._corpus, self._passes = folder, speech.corpus, passes
         self._searcher, self._binary, self._npy = passes.searcher, binary, options.npy
         framing, draft = speech.source.framing, folder.draft
-        self._shift = framing.shift
+        self._shift, self._offset = framing
         self._files = GrowingFiles(draft, finished[-1].file_sizes if finished else {})
         self._written: dict[str, Written] = {}
         self._commands: dict[str, str] = {}
@@ -148,18 +149,19 @@ class Results:
 
     def finish(self, report: Report) -> None:
         """Write the tables. feats.scp names the folder's target, which must by now be settled."""
-        source, draft, written = self._source, self._folder.draft, self._written.items()
+        draft, written = self._folder.draft, self._written.items()
+        margin = 2 * self._offset + self._shift / 4  # so that Kaldi finds as many frames
+        seconds = {key: each.num_frames * self._shift + margin for key, each in written}
+        source = as_data_dir(self._corpus, seconds, self._commands)
         archive = self._folder.target / link_by_contents(draft / _ARCHIVE)
         tables = {name: own for name, own in source.tables.items() if name != "cmvn.scp"}
         tables["feats.scp"] = {key: f"{archive}:{each.offset}" for key, each in written}
-        if self._commands:  # Kaldi cannot read these files itself
-            tables["wav.scp"] = tables["wav.scp"] | self._commands
         tables["utt2num_frames"] = {key: str(each.num_frames) for key, each in written}
         tables["utt2logdet"] = {key: each.log_det for key, each in written}
-        if text := self._text(tables.pop("text", {})):
+        if text := self._text(self._corpus.texts):
             tables["text"] = text
         notes = adapted_notes(source) | {"frame_shift": [f"{self._shift:g}"]}
-        replace(source, tables=tables, notes=notes).only(self._written).write(str(draft))
+        replace(source, tables=tables, notes=notes).write(str(draft))
         model_methods = self._passes.methods.model_methods
         if model_methods and model_methods.tree:
             from qfmllr.io.kaldi.regtree import REGTREE

@@ -1,10 +1,10 @@
 """A corpus's static features, a speaker at a time: from its audio, or from its feats.scp."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Iterator, Sequence
+from contextlib import closing, suppress
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -12,15 +12,14 @@ from qfmllr import kernels, log
 from qfmllr.arrays import Array
 from qfmllr.errors import FormatError, QfmllrError
 from qfmllr.frontend.front_end import Framing, FrontEnd
-from qfmllr.frontend.samples import Segment, by_recording
-from qfmllr.frontend.segments import Cepstra, listed_segment, segment_cepstra
+from qfmllr.frontend.segments import Cepstra, segment_cepstra
 from qfmllr.io.audio.formats import header_duration
 from qfmllr.io.corpora.corpus import Corpus
+from qfmllr.io.corpora.segment import by_recording
 from qfmllr.io.files import Loader, read_object
 from qfmllr.io.front_end_record import OWN, front_end_kind
 from qfmllr.io.kaldi.objects import DOUBLE_MATRIX, MATRIX
 from qfmllr.io.spool import Spool
-from qfmllr.io.text import split_fields
 from qfmllr.tables.features import LARGEST
 from qfmllr.tables.job import Job
 from qfmllr.tables.workers import Workers
@@ -47,107 +46,55 @@ class CepstraSource(Protocol):
         """The length of an utterance that could not be read, if anything tells."""
 
 
-def _positive_number(text: str, place: str) -> float:
-    try:
-        if 0 < (number := float(text)) < math.inf:
-            return number
-    except ValueError:
-        pass
-    raise QfmllrError(f"{place}: expected a positive number, found '{text}'")
-
-
-def _warps(corpus: Corpus) -> dict[str, float]:
-    """By utterance, from spk2warp or else utt2warp, as in Kaldi's make_mfcc.sh."""
-    data = corpus.data
-    name = next((name for name in ("spk2warp", "utt2warp") if name in data.tables), None)
-    if name is None:
-        return {}
-    warps = {}
-    for utterance, speaker in data.utt2spk.items():
-        key = speaker if name == "spk2warp" else utterance
-        place = f"'{corpus.name}/{name}', key '{key}'"
-        if key not in data.tables[name]:
-            raise QfmllrError(f"{place}: there is no VTLN warp for it; 1 means no warping")
-        warps[utterance] = _positive_number(data.tables[name][key], place)
-    return warps
-
-
 class FromAudio:
     """Reads each recording once."""
 
     def __init__(self, corpus: Corpus, front_end: FrontEnd, channel: int):
         if channel >= 0:
             front_end = front_end._replace(audio=replace(front_end.audio, channel=channel))
-        self._corpus, self._front_end, self._warps = corpus, front_end, _warps(corpus)
-        self._locations = corpus.data.tables["wav.scp"]
-        warped = ", with the VTLN warps of the data directory" if self._warps else ""
+        self._corpus, self._front_end = corpus, front_end
+        has_warps = any(segment.warp is not None for segment in corpus.segments.values())
+        warped = ", with the VTLN warps of the data directory" if has_warps else ""
         self.description = (
             f"Features are computed from the audio, as '{front_end.source}' says{warped}."
         )
-        self.table, self.framing = corpus.data.audio_table, front_end.framing
+        self.table, self.framing = corpus.stored.audio_table, front_end.framing
         self._shared = Spool[Cepstra]()
         self._places: dict[str, int] = {}  # in _shared, by utterance
 
     def prepare(self, job: Job, speakers: Sequence[str]) -> None:
         """Read the recordings that they share with others. The cepstra wait in memory or TMPDIR."""
-        if self.table != "segments":
+        corpus, wanted, shared = self._corpus, set(speakers), []
+        if not corpus.has_segments:
             return
-        speaker_of, wanted, shared = self._corpus.data.utt2spk, set(speakers), []
-        for own in by_recording(self._segments(speaker_of)[0]).values():
-            present = {speaker_of[segment.utterance] for segment in own}
-            if len(present) > 1 and present & wanted and own[0].utterance not in self._places:
+        for own in by_recording(corpus.segments.values()).values():
+            present = {segment.speaker for segment in own}
+            if len(present) > 1 and present & wanted and own[0].key not in self._places:
                 shared += own
-        for cepstra in self._cepstra(shared, job.map):
+        for cepstra in segment_cepstra(shared, corpus.locations, self._front_end, job.map):
             self._places[cepstra.key] = len(self._shared)
             self._shared.append(cepstra)
 
-    def _segment(self, key: str) -> Segment:
-        if key in self._corpus.faults:
-            raise QfmllrError(self._corpus.faults[key])
-        if key not in (listed := self._corpus.data.tables[self.table]):
-            raise QfmllrError(f"it is in utt2spk, but not in {self.table}")
-        if self.table != "segments":
-            return Segment(key, key)
-        return listed_segment(key, split_fields(listed[key]), self._locations, "wav.scp")
-
-    def _segments(self, keys: Iterable[str]) -> tuple[list[Segment], dict[str, Cepstra]]:
-        """Those that are sound, and the failures of the others."""
-        segments, failed = [], {}
-        for key in keys:
-            try:
-                segments.append(self._segment(key))
-            except QfmllrError as error:
-                failed[key] = Cepstra(key, None, str(error))
-        return segments, failed
-
-    def _cepstra(
-        self, segments: list[Segment], map_function: Callable[..., Iterator[Any]]
-    ) -> Iterator[Cepstra]:
-        return segment_cepstra(
-            segments, self._locations, self._front_end, self._warps, map_function
-        )
-
     def cepstra(self, keys: Sequence[str], workers: Workers) -> Iterator[Cepstra]:
-        segments, failed = self._segments(key for key in keys if key not in self._places)
-        computed = self._cepstra(segments, workers.map)
+        own = [self._corpus.segments[key] for key in keys if key not in self._places]
+        computed = segment_cepstra(own, self._corpus.locations, self._front_end, workers.map)
         for key in keys:
-            if key in self._places:
-                yield self._shared[self._places[key]]
-            else:
-                yield failed.get(key) or next(computed)
+            yield self._shared[self._places[key]] if key in self._places else next(computed)
 
     def cmvn(self, speaker: str) -> None:
         return None
 
     def seconds(self, utterance: str) -> float | None:
-        try:
-            segment = self._segment(utterance)
-            if segment.end < 0:
-                return header_duration(self._locations[segment.recording]) or None
-        except QfmllrError:
+        segment = self._corpus.segments.get(utterance)
+        if segment is None or segment.fault:
             return None
-        length = segment.end - segment.start
-        return length if 0 < length < float("inf") else None
+        end: float | None = segment.end
+        if end == -1:
+            try:
+                end = header_duration(self._corpus.locations[segment.recording])
+            except QfmllrError:
+                return None
+        return end - segment.start if end and end > segment.start else None
 
 
 class FromFeatures:
@@ -156,7 +103,7 @@ class FromFeatures:
     table = "feats.scp"
 
     def __init__(self, corpus: Corpus, dim: int, framing: Framing):
-        self._data, self._dim, self.framing = corpus.data, dim, framing
+        self._data, self._dim, self.framing = corpus.stored, dim, framing
         self.description = f"Features are read from '{corpus.name}/feats.scp'."
 
     def prepare(self, job: Job, speakers: Sequence[str]) -> None:
@@ -202,12 +149,12 @@ class FromFeatures:
 def _stored_dimension(corpus: Corpus, system: System) -> int:
     """That of feats.scp, which must hold the static features that the model's pipeline takes."""
     table = f"'{corpus.name}/feats.scp'"
-    if "adapted" in corpus.data.notes:
+    if "adapted" in corpus.stored.notes:
         raise QfmllrError(f"{table} holds features that are adapted already")
     if front_end_kind(corpus.name) == OWN and system.front_end_kind != OWN:
         raise QfmllrError(f"{table} has compute-mfcc's cepstra, and the model needs Kaldi's")
     fault = "it is empty"
-    for location in corpus.data.tables["feats.scp"].values():
+    for location in corpus.stored.tables["feats.scp"].values():
         try:
             feats = read_object(location, MATRIX)
         except QfmllrError as error:
@@ -223,9 +170,13 @@ def _stored_dimension(corpus: Corpus, system: System) -> int:
 def _stored_framing(corpus: Corpus, system: System) -> Framing:
     """That of feats.scp: the model's, with the data directory's frame_shift if it has one."""
     usual, place = system.framing, f"'{corpus.name}/frame_shift'"
-    if "frame_shift" not in corpus.data.notes:
+    if "frame_shift" not in corpus.stored.notes:
         return usual
-    shift = _positive_number(" ".join(corpus.data.notes["frame_shift"]).strip(), place)
+    text, shift = " ".join(corpus.stored.notes["frame_shift"]).strip(), 0.0
+    with suppress(ValueError):
+        shift = float(text)
+    if not 0 < shift < math.inf:
+        raise QfmllrError(f"{place}: expected a positive number, found '{text}'")
     if system.front_end and not math.isclose(shift, usual.shift, rel_tol=0.01):
         log.warning(
             f"{place} is {shift:g} s, but '{system.front_end.source}' has {usual.shift:g} s; times "
@@ -236,7 +187,7 @@ def _stored_framing(corpus: Corpus, system: System) -> Framing:
 
 def open_cepstra(corpus: Corpus, system: System, from_audio: bool, channel: int) -> CepstraSource:
     """feats.scp if it suits the model, unless `from_audio` or there is none; else the audio."""
-    tables = corpus.data.tables
+    tables = corpus.stored.tables
     if "feats.scp" in tables and not (from_audio and "wav.scp" in tables):
         try:
             dim = _stored_dimension(corpus, system)

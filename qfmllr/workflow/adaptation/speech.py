@@ -45,7 +45,7 @@ class CorpusSpeech:
         self.corpus = read_corpus(audio, by_side=channel < 0, speakers=options)
         for warning in self.corpus.warnings:
             job.suspect(warning)
-        self.texts = self.corpus.data.tables.get("text", {})
+        self.texts = self.corpus.texts
         self.searcher = open_searcher(system, search, any(self.texts.values()))
         from_audio = bool(system.options.mfcc_config) or channel >= 0
         check_mfcc_config(system, self.corpus, channel)
@@ -54,10 +54,9 @@ class CorpusSpeech:
 
     def place(self, key: str) -> str:
         """Where a person can listen to an utterance; empty if the corpus has no audio."""
-        tables, recording, start = self.corpus.data.tables, key, ""
-        if len(fields := tables.get("segments", {}).get(key, "").split()) > 1:
-            recording, start = fields[0], f", from {fields[1]} s"
-        location = tables.get("wav.scp", {}).get(recording)
+        segment = self.corpus.segments[key]
+        start = f", from {segment.start:.2f} s" if self.corpus.has_segments else ""
+        location = self.corpus.locations.get(segment.recording)
         return shown_location(location) + start if location else ""
 
     def map(self, function: Callable[[str, Workers], R], speakers: Sequence[str]) -> Iterator[R]:
@@ -84,7 +83,7 @@ class CorpusSpeech:
         """All of a speaker's utterances, or those in `only`. It leaves logging to the caller."""
         failures, seconds, warnings, cepstra = {}, {}, [], SpeakerCepstra()
         texts = self.texts if with_text else {}
-        keys = [key for key in self.corpus.data.spk2utt[speaker] if only is None or key in only]
+        keys = [key for key in self.corpus.spk2utt[speaker] if only is None or key in only]
         commands: dict[str, str] = {}
         for key, feats, failure, about_audio, _, command in self.source.cepstra(keys, workers):
             commands |= command

@@ -1,23 +1,19 @@
 """OUT/textgrids: each recording's words and phones, at their times in the original audio."""
 
-import contextlib
 import math
 import re
 from collections.abc import Mapping, Sequence
-from functools import cache
 from pathlib import Path
 
 from qfmllr.asr.intervals import WordSpan
 from qfmllr.asr.text import APOSTROPHES, HYPHENS
 from qfmllr.errors import QfmllrError
 from qfmllr.frontend.front_end import Framing
-from qfmllr.frontend.samples import Segment
-from qfmllr.io.audio.formats import file_duration
 from qfmllr.io.corpora.corpus import Corpus
 from qfmllr.io.corpora.mirror import mirrored_names
+from qfmllr.io.corpora.segment import Segment
 from qfmllr.io.corpora.textgrid import Interval, Tier, textgrid_bytes
 from qfmllr.io.results.folders import file_name
-from qfmllr.io.text import split_fields
 from qfmllr.workflow.adaptation.record import SpeakerRecord, UtteranceTiers
 from qfmllr.workflow.adaptation.utterances import AdaptedSpeaker, Outcome
 from qfmllr.workflow.search.searcher import Searcher
@@ -100,37 +96,10 @@ class TextGrids:
         self._plain_names = _without_positions(searcher.phone_names)
         self._silences = set(searcher.silence_phones)
         self._waiting: dict[str, dict[str, list[UtteranceTiers]]] = {}  # by recording and speaker
-        self._duration = cache(self._read_duration)
         self._speakers: dict[str, dict[str, bool]] = {}  # by recording: whether each has come
-        self._segments: dict[str, Segment] = {}
-        utt2spk, listed = corpus.data.utt2spk, corpus.data.tables.get("segments", {})
-        for key in (*listed, *(key for key in utt2spk if key not in listed)):
-            if key in utt2spk:
-                self._segments[key] = segment = self._segment(key, listed.get(key))
-                self._speakers.setdefault(segment.recording, {})[utt2spk[key]] = False
+        for segment in corpus.segments.values():
+            self._speakers.setdefault(segment.recording, {})[segment.speaker] = False
         self._names = mirrored_names(corpus, list(self._speakers), _SUFFIX) if mirror else {}
-
-    @staticmethod
-    def _segment(key: str, line: str | None) -> Segment:
-        """An utterance that has no sound line in `segments` is a recording of its own."""
-        with contextlib.suppress(QfmllrError):
-            if line is not None:
-                segment = Segment.parse(key, split_fields(line))
-                if 0 <= segment.start < math.inf and math.isfinite(segment.end):
-                    return segment
-        return Segment(key, key)
-
-    def _read_duration(self, recording: str) -> float | None:
-        """From the audio's file; else, as for a command's output, from Kaldi's tables."""
-        tables = self._corpus.data.tables
-        with contextlib.suppress(QfmllrError):
-            if seconds := file_duration(tables.get("wav.scp", {}).get(recording, "-")):
-                return seconds
-        for name in ("reco2dur",) if "segments" in tables else ("reco2dur", "utt2dur"):
-            with contextlib.suppress(KeyError, ValueError):
-                if 0 < (seconds := float(tables[name][recording])) < math.inf:
-                    return seconds
-        return None
 
     def _boundaries(self, segment: Segment, num_frames: int) -> list[float]:
         """(T + 1) times. Frames meet midway between their centres, and reach both ends."""
@@ -139,7 +108,7 @@ class TextGrids:
         times[0] = segment.start
         end = min(
             segment.end if segment.end > 0 else math.inf,
-            self._duration(segment.recording) or math.inf,
+            self._corpus.duration(segment.recording) or math.inf,
         )
         if times[-2] + 10**-_DIGITS < end < times[-1] + offset + 3 * shift:
             times[-1] = end
@@ -147,7 +116,7 @@ class TextGrids:
 
     def _tiers(self, outcome: Outcome) -> UtteranceTiers:
         """Silence between words is left blank, as in MFA's TextGrids."""
-        segment = self._segments[outcome.key]
+        segment = self._corpus.segments[outcome.key]
         times = self._boundaries(segment, outcome.num_frames)
 
         def interval(label: str, start: int, end: int) -> Interval:
@@ -156,7 +125,7 @@ class TextGrids:
         utterance = outcome.after
         words = [word for word in utterance.words if word.end > word.start]
         if not self._searcher.decodes:
-            words = _as_typed(words, self._corpus.data.tables["text"][outcome.key])
+            words = _as_typed(words, segment.text or "")
         in_word = bytearray(len(times))
         for word in words:
             in_word[word.start : word.end] = b"\1" * (word.end - word.start)
@@ -196,7 +165,7 @@ class TextGrids:
     def _add_tiers(self, speaker: str, utterances: list[UtteranceTiers]) -> None:
         for each in utterances:
             self._waiting.setdefault(each.recording, {}).setdefault(speaker, []).append(each)
-        own = (self._segments[key].recording for key in self._corpus.data.spk2utt[speaker])
+        own = (self._corpus.segments[key].recording for key in self._corpus.spk2utt[speaker])
         for key in dict.fromkeys(own):
             self._speakers[key][speaker] = True
             if key in self._waiting and all(self._speakers[key].values()):
@@ -214,7 +183,7 @@ class TextGrids:
                 if lane.doubtful:
                     doubts.append(Tier(f"{prefix}doubtful{suffix}", lane.doubtful))
         ends = (utterance.end for own in by_speaker.values() for utterance in own)
-        duration = round(max(self._duration(key) or 0.0, *ends), _DIGITS)
+        duration = round(max(self._corpus.duration(key) or 0.0, *ends), _DIGITS)
         path = self._path(key)
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
