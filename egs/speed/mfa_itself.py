@@ -7,6 +7,7 @@ is a new process that writes TextGrids. On Linux, all get one core.
 
 import argparse
 import os
+import resource
 import shutil
 import subprocess
 import tempfile
@@ -15,8 +16,7 @@ from statistics import median
 
 import mfa_speech
 import soundfile
-from mfa import run_once
-from timing import ours, processor, table
+from timing import measure, ours, processor, table
 
 # `mfa align` 3.3.9 clears this flag too early, and so never makes its second pass, with fMLLR.
 WITH_SECOND_PASS = """
@@ -39,6 +39,16 @@ OUR_OPTIONS = {  # and the run of MFA's that each is compared with
     "--method=fmllr --prior-count=0 --repair=false": TWO_PASSES,
     "--speakers=recording": TWO_PASSES,
 }
+
+
+def run_once(command: list[str]) -> tuple[float, float, float]:
+    """Seconds on the clock and of the processor, and megabytes, in a new process."""
+    shutil.rmtree("out", ignore_errors=True)
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    cost = measure(command, Path())
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    used = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+    return cost.seconds, used, cost.megabytes
 
 
 def our_name(options: str) -> str:
