@@ -237,8 +237,7 @@ def test_what_is_wrong_is_named(ann):
             call()
 
 
-def test_whole_numbers_in_floating_point_are_an_alignment_unless_they_may_be_weights():
-    assert qfmllr.Posteriors.from_alignment(np.array([3.0, 0.0, 7.0])).ids.tolist() == [3, 0, 7]
-    for weights in ([1.0, 0.0, 1.0], [0.5, 2.0], [np.nan], [np.inf]):
+def test_numbers_in_floating_point_are_no_alignment():
+    for weights in ([1.0, 0.0, 1.0], [3.0, 7.0], [np.nan]):
         with pytest.raises(qfmllr.QfmllrError, match="an alignment"):
             qfmllr.Posteriors.from_alignment(np.array(weights))

@@ -46,8 +46,6 @@ def new_parser(paper: str, module: ModuleType) -> argparse.ArgumentParser:
     add("--report", choices=("true", "false"), default="true", help="then write DIR/RESULTS.md")
     add("--stage", type=int, default=0, help="above 0, keep the systems that have finished")
     add("--nj", type=positive, default=2, help="threads")
-    for name in "--cmd", "--reuse", "--allow-loss":
-        add(name, help="accepted, and without effect: the experiment is one process")
     return parser
 
 

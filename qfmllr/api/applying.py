@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from qfmllr.adapt import speech
@@ -20,7 +19,6 @@ from qfmllr.api.inputs import (
 )
 from qfmllr.api.results import (
     FeatureTransform,
-    MllrTransform,
     adapted_model,
     adapted_scorer,
     as_feature_matrix,
@@ -45,10 +43,7 @@ def apply_transform(transform: ArrayLike | PathLike, feats: Features) -> Any:
     """Float32 features through a linear (n, d) or affine (n, d + 1) transform.
 
     The result has the form of `feats`: one frame, one utterance, or a list or a dict of them.
-    An MLLR result is applied as the matrix that it is, which suits a model's means, not speech.
     """
-    if isinstance(transform, MllrTransform):
-        transform = np.asarray(transform)
     return transformed_features(feature_matrix(transform, "transform"), feats)
 
 

@@ -11,13 +11,6 @@ from qfmllr.arrays import Array, offsets_of
 from qfmllr.errors import QfmllrError
 
 
-def _are_ids(values: Array) -> bool:
-    """Whole numbers in floating point count, as from np.loadtxt, unless they may be weights."""
-    if values.dtype.kind != "f":
-        return values.dtype.kind in "iub" or not values.size
-    return bool((values == np.floor(values)).all()) and values.max(initial=0) != 1
-
-
 class Posteriors(NamedTuple):
     """Frame t holds the pairs (ids[e], weights[e]) for e from offsets[t] to offsets[t + 1].
 
@@ -32,7 +25,7 @@ class Posteriors(NamedTuple):
     def from_alignment(cls, ids: Array, weights: Array | None = None) -> "Posteriors":
         """One id per frame, with weight 1 unless weights are given."""
         ids = np.asarray(ids)
-        if ids.ndim != 1 or not _are_ids(ids):
+        if ids.ndim != 1 or (ids.size and ids.dtype.kind not in "iub"):
             raise QfmllrError(
                 f"an alignment is an integer for each frame, not {ids.dtype} of shape {ids.shape}; "
                 "a weight for each frame goes in weights"

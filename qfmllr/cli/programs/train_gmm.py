@@ -21,7 +21,6 @@ class Options(Settings):
     align_feats: str = setting(
         "",
         "Make an alignment model: the same Gaussians, fitted once to these features.",
-        flag="align-feats twin-feats",
         metavar="RSPEC",
     )
 
