@@ -13,6 +13,9 @@ from qfmllr.errors import QfmllrError
 T = TypeVar("T")
 
 DEFAULT_HEADING = "Options"
+_TRUTH = dict.fromkeys(["", "true", "t", "1", "yes", "y", "on"], True)
+_TRUTH |= dict.fromkeys(["false", "f", "0", "no", "n", "off"], False)
+_KINDS = {bool: "true or false", int: "a whole number", float: "a number"}
 
 _running_flags: dict[str, str] | None = None  # by setting name, while a program runs
 
@@ -40,6 +43,24 @@ def setting(
 def flags_of(declared: Field[Any]) -> list[str]:
     names = declared.metadata["flag"].split() or [declared.name.replace("_", "-")]
     return [f"--{name}" for name in names]
+
+
+def split_option(word: str) -> tuple[str, str, str]:
+    """The flag, any =, and the value. In a flag, Kaldi also takes capitals, and _ for -."""
+    flag, equals, value = word.partition("=")
+    return flag.replace("_", "-").lower(), equals, value
+
+
+def parse_value(declared: Field[Any], text: str) -> Any:
+    """From a command line or a file of options. A flag with no value is true."""
+    kind: Any = type(declared.default)
+    if declared.metadata["auto"] and text == "auto":
+        return text
+    try:
+        return _TRUTH[text.strip().lower()] if kind is bool else kind(text)
+    except (KeyError, ValueError):
+        wanted = _KINDS[kind] + " or 'auto'" * declared.metadata["auto"]
+        raise QfmllrError(f"{flags_of(declared)[0]} is '{text}'; it must be {wanted}") from None
 
 
 def option_name(name: str) -> str:

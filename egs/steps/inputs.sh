@@ -1,19 +1,16 @@
 # shellcheck shell=bash disable=SC2154
 # Finding a step's inputs in directories of models, data and alignments, ours or Kaldi's.
 
-# mfcc_options FILE: each option of compute-mfcc that shapes the features, as FILE leaves it.
-mfcc_options() {
-  local defaults=(--sample-frequency=16000 --frame-length=25 --frame-shift=10 --num-ceps=13
-    --num-mel-bins=23 --low-freq=20 --high-freq=0 --dither=1)
-  { printf '%s\n' "${defaults[@]}" && cat "$1"; } | LC_ALL=C tr '\r_' '\n-' |
-    LC_ALL=C tr -cd '[:graph:]\n' | LC_ALL=C awk -F = -v known=${#defaults[@]} '
-      { sub(/#.*/, "") }
-      NR <= known || $1 in value { value[$1] = $2 + 0 }
-      END { for (name in value) print name "=" value[name] }' | LC_ALL=C sort
-}
-
 # model_info [options] DIR ITEM: what `qfmllr adapt` would find. An error ends the step.
 model_info() { qfmllr model-info --print-args=false "$@"; }
+
+# mfcc_options FILE [PATTERN]: the options of compute-mfcc as FILE leaves them, one on each line.
+# PATTERN chooses among their names; without it, all but --channel are printed.
+mfcc_options() {
+  local options
+  options=$(model_info --mfcc-config="$1" "$steps" mfcc-options) || exit 1
+  if [ $# -gt 1 ]; then grep -E "^--($2)=" <<<"$options"; else grep -v ^--channel= <<<"$options"; fi
+}
 
 # record_front_end DIR KIND: says that the cepstra of DIR are those of kaldi or of compute-mfcc.
 record_front_end() { echo "<QfmllrFrontEnd> <Version> 1 <Kind> $2" >"$1/front_end"; }
@@ -36,7 +33,8 @@ check_front_end() {
   elif ! has_our_cepstra "$1"; then
     die "$2 has compute-mfcc's cepstra, but $1 does not say that it was trained on them;" \
       "a Kaldi model needs those of make_mfcc.sh --kaldi true"
-  elif [ "$(mfcc_options "$1/mfcc.conf")" != "$(mfcc_options "$2/mfcc.conf")" ]; then
+  elif ! cmp -s "$1/mfcc.conf" "$2/mfcc.conf" &&
+    [ "$(mfcc_options "$1/mfcc.conf")" != "$(mfcc_options "$2/mfcc.conf")" ]; then
     die "$2 and $1 differ in sample rate or another MFCC option: compare their mfcc.conf"
   fi
 }

@@ -48,7 +48,7 @@ rm -f "$dir"/{cmvn.scp,adapted,utt2logdet,utt2num_frames,mfcc.conf,frame_shift} 
 mkdir -p "${record%/*}"
 mv "$dir/split/mfcc.conf" "$record"
 record_front_end "$dir" $kind
-mfcc_options "$record" | awk -F = '$1 == "--frame-shift" { print $2 / 1000 }' >"$dir/frame_shift"
+mfcc_options "$record" frame-shift | awk -F = '{ print $2 / 1000 }' >"$dir/frame_shift"
 rm -r "$dir/split"
 say "$dir/feats.scp has $(grep -c . "$dir/feats.scp") utterances"
 check_losses "$data" --from-audio --kept="$dir/feats.scp" "$dir"/log/mfcc.*.log

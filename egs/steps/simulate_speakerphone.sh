@@ -17,8 +17,7 @@ require "$data/wav.scp" "$data/utt2spk" "$mfcc_config"
 
 if at_stage 0; then
   # The simulator reads the audio as compute-mfcc would.
-  mapfile -t options < <(sed 's/#.*//' "$mfcc_config" | tr -d ' \t\r' |
-    grep -aoE -- '--(sample[-_]frequency|channel)=.*')
+  mapfile -t options < <(mfcc_options "$mfcc_config" 'sample-frequency|channel')
   if [ -f "$data/segments" ]; then
     nj=1 # speakers of different jobs may share a recording
   else

@@ -7,19 +7,9 @@ from typing import Any
 import click
 
 from qfmllr.errors import QfmllrError
-from qfmllr.settings import by_heading, flags_of
+from qfmllr.settings import by_heading, flags_of, parse_value, split_option
 
 _METAVARS = {bool: "BOOL", int: "N", float: "X", str: "TEXT"}
-
-
-class _NumberOrAuto(click.ParamType):  # type: ignore[type-arg]
-    name = "number"
-
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        try:
-            return value if value == "auto" else float(value)
-        except ValueError:
-            self.fail(f"{value!r} is neither a number nor 'auto'.", param, ctx)
 
 
 def options_of(settings: Sequence[Field[Any]]) -> list[click.Option]:
@@ -32,9 +22,7 @@ def options_of(settings: Sequence[Field[Any]]) -> list[click.Option]:
         options.append(
             click.Option(
                 [*flags_of(declared), declared.name],
-                type=_NumberOrAuto() if about["auto"] else kind,
-                is_flag=False,
-                default=declared.default,
+                multiple=True,
                 metavar=about["metavar"] or "|".join(about["choices"]) or _METAVARS[kind],
                 help=about["help"] + (f" [{default}]" if default != "" else ""),
             )
@@ -47,7 +35,7 @@ class Parser:
 
     def __init__(self, name: str, groups: Sequence[type], usage: str, description: str):
         self._name, self._groups = name, groups
-        settings = [declared for group in groups for declared in fields(group)]
+        self._settings = settings = [declared for group in groups for declared in fields(group)]
         self._boolean_flags = {
             flag for each in settings if isinstance(each.default, bool) for flag in flags_of(each)
         }
@@ -77,37 +65,26 @@ class Parser:
             if word == "--":
                 return spelled + words[position:]
             if word.startswith("--"):
-                flag, equals, value = word.partition("=")
-                flag = flag.replace("_", "-").lower()
-                if flag in self._boolean_flags and not value:
-                    equals, value = "=", "true"
-                word = flag + equals + value
+                flag, equals, value = split_option(word)
+                word = flag + ("=" if flag in self._boolean_flags else equals) + value
             spelled.append(word)
         return spelled
-
-    def _values(self, words: list[str], error_prefix: str = "") -> dict[str, Any]:
-        try:
-            return self._command.make_context(self._name, self._in_click_spelling(words)).params
-        except click.ClickException as error:
-            raise QfmllrError(error_prefix + error.format_message()) from None
 
     def parse(self, words: list[str]) -> dict[str, Any]:
         """Each setting's value by its name, and the other words under "arguments".
 
         Every --config file is read, in order, and the command line overrides them all.
         """
-        values = self._values(words)
-        if not values["config"]:
-            return values
-        from qfmllr.io.kaldi.config import read_config
+        try:
+            given = self._command.make_context(self._name, self._in_click_spelling(words)).params
+        except click.ClickException as error:
+            raise QfmllrError(error.format_message()) from None
+        values = {declared.name: declared.default for declared in self._settings}
+        for path in filter(None, given["config"]):
+            from qfmllr.io.kaldi.config import read_values
 
-        paths = [
-            word.removeprefix("--config=")
-            for word in self._in_click_spelling(words)
-            if word.startswith("--config=")
-        ]
-        from_files: list[str] = []
-        for path in filter(None, paths or [values["config"]]):
-            from_files += read_config(path)
-            self._values(from_files, f"'{path}': ")  # so that an error names the file
-        return self._values(from_files + words)
+            values |= read_values(path, self._settings)
+        for declared in self._settings:
+            for text in given[declared.name]:
+                values[declared.name] = parse_value(declared, text)
+        return values | {"arguments": given["arguments"]}

@@ -18,7 +18,7 @@ from qfmllr.frontend.features import (
 from qfmllr.frontend.online_cmvn import OnlineCmvn
 from qfmllr.frontend.pitch import ONLINE_PROCESSING, PitchOptions
 from qfmllr.io.files import read_object
-from qfmllr.io.kaldi.config import read_config, read_settings
+from qfmllr.io.kaldi.config import read_options, read_settings
 from qfmllr.io.kaldi.objects import DOUBLE_MATRIX, MATRIX
 from qfmllr.settings import Settings, setting
 
@@ -128,7 +128,7 @@ class Pipeline:
         matrix_path, delta_path = _find(directory, "final.mat"), _find(directory, "delta_opts")
         # Kaldi's scripts leave an empty splice_opts in the directories of models with deltas.
         splice_paths = [_find(directory, name) for name in _SPLICE_FILES]
-        splice_path = next((path for path in splice_paths if path and read_config(path)), None)
+        splice_path = next((path for path in splice_paths if path and read_options(path)), None)
         if not (normalisation or matrix_path or delta_path or any(splice_paths)):
             return None
         if not (matrix_path or splice_path):

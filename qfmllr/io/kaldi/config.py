@@ -1,61 +1,55 @@
 """Files of options, as Kaldi's programs take with --config and its scripts keep beside a model."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import fields
+import re
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import Field, fields
 from typing import Any
 
-from qfmllr.errors import QfmllrError
+from qfmllr.errors import QfmllrError, located
 from qfmllr.io.files import read_lines
-from qfmllr.settings import flags_of
-
-_TRUTH = {"": True, "true": True, "t": True, "1": True, "false": False, "f": False, "0": False}
-_KINDS = {bool: "true or false", int: "a whole number", float: "a number"}
-
-
-def read_config(path: str) -> list[str]:
-    """The --option=value on each line, without comments."""
-    words = []
-    for number, line in enumerate(read_lines(path), 1):
-        if line := line.partition("#")[0].strip():
-            if not line.startswith("--"):
-                raise QfmllrError(
-                    f"'{path}', line {number}: expected --option=value, found '{line}'"
-                )
-            name, equals, value = line.partition("=")
-            words.append(name.strip() + equals + value.strip())
-    return words
+from qfmllr.settings import flags_of, parse_value, split_option
 
 
 def read_options(path: str) -> dict[str, str]:
-    """The last value of each option, by its name in one spelling. A line may hold several."""
-    options = {}
-    for line in read_config(path):
-        for word in line.removeprefix("--").replace("\t", " ").split(" --"):
-            name, _, value = word.partition("=")
-            options[name.strip().replace("_", "-").lower()] = value.strip()
+    """The last value of each option, by its name. A line may hold several, unless it has a pipe."""
+    options: dict[str, str] = {}
+    for number, line in enumerate(read_lines(path), 1):
+        line = line.partition("#")[0].strip()
+        if line and not line.startswith("--"):
+            raise QfmllrError(f"'{path}', line {number}: expected --option=value, found '{line}'")
+        for word in filter(None, [line] if "|" in line else re.split(r"\s+(?=--)", line)):
+            flag, _, value = split_option(word)
+            options.pop(name := flag[2:].strip(), None)  # so that the last of two names counts
+            options[name] = value.strip()
     return options
 
 
+def read_values(
+    path: str, settings: Iterable[Field[Any]], ignored: Collection[str] = ()
+) -> dict[str, Any]:
+    """By the name of each setting that the file has. Any other is an error, unless `ignored`."""
+    by_name = {flag[2:]: declared for declared in settings for flag in flags_of(declared)}
+    options, values = read_options(path), {}
+    with located(f"'{path}'"):
+        for name, text in options.items():
+            if name in by_name:
+                values[by_name[name].name] = parse_value(by_name[name], text)
+            elif name not in ignored:
+                raise QfmllrError(f"the option --{name} is unknown, or cannot be applied")
+    return values
+
+
 def read_settings(path: str, groups: Sequence[type], ignored: Collection[str] = ()) -> list[Any]:
-    """An instance of each Settings class. Any other option is an error, unless it is `ignored`."""
-    options = read_options(path)
-    values: list[dict[str, Any]] = [{} for _ in groups]
-    for group, own in zip(groups, values, strict=True):
-        for declared in fields(group):
-            flag = flags_of(declared)[0]
-            kind: Any = type(declared.default)
-            if (text := options.pop(flag[2:], None)) is None:
-                continue
-            try:
-                own[declared.name] = _TRUTH[text.lower()] if kind is bool else kind(text)
-            except (KeyError, ValueError):
-                raise QfmllrError(
-                    f"'{path}': {flag} is '{text}'; it must be {_KINDS[kind]}"
-                ) from None
-    for name in options:
-        if name not in ignored:
-            raise QfmllrError(f"'{path}': the option --{name} is unknown, or cannot be applied")
-    try:
-        return [group(**own) for group, own in zip(groups, values, strict=True)]
-    except QfmllrError as error:
-        raise QfmllrError(f"'{path}': {error}") from None
+    """An instance of each Settings class."""
+    values = read_values(path, [each for group in groups for each in fields(group)], ignored)
+    with located(f"'{path}'"):
+        return [
+            group(
+                **{
+                    each.name: values.pop(each.name)
+                    for each in fields(group)
+                    if each.name in values
+                }
+            )
+            for group in groups
+        ]
