@@ -41,7 +41,8 @@ def typical_log_likelihood(gmm: Gmm, feats: Array) -> float:
     """
     changes = np.flatnonzero(np.r_[True, (feats[1:] != feats[:-1]).any(axis=1)])
     sample = feats[changes[:: -(-len(changes) // _FRAMES_SCORED)]]
-    return float(np.median(gmm.log_likelihoods(sample).max(axis=1)))
+    best = np.sort(gmm.log_likelihoods(sample).max(axis=1))  # np.median imports the slow numpy.ma
+    return float((best[len(best) // 2] + best[(len(best) - 1) // 2]) / 2)
 
 
 def likelihood_misfit(gmm: Gmm, log_likelihood: float) -> str | None:

@@ -64,7 +64,10 @@ class TransitionModel:
         """The pdfs that the given phones use."""
         if unknown := sorted(set(phones) - set(self.topology)):
             raise QfmllrError(f"the model has no phone {unknown[0]}")
-        return np.unique(self.tuples[np.isin(self.tuples[:, 0], phones), 2:])
+        used = self.tuples[np.isin(self.tuples[:, 0], phones), 2:]
+        return np.unique(used, return_counts=True)[
+            0
+        ]  # without counts, it imports the slow numpy.ma
 
     def expected_frames(self) -> Array:
         """By transition-id: the mean length of the state that it leaves; 0 for a self-loop."""
