@@ -54,7 +54,7 @@ def test_another_encoding_is_read_or_named(score):
     line, log = score(latin)
     assert line is None and "'ref', key 'u1', is not UTF-8" in log and "Latin-1" in log
     assert score(latin, "--encoding=latin-1")[0] == PERFECT
-    assert "is not ascii text" in score(latin, "--encoding=ascii")[1]
+    assert "line 1, is not gbk text" in score(latin, "--encoding=gbk")[1]
     assert "not a known encoding" in score(latin, "--encoding=klingon")[1]
     line, log = score(latin, hypotheses=latin)
     assert line == PERFECT and "compared as bytes" in log

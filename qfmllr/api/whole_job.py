@@ -6,6 +6,7 @@ from typing import Any
 
 from qfmllr.api.inputs import PathLike, as_option_text, file_name
 from qfmllr.errors import QfmllrError
+from qfmllr.io.text import other_encoding
 from qfmllr.model.report import Report
 from qfmllr.tables.job import Job
 from qfmllr.workflow.adaptation import corpus_run
@@ -74,6 +75,7 @@ def adapt_corpus(
     speakers: str = "auto",
     speaker_pattern: str | None = None,
     columns: str | Mapping[str, str] = "",
+    encoding: str | None = None,
     channel: int | None = None,
     npy: bool = False,
     textgrid: bool = False,
@@ -94,6 +96,7 @@ def adapt_corpus(
     speakers: "auto" for those of the layout, or else "folder", "recording" or "one".
     speaker_pattern: a regular expression whose first group finds the speaker in a recording's path.
     columns: a table's columns by role, as {"text": "Wortlaut"} or "text=Wortlaut".
+    encoding: for transcripts, tables and lexicons that are not UTF-8 and have no byte-order mark.
     channel: of recordings that have several, from 0.
     npy: also write each utterance's features in out/npy.
     textgrid: also write each recording's words and phones in out/textgrids, for Praat.
@@ -127,6 +130,7 @@ def adapt_corpus(
             speakers=speakers,
             speaker_pattern=speaker_pattern or "",
             columns=str(columns or ""),
+            encoding=str(encoding or ""),
             npy=npy,
             textgrid=textgrid,
             textgrid_names=textgrid_names,
@@ -138,4 +142,5 @@ def adapt_corpus(
         ),
     )
     paths = file_name(model, "model"), file_name(audio, "audio"), file_name(out, "out")
-    return corpus_run.adapt_corpus(Job(num_threads=num_threads), *paths, options)
+    with other_encoding(options.corpus.encoding):
+        return corpus_run.adapt_corpus(Job(num_threads=num_threads), *paths, options)

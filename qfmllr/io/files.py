@@ -1,6 +1,7 @@
 """Single objects: a file, a pipe, FILE:OFFSET, and any of those with a [range]."""
 
 import re
+from pathlib import Path
 from typing import BinaryIO, TypeVar, cast
 
 import numpy as np
@@ -10,8 +11,7 @@ from qfmllr.io.inputs import Input, split_offset
 from qfmllr.io.kaldi.packed import PackedMatrix
 from qfmllr.io.kaldi.tokens import Codec, Decoder, Encoder
 from qfmllr.io.outputs import Output
-from qfmllr.io.text import SPACES
-from qfmllr.io.text import decode_text as decode_text
+from qfmllr.io.text import SPACES, decode_text
 
 T = TypeVar("T")
 
@@ -125,6 +125,14 @@ def read_bytes(name: str) -> bytes:
 def read_text(name: str) -> str:
     """The text of a file or a pipe, as `decode_text` gives it."""
     return decode_text(read_bytes(name), name)
+
+
+def read_document(path: str | Path) -> str:
+    """A transcript or a table that a person saved. Its name is never a command."""
+    try:
+        return decode_text(Path(path).read_bytes(), str(path), keep_bytes=False)
+    except OSError as error:
+        raise QfmllrError(f"cannot read '{path}': {error.strerror}") from None
 
 
 def read_lines(name: str) -> list[str]:

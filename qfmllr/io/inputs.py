@@ -14,7 +14,7 @@ from qfmllr.arrays import Array
 from qfmllr.errors import FormatError, QfmllrError
 from qfmllr.io.kaldi.specifiers import is_table
 from qfmllr.io.pipes import Command, widen
-from qfmllr.io.text import BOM, JOINT, warn_of_joint, wide_encoding
+from qfmllr.io.text import UTF16_MARKS, decode_text
 
 MAX_BYTES = 1 << 31  # of one object; a header that claims more is refused
 MAX_UNSIZED_BYTES = 1 << 29  # of one whose length is not told beforehand: text, and posteriors
@@ -22,7 +22,6 @@ _CHUNK = 1 << 16
 _LEAST_STRIDE, _MOST_STRIDE = 1 << 12, 1 << 20
 _OFFSET = re.compile(r"(.+):([0-9]{1,18})", re.S)
 _LINE = re.compile(rb"[^\r\n]*")
-_SAVED_AS_TEXT = "binary data has been saved as UTF-16 text, which destroys it"
 _ENDLESS = "an object runs on past the limit of 512 MiB; the file is corrupt"
 _TRUNCATED = "the data ends in the middle of an object; the file is truncated"
 
@@ -44,7 +43,7 @@ def check_size(size: int, shape: tuple[int, ...], what: str = "numbers") -> None
 class Input:
     """Bytes from one source. `data[at:]` is what has been read ahead.
 
-    Text that starts with a byte-order mark, or is UTF-16, comes out as plain UTF-8.
+    Text that starts with the byte-order mark of UTF-8 or UTF-16 comes out as plain UTF-8.
     As a context manager it reports a pipe's failure, and stops the pipe on an error.
     Given `read`, such as that of a zip's member, it opens nothing and the name is for messages.
     """
@@ -54,7 +53,6 @@ class Input:
         self.data, self.at = b"", 0
         self._taken = 0  # the source's offset of the end of `data`
         self._command: Command | None = None
-        self._decoder: codecs.IncrementalDecoder | None = None
         self._spare = bytearray(256)
         self._ended = False
         self._owned = False
@@ -128,10 +126,11 @@ class Input:
         self._fresh, chunk = False, self._read(_CHUNK)
         while len(chunk) < 4 and not self._ended:
             chunk += self._read(_CHUNK)
-        if not (encoding := wide_encoding(chunk[:4])):
+        if not chunk.startswith(UTF16_MARKS):
             return chunk.removeprefix(codecs.BOM_UTF8)
-        self._decoder, self.size = codecs.getincrementaldecoder(encoding)(), None
-        return chunk
+        self.size = None  # the offsets of the text are not those of the file
+        whole = b"".join([chunk, *iter(lambda: self._read(_MOST_STRIDE), b"")])
+        return decode_text(whole, self.name).encode()
 
     def more(self, size: int = 0) -> bool:
         """Read further ahead, by up to `size` bytes and a stride; False at the end."""
@@ -145,11 +144,6 @@ class Input:
             return len(self.data) > held
         else:
             chunk = self._read(size)
-        if self._decoder:
-            try:
-                chunk = self._decoder.decode(chunk, self._ended).encode()
-            except UnicodeError:
-                raise FormatError("it starts as UTF-16 text, but the rest is not") from None
         self.data, self.at = self.data[self.at :] + chunk, 0
         return bool(chunk) or not self._ended
 
@@ -197,8 +191,6 @@ class Input:
         """`take` for binary data, as bytes that are not copied."""
         if len(self.data) - self.at < size and not self.ahead(size):
             raise self.truncated()
-        if self._decoder:
-            raise FormatError(_SAVED_AS_TEXT)
         self.at += size
         return np.frombuffer(self.data, np.uint8, size, self.at - size)
 
@@ -230,23 +222,14 @@ class Input:
 
     def line(self) -> bytes:
         """The rest of the line, whatever its ending, without byte-order marks."""
-        text, ending = self.scan(_LINE)[0], 1
-        if not text.isascii() and codecs.BOM_UTF8 in text:
-            own, *joined = JOINT.split(text.decode(errors="surrogateescape"), maxsplit=1)
-            if joined:
-                warn_of_joint(self.name)
-                self.at -= len(joined[0].encode(errors="surrogateescape"))
-                ending = 0
-            text = own.replace(BOM, "").encode(errors="surrogateescape")
-        self.at = min(self.at + ending, len(self.data))
-        return text
+        text = self.scan(_LINE)[0]
+        self.at = min(self.at + 1, len(self.data))
+        return text if text.isascii() else text.replace(codecs.BOM_UTF8, b"")
 
     def array(self, dtype: Any, shape: tuple[int, ...]) -> Array:
         """An array read straight into its own memory."""
         size, held = np.dtype(dtype).itemsize * math.prod(shape), len(self.data) - self.at
         check_size(size, shape)
-        if self._decoder and size:
-            raise FormatError(_SAVED_AS_TEXT)
         if held < size <= 4 * _CHUNK and not self._seekable:
             # Each read of a pipe wakes its writer, which on a shared core costs more than a copy.
             self.ahead(size)

@@ -1,35 +1,36 @@
-"""Text as people save it: byte-order marks, UTF-16 and UTF-32, and any line ending."""
+"""The one place where the bytes of a text file become text."""
 
 import codecs
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 
 from qfmllr import log
 from qfmllr.errors import QfmllrError
+from qfmllr.settings import option_name
 
-BOM = "\ufeff"
 SPACES = " \t\n\r\v\f\u00a0"  # what parts a line's fields: Kaldi's, and the no-break space
+UTF16_MARKS = codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE
 
-_MARKS = {  # UTF-32 comes first, because its little-endian mark starts like UTF-16's
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_UNMARKED = re.compile(rb"(?P<le>(?:[^\0]\0){2})|(?P<be>(?:\0[^\0]){2})")
 _ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
 _FIELD = re.compile(f"[^{SPACES}]+")
 _ASCII_FIELD = re.compile(r"\S+", re.ASCII)
-# A mark that touches text on both sides starts a file joined to one with no last line ending.
-JOINT = re.compile(rf"{BOM}(?<=[^\s{BOM}]{BOM})(?=[^\s{BOM}])")
+_other_encoding = ContextVar("encoding", default="")
 
 
-def wide_encoding(head: bytes) -> str | None:
-    """UTF-16 or UTF-32, if a file's first four bytes show it by a mark or by their zeros."""
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    unmarked = _UNMARKED.match(head)
-    return f"utf-16-{unmarked.lastgroup}" if unmarked else None
+@contextmanager
+def other_encoding(name: str) -> Iterator[None]:
+    """Within this, text that has no byte-order mark and is not UTF-8 has this encoding."""
+    try:
+        "a".encode(name or "utf-8")
+    except (LookupError, ValueError):
+        raise QfmllrError(f"'{name}' is not a known encoding; try cp1252 or gbk") from None
+    token = _other_encoding.set(name)
+    try:
+        yield
+    finally:
+        _other_encoding.reset(token)
 
 
 def is_unicode(text: str) -> bool:
@@ -38,19 +39,12 @@ def is_unicode(text: str) -> bool:
 
 
 def not_utf8_message(place: str, text: str) -> str:
-    """Show the first word of `text` that is not UTF-8, and say how to convert its file."""
+    """Show the first word of `text` that is not UTF-8."""
     word = next(word for word in text.split() if not is_unicode(word))
     shown = word.encode(errors="surrogateescape").decode("cp1252", errors="replace")
     return (
-        f"{place} is not UTF-8: in Latin-1 (Windows-1252) it has '{shown[:40]}'; "
-        "if that is its encoding, convert it with iconv -f WINDOWS-1252 -t UTF-8"
-    )
-
-
-def warn_of_joint(name: str) -> None:
-    log.warning(
-        f"'{name}' has a byte-order mark inside a line; "
-        "it is taken for the start of another file, and so of a new line"
+        f"{place} is not UTF-8; save it as that, or name its encoding: with "
+        f"{option_name('encoding')}=cp1252, Windows' Latin-1, it has '{shown[:40]}'"
     )
 
 
@@ -61,39 +55,46 @@ def split_fields(line: str) -> list[str]:
     return line.split() if line.isascii() else _FIELD.findall(line)
 
 
-def _line_number(text: str, position: int) -> int:
-    return text.count("\n", 0, position) + 1
+def _decode(data: bytes, encoding: str, errors: str = "strict") -> str:
+    import webencodings
 
-
-def decode_text(data: bytes, name: str) -> str:
-    """A text file's contents, with "\\n" for every line ending and without byte-order marks.
-
-    Bytes that are not UTF-8 are kept, as Kaldi keeps them, and `to_bytes` gives them back.
-    Such words equal only the same bytes, so a warning names the file and the line.
-    """
-    if encoding := wide_encoding(data[:4]):
-        try:
-            text = data.decode(encoding)
-        except UnicodeError:
-            raise QfmllrError(
-                f"'{name}' starts as {encoding[:6].upper()} text, but the rest is not"
-            ) from None
-    else:
-        text = data.decode(errors="surrogateescape")
+    # The web's names stand for what Windows writes, such as cp1252 for Latin-1.
+    codec = codecs.lookup(encoding)
+    known = webencodings.lookup(codec.name) or webencodings.Encoding(codec.name, codec)
+    text = webencodings.decode(data, known, errors)[0]
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
-    if "\0" in text:
+    return text.replace("\ufeff", "")  # files that were joined have a mark each
+
+
+def decode_text(data: bytes, name: str, keep_bytes: bool = True) -> str:
+    """A text file's contents, with "\\n" for every line ending and without byte-order marks.
+
+    With `keep_bytes` and no `other_encoding`, what is not UTF-8 only gets a warning. Its bytes are
+    kept, as Kaldi keeps them, and `to_bytes` gives them back. Such words equal only the same bytes.
+    """
+    other = _other_encoding.get()
+    for encoding in filter(None, ["utf-8", other]):
+        with suppress(UnicodeError):
+            if "\0" not in (text := _decode(data, encoding)):
+                return text
+    before_fault = re.split("[\0\ufffd]", _decode(data, encoding, "replace"), maxsplit=1)[0]
+    number = before_fault.count("\n") + 1
+    place = f"'{name}', line {number},"
+    if other or b"\0" in data or data.startswith(UTF16_MARKS):
         raise QfmllrError(
-            f"'{name}', line {_line_number(text, text.index(chr(0)))}: a zero byte; this is "
-            "binary data, or UTF-16 or UTF-32 text that has no byte-order mark at the file's start"
+            f"{place} is not {other or 'UTF-8'} text, nor UTF-16 with a byte-order mark; save it "
+            f"as UTF-8, or name its encoding with {option_name('encoding')}"
         )
-    if text.isascii():
-        return text
-    text, joints = JOINT.subn("\n", text)
-    if joints:
-        warn_of_joint(name)
-    text = text.replace(BOM, "")
-    if escaped := _ESCAPED_BYTE.search(text):
-        number = _line_number(text, escaped.start())
-        log.warning(not_utf8_message(f"'{name}', line {number},", text.split("\n")[number - 1]))
+    text = _decode(data, "utf-8", "surrogateescape")
+    if not keep_bytes:
+        raise QfmllrError(not_utf8_message(place, text))
+    log.warning(not_utf8_message(place, text))
     return text
+
+
+def decode_lines(lines: list[str], name: str) -> list[str]:
+    """Lines of one of Kaldi's tables, which were read with their bytes kept."""
+    if is_unicode(text := "\n".join(lines)):
+        return lines
+    return decode_text(text.encode(errors="surrogateescape"), name).split("\n")

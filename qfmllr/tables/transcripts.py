@@ -1,13 +1,12 @@
 """Files of keys and words, read so that their words can be compared with another file's."""
 
-import codecs
 from collections.abc import Collection, Iterable
 
 from qfmllr import log
 from qfmllr.asr.wer import canonical
 from qfmllr.errors import QfmllrError
-from qfmllr.io.kaldi.objects import TOKENS, to_bytes
-from qfmllr.io.text import is_unicode, not_utf8_message, split_fields
+from qfmllr.io.kaldi.objects import TOKENS
+from qfmllr.io.text import decode_lines, is_unicode, not_utf8_message, other_encoding, split_fields
 from qfmllr.tables.job import Job
 
 Transcripts = dict[str, list[str]]
@@ -27,21 +26,12 @@ def _not_utf8(path: str, transcripts: Transcripts) -> str:
 
 def read_transcripts(job: Job, path: str, encoding: str = "") -> Transcripts:
     """Each key's words. A file that is not UTF-8 is decoded from `encoding`, if that is given."""
-    try:
-        codecs.lookup(encoding or "utf-8")
-    except LookupError:
-        raise QfmllrError(f"'{encoding}' is not a known encoding; try latin-1 or gbk") from None
-    transcripts = dict(job.read(f"ark:{path}", TOKENS))
-    if not encoding or not _not_utf8(path, transcripts):
-        return transcripts
-    decoded = {}
-    for key, line in _lines(transcripts):
-        try:
-            key, *words = split_fields(to_bytes(line).decode(encoding))
-        except (ValueError, LookupError):
-            raise QfmllrError(f"'{path}', key '{key}': this is not {encoding} text") from None
-        decoded[key] = words
-    return decoded
+    with other_encoding(encoding):
+        transcripts = dict(job.read(f"ark:{path}", TOKENS))
+        if not encoding:
+            return transcripts
+        lines = decode_lines([line for _, line in _lines(transcripts)], path)
+    return {key: words for key, *words in map(split_fields, lines)}
 
 
 def require_comparable(files: dict[str, Transcripts], as_letters: bool) -> None:
@@ -50,7 +40,6 @@ def require_comparable(files: dict[str, Transcripts], as_letters: bool) -> None:
     fault = next(filter(None, faults.values()), "")
     if not fault:
         return
-    fault += ", or give --encoding"
     others = (files[path] for path in files if not faults[path])
     if as_letters or any(not line.isascii() for other in others for _, line in _lines(other)):
         raise QfmllrError(fault)

@@ -20,6 +20,7 @@ from qfmllr.io.corpora.speakers import SpeakerOptions, choose_speakers, with_oth
 from qfmllr.io.corpora.stereo import choose_channels
 from qfmllr.io.corpora.tables import TABLE_SUFFIXES, WORKBOOK_SUFFIXES, read_table
 from qfmllr.io.kaldi.datadir import BY_SPEAKER, DataDir
+from qfmllr.io.text import decode_lines, other_encoding
 from qfmllr.settings import option_name
 
 
@@ -105,6 +106,7 @@ def _stored_segments(data: DataDir, path: str) -> Iterator[Segment]:
     """Warps are from spk2warp or else utt2warp, as in Kaldi's make_mfcc.sh."""
     tables, utt2spk = data.tables, data.utt2spk
     listed, texts = tables.get(data.audio_table, {}), tables.get("text", {})
+    texts = dict(zip(texts, decode_lines(list(texts.values()), f"{path}/text"), strict=True))
     warps = next((name for name in ("spk2warp", "utt2warp") if name in tables), None)
     for key in dict.fromkeys([*filter(utt2spk.__contains__, listed), *utt2spk]):
         if key not in listed:
@@ -148,14 +150,15 @@ def read_corpus(path: str, by_side: bool = True, speakers: SpeakerOptions | None
         raise QfmllrError(f"cannot read '{path}': there is no such file or folder")
     columns = parse_columns(speakers.columns)
     no_table = f"{option_name('columns')} would not be used, as no table is read for '{path}'"
-    if any(os.path.lexists(f"{path}/{name}") for name in ("wav.scp", "feats.scp")):
-        if columns:
-            raise QfmllrError(no_table)
-        return _of_data_directory(path, speakers)
-    if os.path.isdir(path):
-        listing = read_folder(path, columns)
-    else:
-        listing = (read_table if _is_table(path) else read_one_recording)(path, columns)
+    with other_encoding(speakers.encoding):
+        if any(os.path.lexists(f"{path}/{name}") for name in ("wav.scp", "feats.scp")):
+            if columns:
+                raise QfmllrError(no_table)
+            return _of_data_directory(path, speakers)
+        if os.path.isdir(path):
+            listing = read_folder(path, columns)
+        else:
+            listing = (read_table if _is_table(path) else read_one_recording)(path, columns)
     if columns and not listing.has_table:
         raise QfmllrError(no_table)
     return _of_listing(path, listing, speakers, by_side)

@@ -11,7 +11,7 @@ from qfmllr.io.corpora.layouts import LIBRISPEECH_SUFFIX, LibriSpeech, MetadataT
 from qfmllr.io.corpora.listing import ListedRecording, Listing, as_key
 from qfmllr.io.corpora.tables import AUDIO_FOLDERS, TABLE_SUFFIXES, lists_transcripts
 from qfmllr.io.corpora.turns import read_turns
-from qfmllr.io.files import read_text
+from qfmllr.io.files import read_document
 
 # Text files that come with corpora, and are no transcripts.
 _DOCUMENT = re.compile(
@@ -26,7 +26,7 @@ def _is_textgrid(path: Path) -> bool:
 
 
 def _plain_text(paths: list[Path]) -> str:
-    texts = {" ".join(read_text(str(path)).split()) for path in paths}
+    texts = {" ".join(read_document(path).split()) for path in paths}
     if len(texts) > 1:
         raise QfmllrError(f"'{paths[0]}' and '{paths[1]}' differ; keep one transcript")
     return texts.pop()
@@ -37,8 +37,6 @@ class _FolderReader:
         self.listing = listing = Listing(top)
         self._librispeech, self._vctk = LibriSpeech(listing), Vctk(listing)
         self._layouts = self._librispeech, self._vctk, MetadataTable(listing, columns)
-        self._seen: list[Path] = []  # transcript files
-        self._used: set[Path] = set()
         self._copies: list[Path] = []
         self._textgrid_warnings: list[str] = []
         self._num_plain = self._num_unread_textgrids = 0
@@ -49,8 +47,8 @@ class _FolderReader:
         paths, copies = ([only], []) if only else files.recordings()
         self._copies += copies
         for stem, transcripts in files.transcripts.items():
-            if not _DOCUMENT.fullmatch(stem):
-                self._seen += [p for p in transcripts if not p.name.endswith(LIBRISPEECH_SUFFIX)]
+            if not (_DOCUMENT.fullmatch(stem) or f"{stem}.txt".endswith(LIBRISPEECH_SUFFIX)):
+                self.listing.offered |= {path: f"'{path}'" for path in transcripts}
         for path in paths:
             self._add(path, files.transcripts.get(path.stem, []))
 
@@ -66,7 +64,7 @@ class _FolderReader:
         if not recording.speaker and recording.place.parent.parts:
             recording.speaker = as_key(recording.place.parts[0])
             self.listing.by_subfolder.append(recording)
-        self._used.update(transcripts)
+        self.listing.used.update(transcripts)
         try:
             self._read_transcripts(recording, transcripts)
         except QfmllrError as error:
@@ -105,9 +103,7 @@ class _FolderReader:
             is_all = self._num_plain == len(listing.recordings)
             count = "" if is_all else f" for {self._num_plain} recordings"
             listing.notes.append(f"The layout is a plain folder{count}: a subfolder is a speaker.")
-        unused = [f"'{path}'" for path in self._seen if path not in self._used]
-        unused += [name for layout in self._layouts for name in layout.unused()]
-        if unused := list(dict.fromkeys(unused)):
+        if unused := [name for path, name in listing.offered.items() if path not in listing.used]:
             listing.warnings.append(
                 f"{len(unused)} transcripts have no recording, such as {', '.join(unused[:3])}"
             )

@@ -40,6 +40,14 @@ class Listing:
     has_table: bool = False  # whether a table was read for it
     notes: list[str] = field(default_factory=list)  # what was decided for the user
     warnings: list[str] = field(default_factory=list)  # input that is probably wrong
+    # The transcripts that were seen, as a message names them, and those that have a recording.
+    # A file stands for itself, and a line of a list for the recording that it names.
+    offered: dict[Path, str] = field(default_factory=dict)
+    used: set[Path] = field(default_factory=set)
+
+    def note_once(self, line: str) -> None:
+        if line not in self.notes:
+            self.notes.append(line)
 
     def usual_spellings(self, names: Iterable[str]) -> dict[str, str]:
         """For each speaker's name, the commonest of its spellings, such as Ann, ANN and Ann."""

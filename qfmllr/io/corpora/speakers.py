@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from statistics import median
 
 from qfmllr.errors import QfmllrError
 from qfmllr.io.audio.formats import file_location, header_duration
@@ -50,6 +49,12 @@ class SpeakerOptions(Settings):
         "A table's columns by role, as in text=Wortlaut,speaker=Kind. An empty name leaves the "
         "role out.",
         metavar="ROLE=NAME,...",
+    )
+    encoding: str = setting(
+        "",
+        "For transcripts, tables and lexicons that are not UTF-8 and have no byte-order mark, "
+        "such as cp1252 or gbk.",
+        metavar="NAME",
     )
 
     def __post_init__(self) -> None:
@@ -120,7 +125,7 @@ def _are_short(recordings: list[ListedRecording]) -> bool:
         with contextlib.suppress(QfmllrError):
             seconds = header_duration(file_location(recording.path))
         lengths.append(seconds or 0.0)
-    return median(lengths) < _SHORT_SECONDS
+    return sorted(lengths)[len(lengths) // 2] < _SHORT_SECONDS
 
 
 def _names_no_speaker(recording: ListedRecording) -> bool:

@@ -18,8 +18,7 @@ from qfmllr.io.corpora.listing import ListedRecording, Listing, typed_as_key
 from qfmllr.io.corpora.segment import Segment
 from qfmllr.io.corpora.sheets import NoHeader, Row, Sheet, parse_sheet
 from qfmllr.io.corpora.times import TimeReader
-from qfmllr.io.files import read_text
-from qfmllr.io.text import decode_text
+from qfmllr.io.files import read_document
 from qfmllr.settings import option_name
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".jsonl", ".ndjson", ".json", ".psv", ".tab")
@@ -149,7 +148,7 @@ class _Table:
         if name and not text:
             if (path := _find_file(name, self._listing.top)) is None:
                 raise QfmllrError(_why_absent(name))
-            text = read_text(str(path))
+            text = read_document(path)
         return " ".join(text.split()) if name or "text" in self._columns else None
 
     def _entry(self, row: Row) -> _Entry:
@@ -287,10 +286,7 @@ def read_table(name: str, chosen: Chosen) -> Listing:
     """A row whose file is absent gives a recording with a fault. Anything ambiguous is an error."""
     if name.lower().endswith(WORKBOOK_SUFFIXES):
         raise QfmllrError(f"'{name}' is not a text file; save the table as CSV in UTF-8")
-    try:
-        text = decode_text(Path(name).read_bytes(), name)
-    except OSError as error:
-        raise QfmllrError(f"cannot read '{name}': {error.strerror}") from None
+    text = read_document(name)
     try:
         sheet = parse_sheet(text, chosen)
         if not sheet.rows:

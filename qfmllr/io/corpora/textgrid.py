@@ -112,7 +112,7 @@ def read_textgrid(path: str, warnings: list[str] | None = None) -> list[Tier]:
     """
     if (data := read_bytes(path)).startswith(b"ooBinaryFile"):
         raise QfmllrError(f"'{path}' is binary; in Praat, save it as a text file")
-    text = decode_text(data, path)
+    text = decode_text(data, path, keep_bytes=False)
     if not re.match(r'[^"]*"ooTextFile[^"]*"[^"]*"TextGrid"', text):
         raise QfmllrError(f"'{path}' is not a TextGrid in Praat's long or short text form")
     items, miscounts = _Items(text), list[str]()

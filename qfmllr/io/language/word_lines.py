@@ -5,8 +5,6 @@ because a dict of that many lines takes 0.12 s to build, against 0.01 s. That wo
 the time of adapting one clip.
 """
 
-import codecs
-
 import numpy as np
 
 from qfmllr.arrays import runs
@@ -16,27 +14,12 @@ from qfmllr.io.text import decode_text
 from qfmllr.kernels import lines as kernel
 from qfmllr.kernels.definitions import END, FOREIGN, NEXT, START, slot_of
 
-_BLOCK = 1 << 16
-
-
-def _is_plain_utf8(data: bytes) -> bool:
-    """Whether decoding would change nothing. A search for one byte is much the fastest."""
-    if b"\0" in data or b"\r" in data or (b"\xef" in data and codecs.BOM_UTF8 in data):
-        return False
-    if not data.isascii():
-        decoder = codecs.getincrementaldecoder("utf-8")()
-        try:
-            for at in range(0, len(data), _BLOCK):
-                decoder.decode(data[at : at + _BLOCK], final=at + _BLOCK >= len(data))
-        except UnicodeError:
-            return False
-    return True
-
 
 def read_utf8(name: str, data: bytes | None = None) -> bytes:
     """What `read_text` gives, as bytes. `data` is the file's, if it has been read already."""
     data = read_bytes(name) if data is None else data
-    return data if _is_plain_utf8(data) else to_bytes(decode_text(data, name))
+    is_plain = data.isascii() and b"\0" not in data and b"\r" not in data
+    return data if is_plain else to_bytes(decode_text(data, name))
 
 
 class WordLines:
