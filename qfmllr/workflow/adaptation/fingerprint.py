@@ -85,10 +85,10 @@ def portable_fingerprint(system: System, corpus: Corpus, settings: Iterable[Any]
         if (value := getattr(group, declared.name)) != declared.default
     }
     files = [value for _, value in sorted(given.items()) if os.path.isfile(str(value))]
-    lists = (sorted(corpus.data.tables.get(name, {}).items()) for name in ("text", "segments"))
+    lists = (sorted(corpus.stored.tables.get("segments", {}).items()), sorted(corpus.texts.items()))
     return [
         _checksum(zlib.crc32(gmm.scaled_means.tobytes()) for gmm in models),
         _checksum([sorted((k, _plain(value)) for k, value in given.items()), *_stamps(files)]),
-        _checksum([sorted(corpus.data.utt2spk.items()), *lists]),
+        _checksum([sorted(corpus.spk2utt.items()), *lists]),
         _checksum(sorted(_stamps(set(_speech_files(corpus))))),
     ]

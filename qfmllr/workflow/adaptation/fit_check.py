@@ -21,7 +21,7 @@ _SPEAKERS, _UTTERANCES = 8, 3  # the most in a sample, and the most of each spea
 
 def _sample(corpus: Corpus) -> dict[str, Sequence[str]]:
     """The first utterances of some speakers, from all parts of the corpus."""
-    speakers = list(corpus.data.spk2utt.items())
+    speakers = list(corpus.spk2utt.items())
     chosen = speakers[:: 1 + len(speakers) // (_SPEAKERS + 1)]
     return {speaker: keys[:_UTTERANCES] for speaker, keys in chosen}
 
@@ -38,7 +38,7 @@ def check_mfcc_config(system: System, corpus: Corpus, channel: int) -> None:
         source = FromAudio(corpus, front_end, channel)
         return [list(_readable(source, keys).values()) for keys in _sample(corpus).values()]
 
-    if "wav.scp" in corpus.data.tables and (rival := find_rival(system)):
+    if corpus.locations and (rival := find_rival(system)):
         check_config(system, rival, cepstra_of)
 
 

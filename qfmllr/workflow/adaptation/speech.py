@@ -105,7 +105,7 @@ class CorpusSpeech:
 
         is_scored = passes.searcher.decodes and bool(texts)
         utterances = passes.features.utterances(cepstra, cmvn, is_scored)
-        if speaker == next(iter(self.corpus.data.spk2utt)):
+        if speaker == next(iter(self.corpus.spk2utt)):
             check_features(passes, self.corpus, self.source, utterances)
         adapted = passes.run(speaker, utterances, workers)
         adapted.failures = dict(sorted((failures | adapted.failures).items()))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace, fields
 from pathlib import Path
 
 from qfmllr import log
@@ -41,12 +41,12 @@ class Speech:
 
     def __init__(self, job: Job, name: str, options: DataOptions, own_config: str = ""):
         corpus = read_corpus(name, by_side=options.channel < 0, speakers=options)
-        self.name, self._job, self.data = name, job, corpus.data
+        self.name, self._job, self.data = name, job, replace(corpus.stored, spk2utt=corpus.spk2utt)
         if not self.data.spk2utt:
             raise QfmllrError(f"'{name}/utt2spk' is empty")
-        tables, wants_audio = corpus.data.tables, options.mfcc_config or options.channel >= 0
+        tables, wants_audio = corpus.stored.tables, options.mfcc_config or options.channel >= 0
         self._audio = None
-        if "feats.scp" in tables and not (wants_audio and "wav.scp" in tables):
+        if "feats.scp" in tables and not (wants_audio and corpus.locations):
             self.table = f"{name}/feats.scp"
             recorded = first_file(Path(name, "conf/mfcc.conf"), Path(name, "mfcc.conf"))
             self.mfcc_config = options.mfcc_config or recorded
