@@ -1,6 +1,7 @@
 """MAP, and the MLLR down a regression tree that may come before it."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,12 +10,13 @@ from synthetic import draw, random_gmm, random_model, random_transform
 from test_kaldi_programs import kaldi
 
 from qfmllr import QfmllrError, accumulate_stats, estimate_map, read_model, write_table
-from qfmllr.adapt.map import POPULATION, ModelAdapter, ModelOptions
+from qfmllr.adapt.map import ModelAdapter, ModelOptions
 from qfmllr.adapt.map.accumulation import add_for_both_models, of_each_model
+from qfmllr.adapt.map.tuning import TUNING
 from qfmllr.adapt.speech import Batch
 
 DIM = 5
-NO_SILENCE = np.zeros(0)
+POPULATION = replace(TUNING.update, mllr_leaves=8)
 
 
 def expected_sums(counts, means, variances):
@@ -42,10 +44,10 @@ def test_a_known_transform_moves_even_the_gaussians_without_speech():
     heard = np.arange(gmm.num_gaussians) % 3 > 0
     sums = expected_sums(2000.0 * heard, means, variances)
 
-    new = ModelAdapter(gmm, POPULATION, NO_SILENCE).adapted(gmm, sums)
+    new = ModelAdapter(gmm, POPULATION).adapted(gmm, sums)
     np.testing.assert_allclose(new.means, means, atol=0.02)
     np.testing.assert_allclose(new.variances, variances, rtol=0.02)
-    map_alone = ModelAdapter(gmm, ModelOptions(), NO_SILENCE).adapted(gmm, sums)
+    map_alone = ModelAdapter(gmm, ModelOptions()).adapted(gmm, sums)
     np.testing.assert_allclose(map_alone.means[heard], means[heard], atol=0.1)
     np.testing.assert_allclose(map_alone.means[~heard], gmm.means[~heard], atol=1e-5)
 
@@ -65,7 +67,7 @@ def test_a_known_transform_is_recovered_from_frames():
 
 def test_the_change_grows_with_the_speech_and_the_models_own_speech_changes_nothing():
     gmm = random_gmm(np.random.default_rng(2), DIM)
-    adapter = ModelAdapter(gmm, POPULATION, NO_SILENCE)
+    adapter = ModelAdapter(gmm, POPULATION)
     same = adapter.adapted(gmm, expected_sums(500.0 * gmm.weights, gmm.means, gmm.variances))
     for name in ("weights", "means", "variances"):
         np.testing.assert_allclose(getattr(same, name), getattr(gmm, name), atol=1e-3)
@@ -77,7 +79,7 @@ def test_the_change_grows_with_the_speech_and_the_models_own_speech_changes_noth
 def test_repeated_frames_do_not_collapse_a_variance():
     gmm = random_gmm(np.random.default_rng(3), DIM)
     sums = expected_sums(1e6 * gmm.weights, gmm.means, 0)
-    adapter = ModelAdapter(gmm, POPULATION, NO_SILENCE)
+    adapter = ModelAdapter(gmm, POPULATION)
     assert (adapter.adapted(gmm, sums).variances > 0.05 * gmm.variances).all()
     with pytest.raises(QfmllrError, match="NaN"):
         adapter.adapted(gmm, np.nan * sums)

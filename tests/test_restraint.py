@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from synthetic import draw, random_gmm, random_transform
 
-from qfmllr.adapt.map.layers import count_layers, layered, split_layers
-from qfmllr.adapt.map.restraint import best_step
+from qfmllr.adapt.map.layers import best_step, count_layers, layered, split_layers
 from qfmllr.adapt.map.voices import VoiceMeter, count_voices, voice_row
 from qfmllr.model.gmm import Gmm
 

@@ -50,5 +50,5 @@ def estimate_map(
         elif any(value is not None for value in (post, weights, silence_phones)):
             raise QfmllrError("feats holds statistics, so leave out the speech's labels")
         with located("feats"):
-            gmm, _ = ModelAdapter(model.gmm, options, np.zeros(0)).from_stats(model.gmm, stats)
+            gmm, _ = ModelAdapter(model.gmm, options).from_stats(model.gmm, stats)
     return model._replace(gmm=gmm)

@@ -5,6 +5,6 @@ The statistics are each Gaussian's sums of gamma [1, x, x^2], as for MLLR.
 """
 
 from qfmllr.adapt.map.estimator import ModelAdapter
-from qfmllr.adapt.map.options import POPULATION, ModelOptions
+from qfmllr.adapt.map.options import ModelOptions
 
-__all__ = ["POPULATION", "ModelAdapter", "ModelOptions"]
+__all__ = ["ModelAdapter", "ModelOptions"]

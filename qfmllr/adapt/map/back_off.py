@@ -8,17 +8,9 @@ too, so it is done only as far as the speech is both slower and less shaped by c
 
 import numpy as np
 
+from qfmllr.adapt.map.tuning import TUNING
 from qfmllr.arrays import Array
 from qfmllr.model.gmm import Gmm
-
-# All of these were chosen on the development speakers of egs/adapt. Each pair runs from no
-# back-off to the full weight.
-_FULL_WEIGHT = 0.5
-_CONTEXT_SHARES = 0.95, 0.8
-_SLOWNESS = 1.15, 1.4
-_SPEECH_FRAMES = 1500, 3000
-_VARIANCE_SCALE = 0.7
-_PRIOR_FRAMES = 3.0  # of each pdf, so that a state without speech has a mean too
 
 
 def _group_means(values: Array, counts: Array, group_of: Array) -> Array:
@@ -51,26 +43,27 @@ def context_share(gmm: Gmm, sums: Array, state_of: Array, is_speech: Array) -> f
 
 def back_off_weight(share: float, slowness: float, num_frames: float) -> float:
     """From `context_share`, the phones' length over the model's, and the frames of speech."""
-    limits = (share, _CONTEXT_SHARES), (slowness, _SLOWNESS), (num_frames, _SPEECH_FRAMES)
-    strength = min((value - none) / (full - none) for value, (none, full) in limits)
-    return _FULL_WEIGHT * float(np.clip(strength, 0, 1))
+    limits = TUNING.context_shares, TUNING.slowness, TUNING.speech_frames
+    signs = zip((share, slowness, num_frames), limits, strict=True)
+    strength = min((value - none) / (full - none) for value, (none, full) in signs)
+    return TUNING.back_off_weight * float(np.clip(strength, 0, 1))
 
 
 def weakest_gaussians(gmm: Gmm, counts: Array, is_speech: Array) -> Array:
     """The Gaussian with the fewest frames in each pdf of speech that has one to spare."""
-    support = counts + _PRIOR_FRAMES * gmm.sizes[gmm.pdf_of] * gmm.weights
+    support = counts + TUNING.back_off_prior_frames * gmm.sizes[gmm.pdf_of] * gmm.weights
     weakest = np.lexsort((support, gmm.pdf_of))[gmm.offsets[:-1]]
     return weakest[is_speech & (gmm.sizes > 1)]
 
 
 def backed_off(gmm: Gmm, counts: Array, state_of: Array, replaced: Array, weight: float) -> Gmm:
     """The `replaced` Gaussians take this weight, and the moments of all those of their state."""
-    support, group_of = counts + _PRIOR_FRAMES * gmm.weights, state_of[gmm.pdf_of]
+    support, group_of = counts + TUNING.back_off_prior_frames * gmm.weights, state_of[gmm.pdf_of]
     moments = _group_means(np.hstack([gmm.means, gmm.means**2 + gmm.variances]), support, group_of)
     centres, squares = np.split(moments[replaced], 2, axis=1)
     weights, means, variances = gmm.weights + 1e-10, gmm.means.copy(), gmm.variances.copy()
-    means[replaced], variances[replaced] = centres, _VARIANCE_SCALE * (squares - centres**2)
-    weights[replaced] = 0
+    means[replaced], weights[replaced] = centres, 0
+    variances[replaced] = TUNING.back_off_variance_scale * (squares - centres**2)
     others = np.add.reduceat(weights, gmm.offsets[:-1])[gmm.pdf_of[replaced]]
     weights[replaced] = others * weight / (1 - weight)
     weights /= np.add.reduceat(weights, gmm.offsets[:-1])[gmm.pdf_of]

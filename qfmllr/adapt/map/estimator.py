@@ -5,6 +5,7 @@ import numpy as np
 from qfmllr.adapt.clustering import build_tree
 from qfmllr.adapt.map.options import ModelOptions
 from qfmllr.adapt.map.tree_mllr import tree_mllr
+from qfmllr.adapt.map.tuning import TUNING
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.model.gmm import Gmm
@@ -12,9 +13,6 @@ from qfmllr.model.regtree import RegressionTree
 from qfmllr.model.stats.mllr import MllrStats
 
 _LEAST_COUNT = 10.0  # of a Gaussian, with the prior's; gmm-est leaves one with no more alone
-_LEAST_VARIANCE = 0.1  # of the model's own; repeated frames would take a variance toward 0
-_ROUGH_SHARE = 0.03  # of the frames, that a node needs in a rough model
-_GAUSSIANS_PER_LEAF = 8  # at least, on average
 
 
 def map_update(prior: Gmm, sums: Array, options: ModelOptions) -> Gmm:
@@ -38,18 +36,11 @@ def map_update(prior: Gmm, sums: Array, options: ModelOptions) -> Gmm:
 class ModelAdapter:
     """Adapts a model, or any other whose Gaussians correspond to its own."""
 
-    def __init__(
-        self,
-        gmm: Gmm,
-        options: ModelOptions,
-        silence_pdfs: Array,
-        tree: RegressionTree | None = None,
-    ):
+    def __init__(self, gmm: Gmm, options: ModelOptions, tree: RegressionTree | None = None):
         """Without a `tree`, the options say whether to cluster the Gaussians into one."""
         self._options, self._tree = options, tree
         if tree is None and options.mllr_leaves and "m" in options.update_flags:
-            leaves = min(options.mllr_leaves, max(gmm.num_gaussians // _GAUSSIANS_PER_LEAF, 2))
-            self._tree = build_tree(gmm, leaves, np.ones(gmm.num_pdfs), silence_pdfs)
+            self._tree = build_tree(gmm, options.mllr_leaves, np.ones(gmm.num_pdfs), np.zeros(0))
 
     def adapted(self, gmm: Gmm, sums: Array, rough: bool = False) -> Gmm:
         """From (M, 1 + 2d) sums of gamma [1, x, x^2]. A `rough` model is only for aligning."""
@@ -57,13 +48,14 @@ class ModelAdapter:
         if not np.isfinite(sums).all():
             raise QfmllrError("the statistics hold NaN or infinity")
         if self._tree:
-            least = max(1.0, _ROUGH_SHARE * sums[:, 0].sum() if rough else 0.0)
+            least = max(1.0, TUNING.rough_share * sums[:, 0].sum() if rough else 0.0)
             variances_too = "v" in options.update_flags
             prior = tree_mllr(gmm, sums, self._tree, options.mllr_tau, variances_too, least)
         new = map_update(prior, sums, options)
         if "v" not in options.update_flags:
             return new
-        return new.with_means(new.means, np.maximum(new.variances, _LEAST_VARIANCE * gmm.variances))
+        floor = TUNING.least_variance * gmm.variances
+        return new.with_means(new.means, np.maximum(new.variances, floor))
 
     def from_stats(self, gmm: Gmm, stats: object) -> tuple[Gmm, float]:
         """The adapted model and the number of frames, from statistics that came from outside."""

@@ -11,12 +11,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qfmllr.adapt.map.tuning import TUNING
 from qfmllr.arrays import Array
 from qfmllr.model.gmm import Gmm
 
-# By the number of layers, the oldest first. The shares must be unequal, since any model has equal
-# ones just after its Gaussians were split.
-_SHARES = {2: (0.4, 0.6), 3: (0.2, 0.3, 0.5)}
+_SHARES = {len(shares): shares for shares in TUNING.layer_shares}
 
 
 def _with_weight(gmm: Gmm, total: float) -> Array:
@@ -62,3 +61,16 @@ def split_layers(gmm: Gmm, count: int) -> list[Gmm]:
         part = Gmm(gmm.weights[own], gmm.scaled_means[own], gmm.precisions[own], offsets)
         layers.append(Gmm(_with_weight(part, 1), part.scaled_means, part.precisions, offsets))
     return layers
+
+
+def best_step(old: Gmm, new: Gmm, held_out: Array) -> float:
+    """The a for which the means old + a (new - old) make the held-out speech most likely.
+
+    `held_out` has its (M, 1 + 2d) sums of gamma [1, x, x^2]. At a best step of 0.5, the whole
+    change is exactly as likely as none: the rest of it suits only the voices that were heard.
+    """
+    counts, firsts, _ = np.split(held_out, [1, 1 + old.dim], axis=1)
+    change = new.means - old.means
+    slope = np.sum((firsts - counts * old.means) * change / old.variances)
+    curvature = np.sum(counts * change**2 / old.variances)
+    return float(slope / curvature) if curvature > 0 else 0.0

@@ -33,7 +33,3 @@ class ModelOptions(Settings):
         if not (isinstance(flags, str) and flags and set(flags) <= set("mvw")):
             name = option_name("update_flags")
             raise QfmllrError(f"{name} is {flags!r}; it must be some of the letters m, v and w")
-
-
-# Those of `adapt --write-model`, chosen on the development speakers of egs/adapt.
-POPULATION = ModelOptions(update_flags="mvw", tau=10.0, weight_tau=3.0, mllr_leaves=256)

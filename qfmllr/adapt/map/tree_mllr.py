@@ -10,14 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qfmllr.adapt.map.tuning import TUNING
 from qfmllr.adapt.mllr.accumulation import weighted_scatter
 from qfmllr.adapt.mllr.means import pseudo_inverses
 from qfmllr.arrays import Array, stacked_matvec
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.regtree import RegressionTree
-
-_VARIANCE_SHARE = 1 / 3  # of tau; a variance transform has far fewer numbers to estimate
-_LEAST_VARIANCE = 0.01  # of the original; with repeated frames, each level would shrink it again
 
 
 class _Gaussians(NamedTuple):
@@ -80,7 +78,7 @@ def tree_mllr(
         means[members] = moved = (earlier := means[members]) + _mean_correction(own, earlier, tau)
         if variances_too:  # Gales's (17), for a diagonal H
             ratios = own.counts @ ((own.spreads + (own.averages - moved) ** 2) / variances[members])
-            prior = _VARIANCE_SHARE * tau
+            prior = TUNING.variance_tau_share * tau
             scaled = variances[members] * ((ratios + prior) / (count + prior))
-            variances[members] = np.maximum(scaled, _LEAST_VARIANCE * own.variances)
+            variances[members] = np.maximum(scaled, TUNING.least_variance * own.variances)
     return gmm.with_means(means, variances)

@@ -8,12 +8,11 @@ of a speaker's speech have independent noise, which products across the halves a
 
 import numpy as np
 
+from qfmllr.adapt.map.tuning import TUNING
 from qfmllr.arrays import Array
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.merging import one_gaussian_per_pdf
 from qfmllr.model.stats.population import VOICE_RANK
-
-_SAME_VOICE = 0.02  # the squared distance of two vectors; chosen on the development speakers
 
 
 class VoiceMeter:
@@ -50,4 +49,4 @@ def count_voices(rows: Array) -> float:
     shares, (first, second) = rows[:, 0] / rows[:, 0].sum(), np.split(rows[:, 1:], 2, axis=1)
     products = first @ second.T
     distances = np.add.outer(products.diagonal(), products.diagonal()) - products - products.T
-    return float(1 / (shares @ (distances < _SAME_VOICE) @ shares))
+    return float(1 / (shares @ (distances < TUNING.same_voice) @ shares))

@@ -3,8 +3,6 @@ from functools import reduce
 from itertools import chain
 from operator import add
 
-import numpy as np
-
 from qfmllr.adapt.map import ModelAdapter, ModelOptions
 from qfmllr.adapt.map.accumulation import accumulate
 from qfmllr.cli.program import Topic, program
@@ -64,6 +62,6 @@ def main(
         job.totals(speech.tally())
     job.require_work()
     with located(f"'{feats}'"):
-        gmm, count = ModelAdapter(model.gmm, update, np.zeros(0)).from_stats(model.gmm, stats)
+        gmm, count = ModelAdapter(model.gmm, update).from_stats(model.gmm, stats)
     job.save(model_out, MODEL, model._replace(gmm=gmm))
     job.totals(f"Adapted {gmm.num_gaussians} Gaussians to {count:g} frames.")

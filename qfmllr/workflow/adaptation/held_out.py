@@ -6,6 +6,7 @@ from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
+from qfmllr.adapt.map.tuning import TUNING
 from qfmllr.asr.wer import WordErrors, word_errors
 from qfmllr.tables.workers import Workers
 from qfmllr.workflow.adaptation.options import PassOptions
@@ -16,21 +17,19 @@ from qfmllr.workflow.search.word_loop import WordLoop
 from qfmllr.workflow.system import System
 from qfmllr.workflow.system.priors import ChosenPrior
 
-_ONE_IN = 5  # speakers, or of a few speakers' utterances, is held out
-_MOST_SPEAKERS, _MOST_UTTERANCES = 5, 12  # the second is per speaker
-_LOOP_WORDS = 100  # other transcripts fill the loop up to this size; more only adds search errors
 WORSE = "it is worse"
 
 
 def held_out_utterances(spk2utt: dict[str, list[str]]) -> set[str]:
     """Whole speakers if there are enough, and else some utterances of each."""
-    speakers = list(spk2utt.values())
+    speakers, one_in = list(spk2utt.values()), TUNING.held_out_one_in
+    most_speakers, most_each = TUNING.held_out_speakers, TUNING.held_out_utterances
     # Where speakers have few utterances, as in a flat folder, the check needs more of them.
-    enough = _MOST_SPEAKERS * _MOST_UTTERANCES * len(speakers) // max(sum(map(len, speakers)), 1)
-    if count := min(len(speakers) // _ONE_IN, max(_MOST_SPEAKERS, enough)):
+    enough = most_speakers * most_each * len(speakers) // max(sum(map(len, speakers)), 1)
+    if count := min(len(speakers) // one_in, max(most_speakers, enough)):
         chosen = (speakers[(2 * n + 1) * len(speakers) // (2 * count)] for n in range(count))
         return set(chain.from_iterable(chosen))
-    return {key for own in speakers for key in own[_ONE_IN - 1 :: _ONE_IN][:_MOST_UTTERANCES]}
+    return {key for own in speakers for key in own[one_in - 1 :: one_in][:most_each]}
 
 
 class Comparison(NamedTuple):
@@ -39,9 +38,9 @@ class Comparison(NamedTuple):
     method: str
 
     def verdict(self) -> str:
-        """A change counts if it is over two of the deviations that equally good models have."""
+        """A change counts if it is well over the deviation that equally good models have."""
         changes = [new.errors - old.errors for old, new in zip(self.old, self.new, strict=True)]
-        if abs(sum(changes)) <= 2 * math.hypot(*changes):
+        if abs(sum(changes)) <= TUNING.chance_deviations * math.hypot(*changes):
             return "the difference may be chance"
         return WORSE if sum(changes) > 0 else "it is better"
 
@@ -60,7 +59,7 @@ class HeldOutCheck:
         self._speech, self._options, self._keys = speech, options, dict[str, list[str]]()
         for speaker, own in speech.corpus.spk2utt.items():
             if keys := [key for key in own if key in held_out and self._is_scorable(key)]:
-                self._keys[speaker] = keys[:_MOST_UTTERANCES]
+                self._keys[speaker] = keys[: TUNING.held_out_utterances]
 
     def _is_scorable(self, key: str) -> bool:
         text, searcher = self._speech.texts.get(key), self._speech.searcher
@@ -74,7 +73,7 @@ class HeldOutCheck:
             return ""
         if self._speech.searcher.decodes and not any(self._speech.texts.values()):
             return "there are no transcripts to count errors by"
-        return f"that needs {_ONE_IN} speakers, or {_ONE_IN} transcribed utterances of one"
+        return f"that needs {TUNING.held_out_one_in} speakers, or as many transcripts of one"
 
     def _recogniser(self, system: System) -> Searcher:
         """The job's own graph; else a loop of the held-out words and of others."""
@@ -84,7 +83,7 @@ class HeldOutCheck:
         keys = chain(*self._keys.values())
         vocabulary = {word for key in keys for word in self._known_words(texts[key])}
         for text in texts.values():
-            if len(vocabulary) >= _LOOP_WORDS:
+            if len(vocabulary) >= TUNING.loop_words:
                 break
             vocabulary.update(self._known_words(text))
         return WordLoop(system, searcher, sorted(vocabulary))

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from qfmllr import log
-from qfmllr.adapt.map import POPULATION, ModelAdapter, back_off
+from qfmllr.adapt.map import ModelAdapter, back_off
 from qfmllr.adapt.map.accumulation import of_each_model
-from qfmllr.adapt.map.layers import count_layers, layered, split_layers
+from qfmllr.adapt.map.layers import best_step, count_layers, layered, split_layers
 from qfmllr.adapt.map.phone_states import phone_states, tree_of_states
-from qfmllr.adapt.map.restraint import best_step
+from qfmllr.adapt.map.tuning import TUNING
 from qfmllr.adapt.map.voices import count_voices
 from qfmllr.adapt.prior.training import PriorOptions, train_prior
 from qfmllr.arrays import Array
@@ -21,12 +21,6 @@ from qfmllr.model.methods.fmllr_prior import FmllrPrior, ModelMoments
 from qfmllr.model.stats.population import PopulationStats
 from qfmllr.workflow.system import System
 from qfmllr.workflow.system.priors import ChosenPrior, choose_prior
-
-_LEAST_STATES = 16  # with fewer, the phones share their pdfs, and the tree is by sound alone
-# What a new model needs to do without the old Gaussians. Of so many speakers, two are held out.
-_LEAST_SPEAKERS, _LEAST_STEP = 10, 0.6
-# Held-out speakers prove something only if most speakers differ in voice, or the voices are many.
-_VOICES_PER_SPEAKER, _MANY_VOICES = 0.7, 20.0
 
 
 class Candidate(NamedTuple):
@@ -50,10 +44,9 @@ class ModelMaker:
         self.start = system.with_gaussians(*(layers[-1] for layers in self._old_layers))
         gmm, silence_pdfs = self.start.gmm, system.transitions.pdfs_of_phones(silence_phones)
         self._is_speech = ~np.isin(np.arange(gmm.num_pdfs), silence_pdfs)
-        self._state_of, tree = phone_states(system.transitions, gmm.num_pdfs), None
-        if self._state_of.max() + 1 >= _LEAST_STATES:
-            tree = tree_of_states(gmm, self._state_of, silence_pdfs)
-        self._adapter = ModelAdapter(gmm, POPULATION, silence_pdfs, tree)
+        self._state_of = phone_states(system.transitions, gmm.num_pdfs)
+        tree = tree_of_states(gmm, self._state_of, silence_pdfs)
+        self._adapter = ModelAdapter(gmm, TUNING.update, tree)
 
     def for_next_round(self, stats: PopulationStats) -> Candidate:
         """Its Gaussians still stand for the original's, so its statistics can adapt those."""
@@ -85,11 +78,12 @@ class ModelMaker:
         speakers, voices = stats.tally[3], count_voices(stats.voices)
         step = best_step(self.start.gmm, trial, of_each_model(stats.held_out)[0])
         log.detail(f"there are about {voices:.1f} voices, and the best step is {step:.2f}")
-        if speakers < _LEAST_SPEAKERS or voices < min(_VOICES_PER_SPEAKER * speakers, _MANY_VOICES):
+        least_voices = min(TUNING.voices_per_speaker * speakers, TUNING.many_voices)
+        if speakers < TUNING.least_speakers or voices < least_voices:
             return "the voices are too few to stand for other people"
-        if not is_checked:
-            return "it could not be checked"
-        return "much of the change did not suit the held-out speakers" if step < _LEAST_STEP else ""
+        if step < TUNING.least_step:
+            return "much of the change did not suit the held-out speakers"
+        return "" if is_checked else "it could not be checked"
 
     def _adapted(self, sums: Array, rough: bool = False) -> list[Gmm]:
         """The model and the alignment model."""

@@ -14,9 +14,9 @@ import numpy as np
 
 from qfmllr import log
 from qfmllr.adapt.map.accumulation import add_for_both_models
+from qfmllr.adapt.map.tuning import TUNING
 from qfmllr.adapt.map.voices import VoiceMeter, voice_row
 from qfmllr.adapt.speech import Batch, joined
-from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.stats.population import MOST_SPEAKERS, PopulationStats
@@ -31,9 +31,7 @@ from qfmllr.workflow.adaptation.utterances import AdaptedSpeaker, either
 from qfmllr.workflow.system import System
 from qfmllr.workflow.system.writing import StagedModel
 
-NUM_ROUNDS = 3
 _FRAMES_PER_CALL = 50_000  # of the kernel, which goes through the whole model each time
-_LITTLE_SECONDS = 30.0
 
 
 class NewModel(NamedTuple):
@@ -48,7 +46,7 @@ class Population:
         self._maker = ModelMaker(system, speech.searcher.silence_phones)
         transitions, self._meter = system.transitions, VoiceMeter(system.alignment_gmm)
         self._is_speech = ~np.isin(transitions.phone_of, speech.searcher.silence_phones)
-        self._expected_frames = transitions.expected_frames() * self._is_speech
+        self._expected_frames = transitions.expected_frames()
         self._speech, self._held_out = speech, held_out_utterances(speech.corpus.spk2utt)
         # A speaker's own i-vector or MLLR would hide the change that the model itself must make.
         kept = [name for name in options.methods if name in ("cdf", "qfmllr", "fmllr")]
@@ -88,38 +86,29 @@ class Population:
             gmm = self._maker.start.gmm
         for is_held_out, batch in self._batches(speaker):
             add_for_both_models(gmm, batch, stats.held_out if is_held_out else stats.fitted)
-        keys, num_flagged = [], 0
-        for key, _, _, found in speaker.outcomes:
+        keys, halves, pdf_of = [], [], self.system.transitions.pdf_of
+        frames_to_middle = sum(outcome.num_frames for outcome in speaker.outcomes) // 2
+        for key, place, _, found in speaker.outcomes:
             keys.append(key)
-            num_flagged += found.is_flagged
             if found.verdict:
                 stats.words += count_words(found.verdict, self._speech.source.framing.shift)
-            ids = found.path.alignment
+            ids, feats = found.path.alignment, speaker.utterances[place].feats
+            is_sound = self._is_speech[ids]
             if (doubtful := found.doubtful_frames()) is not None:
-                ids = ids[~doubtful]
-            stats.durations += self._is_speech[ids].sum(), self._expected_frames[ids].sum()
-        stats.tally += len(keys), num_flagged, len(speaker.failures), bool(keys)
+                is_sound &= ~doubtful
+            stats.durations += is_sound.sum(), self._expected_frames[ids[is_sound]].sum()
+            is_early = np.arange(len(ids)) < frames_to_middle
+            both = is_sound & is_early, is_sound & ~is_early
+            halves.append([self._meter.sums(feats[half], pdf_of[ids[half]]) for half in both])
+            frames_to_middle -= len(ids)
+        stats.tally += len(keys), len(speaker.flagged), len(speaker.failures), bool(keys)
         if keys and len(stats.voices) < MOST_SPEAKERS:
-            stats.voices = np.vstack([stats.voices, self._voice(speaker)])
+            stats.voices = np.vstack([stats.voices, voice_row(np.sum(halves, axis=0))])
         if self._held_out.isdisjoint(keys) and len(stats.transforms) < MOST_SPEAKERS:
             own = [
                 [each.transform] for each in speaker.adaptations.values() if each.estimate.updated
             ]
             stats.transforms = np.concatenate([stats.transforms, *own])[:MOST_SPEAKERS]
-
-    def _voice(self, speaker: AdaptedSpeaker) -> Array:
-        sums, pdf_of = [], self.system.transitions.pdf_of
-        frames_to_middle = sum(outcome.num_frames for outcome in speaker.outcomes) // 2
-        for outcome in speaker.outcomes:
-            feats, ids = speaker.utterances[outcome.place].feats, outcome.after.path.alignment
-            is_sound = self._is_speech[ids]
-            if (doubtful := outcome.after.doubtful_frames()) is not None:
-                is_sound &= ~doubtful
-            is_early = np.arange(len(ids)) < frames_to_middle
-            halves = is_sound & is_early, is_sound & ~is_early
-            sums.append([self._meter.sums(feats[half], pdf_of[ids[half]]) for half in halves])
-            frames_to_middle -= len(ids)
-        return voice_row(np.sum(sums, axis=0))
 
     def _batches(self, speaker: AdaptedSpeaker) -> Iterator[tuple[bool, Batch]]:
         """Adapted beside unadapted frames, and whether they are held out. Doubtful ones weigh 0."""
@@ -140,8 +129,8 @@ class Population:
     def all_rounds(self, first: PopulationStats | None) -> PopulationStats:
         """`first` is the first round, if the caller has gathered it already."""
         stats = first
-        for number in range(2 if first else 1, NUM_ROUNDS + 1):
-            log.info(f"Adapting the model: round {number} of {NUM_ROUNDS}.")
+        for number in range(2 if first else 1, TUNING.num_rounds + 1):
+            log.info(f"Adapting the model: round {number} of {TUNING.num_rounds}.")
             stats = self.gather(stats, self.speakers)
         assert stats
         return stats
@@ -159,14 +148,10 @@ class Population:
                 f"no speech in '{self._speech.corpus.name}' fits its transcript, so there is "
                 f"nothing to adapt '{target.name}' to; run without it, and read the report"
             )
+        left_out = f", without the doubtful parts of {flagged} of {used} utterances"
         findings = [
             f"The new model is in '{target.name}'. It is adapted to {seconds / 60:.1f} minutes "
-            f"from {num_speakers} speakers"
-            + (
-                f", without the doubtful parts of {flagged} of {used} utterances."
-                if flagged
-                else "."
-            )
+            f"from {num_speakers} speakers{left_out if flagged else ''}."
         ]
         warnings = list(self._cautions(seconds))
         check = HeldOutCheck(self._speech, self._held_out, self.options)
@@ -195,7 +180,7 @@ class Population:
         return NewModel(findings, warnings)
 
     def _cautions(self, seconds: float) -> Iterator[str]:
-        if seconds < _LITTLE_SECONDS:
+        if seconds < TUNING.little_seconds:
             yield (
                 f"{seconds:.0f} s is too little speech to change a model much; "
                 "the new one stays close to the old"
