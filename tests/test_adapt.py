@@ -21,7 +21,8 @@ from qfmllr.frontend.mfcc import KaldiMfcc, dither_seed, read_mfcc_config
 from qfmllr.frontend.pipeline import Pipeline
 from qfmllr.io import spool
 from qfmllr.kernels.definitions import PAUSE
-from qfmllr.workflow.adaptation import methods, searches
+from qfmllr.workflow.adaptation import aligning, methods
+from qfmllr.workflow.adaptation.options import Shortcuts
 
 MODEL = "exp/mono"
 
@@ -442,12 +443,12 @@ def test_a_kaldi_sat_system_from_audio(reference, an4_corpus, tmp_path, monkeypa
 
 
 @pytest.mark.usefixtures("truth")
-@pytest.mark.parametrize("limit", ["_ENOUGH_FRAMES", "_HALVED_FRAMES"])
+@pytest.mark.parametrize("limit", ["enough_frames", "halved_frames"])
 def test_a_speaker_with_very_much_speech_gets_nearly_the_transform_of_all_of_it(monkeypatch, limit):
     tones.write_speakers(Path("one"), {"dee": 1.05}, utterances=40)
     whole = adapt_corpus(MODEL, "one", "whole").total
-    monkeypatch.setattr(methods, limit, 3000)
-    monkeypatch.setattr(searches, "_COARSE_FRAMES", 3000)
+    monkeypatch.setattr(methods, "SHORTCUTS", Shortcuts(**{limit: 3000}))
+    monkeypatch.setattr(aligning, "SHORTCUTS", Shortcuts(coarse_frames=3000))
     sampled = adapt_corpus(MODEL, "one", "sampled").total
     assert Path("whole/trans.ark").read_bytes() != Path("sampled/trans.ark").read_bytes()
     gain = whole.loglike_after - whole.loglike_before
@@ -459,9 +460,9 @@ def test_the_sample_of_a_large_speaker_counts_only_speech_with_transcripts(monke
     tones.write_speakers(Path("one"), {"dee": 1.05}, utterances=40)
     for path in sorted(Path("one/dee").glob("*.txt"))[::2]:
         path.unlink()
-    monkeypatch.setattr(methods, "_ENOUGH_FRAMES", 2000)
+    monkeypatch.setattr(methods, "SHORTCUTS", Shortcuts(enough_frames=2000))
     half = adapt_corpus(MODEL, "one", "half", allow_loss=True).total
-    monkeypatch.setattr(methods, "_ENOUGH_FRAMES", 10**6)
+    monkeypatch.setattr(methods, "SHORTCUTS", Shortcuts(enough_frames=10**6))
     whole = adapt_corpus(MODEL, "one", "whole", allow_loss=True).total
     assert half.utterances == 20 and half.loglike_after != whole.loglike_after
     gain = whole.loglike_after - whole.loglike_before

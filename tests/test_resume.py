@@ -16,9 +16,9 @@ from test_adapt import MODEL, contents, samples_of, template, truth, write_data 
 
 from qfmllr import QfmllrError, adapt_corpus
 from qfmllr.io.results.journal import read_journal
-from qfmllr.workflow.adaptation.population import Population
-from qfmllr.workflow.adaptation.progress import Progress
-from qfmllr.workflow.adaptation.record import SpeakerRecord
+from qfmllr.workflow.adaptation.new_model.population import Population
+from qfmllr.workflow.adaptation.output.progress import Progress
+from qfmllr.workflow.adaptation.output.record import SpeakerRecord
 
 pytestmark = pytest.mark.usefixtures("truth")
 
@@ -212,20 +212,20 @@ def test_a_run_into_another_folder_neither_takes_nor_removes_a_stopped_run(capfd
 def test_a_run_that_an_earlier_version_left_is_refused_by_its_version_and_kept():
     stopped_run("cy")
     shutil.copy(ROOT / "tests/data/journal.v1", drafts()[0] / "journal")
-    with pytest.raises(QfmllrError, match="the version of qfmllr or its kernels changed"):
+    with pytest.raises(QfmllrError, match="the version of qfmllr changed"):
         adapt_corpus(MODEL, "audio", "out", resume=True)
     assert len(read_journal(drafts()[0] / "journal")[1]) == 2
 
 
 def test_the_stored_journal_opens_and_a_later_one_is_refused():
     sample = ROOT / "tests/data/journal.v2"
-    fingerprint, entries = read_journal(sample)
+    heading, entries = read_journal(sample)
     ann, bob = map(SpeakerRecord.from_json, entries)
-    assert "the options" in fingerprint
+    assert "the options" in heading["fingerprint"]
     assert (ann.row.speaker, ann.row.utterances, bob.row.utterances) == ("ann", 3, 4)
     assert list(ann.failures) == ["ann-0"] and ann.audio_warnings[0][0] == "ann-3"
     assert ann.most_doubtful[0].key == "ann-1" and ann.most_doubtful[0].words[-1].start is None
-    assert bob.written["bob-0"].offset == ann.file_sizes["feats.ark"] + len("bob-0 ")
+    assert bob.files.written["bob-0"].offset == ann.files.sizes["feats.ark"] + len("bob-0 ")
 
     Path("later").write_text(sample.read_text().replace("<Version> 2", "<Version> 3"))
     with pytest.raises(QfmllrError, match="version"):

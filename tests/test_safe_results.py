@@ -18,7 +18,7 @@ from qfmllr.io import spool
 from qfmllr.io.results.folders import require_replaceable
 from qfmllr.model.verdict import NO_TEXT, NOT_SPOKEN, POOR_FIT, Stretch, Verdict, WordScore
 from qfmllr.workflow.adaptation.acceptance import count_words
-from qfmllr.workflow.adaptation.population import Population
+from qfmllr.workflow.adaptation.new_model.population import Population
 
 pytestmark = pytest.mark.usefixtures("truth")
 

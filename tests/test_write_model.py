@@ -23,9 +23,10 @@ from qfmllr.io.kaldi.models import write_model
 from qfmllr.io.methods.stats import POPULATION_STATS
 from qfmllr.io.mfa.writing import require_replaceable_zip
 from qfmllr.tables.job import Job
-from qfmllr.workflow.adaptation import new_model
-from qfmllr.workflow.adaptation.cluster_rounds import ClusterRounds, RoundLimits
-from qfmllr.workflow.adaptation.held_out import Comparison
+from qfmllr.workflow.adaptation.acceptance import Acceptance
+from qfmllr.workflow.adaptation.new_model import maker
+from qfmllr.workflow.adaptation.new_model.cluster_rounds import ClusterRounds
+from qfmllr.workflow.adaptation.new_model.held_out import Comparison
 from qfmllr.workflow.adaptation.options import AudioOptions, PassOptions
 from qfmllr.workflow.search.options import SearchOptions
 from qfmllr.workflow.system import SystemOptions, open_system, writing
@@ -113,7 +114,7 @@ def test_a_model_of_one_voice_still_fits_other_people(is_flat):
 def test_only_many_voices_replace_the_old_gaussians_and_the_prior(monkeypatch):
     tones.write_speakers(Path("many"), {f"s{n}": 1.03 + n / 500 for n in range(10)}, 2)
     with monkeypatch.context() as patch:  # voices of tones differ in only one way
-        patch.setattr(new_model, "count_voices", len)
+        patch.setattr(maker, "count_voices", len)
         adapt_corpus(MODEL, "many", "out", write_model="wide")
     wide = open_system("wide")
     assert wide.gmm.num_gaussians == read_model(f"{MODEL}/final.mdl").gmm.num_gaussians
@@ -152,7 +153,7 @@ def test_a_worse_model_is_not_written(monkeypatch):
 
     tones.write_speakers(Path("like"), {f"s{n}": 1.0 for n in range(5)}, utterances=7)
     earlier = contents("new")
-    monkeypatch.setattr(new_model, "layered", shuffled)
+    monkeypatch.setattr(maker, "layered", shuffled)
     with pytest.raises(QfmllrError, match=r"is worse than the old one: on 35 words.* 0\.0% to "):
         adapt_corpus(MODEL, "like", "out", write_model="new")
     assert contents("new") == earlier and Path("out/feats.scp").exists()
@@ -345,7 +346,7 @@ def test_statistics_of_other_inputs_are_refused(run):
             rounds = ClusterRounds(
                 job, system, audio, PassOptions(), SearchOptions(), AudioOptions()
             )
-        return rounds.read("work/1.stats", RoundLimits())
+        return rounds.read("work/1.stats", Acceptance())
 
     for name in ("moved", "retyped", "recorded again"):
         shutil.copytree("unheard", name)

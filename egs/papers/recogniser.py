@@ -20,7 +20,7 @@ from qfmllr.model.methods.class_scorer import as_diagonal_model
 from qfmllr.workflow.search.alignment import BestPaths, Transcript
 from qfmllr.workflow.search.graph_sources import WithinDecodingGraph
 from qfmllr.workflow.search.options import Limits, SearchOptions
-from qfmllr.workflow.search.recogniser import Recogniser as Decoder
+from qfmllr.workflow.search.recogniser import open_recogniser
 from qfmllr.workflow.system import SystemOptions, open_system
 
 KALDI_DECODE_CONFIG = Path(__file__).resolve().parents[2] / "conf/decode_kaldi.conf"
@@ -53,15 +53,15 @@ class Recogniser:
         config = Path(self._graph_dir, "decode.conf")
         config = config if config.exists() else KALDI_DECODE_CONFIG  # as in decode.sh
         (given,) = read_settings(str(config), [SearchOptions], ignored=("verbose", "num-threads"))
-        self._decoder = Decoder(system, self._graph_dir, given)
+        self._decoder = open_recogniser(system, self._graph_dir, given)
         self._search_options, self.limits = given, Limits().overridden_by(given)
-        self.silence_pdfs = system.transitions.pdfs_of_phones(self._decoder.silence_phones)
+        self.silence_pdfs = system.transitions.pdfs_of_phones(self._decoder.phones.silence)
         self._transcript = cache(self._new_transcript)
 
     def with_graph(self, graph_dir: Path) -> "Recogniser":
         """The same models and beam, with another language model."""
         other = copy(self)
-        other._decoder = Decoder(self._system, str(graph_dir), self._search_options)
+        other._decoder = open_recogniser(self._system, str(graph_dir), self._search_options)
         return other
 
     @property

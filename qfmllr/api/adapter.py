@@ -11,16 +11,15 @@ import numpy as np
 from qfmllr.api.inputs import PathLike, file_name
 from qfmllr.api.whole_job import given, pass_options, system_options
 from qfmllr.arrays import Array
-from qfmllr.asr.words import WordTally
 from qfmllr.errors import QfmllrError, located
 from qfmllr.frontend.front_end import FrontEnd
 from qfmllr.frontend.samples import low_rate_warning
-from qfmllr.workflow.adaptation.features import SpeakerCepstra
+from qfmllr.frontend.segments import Cepstra
+from qfmllr.workflow.adaptation.choice import open_driver
+from qfmllr.workflow.adaptation.driver import Driver
 from qfmllr.workflow.adaptation.fit_check import misfit_of
-from qfmllr.workflow.adaptation.passes import Passes
-from qfmllr.workflow.adaptation.tally import misfit, speaker_report
-from qfmllr.workflow.adaptation.utterances import Outcome
-from qfmllr.workflow.search.choice import open_searcher
+from qfmllr.workflow.adaptation.output.tally import misfit, speaker_report
+from qfmllr.workflow.adaptation.speaker import Outcome
 from qfmllr.workflow.search.options import SearchOptions
 from qfmllr.workflow.system import open_system
 from qfmllr.workflow.system.config_check import check_config, find_rival
@@ -136,16 +135,15 @@ class Adapter:
         self._system = open_system(file_name(model, "model"), paths)
         self._front_end = self._system.checked_front_end()
         self._rival = find_rival(self._system)  # until some speech has been compared under both
-        self._passes: dict[bool, Passes] = {}  # for speech with transcripts, and without
+        self._drivers: dict[bool, Driver] = {}  # for speech with transcripts, and without
         if paths.lang or paths.lexicon or paths.graph:
-            self._passes_for(transcribed=not paths.graph)
+            self._driver_for(transcribed=not paths.graph)
 
-    def _passes_for(self, transcribed: bool) -> Passes:
-        if transcribed not in self._passes:
-            searcher = open_searcher(self._system, self._search_options, transcribed)
-            shift = self._front_end.framing.shift
-            self._passes[transcribed] = Passes(self._system, searcher, self._options, shift)
-        return self._passes[transcribed]
+    def _driver_for(self, transcribed: bool) -> Driver:
+        if transcribed not in self._drivers:
+            options, shift = (self._options, self._search_options), self._front_end.framing.shift
+            self._drivers[transcribed] = open_driver(self._system, *options, transcribed, shift)
+        return self._drivers[transcribed]
 
     def adapt(self, samples: Array, sample_rate: float, text: str | None = None) -> AdaptedSpeech:
         """Adapt to one recording: aligned to `text` if that is given, and else decoded.
@@ -170,37 +168,39 @@ class Adapter:
             raise QfmllrError("an Adapter with a lang or a lexicon aligns, so it needs the text")
         if texts is not None and self._system.options.graph:
             raise QfmllrError("an Adapter with a graph decodes, so it takes no text")
-        passes = self._passes_for(transcribed=texts is not None)
-        cepstra, rate = SpeakerCepstra(), self._front_end.rate
+        driver, rate = self._driver_for(transcribed=texts is not None), self._front_end.rate
+        keys, cepstra = [f"recording {index}" for index in range(len(recordings))], []
         with np.errstate(all="ignore"):
-            for index, samples in enumerate(recordings):
-                key, text = f"recording {index}", None if texts is None else texts[index]
+            for key, samples in zip(keys, recordings, strict=True):
                 scaled = _on_16_bit_scale(samples, sample_rate, rate, key)
                 with located(key):
-                    passes.features.add(cepstra, key, self._front_end.cepstra(scaled, seed=0), text)
+                    cepstra.append(Cepstra(key, self._front_end.cepstra(scaled, seed=0)))
             self._check_mfcc_config(recordings, sample_rate)
-            inputs = passes.features.utterances(cepstra, None, False)
-            if cause := misfit_of(self._system, inputs):
+            speech = driver.features.speech(
+                "speaker", cepstra, dict(zip(keys, texts or (), strict=False))
+            )
+            if cause := misfit_of(self._system, speech):
                 raise QfmllrError(cause)
-            speaker = passes.run("speaker", inputs)
-        for key, cause in speaker.failures.items():
+            result = driver.adapt(speech)
+        for key, cause in result.failures.items():
             raise QfmllrError(f"{key}: {cause}")
 
-        row = speaker_report(speaker, passes.searcher, {}, self._front_end.framing.shift)
-        messages = [misfit(self._system.alignment_gmm, row), *cepstra.warnings]
-        if sample_rate < self._front_end.rate:
-            messages.append(f"the audio {low_rate_warning(sample_rate, self._front_end.rate)}")
-        if row.note and passes.num_passes:
+        row = speaker_report(result, self._front_end.framing.shift)
+        messages = [misfit(self._system.alignment_gmm, row), *(text for _, text in speech.warnings)]
+        if sample_rate < rate:
+            messages.append(f"the audio {low_rate_warning(sample_rate, rate)}")
+        if row.note and driver.num_passes:
             messages.append(f"the speech stays unadapted: {row.note}")
-        tally = WordTally()
-        tally.add(speaker.words)
-        messages += passes.searcher.warnings(tally)
-        for message in filter(None, messages):
+        messages += [
+            *driver.warnings(result.words, {}),
+            *(o.found.warning for o in result.outcomes),
+        ]
+        for message in filter(None, dict.fromkeys(messages)):
             warnings.warn(message, stacklevel=2)
-        transform = speaker.adaptations["speaker"].transform
+        transform = result.adaptations["speaker"].transform
         return [
-            self._speech(outcome, speaker.adapted(outcome)[1], transform, passes)
-            for outcome in speaker.outcomes
+            self._speech(outcome, result.adapted(outcome.key)[1], transform, driver)
+            for outcome in result.outcomes
         ]
 
     def _check_mfcc_config(self, recordings: Sequence[Array], sample_rate: float) -> None:
@@ -214,9 +214,9 @@ class Adapter:
             self._rival = None
 
     def _speech(
-        self, outcome: Outcome, feats: Array, transform: Array, passes: Passes
+        self, outcome: Outcome, feats: Array, transform: Array, driver: Driver
     ) -> AdaptedSpeech:
-        shift, found = self._front_end.framing.shift, outcome.after
+        shift, found = self._front_end.framing.shift, outcome.found
 
         def seconds(frame: int | None) -> Any:
             return None if frame is None else round(frame * shift, 6)
@@ -224,13 +224,13 @@ class Adapter:
         def in_seconds(spans: Sequence[tuple[Any, ...]]) -> list[Span]:
             return [(span[0], seconds(span[1]), seconds(span[2])) for span in spans]
 
-        before = outcome.before.log_likelihood if outcome.before else np.nan
+        before = np.nan if outcome.loglike_before is None else outcome.loglike_before
         speech = AdaptedSpeech(
             feats,
             transform,
             found.path.alignment,
             in_seconds(found.words),
-            in_seconds(list(zip(*passes.searcher.named_phones(found.phones), strict=True))),
+            in_seconds(list(zip(*driver.phones.named(found.phones), strict=True))),
             before / len(feats),
             found.path.log_likelihood / len(feats),
         )

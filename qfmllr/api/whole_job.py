@@ -6,7 +6,6 @@ from typing import Any
 
 from qfmllr.api.inputs import PathLike, as_option_text, file_name
 from qfmllr.errors import QfmllrError
-from qfmllr.io.text import other_encoding
 from qfmllr.model.report import Report
 from qfmllr.tables.job import Job
 from qfmllr.workflow.adaptation import corpus_run
@@ -142,5 +141,4 @@ def adapt_corpus(
         ),
     )
     paths = file_name(model, "model"), file_name(audio, "audio"), file_name(out, "out")
-    with other_encoding(options.corpus.encoding):
-        return corpus_run.adapt_corpus(Job(num_threads=num_threads), *paths, options)
+    return corpus_run.adapt_corpus(Job(num_threads=num_threads), *paths, options)

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -46,9 +47,9 @@ class WordMatcher:
     def words(self, transcript: str) -> list[Word]:
         transcript = _BRACKETED.sub(self._joined, transcript)  # [door slams] is one event
         words = []
-        for field in _FIELD.findall(transcript):
-            if (found := self._seen.get(field)) is None:
-                found = self._seen[field] = self._match(field)
+        for typed in _FIELD.findall(transcript):
+            if (found := self._seen.get(typed)) is None:
+                found = self._seen[typed] = self._match(typed)
             words += found
         return words
 
@@ -150,43 +151,47 @@ class WordMatcher:
         return [Word(bare, None, False)] if bare else []
 
 
+@dataclass
 class WordTally:
     """Counts the words of transcripts, for the log. Use it from one thread."""
 
-    def __init__(self) -> None:
-        self.total = 0
-        self.unknown = Counter[str]()
-        self._tags = Counter[str]()
-        self._inexact = 0
-        self._example: Word | None = None
+    total: int = 0
+    unknown: Counter[str] = field(default_factory=Counter)
+    tags: Counter[str] = field(default_factory=Counter)
+    inexact: int = 0
+    example: str = ""  # of those
 
     def add(self, words: Iterable[Word]) -> None:
         for word in words:
             self.total += 1
             if word.is_tag:
-                self._tags[word.typed] += 1
+                self.tags[word.typed] += 1
             elif word.entry is None:
                 self.unknown[word.typed] += 1
             elif not word.exact:
-                self._inexact += 1
-                if self._example is None and word.typed != word.entry:
-                    self._example = word
+                self.inexact += 1
+                if not self.example and word.typed != word.entry:
+                    self.example = f"'{word.typed}' for '{word.entry}'"
+
+    def add_tally(self, other: "WordTally") -> None:
+        self.total, self.inexact = self.total + other.total, self.inexact + other.inexact
+        self.unknown.update(other.unknown)
+        self.tags.update(other.tags)
+        self.example = self.example or other.example
 
     def notes(self) -> Iterator[str]:
         """Lines about the tags and the words that were found only after folding, if any."""
-        if self._tags:
-            ((commonest, _),) = self._tags.most_common(1)
+        if self.tags:
+            ((commonest, _),) = self.tags.most_common(1)
             yield (
-                f"{self._tags.total()} of {self.total} words are in brackets, such as "
+                f"{self.tags.total()} of {self.total} words are in brackets, such as "
                 f"'{commonest[:40]}', and are aligned as noise; one in round brackets may also be "
                 "aligned as the word, if the audio shows that it was spoken."
             )
-        if self._inexact:
-            word = self._example
+        if self.inexact:
             yield (
-                f"{self._inexact} of {self.total} words matched the lexicon only when case and "
-                "punctuation were ignored"
-                + (f", such as '{word.typed}' for '{word.entry}'." if word else ".")
+                f"{self.inexact} of {self.total} words matched the lexicon only when case and "
+                "punctuation were ignored" + (f", such as {self.example}." if self.example else ".")
             )
 
     def warnings(self, stand_in: str | None) -> Iterator[str]:

@@ -3,7 +3,7 @@
 import errno
 import os
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import IO, Any, Generic, TypeVar
 
 import numpy as np
@@ -106,3 +106,28 @@ class Spool(Generic[T]):
     def __del__(self) -> None:
         if self._file:
             self._file.close()
+
+
+class SpooledDict(Mapping[str, T]):
+    """The same, by key."""
+
+    def __init__(self, items: Iterable[tuple[str, T]] = (), size_of: Callable[[T], int] = _size_of):
+        self._values, self._places = Spool(size_of), dict[str, int]()
+        for key, value in items:
+            self.add(key, value)
+
+    def add(self, key: str, value: T) -> None:
+        self._places[key] = len(self._values)
+        self._values.append(value)
+
+    def __getitem__(self, key: str) -> T:
+        return self._values[self._places[key]]
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._places
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._places)
+
+    def __len__(self) -> int:
+        return len(self._places)

@@ -5,8 +5,10 @@ from qfmllr.errors import QfmllrError
 from qfmllr.io.methods.stats import POPULATION_STATS
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
-from qfmllr.workflow.adaptation.cluster_rounds import ClusterRounds, RoundLimits
+from qfmllr.workflow.adaptation.acceptance import Acceptance
+from qfmllr.workflow.adaptation.new_model.cluster_rounds import ClusterRounds
 from qfmllr.workflow.adaptation.options import AudioOptions, PassOptions
+from qfmllr.workflow.adaptation.speech import part_of
 from qfmllr.workflow.search.options import SearchOptions
 from qfmllr.workflow.system import SystemOptions, open_system
 
@@ -22,7 +24,7 @@ class Options(Settings):
     "MODEL AUDIO STATS",
     Topic.ESTIMATE,
     options=Options,
-    limits=RoundLimits,
+    limits=Acceptance,
     system=SystemOptions,
     passes=PassOptions,
     search=SearchOptions,
@@ -34,7 +36,7 @@ def main(
     audio: str,
     stats_out: str,
     options: Options,
-    limits: RoundLimits,
+    limits: Acceptance,
     system: SystemOptions,
     passes: PassOptions,
     search: SearchOptions,
@@ -50,9 +52,8 @@ def main(
     job.hide_progress()
     rounds = ClusterRounds(job, open_system(model, system), audio, passes, search, speech)
     earlier = rounds.read(options.earlier, limits) if options.earlier else None
-    speakers = rounds.population.speakers
-    first, last = (len(speakers) * n // options.num_parts for n in (options.part - 1, options.part))
-    stats = rounds.population.gather(earlier, speakers[first:last], job.skip)
+    speakers = part_of(rounds.corpus.spk2utt, options.part, options.num_parts)
+    stats = rounds.population.gather(earlier, speakers, job.skip)
     stats.inputs = rounds.inputs
     job.save(stats_out, POPULATION_STATS, stats)
     used, flagged, skipped, _ = map(int, stats.tally)

@@ -1,7 +1,6 @@
 from typing import Any
 
 from qfmllr.cli.program import CommonWithAllCores, Topic, program
-from qfmllr.io.text import other_encoding
 from qfmllr.tables.job import Job
 from qfmllr.workflow.adaptation.corpus_run import adapt_corpus
 from qfmllr.workflow.adaptation.options import AdaptOptions, CorpusOptions, PassOptions
@@ -28,5 +27,4 @@ def main(job: Job, model: str, audio: str, out: str, **options: Any) -> None:
     OUT becomes a Kaldi data directory; open its report.html to see whom adaptation helped.
     """
     job.hide_progress()
-    with other_encoding(options["corpus"].encoding):
-        adapt_corpus(job, model, audio, out, AdaptOptions(**options))
+    adapt_corpus(job, model, audio, out, AdaptOptions(**options))

@@ -2,14 +2,11 @@ from dataclasses import dataclass
 
 from qfmllr import log
 from qfmllr.cli.program import Topic, program
-from qfmllr.errors import QfmllrError
-from qfmllr.model.stats.population import PopulationStats
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
-from qfmllr.workflow.adaptation.acceptance import loses_too_much
-from qfmllr.workflow.adaptation.cluster_rounds import ClusterRounds, RoundLimits
+from qfmllr.workflow.adaptation.acceptance import Acceptance
+from qfmllr.workflow.adaptation.new_model.cluster_rounds import ClusterRounds
 from qfmllr.workflow.adaptation.options import AudioOptions, PassOptions
-from qfmllr.workflow.adaptation.population import Population
 from qfmllr.workflow.search.options import SearchOptions
 from qfmllr.workflow.system import SystemOptions, open_system
 from qfmllr.workflow.system.writing import StagedModel
@@ -20,26 +17,11 @@ class Options(Settings):
     dry_run: bool = setting(False, "Only check that NEW can be written; STATS need not exist yet.")
 
 
-def _require_whole(stats: PopulationStats, path: str, corpus: Population, allow_loss: bool) -> None:
-    used, _, skipped, num_speakers = map(int, stats.tally)
-    if used + skipped != corpus.num_utterances:
-        raise QfmllrError(
-            f"'{path}' is of {used + skipped} utterances, but the corpus has "
-            f"{corpus.num_utterances}; is a part missing from the sum, or added twice?"
-        )
-    lost_speakers = len(corpus.speakers) - num_speakers
-    if loses_too_much(skipped / max(used + skipped, 1), lost_speakers) and not allow_loss:
-        raise QfmllrError(
-            f"{skipped} of {used + skipped} utterances were lost, with {lost_speakers} whole "
-            "speakers; the jobs' logs say why, and --allow-loss accepts that"
-        )
-
-
 @program(
     "MODEL AUDIO STATS NEW",
     Topic.ESTIMATE,
     options=Options,
-    limits=RoundLimits,
+    limits=Acceptance,
     system=SystemOptions,
     passes=PassOptions,
     search=SearchOptions,
@@ -52,7 +34,7 @@ def main(
     stats_in: str,
     new: str,
     options: Options,
-    limits: RoundLimits,
+    limits: Acceptance,
     system: SystemOptions,
     passes: PassOptions,
     search: SearchOptions,
@@ -71,7 +53,6 @@ def main(
             return
         rounds = ClusterRounds(job, original, audio, passes, search, speech)
         stats = rounds.read(stats_in, limits)
-        _require_whole(stats, stats_in, rounds.population, limits.allow_loss)
         findings, warnings = rounds.population.write(stats, target)
     if flagged := int(stats.tally[1]):
         warnings.append(

@@ -131,6 +131,8 @@ class StagedFolder(Staged):
         self.discard_progress()
 
     def abort(self) -> None:
+        if self._manifest.closed:
+            return
         self._manifest.close()
         if _has_progress(self.scratch):
             log.info(f"What was finished waits in '{self.scratch}', for {option_name('resume')}.")

@@ -14,11 +14,11 @@ _BUFFER_BYTES = 1 << 16  # most matrices of features are larger, and are written
 
 
 class GrowingFiles:
-    """Those in `sizes` are cut back to their sizes. Any other starts empty, on its first use."""
+    """Those in `sizes` are cut back to their sizes. Any other starts with its heading, if any."""
 
-    def __init__(self, folder: Path, sizes: Mapping[str, int]):
+    def __init__(self, folder: Path, sizes: Mapping[str, int], headings: Mapping[str, str] = {}):
         self._folder, self._files = folder, dict[str, BinaryIO]()
-        self._sizes = dict(sizes)
+        self._sizes, self._headings = dict(sizes), headings
         for name, size in sizes.items():
             if not (folder / name).is_file() or (folder / name).stat().st_size < size:
                 raise QfmllrError(f"'{folder / name}' has lost data since the run was stopped")
@@ -32,6 +32,7 @@ class GrowingFiles:
         try:
             if name not in self._files:
                 self._files[name] = open(self._folder / name, "wb", _BUFFER_BYTES)  # noqa: SIM115
+                self.write_text(name, self._headings.get(name, ""))
             self._sizes[name] = self._sizes.get(name, 0) + self._files[name].write(data)
         except OSError as error:
             raise self._failure(name, error) from None
@@ -47,6 +48,14 @@ class GrowingFiles:
         for part in encoder.parts:
             self.write_bytes(name, part)
         return offset
+
+    def append_file(self, path: Path) -> None:
+        """Another folder's file of the same name, without its heading."""
+        with open(path, "rb") as file:
+            file.seek(len(self._headings.get(path.name, "")))
+            self.write_bytes(path.name, b"")
+            while block := file.read(16 * _BUFFER_BYTES):
+                self.write_bytes(path.name, block)
 
     def flush(self) -> dict[str, int]:
         """The size of each file, which is on the disk afterwards."""

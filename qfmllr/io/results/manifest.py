@@ -49,6 +49,12 @@ def read_manifest(folder: Path) -> tuple[str, dict[str, str]]:
     return "", {}
 
 
+def damaged_files(folder: Path) -> list[str]:
+    """Those on the folder's list that are lost or changed."""
+    marks = read_manifest(folder)[1]
+    return [name for name, mark in marks.items() if name and _mark(folder / name) != mark]
+
+
 def _named(names: list[str]) -> str:
     more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
     return ", ".join(f"'{name}'" for name in names[:_MOST_NAMED]) + more

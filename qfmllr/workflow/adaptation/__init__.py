@@ -1,6 +1,5 @@
 """The whole job of `qfmllr adapt`: from recordings and a system to adapted features or a new model.
 
-corpus_run.py drives it. speech.py reads a speaker's features from sources.py. passes.py searches
-them and estimates by methods.py, review.py doubts and repairs, and results.py writes the folder.
-population.py adapts the model itself.
+corpus_run.py loops over the speakers, which speech.py reads. A driver, aligning.py or decoding.py,
+turns each SpeakerSpeech into a SpeakerResult, and output/ writes it. new_model/ adapts the model.
 """

@@ -1,7 +1,10 @@
 """When a run that has results must still fail: too much is lost, or the transcripts are wrong."""
 
+from dataclasses import dataclass
+
+from qfmllr.errors import QfmllrError
 from qfmllr.model.verdict import NO_TEXT, NOT_SPOKEN, Verdict
-from qfmllr.settings import option_name
+from qfmllr.settings import Settings, option_name, setting
 
 _MOST_LOST = 0.1  # the share of its speech that a job may lose and still succeed
 _ROUNDING = 1 + 1e-9
@@ -40,11 +43,31 @@ def wrong_transcripts(num_words: int, num_doubtful: int) -> str:
     )
 
 
-def too_many_flagged(num_flagged: int, num_utterances: int, max_flagged: float) -> str:
-    """The cause of a failure; empty if there is none."""
-    if num_flagged <= max_flagged * num_utterances * _ROUNDING:
-        return ""
-    return (
-        f"{num_flagged} of {num_utterances} utterances are flagged, which is more than "
-        f"{option_name('max_flagged')}={max_flagged:g}"
+@dataclass(frozen=True)
+class Acceptance(Settings):
+    heading = "When the job fails"
+
+    allow_loss: bool = setting(
+        False,
+        "Succeed even if a speaker or a tenth of the audio is lost, or most words are doubtful.",
     )
+    max_flagged: float = setting(
+        1.0, "Fail if more than this share of the utterances, from 0 to 1, is flagged.", low=0
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.max_flagged > 1:
+            name = option_name("max_flagged")
+            raise QfmllrError(f"{name} is {self.max_flagged:g}; it is a share, such as 0.05 for 5%")
+
+    def failure(self, loss: str, num_flagged: int, num_utterances: int) -> str:
+        """Why the job fails; empty if it does not. `loss` says what was lost or wrong, if much."""
+        if loss and not self.allow_loss:
+            return f"{loss}; {option_name('allow_loss')} accepts that"
+        if num_flagged <= self.max_flagged * num_utterances * _ROUNDING:
+            return ""
+        return (
+            f"{num_flagged} of {num_utterances} utterances are flagged, which is more than "
+            f"{option_name('max_flagged')}={self.max_flagged:g}"
+        )

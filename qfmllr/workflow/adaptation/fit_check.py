@@ -8,11 +8,10 @@ from qfmllr.errors import QfmllrError
 from qfmllr.frontend.front_end import FrontEnd
 from qfmllr.io.corpora.corpus import Corpus
 from qfmllr.model.fit import features_misfit
-from qfmllr.tables.workers import Workers
-from qfmllr.workflow.adaptation.features import SpeakerCepstra
-from qfmllr.workflow.adaptation.passes import Passes
+from qfmllr.tables.workers import ONE_THREAD
+from qfmllr.workflow.adaptation.driver import Driver
 from qfmllr.workflow.adaptation.sources import CepstraSource, FromAudio
-from qfmllr.workflow.adaptation.utterances import SpeakerInputs
+from qfmllr.workflow.adaptation.speaker import SpeakerSpeech
 from qfmllr.workflow.system import System
 from qfmllr.workflow.system.config_check import check_config, find_rival
 
@@ -26,45 +25,39 @@ def _sample(corpus: Corpus) -> dict[str, Sequence[str]]:
     return {speaker: keys[:_UTTERANCES] for speaker, keys in chosen}
 
 
-def _readable(source: CepstraSource, keys: Sequence[str]) -> dict[str, Array]:
-    read = source.cepstra(keys, Workers(1, 1))
-    return {each.key: each.feats for each in read if each.feats is not None}
-
-
 def check_mfcc_config(system: System, corpus: Corpus, channel: int) -> None:
     """An error if another front end than that of --mfcc-config fits the audio clearly better."""
 
     def cepstra_of(front_end: FrontEnd) -> list[list[Array]]:
         source = FromAudio(corpus, front_end, channel)
-        return [list(_readable(source, keys).values()) for keys in _sample(corpus).values()]
+        read = (source.cepstra(keys, ONE_THREAD) for keys in _sample(corpus).values())
+        return [[each.feats for each in own if each.feats is not None] for own in read]
 
     if corpus.locations and (rival := find_rival(system)):
         check_config(system, rival, cepstra_of)
 
 
-def misfit_of(system: System, speaker: SpeakerInputs) -> str | None:
+def misfit_of(system: System, speech: SpeakerSpeech) -> str | None:
     """From the speaker's longest utterance."""
-    if not speaker.keys:
+    if not speech.lengths:
         return None
-    longest = speaker.lengths.index(max(speaker.lengths))
-    return features_misfit(system.alignment_gmm, speaker[longest].feats)
+    longest = max(speech.lengths, key=speech.lengths.__getitem__)
+    return features_misfit(system.alignment_gmm, speech[longest].feats)
 
 
 def check_features(
-    passes: Passes, corpus: Corpus, source: CepstraSource, first: SpeakerInputs
+    driver: Driver, corpus: Corpus, source: CepstraSource, first: SpeakerSpeech
 ) -> None:
     """An error if neither the corpus's first speaker nor most of a sample fits the model."""
-    if first.keys and not misfit_of(passes.system, first):
+    if first.lengths and not misfit_of(driver.system, first):
         return  # so the usual run reads nothing twice
     verdicts = []
     for speaker, keys in _sample(corpus).items():
-        cepstra = SpeakerCepstra()
         with suppress(QfmllrError):  # the run itself reports a speaker that cannot be read
-            for key, feats in _readable(source, keys).items():
-                passes.features.add(cepstra, key, feats, None)
-            inputs = passes.features.utterances(cepstra, source.cmvn(speaker), False)
-            if inputs.keys:
-                verdicts.append(misfit_of(passes.system, inputs))
+            cepstra = source.cepstra(keys, ONE_THREAD)
+            speech = driver.features.speech(speaker, cepstra, {}, source.cmvn(speaker))
+            if speech.lengths:
+                verdicts.append(misfit_of(driver.system, speech))
     misfits = list(filter(None, verdicts))
     if 2 * len(misfits) > len(verdicts):
-        raise QfmllrError(f"'{corpus.name}' and '{passes.system.path}': {misfits[0]}")
+        raise QfmllrError(f"'{corpus.name}' and '{driver.system.path}': {misfits[0]}")

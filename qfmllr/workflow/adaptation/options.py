@@ -7,6 +7,7 @@ from typing import NamedTuple
 from qfmllr.errors import QfmllrError
 from qfmllr.io.corpora.speakers import SpeakerOptions
 from qfmllr.settings import Settings, option_name, setting
+from qfmllr.workflow.adaptation.acceptance import Acceptance
 from qfmllr.workflow.search.options import SearchOptions
 from qfmllr.workflow.system import SystemOptions
 
@@ -18,6 +19,20 @@ METHOD_NAMES = {
     "mllr": "WPC-MLLR",
 }
 _STAGE_OF = {"cdf": 0, "qfmllr": 1, "fmllr": 1, "ivector": 2, "mllr": 3}
+
+
+@dataclass(frozen=True)
+class Shortcuts:
+    """In frames. They were chosen on native-dev and learners-dev of egs/adapt/prepare.py."""
+
+    coarse_frames: int = 15_000  # with fewer, a transform learns the errors of a coarse alignment
+    halved_frames: int = 20_000  # of a longer alignment, an estimate takes every second frame
+    enough_frames: int = 100_000  # an estimate takes an even sample of at most so many
+    measured_frames: int = 50_000  # so many set a speaker's limits of doubt,
+    measured_utterances: int = 8  # from at least so many utterances
+
+
+SHORTCUTS = Shortcuts()
 
 
 @dataclass(frozen=True)
@@ -42,6 +57,11 @@ class PassOptions(Settings):
     @property
     def methods(self) -> list[str]:
         return [name.strip() for name in self.method.split(",")]
+
+    @property
+    def takes_shortcuts(self) -> bool:
+        """Exact fMLLR is for those who want Kaldi's transforms, from all frames and Gaussians."""
+        return "fmllr" not in self.methods
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -81,7 +101,7 @@ class AudioOptions(SpeakerOptions):
 
 
 @dataclass(frozen=True)
-class CorpusOptions(AudioOptions):
+class CorpusOptions(Acceptance, AudioOptions):
     heading = "The results"
 
     write_model: str = setting(
@@ -103,14 +123,11 @@ class CorpusOptions(AudioOptions):
         "--textgrid.",
         choices=("key", "input"),
     )
-    allow_loss: bool = setting(
-        False,
-        "Succeed even if a speaker or a tenth of the audio is lost, or most words are doubtful.",
-    )
-    max_flagged: float = setting(
-        1.0, "Fail if more than this share of the utterances, from 0 to 1, is flagged.", low=0
-    )
     resume: bool = setting(False, "Continue a run that was stopped, with the same results.")
+    num_parts: int = setting(1, "Split the speakers into this many parts, for a cluster.", low=1)
+    part: int = setting(
+        0, "Do only this part, from 1; merge-results joins them.", low=0, shown_default="all"
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -119,9 +136,8 @@ class CorpusOptions(AudioOptions):
                 f"{option_name('nj')} only splits {option_name('alignment_dir')}; "
                 f"{option_name('num_threads')} sets the number of cores"
             )
-        if self.max_flagged > 1:
-            name = option_name("max_flagged")
-            raise QfmllrError(f"{name} is {self.max_flagged:g}; it is a share, such as 0.05 for 5%")
+        if self.part > self.num_parts or (self.num_parts > 1 and not self.part):
+            raise QfmllrError(f"{option_name('part')} must be from 1 to {self.num_parts}")
 
 
 class AdaptOptions(NamedTuple):

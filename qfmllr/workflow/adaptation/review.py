@@ -1,121 +1,124 @@
-"""The alignments of the utterances that share a transform: judged together, and then repaired."""
+"""The last alignments of the utterances that share a transform: judged together, and repaired."""
 
 from bisect import bisect
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import accumulate
+from typing import NamedTuple
 
-from qfmllr.asr.anchors import LONG_FRAMES
+from qfmllr.asr import anchors
+from qfmllr.asr.doubt import ScoreLimits
 from qfmllr.asr.search import Path
-from qfmllr.io.spool import Spool
-from qfmllr.model.gmm import Gmm
-from qfmllr.tables.workers import Workers
-from qfmllr.workflow.adaptation.searches import Searches
-from qfmllr.workflow.adaptation.utterances import Found, Searchable, path_store
+from qfmllr.io.spool import SpooledDict
+from qfmllr.workflow.adaptation.driver import Group
+from qfmllr.workflow.adaptation.options import SHORTCUTS
+from qfmllr.workflow.adaptation.speaker import size_of_result
+from qfmllr.workflow.search.aligner import Aligner
+from qfmllr.workflow.search.alignment import Transcript
 from qfmllr.workflow.search.judge import Judge
 from qfmllr.workflow.search.repairer import Repairer
 from qfmllr.workflow.search.speaker_model import SpeakerModel
+from qfmllr.workflow.search.utterance import Found
 
-_MEASURED_FRAMES, _LEAST_MEASURED = 50_000, 8  # frames and utterances that set the limits
+Alignments = Mapping[str, Found | None]
 
 
 def _even_sample(lengths: Sequence[int]) -> list[int]:
     """The indices of the utterances that hold some evenly spaced frames; all, if they are few."""
-    if (total := sum(lengths)) <= _MEASURED_FRAMES:
+    if (total := sum(lengths)) <= SHORTCUTS.measured_frames:
         return list(range(len(lengths)))
-    count = max(len(lengths) * _MEASURED_FRAMES // total, _LEAST_MEASURED)
+    count = max(len(lengths) * SHORTCUTS.measured_frames // total, SHORTCUTS.measured_utterances)
     ends = list(accumulate(lengths))
     return sorted({bisect(ends, (2 * n + 1) * total // (2 * count)) for n in range(count)})
 
 
-class Review:
-    """`doubted` has the latest alignment of each utterance that was flagged or failed, by index."""
+def doubted_share(doubted: Alignments, lengths: Mapping[str, int], num_frames: int) -> float:
+    """Of the frames. An utterance counts whole unless its verdict names the doubtful ones."""
+    num_doubted = 0
+    for key, found in doubted.items():
+        stretches = found.verdict.doubtful if found and found.verdict else ()
+        num_doubted += sum(end - start for start, end, _ in stretches) or lengths[key]
+    return num_doubted / max(num_frames, 1)
 
-    def __init__(
-        self,
-        searches: Searches,
-        judge: Judge,
-        model: SpeakerModel,
-        speech: Callable[[int], Searchable],
-        rough_path: Callable[[int], Path | None],
-        lengths: Sequence[int],
-        workers: Workers,
-    ):
-        """Makes the final search of each utterance."""
-        self._searches, self._judge, self._speech, self._workers = searches, judge, speech, workers
 
-        def search(index: int) -> Found | None:
-            guide = rough_path(index) if searches.is_quick else None  # Kaldi's search has none
-            return searches.final(model, speech(index), workers, guide=guide)
+class Review(NamedTuple):
+    aligner: Aligner
+    judge: Judge
+    repairer: Repairer
+    group: Group
+    transcripts: Mapping[str, Transcript]
 
-        sample = _even_sample(lengths)
-        measured = dict(zip(sample, workers.map(search, sample), strict=True))
-        self._limits = judge.limits(
+    def align(
+        self, model: SpeakerModel, guides: Mapping[str, Path | None]
+    ) -> tuple[ScoreLimits, Alignments, Alignments]:
+        """The speaker's limits; every alignment; and those that are flagged or have failed."""
+        speech, keys, workers = self.group
+
+        def search(key: str, guide: Path | None) -> Found | None:
+            transcript = self.transcripts[key]
+            return self.aligner.align(
+                model, speech[key], transcript, self.judge, workers, guide=guide
+            )
+
+        sample = [keys[index] for index in _even_sample([speech.lengths[key] for key in keys])]
+        searched = workers.map(lambda key: search(key, guides.get(key)), sample)
+        measured = dict(zip(sample, searched, strict=True))
+        limits = self.judge.limits(
             each.frames for each in measured.values() if each and each.frames
         )
 
-        def judged(index: int) -> Found | None:
-            found = self._with_verdict(measured.pop(index) if index in measured else search(index))
-            if searches.is_quick and found and found.is_flagged and lengths[index] <= LONG_FRAMES:
-                # The guide may have been what went wrong.
-                return self._with_verdict(searches.final(model, speech(index), workers)) or found
-            return found
+        def with_verdict(found: Found | None) -> Found | None:
+            if not (found and found.frames):
+                return None
+            verdict = self.judge.verdict(limits, found.frames, found.words)
+            return Found(found.path, found.phones, found.words, verdict=verdict)
 
-        self._first: Spool[Found | None] = path_store()
-        self.doubted: dict[int, Found | None] = {}
-        num_doubted = 0
-        for index, found in enumerate(workers.map(judged, range(len(lengths)))):
-            self._first.append(found)
-            if not found or found.is_flagged:
-                self.doubted[index] = found
-                doubtful = found.verdict.doubtful if found and found.verdict else ()
-                num_doubted += sum(end - start for start, end, _ in doubtful) or lengths[index]
-        self.doubted_share = num_doubted / max(sum(lengths), 1)
-
-    def _with_verdict(self, found: Found | None) -> Found | None:
-        if not (found and found.frames):
-            return found
-        verdict = self._judge.verdict(self._limits, found.frames, found.words)
-        return Found(found.path, found.phones, found.words, verdict=verdict)
-
-    def judged(self, index: int) -> Found | None:
-        return self.doubted[index] if index in self.doubted else self._first[index]
-
-    def as_transcribed(self, index: int) -> Found | None:
-        """The alignment to the whole transcript, before any repair."""
-        return self._first[index]
-
-    def repair(self, model: SpeakerModel) -> None:
-        """Search each doubted utterance again, from its own transcript."""
-        if repairer := self._searches.repairer:
-            repaired = partial(
-                self._repaired, repairer, model, repairer.with_filler(model.model.gmm)
+        def judged(key: str) -> Found | None:
+            found = with_verdict(
+                measured.pop(key) if key in measured else search(key, guides.get(key))
             )
-            results = self._workers.map(repaired, self.doubted)
-            self.doubted = dict(zip(self.doubted, results, strict=True))
+            is_short = speech.lengths[key] <= anchors.LONG_FRAMES
+            if found and found.is_flagged and is_short and guides.get(key):
+                return with_verdict(search(key, None)) or found  # the guide may have been wrong
+            return found
+
+        aligned, doubted = SpooledDict[Found | None]((), size_of_result), {}
+        for key, found in zip(keys, workers.map(judged, keys), strict=True):
+            aligned.add(key, found)
+            if not found or found.is_flagged:
+                doubted[key] = found
+        return limits, aligned, doubted
+
+    def repair(self, model: SpeakerModel, limits: ScoreLimits, doubted: Alignments) -> Alignments:
+        """Search each doubted utterance again, with room for wrong or missing text."""
+        if not (doubted and self.aligner.may_repair):
+            return doubted
+        results = self.group.workers.map(partial(self._repaired, model, limits), doubted.items())
+        return dict(zip(doubted, results, strict=True))
 
     def _repaired(
-        self, repairer: Repairer, model: SpeakerModel, with_filler: Gmm, index: int
+        self, model: SpeakerModel, limits: ScoreLimits, item: tuple[str, Found | None]
     ) -> Found | None:
         """The first alignment stays if no better one is found."""
-        first, (utterance, transcript) = self._first[index], self._speech(index)
-        assert transcript
-        scores = model.scores(utterance.feats, utterance.no_sound)
-        scores = scores._replace(gmm=with_filler)
-        repair = repairer.repair(transcript, scores, self._limits, first.verdict if first else None)
+        key, first = item
+        utterance, was = self.group.speech[key], first.verdict if first else None
+        scores = model.scores(*utterance)._replace(gmm=self.repairer.with_filler(model.model.gmm))
+        repair = self.repairer.repair(self.transcripts[key], scores, limits, was)
         if repair is None:
             return first
         if repair.is_foreign(could_be_aligned=first is not None):
-            if first and first.verdict:
-                return first._replace(verdict=first.verdict.as_mismatch(len(utterance.feats)))
-            return None
+            return (
+                first._replace(verdict=was.as_mismatch(len(scores.frames)))
+                if first and was
+                else None
+            )
         remaining = repair.settled_by(first.path) if first else repair.transcript
-        shorter = Searchable(utterance, remaining)
-        found = self._searches.final(model, shorter, self._workers, repair.untranscribed)
+        found = self.aligner.align(
+            model, utterance, remaining, self.judge, self.group.workers, repair.untranscribed
+        )
         if not (found and found.frames):
             return first
-        verdict = self._judge.verdict(self._limits, found.frames, found.words, repair)
+        verdict = self.judge.verdict(limits, found.frames, found.words, repair)
         # The score says how badly the transcript fitted as it was.
-        as_it_was = first.verdict.score if first and first.verdict else self._limits.lowest
-        verdict = verdict._replace(score=min(verdict.score, as_it_was))
-        return found._replace(frames=None, verdict=verdict)
+        score = min(verdict.score, was.score if was else limits.lowest)
+        return found._replace(frames=None, verdict=verdict._replace(score=score))

@@ -19,7 +19,7 @@ from qfmllr.io.corpora.segment import by_recording
 from qfmllr.io.files import Loader, read_object
 from qfmllr.io.front_end_record import OWN, front_end_kind
 from qfmllr.io.kaldi.objects import DOUBLE_MATRIX, MATRIX
-from qfmllr.io.spool import Spool
+from qfmllr.io.spool import SpooledDict
 from qfmllr.tables.features import LARGEST
 from qfmllr.tables.job import Job
 from qfmllr.tables.workers import Workers
@@ -59,8 +59,7 @@ class FromAudio:
             f"Features are computed from the audio, as '{front_end.source}' says{warped}."
         )
         self.table, self.framing = corpus.stored.audio_table, front_end.framing
-        self._shared = Spool[Cepstra]()
-        self._places: dict[str, int] = {}  # in _shared, by utterance
+        self._shared = SpooledDict[Cepstra]()
 
     def prepare(self, job: Job, speakers: Sequence[str]) -> None:
         """Read the recordings that they share with others. The cepstra wait in memory or TMPDIR."""
@@ -69,17 +68,16 @@ class FromAudio:
             return
         for own in by_recording(corpus.segments.values()).values():
             present = {segment.speaker for segment in own}
-            if len(present) > 1 and present & wanted and own[0].key not in self._places:
+            if len(present) > 1 and present & wanted and own[0].key not in self._shared:
                 shared += own
         for cepstra in segment_cepstra(shared, corpus.locations, self._front_end, job.map):
-            self._places[cepstra.key] = len(self._shared)
-            self._shared.append(cepstra)
+            self._shared.add(cepstra.key, cepstra)
 
     def cepstra(self, keys: Sequence[str], workers: Workers) -> Iterator[Cepstra]:
-        own = [self._corpus.segments[key] for key in keys if key not in self._places]
+        own = [self._corpus.segments[key] for key in keys if key not in self._shared]
         computed = segment_cepstra(own, self._corpus.locations, self._front_end, workers.map)
         for key in keys:
-            yield self._shared[self._places[key]] if key in self._places else next(computed)
+            yield self._shared[key] if key in self._shared else next(computed)
 
     def cmvn(self, speaker: str) -> None:
         return None

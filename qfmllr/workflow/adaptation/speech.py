@@ -1,114 +1,84 @@
-"""A corpus opened for a system: its transcripts, and each speaker's way through the passes."""
+"""A corpus opened for a system: the driver that suits it, and the way to each speaker's speech."""
 
-from collections.abc import Callable, Container, Iterator, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeVar
+from collections.abc import Iterator, Mapping, Sequence
 
-from qfmllr.errors import NoRoom, QfmllrError
-from qfmllr.io.audio.formats import shown_location
+from qfmllr.errors import QfmllrError
+from qfmllr.frontend.segments import Cepstra
 from qfmllr.io.corpora.corpus import read_corpus
 from qfmllr.tables.job import Job
 from qfmllr.tables.workers import Workers
-from qfmllr.workflow.adaptation.features import SpeakerCepstra
+from qfmllr.workflow.adaptation.choice import open_driver
+from qfmllr.workflow.adaptation.driver import Driver
 from qfmllr.workflow.adaptation.fit_check import check_features, check_mfcc_config
-from qfmllr.workflow.adaptation.options import AudioOptions
-from qfmllr.workflow.adaptation.passes import Passes
+from qfmllr.workflow.adaptation.options import AudioOptions, PassOptions
 from qfmllr.workflow.adaptation.sources import open_cepstra
-from qfmllr.workflow.adaptation.utterances import AdaptedSpeaker
-from qfmllr.workflow.search.choice import open_searcher
+from qfmllr.workflow.adaptation.speaker import SpeakerResult, SpeakerSpeech
 from qfmllr.workflow.search.options import SearchOptions
 from qfmllr.workflow.system import System
 
-if TYPE_CHECKING:
-    from qfmllr.model.methods.cdf_map import CdfMap
-
-R = TypeVar("R")
+Speakers = Mapping[str, Sequence[str]]  # the keys of some utterances, by speaker
 
 
-@dataclass
-class SpeakerResult:
-    speaker: AdaptedSpeaker
-    seconds: dict[str, float]  # of the utterances that came as far as the passes
-    warnings: list[tuple[str, str]]  # about the audio, with their keys
-    cdf_map: "CdfMap | None"
-    kaldi_offset: list[float]
-    commands: dict[str, str]  # for wav.scp, by recording
+def part_of(speakers: Speakers, part: int, num_parts: int) -> Speakers:
+    """A run of neighbouring speakers. Parts count from 1."""
+    first, stop = (len(speakers) * number // num_parts for number in (part - 1, part))
+    return dict(list(speakers.items())[first:stop])
 
 
 class CorpusSpeech:
     """Opening it checks that the system, its companions and the corpus belong together."""
 
     def __init__(
-        self, job: Job, system: System, audio: str, search: SearchOptions, options: AudioOptions
+        self,
+        job: Job,
+        system: System,
+        audio: str,
+        passes: PassOptions,
+        search: SearchOptions,
+        options: AudioOptions,
     ):
-        channel = options.channel
-        self.corpus = read_corpus(audio, by_side=channel < 0, speakers=options)
-        for warning in self.corpus.warnings:
+        self._job, channel = job, options.channel
+        self.corpus = corpus = read_corpus(audio, by_side=channel < 0, speakers=options)
+        for warning in corpus.warnings:
             job.suspect(warning)
-        self.texts = self.corpus.texts
-        self.searcher = open_searcher(system, search, any(self.texts.values()))
+        check_mfcc_config(system, corpus, channel)
         from_audio = bool(system.options.mfcc_config) or channel >= 0
-        check_mfcc_config(system, self.corpus, channel)
-        self.source = open_cepstra(self.corpus, system, from_audio, channel)
-        self._job = job
+        self.source = open_cepstra(corpus, system, from_audio, channel)
+        self.frame_shift = self.source.framing.shift
+        self.driver = open_driver(
+            system, passes, search, any(corpus.texts.values()), self.frame_shift
+        )
 
-    def place(self, key: str) -> str:
-        """Where a person can listen to an utterance; empty if the corpus has no audio."""
-        segment = self.corpus.segments[key]
-        start = f", from {segment.start:.2f} s" if self.corpus.has_segments else ""
-        location = self.corpus.locations.get(segment.recording)
-        return shown_location(location) + start if location else ""
-
-    def map(self, function: Callable[[str, Workers], R], speakers: Sequence[str]) -> Iterator[R]:
-        """On the job's threads, in order. While speakers are few, each gets several threads."""
-        self.source.prepare(self._job, speakers)
+    def adapt(
+        self, driver: Driver, speakers: Speakers, texts: Mapping[str, str]
+    ) -> Iterator[tuple[SpeakerResult, Workers]]:
+        """On the job's threads, in order. Each result comes with the threads that are idle."""
+        self.source.prepare(self._job, list(speakers))
         workers = Workers(self._job.num_threads, len(speakers))
 
-        def of_speaker(speaker: str) -> R:
+        def of_speaker(speaker: str) -> tuple[SpeakerResult, Workers]:
             try:
-                return function(speaker, workers)
+                speech = self._read(driver, speaker, speakers[speaker], texts, workers)
+                return driver.adapt(speech, workers), workers
             finally:
                 workers.finish_speaker()
 
         return self._job.map(of_speaker, speakers)
 
-    def adapt(
+    def _read(
         self,
-        passes: Passes,
+        driver: Driver,
         speaker: str,
+        keys: Sequence[str],
+        texts: Mapping[str, str],
         workers: Workers,
-        only: Container[str] | None = None,
-        with_text: bool = True,
-    ) -> SpeakerResult:
-        """All of a speaker's utterances, or those in `only`. It leaves logging to the caller."""
-        failures, seconds, warnings, cepstra = {}, {}, [], SpeakerCepstra()
-        texts = self.texts if with_text else {}
-        keys = [key for key in self.corpus.spk2utt[speaker] if only is None or key in only]
-        commands: dict[str, str] = {}
-        for key, feats, failure, about_audio, _, command in self.source.cepstra(keys, workers):
-            commands |= command
-            warnings += [(key, warning) for warning in about_audio]
-            try:
-                if feats is None:
-                    raise QfmllrError(failure)
-                passes.features.add(cepstra, key, feats, texts.get(key))
-                seconds[key] = len(feats) * self.source.framing.shift
-            except NoRoom:
-                raise
-            except QfmllrError as error:
-                failures[key] = str(error)
+    ) -> SpeakerSpeech:
         try:
-            cmvn = self.source.cmvn(speaker) if passes.system.pipeline.normalises else None
+            cmvn = self.source.cmvn(speaker) if driver.system.pipeline.normalises else None
         except QfmllrError as error:
-            failures |= dict.fromkeys(seconds, str(error))
-            seconds, cepstra, cmvn = {}, SpeakerCepstra(), None
-
-        is_scored = passes.searcher.decodes and bool(texts)
-        utterances = passes.features.utterances(cepstra, cmvn, is_scored)
+            failed = [Cepstra(key, failure=str(error)) for key in keys]
+            return driver.features.speech(speaker, failed, texts)
+        speech = driver.features.speech(speaker, self.source.cepstra(keys, workers), texts, cmvn)
         if speaker == next(iter(self.corpus.spk2utt)):
-            check_features(passes, self.corpus, self.source, utterances)
-        adapted = passes.run(speaker, utterances, workers)
-        adapted.failures = dict(sorted((failures | adapted.failures).items()))
-        warnings += [(speaker, f"in CDF matching, {warning}") for warning in cepstra.warnings]
-        offset = passes.features.kaldi_offset(cepstra, cmvn)
-        return SpeakerResult(adapted, seconds, warnings, cepstra.cdf_map, offset, commands)
+            check_features(driver, self.corpus, self.source, speech)
+        return speech

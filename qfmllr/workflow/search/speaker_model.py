@@ -5,12 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qfmllr import kernels
 from qfmllr.arrays import Array
-from qfmllr.asr.search import Pauses, Scores
+from qfmllr.asr.search import Path, Pauses, Scores
+from qfmllr.kernels.paths import look_up
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.merging import one_gaussian_per_pdf
 from qfmllr.model.methods.transforms import PreparedTransform, log_det
+from qfmllr.model.posteriors import one_per_frame
 from qfmllr.model.transitions import TransitionModel
+from qfmllr.workflow.search.filler import with_filler
 
 
 def silence_ids(transitions: TransitionModel, pause_phone: int) -> list[int]:
@@ -23,8 +27,8 @@ def silence_ids(transitions: TransitionModel, pause_phone: int) -> list[int]:
 class SearchModel:
     """A model with what searches derive from it. Each part is made on its first use."""
 
-    def __init__(self, gmm: Gmm, silence_pdfs: Array):
-        self.gmm, self.silence_pdfs = gmm, silence_pdfs
+    def __init__(self, gmm: Gmm, silence_pdfs: Array, pdf_of: Array):
+        self.gmm, self.silence_pdfs, self.pdf_of = gmm, silence_pdfs, pdf_of
 
     @cached_property
     def coarse(self) -> Gmm:
@@ -58,3 +62,18 @@ class SpeakerModel(NamedTuple):
         gmm = self.model.coarse if coarse else self.model.gmm
         pauses = None if silenced is None else Pauses(silenced, self.model.silence_pdfs)
         return Scores(gmm, gmm.checked(self.adapted(feats)), self.log_det, pauses)
+
+    def pdfs(self, path: Path) -> Array:
+        """(T,) those that scored a path. The filler's comes after the model's own."""
+        pdfs = look_up(self.model.pdf_of, path.alignment)
+        if path.filled is not None:
+            pdfs[path.filled] = self.model.gmm.num_pdfs
+        return pdfs
+
+    def rescored(self, feats: Array, path: Path) -> Path:
+        """The same path, with its log-likelihood under this model."""
+        scores = self.scores(feats) if path.filled is None else with_filler(self.scores(feats))
+        assert scores.gmm
+        pdfs = one_per_frame(self.pdfs(path))
+        total = kernels.log_likelihood(scores.gmm.arrays, scores.frames, pdfs)
+        return path._replace(log_likelihood=total + len(feats) * self.log_det, frame_scores=None)

@@ -18,7 +18,7 @@ from qfmllr.io.kaldi.readers import TableReader
 from qfmllr.io.kaldi.writers import TableWriter
 from qfmllr.settings import option_name
 from qfmllr.workflow.adaptation.options import AdaptOptions
-from qfmllr.workflow.adaptation.record import SpeakerRecord
+from qfmllr.workflow.adaptation.output.record import SpeakerRecord
 from qfmllr.workflow.system import System
 from qfmllr.workflow.system.directory import DirectorySystem
 
@@ -88,8 +88,8 @@ def write_alignment_dir(
     ):
         next_alignments, next_transforms = iter(alignments), iter(transforms)
         for job, places in enumerate(jobs, 1):
-            own = [records[place] for place in places if records[place].written]
-            count = sum(len(record.written) for record in own)
+            own = [records[place] for place in places if records[place].files.written]
+            count = sum(len(record.files.written) for record in own)
             _write_gzipped(folder / f"ali.{job}", islice(next_alignments, count))
             with TableWriter(f"ark:{folder}/trans.{job}", MATRIX) as table:
                 for record, (key, transform) in zip(own, next_transforms, strict=False):

@@ -1,31 +1,23 @@
 """The journal of `adapt`: which speakers are finished, so that --resume can go on after them."""
 
+from typing import Any
+
 from qfmllr import log
 from qfmllr.errors import QfmllrError
-from qfmllr.io.corpora.corpus import Corpus
 from qfmllr.io.outputs import Output
 from qfmllr.io.results.folders import JOURNAL, StagedFolder
 from qfmllr.io.results.growing_files import GrowingFiles
 from qfmllr.io.results.journal import journal_line, journal_start, read_journal
 from qfmllr.settings import option_name
-from qfmllr.workflow.adaptation.fingerprint import fingerprint
-from qfmllr.workflow.adaptation.options import AdaptOptions
-from qfmllr.workflow.adaptation.record import SpeakerRecord
-from qfmllr.workflow.system import System
+from qfmllr.workflow.adaptation.output.fingerprint import first_difference
+from qfmllr.workflow.adaptation.output.record import SpeakerRecord
 
 
 class Progress:
-    def __init__(
-        self,
-        folder: StagedFolder,
-        system: System,
-        corpus: Corpus,
-        options: AdaptOptions,
-        binary: bool,
-    ):
-        self._folder, self._journal = folder, GrowingFiles(folder.scratch, {})
-        self._fingerprint = fingerprint(system, corpus, options, binary)
-        self._has_begun, self._was_asked_to_resume = False, options.corpus.resume
+    def __init__(self, folder: StagedFolder, heading: dict[str, Any], resume: bool):
+        """`heading` describes the job, and has its fingerprint."""
+        self._folder, self._heading, self._was_asked_to_resume = folder, heading, resume
+        self._journal, self._has_begun = GrowingFiles(folder.scratch, {}), False
 
     def take_finished(self) -> list[SpeakerRecord]:
         """The speakers that need not be done again."""
@@ -37,23 +29,22 @@ class Progress:
                 log.info(f"No stopped run of '{folder.target}' was found, so this is a new run.")
             return []
         earlier, entries = read_journal(folder.scratch / JOURNAL)
-        for name, checksum in self._fingerprint.items():
-            if earlier.get(name) != checksum:
-                raise QfmllrError(
-                    f"cannot resume the stopped run of '{folder.target}', because {name} "
-                    f"changed; undo that, or leave out {resume} to start again"
-                )
+        if name := first_difference(self._heading["fingerprint"], earlier["fingerprint"]):
+            raise QfmllrError(
+                f"cannot resume the stopped run of '{folder.target}', because {name} "
+                f"changed; undo that, or leave out {resume} to start again"
+            )
         with Output(str(folder.scratch / JOURNAL)) as journal:
-            journal.write(kept := journal_start(self._fingerprint, entries))
+            journal.write(kept := journal_start(self._heading, entries))
         self._journal, self._has_begun = GrowingFiles(folder.scratch, {JOURNAL: len(kept)}), True
         log.info(f"Resuming after the {len(entries)} speakers that the stopped run finished.")
         return list(map(SpeakerRecord.from_json, entries))
 
     def add(self, record: SpeakerRecord) -> None:
         if not self._has_begun:
-            self._journal.write_bytes(JOURNAL, journal_start(self._fingerprint, []))
+            self._journal.write_bytes(JOURNAL, journal_start(self._heading, []))
             self._has_begun = True
-        self._journal.write_bytes(JOURNAL, journal_line(vars(record)))
+        self._journal.write_bytes(JOURNAL, journal_line(record))
         self._journal.flush()
 
     def close(self) -> None:

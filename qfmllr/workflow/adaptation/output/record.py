@@ -1,8 +1,10 @@
-"""What is kept of a speaker once its results are written. The journal holds these, for --resume."""
+"""What is kept of a speaker once its results are written. The journal holds these."""
 
-from dataclasses import dataclass, field
+from collections import Counter
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from qfmllr.asr.words import WordTally
 from qfmllr.io.corpora.textgrid import Interval
 from qfmllr.model.report import DoubtfulUtterance, SpeakerReport
 from qfmllr.model.verdict import WordScore
@@ -14,7 +16,7 @@ class Written(NamedTuple):
     offset: int  # in feats.ark
     num_frames: int
     log_det: str
-    spoken: str  # the words as they were aligned
+    text: str | None
 
 
 class UtteranceTiers(NamedTuple):
@@ -27,36 +29,45 @@ class UtteranceTiers(NamedTuple):
     doubtful: list[Interval]
 
 
+class SpeakerFiles(NamedTuple):
+    """What writing a speaker did."""
+
+    written: dict[str, Written]
+    sizes: dict[str, int]  # of the growing files, after this speaker
+    shared_tiers: list[UtteranceTiers]  # in recordings that have other speakers too
+
+
 @dataclass
 class SpeakerRecord:
     row: SpeakerReport
     failures: dict[str, str]  # by utterance
-    failed_seconds: dict[str, float]  # of those that came as far as the passes
+    failed_seconds: dict[str, float]  # of those that could be read
     audio_warnings: list[tuple[str, str]]  # with their keys
     search_warnings: list[str]
     flagged: dict[str, str]  # the causes, by utterance
     most_doubtful: list[DoubtfulUtterance]
-    num_words: int  # these two are the sums of acceptance.count_words
+    words: WordTally
+    num_aligned_words: int  # these two are the sums of acceptance.count_words
     num_doubtful_words: int
-    kaldi_offset: list[float]  # see SpeakerFeatures.kaldi_offset
-    written: dict[str, Written] = field(default_factory=dict)
-    commands: dict[str, str] = field(default_factory=dict)  # for wav.scp, by recording
-    file_sizes: dict[str, int] = field(default_factory=dict)  # after this speaker
-    shared_tiers: list[UtteranceTiers] = field(default_factory=list)  # in others' recordings too
+    kaldi_offset: list[float]  # these two are SpeakerSpeech's
+    commands: dict[str, str]
+    files: SpeakerFiles
 
     @classmethod
     def from_json(cls, values: dict[str, Any]) -> "SpeakerRecord":
-        """From what JSON makes of `vars(record)`."""
         record = cls(**values)
         record.row = SpeakerReport(*record.row)
-        record.audio_warnings = [(key, text) for key, text in record.audio_warnings]
-        record.written = {key: Written(*entry) for key, entry in record.written.items()}
         record.most_doubtful = [
             DoubtfulUtterance(*each)._replace(words=[WordScore(*word) for word in each[-1]])
             for each in record.most_doubtful
         ]
-        record.shared_tiers = [
+        record.words = words = WordTally(**values["words"])
+        words.unknown, words.tags = Counter(words.unknown), Counter(words.tags)
+        written, sizes, shared = values["files"]
+        tiers = [
             UtteranceTiers(recording, end, *([Interval(*each) for each in tier] for tier in tiers))
-            for recording, end, *tiers in record.shared_tiers
+            for recording, end, *tiers in shared
         ]
+        entries = {key: Written(*entry) for key, entry in written.items()}
+        record.files = SpeakerFiles(entries, sizes, tiers)
         return record

@@ -5,9 +5,8 @@ Gaussian. The next model is made from those sums and the original model, never t
 rounds improve the alignments without moving further from the original than the speech warrants.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,14 +20,13 @@ from qfmllr.errors import QfmllrError
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.stats.population import MOST_SPEAKERS, PopulationStats
 from qfmllr.workflow.adaptation.acceptance import count_words
-from qfmllr.workflow.adaptation.held_out import WORSE, HeldOutCheck, held_out_utterances
-from qfmllr.workflow.adaptation.methods import AlignedFrames
-from qfmllr.workflow.adaptation.new_model import Candidate, ModelMaker
-from qfmllr.workflow.adaptation.options import PassOptions
-from qfmllr.workflow.adaptation.passes import Passes
-from qfmllr.workflow.adaptation.speech import CorpusSpeech
-from qfmllr.workflow.adaptation.utterances import AdaptedSpeaker, either
-from qfmllr.workflow.system import System
+from qfmllr.workflow.adaptation.decoding import DecodingDriver
+from qfmllr.workflow.adaptation.methods import aligned_batch
+from qfmllr.workflow.adaptation.new_model.held_out import WORSE, HeldOutCheck, held_out_utterances
+from qfmllr.workflow.adaptation.new_model.maker import ModelMaker
+from qfmllr.workflow.adaptation.speaker import SpeakerResult
+from qfmllr.workflow.adaptation.speech import CorpusSpeech, Speakers
+from qfmllr.workflow.search.utterance import either
 from qfmllr.workflow.system.writing import StagedModel
 
 _FRAMES_PER_CALL = 50_000  # of the kernel, which goes through the whole model each time
@@ -40,28 +38,26 @@ class NewModel(NamedTuple):
 
 
 class Population:
-    def __init__(self, system: System, speech: CorpusSpeech, options: PassOptions):
-        self.system, self.speakers = system, list(speech.corpus.spk2utt)
-        self.num_utterances = len(speech.corpus.segments)
-        self._maker = ModelMaker(system, speech.searcher.silence_phones)
-        transitions, self._meter = system.transitions, VoiceMeter(system.alignment_gmm)
-        self._is_speech = ~np.isin(transitions.phone_of, speech.searcher.silence_phones)
-        self._expected_frames = transitions.expected_frames()
+    def __init__(self, speech: CorpusSpeech):
         self._speech, self._held_out = speech, held_out_utterances(speech.corpus.spk2utt)
+        self.system, phones, options = (
+            speech.driver.system,
+            speech.driver.phones,
+            speech.driver.options,
+        )
+        self._maker = ModelMaker(self.system, phones.silence)
+        self._meter, self._is_speech = VoiceMeter(self.system.alignment_gmm), ~phones.is_silence
+        self._expected_frames = self.system.transitions.expected_frames()
         # A speaker's own i-vector or MLLR would hide the change that the model itself must make.
         kept = [name for name in options.methods if name in ("cdf", "qfmllr", "fmllr")]
         if set(kept) <= {"cdf"}:
             kept.append("qfmllr")
         self.options = replace(options, method=",".join(kept), ivector_extractor="")
 
-    def _passes(self, candidate: Candidate) -> Passes:
-        shift = self._speech.source.framing.shift
-        return Passes(candidate.system, self._speech.searcher, self.options, shift, candidate.prior)
-
     def gather(
         self,
         earlier: PopulationStats | None,
-        speakers: Sequence[str],
+        speakers: Speakers,
         skip: Callable[[str, str, str], None] | None = None,
     ) -> PopulationStats:
         """One round over some speakers, under the model that the round before gives.
@@ -69,18 +65,19 @@ class Population:
         `skip` is told the corpus, the key and the cause of each utterance that is lost.
         """
         current = self._maker.for_next_round(earlier) if earlier else self._maker.original
-        stats, passes = self.empty_stats(), self._passes(current)
-        for result in self._speech.map(partial(self._speech.adapt, passes), speakers):
-            self.add(stats, result.speaker, current.system.gmm)
+        stats, speech = self.empty_stats(), self._speech
+        driver = speech.driver.with_model(current.system, self.options, current.prior)
+        for result, _ in speech.adapt(driver, speakers, speech.corpus.texts):
+            self.add(stats, result, current.system.gmm)
             if skip:
-                for key, cause in result.speaker.failures.items():
-                    skip(self._speech.corpus.name, key, cause)
+                for key, cause in result.failures.items():
+                    skip(speech.corpus.name, key, cause)
         return stats
 
     def empty_stats(self) -> PopulationStats:
         return PopulationStats.empty(self._maker.start.gmm.num_gaussians, self.system.gmm.dim)
 
-    def add(self, stats: PopulationStats, speaker: AdaptedSpeaker, gmm: Gmm) -> None:
+    def add(self, stats: PopulationStats, speaker: SpeakerResult, gmm: Gmm) -> None:
         """`gmm` is the model that the speaker was adapted to."""
         if gmm is self.system.gmm:  # it may have layers, of which only one gets statistics
             gmm = self._maker.start.gmm
@@ -88,11 +85,13 @@ class Population:
             add_for_both_models(gmm, batch, stats.held_out if is_held_out else stats.fitted)
         keys, halves, pdf_of = [], [], self.system.transitions.pdf_of
         frames_to_middle = sum(outcome.num_frames for outcome in speaker.outcomes) // 2
-        for key, place, _, found in speaker.outcomes:
+        num_flagged = 0
+        for key, found, *_ in speaker.outcomes:
             keys.append(key)
+            num_flagged += found.is_flagged
             if found.verdict:
-                stats.words += count_words(found.verdict, self._speech.source.framing.shift)
-            ids, feats = found.path.alignment, speaker.utterances[place].feats
+                stats.words += count_words(found.verdict, self._speech.frame_shift)
+            ids, feats = found.path.alignment, speaker.speech[key].feats
             is_sound = self._is_speech[ids]
             if (doubtful := found.doubtful_frames()) is not None:
                 is_sound &= ~doubtful
@@ -101,7 +100,7 @@ class Population:
             both = is_sound & is_early, is_sound & ~is_early
             halves.append([self._meter.sums(feats[half], pdf_of[ids[half]]) for half in both])
             frames_to_middle -= len(ids)
-        stats.tally += len(keys), len(speaker.flagged), len(speaker.failures), bool(keys)
+        stats.tally += len(keys), num_flagged, len(speaker.failures), bool(keys)
         if keys and len(stats.voices) < MOST_SPEAKERS:
             stats.voices = np.vstack([stats.voices, voice_row(np.sum(halves, axis=0))])
         if self._held_out.isdisjoint(keys) and len(stats.transforms) < MOST_SPEAKERS:
@@ -110,15 +109,15 @@ class Population:
             ]
             stats.transforms = np.concatenate([stats.transforms, *own])[:MOST_SPEAKERS]
 
-    def _batches(self, speaker: AdaptedSpeaker) -> Iterator[tuple[bool, Batch]]:
+    def _batches(self, speaker: SpeakerResult) -> Iterator[tuple[bool, Batch]]:
         """Adapted beside unadapted frames, and whether they are held out. Doubtful ones weigh 0."""
         pdf_of = self.system.transitions.pdf_of
         waiting: dict[bool, list[Batch]] = {False: [], True: []}
         for outcome in speaker.outcomes:
-            utterance, adapted = speaker.adapted(outcome)
-            ignored = either(utterance.no_sound, outcome.after.doubtful_frames())
+            utterance, adapted = speaker.adapted(outcome.key)
+            ignored = either(utterance.no_sound, outcome.found.doubtful_frames())
             both = np.hstack([adapted, utterance.feats])
-            batch = AlignedFrames(both, outcome.after.path.alignment, ignored).batch()
+            batch = aligned_batch(both, outcome.found.path.alignment, ignored)
             own = waiting[is_held_out := outcome.key in self._held_out]
             own.append(batch._replace(post=batch.post.mapped(pdf_of)))
             if sum(len(each.feats) for each in own) >= _FRAMES_PER_CALL:
@@ -131,7 +130,7 @@ class Population:
         stats = first
         for number in range(2 if first else 1, TUNING.num_rounds + 1):
             log.info(f"Adapting the model: round {number} of {TUNING.num_rounds}.")
-            stats = self.gather(stats, self.speakers)
+            stats = self.gather(stats, self._speech.corpus.spk2utt)
         assert stats
         return stats
 
@@ -141,7 +140,7 @@ class Population:
         It is an error if the check finds the new model worse.
         """
         sums = stats.fitted + stats.held_out
-        seconds = sums[:, 0].sum() * self._speech.source.framing.shift
+        seconds = sums[:, 0].sum() * self._speech.frame_shift
         used, flagged, _, num_speakers = map(int, stats.tally)
         if not seconds > 0:
             raise QfmllrError(
@@ -185,7 +184,7 @@ class Population:
                 f"{seconds:.0f} s is too little speech to change a model much; "
                 "the new one stays close to the old"
             )
-        if self._speech.searcher.decodes:
+        if isinstance(self._speech.driver, DecodingDriver):
             yield (
                 "the model was adapted to its own recognition, not to transcripts; "
                 "that can help, but transcripts help much more"

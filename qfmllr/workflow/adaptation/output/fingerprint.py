@@ -1,4 +1,4 @@
-"""What a run's results depend on, so that --resume can refuse to mix two different runs."""
+"""What a run's results depend on, so that --resume and merge-results never mix two runs."""
 
 import os
 import zlib
@@ -13,7 +13,16 @@ from qfmllr.io.inputs import split_offset
 from qfmllr.workflow.adaptation.options import AdaptOptions
 from qfmllr.workflow.system import System
 
-_WITHOUT_EFFECT = ("resume", "allow_loss", "max_flagged", "write_model", "alignment_dir", "nj")
+_WITHOUT_EFFECT = (
+    "resume",
+    "allow_loss",
+    "max_flagged",
+    "write_model",
+    "alignment_dir",
+    "nj",
+    "part",
+)
+PART, KERNELS = "the part", "the processor's kernels"  # the parts of one job may differ in these
 
 
 def _checksum(values: Iterable[object]) -> int:
@@ -60,7 +69,9 @@ def fingerprint(
     data = corpus.stored
     tables = chain(*(t.items() for t in (corpus.segments, corpus.locations, *data.tables.values())))
     return {
-        "the version of qfmllr or its kernels": _checksum([__version__, kernels.level]),
+        "the version of qfmllr": _checksum([__version__]),
+        KERNELS: _checksum([kernels.level]),
+        PART: options.corpus.part,
         "the options": _checksum(
             [binary, *(v for v in values.items() if v[0] not in _WITHOUT_EFFECT)]
         ),
@@ -70,6 +81,13 @@ def fingerprint(
         ),
         "the recordings or features": _checksum(_stamps(dict.fromkeys(_speech_files(corpus)))),
     }
+
+
+def first_difference(ours: dict[str, int], other: dict[str, int], *ignored: str) -> str:
+    """The name of a thing in which two fingerprints differ; empty if there is none."""
+    return next(
+        (name for name in ours if name not in ignored and other.get(name) != ours[name]), ""
+    )
 
 
 def portable_fingerprint(system: System, corpus: Corpus, settings: Iterable[Any]) -> list[int]:

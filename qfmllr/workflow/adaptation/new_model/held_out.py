@@ -1,19 +1,18 @@
 """Whether a new model beats the old one, by word errors on speech that it has not heard."""
 
 import math
-from collections.abc import Collection
-from functools import partial
+from collections.abc import Collection, Iterator
 from itertools import chain
 from typing import NamedTuple
 
 from qfmllr.adapt.map.tuning import TUNING
-from qfmllr.asr.wer import WordErrors, word_errors
-from qfmllr.tables.workers import Workers
+from qfmllr.asr.wer import WordErrors
+from qfmllr.workflow.adaptation.aligning import AligningDriver
+from qfmllr.workflow.adaptation.decoding import DecodingDriver
 from qfmllr.workflow.adaptation.options import PassOptions
-from qfmllr.workflow.adaptation.passes import Passes
 from qfmllr.workflow.adaptation.speech import CorpusSpeech
-from qfmllr.workflow.search.searcher import Searcher
-from qfmllr.workflow.search.word_loop import WordLoop
+from qfmllr.workflow.search.aligner import Aligner
+from qfmllr.workflow.search.recogniser import Recogniser, word_loop
 from qfmllr.workflow.system import System
 from qfmllr.workflow.system.priors import ChosenPrior
 
@@ -52,63 +51,58 @@ class Comparison(NamedTuple):
         )
 
 
+def _known_words(aligner: Aligner, text: str) -> list[str]:
+    return [word.entry for word in aligner.graphs.words(text) if word.entry]
+
+
 class HeldOutCheck:
     """Each model decodes the speech as `adapt` would, and never sees its transcripts."""
 
     def __init__(self, speech: CorpusSpeech, held_out: Collection[str], options: PassOptions):
         self._speech, self._options, self._keys = speech, options, dict[str, list[str]]()
         for speaker, own in speech.corpus.spk2utt.items():
-            if keys := [key for key in own if key in held_out and self._is_scorable(key)]:
+            if keys := [key for key in own if key in held_out and self._reference(key)]:
                 self._keys[speaker] = keys[: TUNING.held_out_utterances]
 
-    def _is_scorable(self, key: str) -> bool:
-        text, searcher = self._speech.texts.get(key), self._speech.searcher
-        return bool(text and (searcher.decodes or self._known_words(text)))
-
-    def _known_words(self, text: str) -> list[str]:
-        return [word.entry for word in self._speech.searcher.words_of(text) if word.entry]
+    def _reference(self, key: str) -> list[str]:
+        text, driver = self._speech.corpus.texts.get(key, ""), self._speech.driver
+        return (
+            _known_words(driver.aligner, text)
+            if isinstance(driver, AligningDriver)
+            else text.split()
+        )
 
     def why_impossible(self) -> str:
         if self._keys:
             return ""
-        if self._speech.searcher.decodes and not any(self._speech.texts.values()):
+        if not any(self._speech.corpus.texts.values()):
             return "there are no transcripts to count errors by"
         return f"that needs {TUNING.held_out_one_in} speakers, or as many transcripts of one"
 
-    def _recogniser(self, system: System) -> Searcher:
+    def _recogniser(self) -> Recogniser:
         """The job's own graph; else a loop of the held-out words and of others."""
-        texts, searcher = self._speech.texts, self._speech.searcher
-        if searcher.decodes:
-            return searcher
-        keys = chain(*self._keys.values())
-        vocabulary = {word for key in keys for word in self._known_words(texts[key])}
-        for text in texts.values():
+        if isinstance(driver := self._speech.driver, DecodingDriver):
+            return driver.recogniser
+        assert isinstance(driver, AligningDriver)
+        vocabulary = {word for key in chain(*self._keys.values()) for word in self._reference(key)}
+        for key in self._speech.corpus.texts:
             if len(vocabulary) >= TUNING.loop_words:
                 break
-            vocabulary.update(self._known_words(text))
-        return WordLoop(system, searcher, sorted(vocabulary))
+            vocabulary.update(self._reference(key))
+        return word_loop(driver.system, driver.aligner, sorted(vocabulary))
 
     def compare(self, *models: tuple[System, ChosenPrior]) -> Comparison:
         """The old model, and then the new."""
-        speech, recogniser = self._speech, self._recogniser(models[0][0])
-        errors = []
-        for system, prior in models:
-            passes = Passes(system, recogniser, self._options, speech.source.framing.shift, prior)
-            errors.append(list(chain(*speech.map(partial(self._errors, passes), list(self._keys)))))
-        return Comparison(errors[0], errors[1], recogniser.description)
+        recogniser = self._recogniser()
+        drivers = (
+            DecodingDriver(system, recogniser, self._options, prior) for system, prior in models
+        )
+        old, new = (list(self._errors(driver)) for driver in drivers)
+        return Comparison(old, new, recogniser.description)
 
-    def _errors(self, passes: Passes, speaker: str, workers: Workers) -> list[WordErrors]:
-        """An utterance that the model cannot decode has lost all its words."""
-        speech, found = self._speech, []
-        result = speech.adapt(passes, speaker, workers, self._keys[speaker], with_text=False)
-        paths = {outcome.key: outcome.after.path for outcome in result.speaker.outcomes}
-        for key in result.seconds:
-            text = speech.texts[key]
-            said = text.split() if speech.searcher.decodes else self._known_words(text)
-            if key not in paths:
-                found.append(word_errors(said, []))
-            elif speech.searcher.decodes:
-                found.append(speech.searcher.errors(said, paths[key]))
-            else:
-                found.append(word_errors(said, passes.searcher.hypothesis(paths[key])))
-        return found
+    def _errors(self, driver: DecodingDriver) -> Iterator[WordErrors]:
+        """By utterance. One that the model cannot decode has lost all its words."""
+        for result, _ in self._speech.adapt(driver, self._keys, texts={}):
+            heard = {outcome.key: outcome.found.hypothesis for outcome in result.outcomes}
+            for key in result.speech.lengths:
+                yield driver.recogniser.errors(self._reference(key), heard.get(key) or [])

@@ -14,9 +14,9 @@ from qfmllr.io.corpora.mirror import mirrored_names
 from qfmllr.io.corpora.segment import Segment
 from qfmllr.io.corpora.textgrid import Interval, Tier, textgrid_bytes
 from qfmllr.io.results.folders import file_name
-from qfmllr.workflow.adaptation.record import SpeakerRecord, UtteranceTiers
-from qfmllr.workflow.adaptation.utterances import AdaptedSpeaker, Outcome
-from qfmllr.workflow.search.searcher import Searcher
+from qfmllr.workflow.adaptation.output.record import SpeakerRecord, UtteranceTiers
+from qfmllr.workflow.adaptation.speaker import Outcome, SpeakerResult
+from qfmllr.workflow.search.phones import Phones
 
 _POSITIONS = ("_B", "_E", "_I", "_S")
 _OPENING_BRACKETS = ("[", "{", "<", "(")
@@ -87,14 +87,14 @@ class TextGrids:
     """Takes speakers one after another, and writes a recording once its last speaker has come."""
 
     def __init__(
-        self, folder: Path, corpus: Corpus, searcher: Searcher, framing: Framing, mirror: bool
+        self, folder: Path, corpus: Corpus, phones: Phones, framing: Framing, mirror: bool
     ):
         """With `mirror`, files have their recordings' folders and names, and else their keys."""
         folder.mkdir(exist_ok=True)
         self._folder, self._corpus = folder, corpus
-        self._searcher, self._framing = searcher, framing
-        self._plain_names = _without_positions(searcher.phone_names)
-        self._silences = set(searcher.silence_phones)
+        self._phones, self._framing = phones, framing
+        self._plain_names = _without_positions(phones.names)
+        self._silences = set(phones.silence)
         self._waiting: dict[str, dict[str, list[UtteranceTiers]]] = {}  # by recording and speaker
         self._speakers: dict[str, dict[str, bool]] = {}  # by recording: whether each has come
         for segment in corpus.segments.values():
@@ -122,14 +122,14 @@ class TextGrids:
         def interval(label: str, start: int, end: int) -> Interval:
             return Interval(round(times[start], _DIGITS), round(times[end], _DIGITS), label)
 
-        utterance = outcome.after
+        utterance = outcome.found
         words = [word for word in utterance.words if word.end > word.start]
-        if not self._searcher.decodes:
+        if utterance.verdict:  # it was aligned to its text
             words = _as_typed(words, segment.text or "")
         in_word = bytearray(len(times))
         for word in words:
             in_word[word.start : word.end] = b"\1" * (word.end - word.start)
-        named = list(zip(*self._searcher.named_phones(utterance.phones), strict=True))
+        named = list(zip(*self._phones.named(utterance.phones), strict=True))
         phones = [
             interval(self._plain_names.get(name, name), start, end)
             for number, (name, start, end) in zip(utterance.phones.labels, named, strict=True)
@@ -154,9 +154,9 @@ class TextGrids:
             if len(speakers) > 1 or not done.issuperset(speakers):
                 self._path(recording).unlink(missing_ok=True)
         for record in finished:
-            self._add_tiers(record.row.speaker, record.shared_tiers)
+            self._add_tiers(record.row.speaker, record.files.shared_tiers)
 
-    def add(self, speaker: AdaptedSpeaker) -> list[UtteranceTiers]:
+    def add(self, speaker: SpeakerResult) -> list[UtteranceTiers]:
         """The result has the speaker's tiers in the recordings that have other speakers too."""
         utterances = list(map(self._tiers, speaker.outcomes))
         self._add_tiers(speaker.key, utterances)

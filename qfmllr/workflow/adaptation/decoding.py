@@ -1,0 +1,85 @@
+"""The driver for speech without transcripts: decode, estimate, and decode again."""
+
+from collections.abc import Mapping
+from functools import partial
+
+from qfmllr.asr.search import Path
+from qfmllr.asr.words import WordTally
+from qfmllr.io.text import split_fields
+from qfmllr.workflow.adaptation.driver import Driver, Group, GroupResult
+from qfmllr.workflow.adaptation.methods import Methods
+from qfmllr.workflow.adaptation.options import PassOptions
+from qfmllr.workflow.adaptation.speaker import Failure, Outcome, SpeakerSpeech
+from qfmllr.workflow.search.recogniser import Recogniser
+from qfmllr.workflow.search.speaker_model import SpeakerModel
+from qfmllr.workflow.system import System
+from qfmllr.workflow.system.priors import ChosenPrior
+
+_SILENCE_WEIGHT = 0.01  # in an estimate, as in Kaldi's decode_fmllr.sh
+
+
+class DecodingDriver(Driver):
+    def __init__(
+        self,
+        system: System,
+        recogniser: Recogniser,
+        options: PassOptions,
+        prior: ChosenPrior | None = None,
+    ):
+        methods = Methods(system, recogniser.phones, _SILENCE_WEIGHT, options, prior)
+        super().__init__(system, recogniser.phones, options, methods, recogniser.usual_passes)
+        self.recogniser, self.search_description = recogniser, recogniser.description
+
+    def with_model(self, system: System, options: PassOptions, prior: ChosenPrior) -> Driver:
+        return DecodingDriver(system, self.recogniser, options, prior)
+
+    def adapt_group(self, group: Group) -> GroupResult:
+        speech, keys, workers = group
+        model, adaptation = self.methods.unadapted, self.methods.without_passes()
+        stride = self.methods.stride(group.num_frames)
+        first_paths: Mapping[str, Path | None] = dict.fromkeys(keys)
+        for number in range(self.num_passes):
+            paths = group.each(partial(self._rough_path, speech, model, stride))
+            adaptation, model = self.methods.estimate(model, speech, paths, stride, workers)
+            if number == 0:
+                first_paths = paths
+
+        def last_search(key: str) -> Outcome | Failure:
+            return self._outcome(speech, key, model, first_paths[key])
+
+        return GroupResult(adaptation, workers.map(last_search, keys), WordTally())
+
+    def _rough_path(
+        self, speech: SpeakerSpeech, model: SpeakerModel, stride: int, key: str
+    ) -> Path | None:
+        utterance = speech[key]
+        speech.sample(key, stride, utterance)
+        return self.recogniser.rough_path(model, utterance, coarse=self.options.takes_shortcuts)
+
+    def _outcome(
+        self, speech: SpeakerSpeech, key: str, model: SpeakerModel, first_path: Path | None
+    ) -> Outcome | Failure:
+        """The last search, beside one without adaptation."""
+        recogniser, unadapted = self.recogniser, self.methods.unadapted
+        utterance, reference = speech[key], speech.texts.get(key)
+        if (found := recogniser.decode(model, utterance)) is None:
+            cause = f"no path through the graph fits its {len(utterance.feats)} frames"
+            return self.failure(speech, key, cause)
+        before = first_path if self.num_passes else found.path
+        if reference is not None and (self.num_passes or speech.unmatched):
+            # A rough search makes errors of its own, which would flatter adaptation.
+            plain = recogniser.decode(
+                unadapted, speech.unmatched(key) if speech.unmatched else utterance
+            )
+            before = plain.path if plain else None
+        if before is None:
+            return Outcome(key, found, reference, None)
+        errors = None
+        if reference is not None:
+            said = split_fields(reference)
+            old, new = (
+                recogniser.errors(said, recogniser.hypothesis(p)) for p in (before, found.path)
+            )
+            errors = old.words, old.errors, new.errors
+        loglike_before = unadapted.rescored(utterance.feats, before).log_likelihood
+        return Outcome(key, found, reference, loglike_before, errors)

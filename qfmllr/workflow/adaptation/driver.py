@@ -1,0 +1,106 @@
+"""What the two drivers share. aligning.py and decoding.py each have the steps of one job."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from qfmllr.asr.words import WordTally
+from qfmllr.io.spool import SpooledDict
+from qfmllr.model.fit import features_misfit
+from qfmllr.tables.workers import ONE_THREAD, Workers
+from qfmllr.workflow.adaptation.features import SpeakerFeatures
+from qfmllr.workflow.adaptation.methods import Methods
+from qfmllr.workflow.adaptation.options import PassOptions
+from qfmllr.workflow.adaptation.speaker import (
+    Adaptation,
+    Failure,
+    Outcome,
+    SpeakerResult,
+    SpeakerSpeech,
+    size_of_result,
+)
+from qfmllr.workflow.search.phones import Phones
+from qfmllr.workflow.system import System
+from qfmllr.workflow.system.priors import ChosenPrior
+
+
+class Group(NamedTuple):
+    """The utterances that share a transform, and the threads that may work on them."""
+
+    speech: SpeakerSpeech
+    keys: Sequence[str]
+    workers: Workers
+
+    @property
+    def num_frames(self) -> int:
+        return sum(self.speech.lengths[key] for key in self.keys)
+
+    def each(self, function: Callable[[str], Any]) -> Mapping[str, Any]:
+        """A path or a Found for each key. A step goes through all, so it stays in the cache."""
+        results = zip(self.keys, self.workers.map(function, self.keys), strict=True)
+        return SpooledDict(results, size_of_result)
+
+
+class GroupResult(NamedTuple):
+    adaptation: Adaptation
+    outcomes: Iterable[Outcome | Failure]
+    words: WordTally
+
+
+class Driver(ABC):
+    """Adapts to any number of speakers, from any number of threads."""
+
+    search_description: str
+
+    def __init__(
+        self, system: System, phones: Phones, options: PassOptions, methods: Methods, passes: int
+    ):
+        """`passes` is their usual number."""
+        self.system, self.phones, self.options, self.methods = system, phones, options, methods
+        self.features = SpeakerFeatures(system, methods.unadapted.model, options)
+        self.num_passes = options.passes if options.passes >= 0 else passes
+        if options.methods == ["cdf"]:  # it needs no alignment
+            self.num_passes = 0
+
+    @property
+    def method_description(self) -> str:
+        passes = "1 pass" if self.num_passes == 1 else f"{self.num_passes} passes"
+        return f"The method is {self.methods.description}, in {passes}."
+
+    @abstractmethod
+    def with_model(self, system: System, options: PassOptions, prior: ChosenPrior) -> "Driver":
+        """The same search, under other Gaussians."""
+
+    @abstractmethod
+    def adapt_group(self, group: Group) -> GroupResult: ...
+
+    def warnings(self, words: WordTally, texts: Mapping[str, str]) -> Iterator[str]:
+        """About the transcripts of a whole job."""
+        yield from ()
+
+    def adapt(self, speech: SpeakerSpeech, workers: Workers = ONE_THREAD) -> SpeakerResult:
+        keys, result = list(speech.lengths), SpeakerResult(speech)
+
+        def alone(key: str) -> tuple[str, GroupResult]:
+            own = self.adapt_group(Group(speech, [key], ONE_THREAD))
+            return key, own._replace(outcomes=list(own.outcomes))  # on this thread
+
+        groups: Iterable[tuple[str, GroupResult]]
+        if self.options.per_utterance:
+            groups = workers.map(alone, keys)
+        else:
+            groups = [(speech.key, self.adapt_group(Group(speech, keys, workers)))]
+        for owner, (adaptation, outcomes, words) in groups:
+            result.words.add_tally(words)
+            for outcome in outcomes:
+                if isinstance(outcome, Failure):
+                    result.failures[outcome.key] = outcome.cause
+                else:
+                    result.outcomes.append(outcome)
+                    result.adaptations[owner] = adaptation
+        result.failures = dict(sorted(result.failures.items()))
+        return result
+
+    def failure(self, speech: SpeakerSpeech, key: str, cause: str) -> Failure:
+        """For an utterance that has no path. Features that do not fit are the deeper cause."""
+        return Failure(key, features_misfit(self.system.alignment_gmm, speech[key].feats) or cause)

@@ -1,0 +1,60 @@
+"""The rounds of `--write-model` as separate programs, which hand on their statistics in files."""
+
+import numpy as np
+
+from qfmllr.errors import QfmllrError
+from qfmllr.io.files import read_object
+from qfmllr.io.methods.stats import POPULATION_STATS
+from qfmllr.io.text import other_encoding
+from qfmllr.model.stats.population import PopulationStats
+from qfmllr.tables.job import Job
+from qfmllr.workflow.adaptation.acceptance import Acceptance, loses_too_much, wrong_transcripts
+from qfmllr.workflow.adaptation.new_model.population import Population
+from qfmllr.workflow.adaptation.options import AudioOptions, PassOptions
+from qfmllr.workflow.adaptation.output.fingerprint import portable_fingerprint
+from qfmllr.workflow.adaptation.speech import CorpusSpeech
+from qfmllr.workflow.search.options import SearchOptions
+from qfmllr.workflow.system import System
+
+
+class ClusterRounds:
+    def __init__(
+        self,
+        job: Job,
+        system: System,
+        audio: str,
+        passes: PassOptions,
+        search: SearchOptions,
+        options: AudioOptions,
+    ):
+        with other_encoding(options.encoding):
+            speech = CorpusSpeech(job, system, audio, passes, search, options)
+        self.population, self.corpus = Population(speech), speech.corpus
+        settings = system.options, passes, search, options
+        self.inputs = np.array(portable_fingerprint(system, speech.corpus, settings), np.float64)
+
+    def read(self, path: str, limits: Acceptance) -> PopulationStats:
+        """A round's sum. It must be of this job's inputs, and pass the rules of `adapt`."""
+        stats = read_object(path, POPULATION_STATS)
+        if cause := stats.other_input(self.inputs):
+            raise QfmllrError(
+                f"'{path}' was gathered with {cause} than this job has; start again from round 1"
+            )
+        used, flagged, skipped, num_speakers = map(int, stats.tally)
+        if used + skipped != (num_utterances := len(self.corpus.segments)):
+            raise QfmllrError(
+                f"'{path}' is of {used + skipped} utterances, but the corpus has "
+                f"{num_utterances}; is a part missing from the sum, or added twice?"
+            )
+        loss, lost_speakers = (
+            wrong_transcripts(*map(int, stats.words)),
+            len(self.corpus.spk2utt) - num_speakers,
+        )
+        if loses_too_much(skipped / max(num_utterances, 1), lost_speakers):
+            loss = (
+                f"{skipped} of {num_utterances} utterances were lost, with {lost_speakers} whole "
+                "speakers, as the jobs' logs explain"
+            )
+        if cause := limits.failure(loss, flagged, used):
+            raise QfmllrError(f"'{path}': {cause}")
+        return stats
