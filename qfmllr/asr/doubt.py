@@ -19,7 +19,6 @@ _OWN, _LEFT_OUT = np.nan, np.inf  # how a kind of frame counts in a window, if n
 _SHORT_SECONDS = 0.5  # a window of about a long word
 _WORD_SHARE = 0.7  # of that window, to find one wrong word between right ones
 _SENTENCE_WINDOWS, _LONG_PAUSE_WINDOWS = 6, 4  # longer windows, counted in short ones
-_ENOUGH_FRAMES = 30_000  # to measure a speaker's scores
 _SHARP_PER_DIM = 0.1
 _LOWEST_PER_DIM = -0.5  # so that one wild frame cannot condemn a window
 
@@ -72,14 +71,12 @@ class ScoreLimits(NamedTuple):
         cls, utterances: Iterable[FrameScores], dim: int, frame_shift: float
     ) -> "ScoreLimits":
         """From the utterances whose text beats the background. There may be none."""
-        speech, pauses, num_frames = [], [], 0
+        speech, pauses = [], []
         for scores, kinds, _ in utterances:
             own = scores[kinds == SPEECH]
             if own.sum() > 0:
                 speech.append(own)
                 pauses.append(scores[kinds == PAUSE])
-                if (num_frames := num_frames + len(own)) >= _ENOUGH_FRAMES:
-                    break
         low, typical, high = _quartiles(speech) if speech else (0.0, 0.1 * dim, 0.2 * dim)
         spread, margin = high - low, -0.025 * dim
         best_pauses = _quartiles(pauses)[2] if any(map(len, pauses)) else typical
@@ -129,11 +126,6 @@ class ScoreLimits(NamedTuple):
         )
         if in_pauses is not None:
             in_pauses &= frames.kinds == PAUSE
-        if in_long_pauses is not None:  # a window may join several pauses, of which some are quiet
-            for start, end in stretches(in_long_pauses):
-                mean = np.maximum(frames.scores[start:end], self.lowest).mean()
-                if end - start < short // 2 or mean >= self.long_pause:
-                    in_long_pauses[start:end] = False
         found = in_words, in_sentences, in_pauses, in_long_pauses
         masks = [mask for mask in found if mask is not None and mask.any()]
         return Doubt(score, np.logical_or.reduce(masks) if masks else None)

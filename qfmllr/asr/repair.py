@@ -22,7 +22,6 @@ _ACOUSTIC_SCALE = 0.1  # the costs below are on this scale
 _BEAM = Beam(60.0, max_active=3000)
 _FILLER_COST = 10.0  # of leaving the transcript
 _SKIP_COST = 8.0  # of passing over the first word of a run
-_NEXT_SKIP_COST = 1.5  # of each further word, unless a run would then leave the beam
 _ALL_SKIPS_COST = 25.0
 _LEAST_FILLER = 15  # frames; fewer are no speech
 _MOST_MISREAD = 2  # words
@@ -59,7 +58,6 @@ def _with_fillers(graph: Graph, num_words: int, loops: dict[int, float]) -> Grap
     starts_word = (graph.outputs > 0) & (graph.outputs != PAUSE)
     ends = np.flatnonzero(graph.finals < np.inf)
     word_arcs = graph.arcs[starts_word]
-    next_skip = min(_NEXT_SKIP_COST, _ALL_SKIPS_COST / max(num_words, 1))
     rows = np.concatenate(
         [
             np.column_stack([sources, graph.arcs]),
@@ -68,7 +66,7 @@ def _with_fillers(graph: Graph, num_words: int, loops: dict[int, float]) -> Grap
             np.column_stack([fillers[word_arcs[:, 1] - 1].astype(np.int32), word_arcs]),
             *(_arcs(fillers, fillers, cost, label) for label, cost in loops.items()),
             _arcs(fillers[:-1], skips[1:], _SKIP_COST),
-            _arcs(skips[:-1], skips[1:], next_skip),
+            _arcs(skips[:-1], skips[1:], _ALL_SKIPS_COST / max(num_words, 1)),
             _arcs(skips, fillers, 0.0),
         ]
     )

@@ -48,7 +48,7 @@ class AligningDriver(Driver):
         self._frame_shift = frame_shift
         gmm = (methods.base if self.num_passes else methods.unadapted.model).gmm
         self._judge = Judge(transitions, phones.silence, phones.pause, gmm, frame_shift)
-        self._repairer = Repairer(transitions, aligner.graphs, phones.pause, self._judge.background)
+        self._repairer = Repairer(transitions, aligner.graphs, phones.pause)
 
     def with_model(self, system: System, options: PassOptions, prior: ChosenPrior) -> Driver:
         return AligningDriver(system, self.aligner, options, self._frame_shift, prior)

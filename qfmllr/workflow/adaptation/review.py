@@ -102,7 +102,7 @@ class Review(NamedTuple):
         """The first alignment stays if no better one is found."""
         key, first = item
         utterance, was = self.group.speech[key], first.verdict if first else None
-        scores = model.scores(*utterance)._replace(gmm=self.repairer.with_filler(model.model.gmm))
+        scores = model.scores(*utterance)
         repair = self.repairer.repair(self.transcripts[key], scores, limits, was)
         if repair is None:
             return first

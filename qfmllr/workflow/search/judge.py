@@ -84,17 +84,24 @@ class Judge:
         guessed = self._guessed_times(frames, words)
         if doubtful is None and repair is None and not guessed:
             return Verdict(score, "", rows)
-        if doubtful is not None and repair is None and _is_mostly(doubtful, frames):
+        is_speech, no_frames = frames.kinds == doubt.SPEECH, np.zeros(len(frames.kinds), bool)
+        doubtful = no_frames if doubtful is None else doubtful
+        if not repair and (doubtful & is_speech).sum() > _MOSTLY_WRONG * is_speech.sum():
             return Verdict(score, "", rows).as_mismatch(len(doubtful))
-        if repair:  # what is a pause now is no longer part of an unknown word's stretch
-            guessed = [part for each in guessed for part in _outside(each, repair.untranscribed)]
-        found = [] if doubtful is None else _doubtful_stretches(frames, doubtful, guessed, repair)
-        is_doubtful = mask_of(found, len(frames.scores))
+        no_text = repair.untranscribed if repair else no_frames
+        is_guessed = mask_of(guessed, len(doubtful)) & ~no_text
+        found = [
+            Stretch(start, end, POOR_FIT if is_speech[start:end].any() else NO_TEXT)
+            for start, end in stretches(doubtful & ~is_guessed & ~no_text)
+            if (frames.kinds[start:end] != doubt.NOT_JUDGED).any()
+        ]
+        is_doubtful = mask_of(found, len(doubtful))
         rows = [_flagged(row, is_doubtful, limits) for row in rows]
-        found += guessed
-        if repair:
-            found += [Stretch(*span, NO_TEXT) for span in stretches(repair.untranscribed)]
-            rows = _with_unspoken(rows, repair)
+        for mask, cause in (is_guessed, GUESSED_TIMES), (no_text, NO_TEXT):
+            found += [Stretch(*span, cause) for span in stretches(mask)]
+        unspoken = {at: repair.original.words[at] for at in repair.unspoken} if repair else {}
+        for index, word in unspoken.items():
+            rows.insert(index, WordScore(word.entry or word.typed, None, None, None, NOT_SPOKEN))
         at = 0
         for start, end, cause in sorted(found):
             if cause == NO_TEXT:
@@ -102,8 +109,7 @@ class Judge:
                     at += 1
                 mean = float(frames.scores[start:end].mean())
                 rows.insert(at, WordScore("", start, end, mean, NO_TEXT))
-        num_unspoken = len(repair.unspoken) if repair else 0
-        return Verdict(score, self._flag(sorted(found), num_unspoken), rows, sorted(found))
+        return Verdict(score, self._flag(sorted(found), len(unspoken)), rows, sorted(found))
 
     def _guessed_times(self, frames: FrameScores, words: Sequence[WordSpan]) -> list[Stretch]:
         """Runs of unknown words that are too many to be placed, or take more speech than theirs."""
@@ -146,31 +152,6 @@ def _word_scores(frames: FrameScores, words: Sequence[WordSpan]) -> list[WordSco
     return rows
 
 
-def _is_mostly(doubtful: Array, frames: FrameScores) -> bool:
-    is_speech = frames.kinds == doubt.SPEECH
-    return bool((doubtful & is_speech).sum() > _MOSTLY_WRONG * is_speech.sum())
-
-
-def _outside(stretch: Stretch, mask: Array) -> list[Stretch]:
-    start, end, cause = stretch
-    return [Stretch(start + a, start + b, cause) for a, b in stretches(~mask[start:end])]
-
-
-def _doubtful_stretches(
-    frames: FrameScores, doubtful: Array, guessed: list[Stretch], repair: Repair | None
-) -> list[Stretch]:
-    """Apart from the frames that have another cause."""
-    is_speech = frames.kinds == doubt.SPEECH
-    doubtful = doubtful & ~mask_of(guessed, len(doubtful))
-    if repair:
-        doubtful &= ~repair.untranscribed
-    return [
-        Stretch(start, end, POOR_FIT if is_speech[start:end].any() else NO_TEXT)
-        for start, end in stretches(doubtful)
-        if (frames.kinds[start:end] != doubt.NOT_JUDGED).any()
-    ]
-
-
 def _flagged(row: WordScore, is_doubtful: Array, limits: ScoreLimits) -> WordScore:
     """A word is suspect if it touches a doubtful stretch, and scores poorly itself."""
     assert row.start is not None and row.end is not None
@@ -178,11 +159,3 @@ def _flagged(row: WordScore, is_doubtful: Array, limits: ScoreLimits) -> WordSco
     if is_poor and is_doubtful[row.start : row.end].any():
         return row._replace(flag=POOR_FIT)
     return row
-
-
-def _with_unspoken(spoken: list[WordScore], repair: Repair) -> list[WordScore]:
-    rows = list(spoken)
-    for index in repair.unspoken:
-        word = repair.original.words[index]
-        rows.insert(index, WordScore(word.entry or word.typed, None, None, None, NOT_SPOKEN))
-    return rows

@@ -13,11 +13,10 @@ from qfmllr.asr.doubt import ScoreLimits, mask_of, stretches
 from qfmllr.asr.repair import Gap, find_gaps
 from qfmllr.asr.search import Path, Scores
 from qfmllr.asr.transcripts import TranscriptGraphs
-from qfmllr.model.gmm import Gmm
-from qfmllr.model.merging import with_another_pdf
 from qfmllr.model.transitions import TransitionModel
 from qfmllr.model.verdict import GUESSED_TIMES, Verdict, WordScore
 from qfmllr.workflow.search.alignment import Transcript
+from qfmllr.workflow.search.filler import with_filler
 from qfmllr.workflow.search.speaker_model import silence_ids
 
 _FILLER_BONUS = 0.5  # of the speaker's typical score
@@ -91,22 +90,9 @@ def _was_doubted(gap: Gap, words: Sequence[WordScore], is_doubtful: Array) -> bo
 class Repairer:
     """Threads may share it."""
 
-    def __init__(
-        self,
-        transitions: TransitionModel,
-        graphs: TranscriptGraphs,
-        pause_phone: int,
-        background: Gmm,
-    ):
-        self._pdf_of, self._graphs, self._background = transitions.pdf_of, graphs, background
+    def __init__(self, transitions: TransitionModel, graphs: TranscriptGraphs, pause_phone: int):
+        self._pdf_of, self._graphs = transitions.pdf_of, graphs
         self._silence_ids = silence_ids(transitions, pause_phone)
-        self._latest_with_filler: tuple[Gmm, Gmm] | None = None
-
-    def with_filler(self, gmm: Gmm) -> Gmm:
-        """The model that `repair` searches with."""
-        if not (latest := self._latest_with_filler) or latest[0] is not gmm:
-            latest = self._latest_with_filler = gmm, with_another_pdf(gmm, self._background)
-        return latest[1]
 
     def repair(
         self, transcript: Transcript, scores: Scores, limits: ScoreLimits, verdict: Verdict | None
@@ -120,7 +106,7 @@ class Repairer:
             if not doubtful:
                 return None
             verdict = verdict._replace(doubtful=doubtful)
-        num_frames, words = len(scores.frames), transcript.words
+        num_frames, words, scores = len(scores.frames), transcript.words, with_filler(scores)
         cuts = transcript.cuts or _cuts_around_doubt(
             [Cut(0, 0), Cut(num_frames, len(words))], verdict
         )
