@@ -17,21 +17,11 @@ import numpy as np
 from qfmllr.arrays import Array
 from qfmllr.asr.intervals import Intervals, transcript_intervals
 from qfmllr.asr.search import Beam, Path, Scores, Search
+from qfmllr.asr.tuning import ANCHORS
 from qfmllr.kernels.definitions import PAUSE
 from qfmllr.model.graph import Graph
 
-LONG_FRAMES = 6000  # longer speech is aligned in pieces
-# The frames that are recognised at a time, and how many words they may jump among beyond twice
-# those expected. The short window is faster. The long one is for when that finds no anchor.
-_WINDOWS = (1200, 15), (3000, 60)
-_SKIPPED_SHARE = 0.25  # of the frames since the last anchor, from one failed window to the next
-_MOST_WORDS = 300  # in a piece of over LONG_FRAMES
-_EVEN_WORDS = 10  # in a piece that is cut with nothing to go by
-_LAST_FRAMES = 1500  # need no cut
-_JUMP_COST = 8.0
-_BEAM = Beam(10.0, max_active=200)
-_MARGIN = 3  # words of an anchor on each side of a cut
-_LEAST_PAUSE = 10  # frames; half of it must have room for a silence
+LONG_FRAMES = ANCHORS.long_frames
 
 
 class Cut(NamedTuple):
@@ -43,7 +33,7 @@ class Cut(NamedTuple):
 
 def is_large(start: Cut, stop: Cut) -> bool:
     """Whether a search between two cuts may cost far more than searches of its parts."""
-    return stop.frame - start.frame > LONG_FRAMES and stop.word - start.word > _MOST_WORDS
+    return stop.frame - start.frame > LONG_FRAMES and stop.word - start.word > ANCHORS.most_words
 
 
 def with_jumps(graph: Graph, cost: float) -> Graph:
@@ -70,7 +60,8 @@ def _anchors(words: Array, least: int) -> list[range]:
     for start, stop in pairwise(edges):
         if stop - start >= least:
             # A jump back often repeats a word or two, which lie within the margins.
-            fitting = [c for c in chains if not c or words[c[-1][-1]] < words[start] + _MARGIN]
+            limit = words[start] + ANCHORS.margin
+            fitting = [chain for chain in chains if not chain or words[chain[-1][-1]] < limit]
             chains.append([*max(fitting, key=_num_words), range(start, stop)])
     return max(chains, key=_num_words)
 
@@ -85,11 +76,12 @@ def _cuts_in(heard: Intervals, is_known: Array) -> Iterator[Cut]:
     An unknown word fits any speech, so it neither counts in an anchor nor breaks one.
     """
     words, starts, ends = (column[is_known[heard.labels]] for column in heard)
-    least = (3 if len(is_known) > _MOST_WORDS else 2) * _MARGIN  # many words give runs by chance
+    # Among many words, a short run may be there by chance.
+    least = (3 if len(is_known) > ANCHORS.most_words else 2) * ANCHORS.margin
     for anchor in _anchors(np.cumsum(is_known)[words], least):
-        places = range(anchor.start + _MARGIN, anchor.stop - _MARGIN + 1)
+        places = range(anchor.start + ANCHORS.margin, anchor.stop - ANCHORS.margin + 1)
         inside = [at for at in places if words[at] == words[at - 1] + 1]
-        pauses = [at for at in inside if starts[at] - ends[at - 1] >= _LEAST_PAUSE]
+        pauses = [at for at in inside if starts[at] - ends[at - 1] >= ANCHORS.least_pause]
         for at in pauses or inside[len(inside) // 2 :][:1]:
             yield Cut(int(ends[at - 1] + starts[at]) // 2, int(words[at]))
 
@@ -97,7 +89,7 @@ def _cuts_in(heard: Intervals, is_known: Array) -> Iterator[Cut]:
 def even_cuts(start: Cut, stop: Cut) -> list[Cut]:
     """Inside a piece, as if all words took the same time. Few words need no wide beam."""
     num_frames, num_words = stop.frame - start.frame, stop.word - start.word
-    firsts = range(_EVEN_WORDS, num_words - _EVEN_WORDS, _EVEN_WORDS)
+    firsts = range(ANCHORS.even_words, num_words - ANCHORS.even_words, ANCHORS.even_words)
     if num_frames < num_words:
         return []
     return [Cut(start.frame + num_frames * at // num_words, start.word + at) for at in firsts]
@@ -107,7 +99,7 @@ def forced_cuts(start: Cut, stop: Cut, path: Path | None) -> list[Cut]:
     """Inside a large piece: in the longest pauses of its path, or evenly if it has no path."""
     if path is None:
         return even_cuts(start, stop)
-    size = _MOST_WORDS // 4
+    size = ANCHORS.most_words // 4
     num_frames, firsts = stop.frame - start.frame, range(size, stop.word - start.word - size, size)
     _, starts, ends = transcript_intervals(path.words, path.word_frames, num_frames)
     pauses = starts - np.append(0, ends[:-1])
@@ -160,10 +152,10 @@ def find_cuts(
         return spare_words + int(2 * (end.word - last.word) * num_frames / (end.frame - last.frame))
 
     def cuts_between(start: int, stop: int, words: slice) -> list[Cut]:
-        if is_known[words].sum() < 2 * _MARGIN:
+        if is_known[words].sum() < 2 * ANCHORS.margin:
             return []
-        graph = with_jumps(graph_of(words), _JUMP_COST)
-        if not (path := search_of(graph).best_path(scores.part(start, stop), _BEAM)):
+        graph = with_jumps(graph_of(words), ANCHORS.jump_cost)
+        if not (path := search_of(graph).best_path(scores.part(start, stop), Beam(*ANCHORS.beam))):
             return []
         heard = transcript_intervals(path.words, path.word_frames, stop - start)
         found = _cuts_in(heard, is_known[words])
@@ -171,7 +163,7 @@ def find_cuts(
 
     def cuts_before(first: Cut, start: int) -> list[Cut]:
         """Backward from an anchor, as far as there are more, in frames that were passed over."""
-        found, (length, spare_words) = [first], _WINDOWS[-1]
+        found, (length, spare_words) = [first], ANCHORS.windows[-1]
         while (first := found[0]).frame > start:
             least = max(first.word - num_words_in(length, spare_words), cuts[-1].word)
             window = max(first.frame - length, cuts[-1].frame), first.frame
@@ -181,9 +173,9 @@ def find_cuts(
         return found[:-1]
 
     start = searched = 0
-    while end.frame - start > _LAST_FRAMES:
+    while end.frame - start > ANCHORS.last_frames:
         last = cuts[-1]
-        for length, spare_words in _WINDOWS:
+        for length, spare_words in ANCHORS.windows:
             stop = min(start + length, end.frame)
             words = slice(last.word, last.word + num_words_in(stop - last.frame, spare_words))
             if found := cuts_between(start, stop, words):
@@ -192,6 +184,6 @@ def find_cuts(
             cuts += (cuts_before(found[0], searched) if start > searched else []) + found
             start = searched = found[-1].frame
         else:
-            further = min(start + int(_SKIPPED_SHARE * (stop - last.frame)), end.frame - length)
-            start, searched = max(stop, further), stop
+            further = start + int(ANCHORS.skipped_share * (stop - last.frame))
+            start, searched = max(stop, min(further, end.frame - length)), stop
     return [*cuts, end]

@@ -3,7 +3,6 @@
 A frame's score is its log-likelihood on the path, less that under a background model, which knows
 no text. Right text scores well above 0, and wrong text below. How far the scores of right text
 scatter depends on the model and the speaker, so each limit comes from the speaker's own scores.
-The constants were chosen on the development speakers of egs/adapt/wrong_transcripts.py.
 """
 
 from collections.abc import Iterable, Sequence
@@ -12,15 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qfmllr.arrays import Array
+from qfmllr.asr.tuning import JUDGING
 from qfmllr.kernels.paths import window_means
 
 SPEECH, PAUSE, NOT_JUDGED = 0, 1, 2  # kinds of frame; unknown words and noises are not judged
 _OWN, _LEFT_OUT = np.nan, np.inf  # how a kind of frame counts in a window, if not as a number
-_SHORT_SECONDS = 0.5  # a window of about a long word
-_WORD_SHARE = 0.7  # of that window, to find one wrong word between right ones
-_SENTENCE_WINDOWS, _LONG_PAUSE_WINDOWS = 6, 4  # longer windows, counted in short ones
-_SHARP_PER_DIM = 0.1
-_LOWEST_PER_DIM = -0.5  # so that one wild frame cannot condemn a window
 
 
 class FrameScores(NamedTuple):
@@ -64,7 +59,7 @@ class ScoreLimits(NamedTuple):
     pause: float  # for a short window of a pause, which is low if the pause holds speech
     long_pause: float  # for a long window of pauses
     lowest: float  # a frame counts for no less than this
-    short_frames: int
+    windows: list[int]  # the frames of those four windows
 
     @classmethod
     def of_speaker(
@@ -77,18 +72,21 @@ class ScoreLimits(NamedTuple):
             if own.sum() > 0:
                 speech.append(own)
                 pauses.append(scores[kinds == PAUSE])
-        low, typical, high = _quartiles(speech) if speech else (0.0, 0.1 * dim, 0.2 * dim)
-        spread, margin = high - low, -0.025 * dim
-        best_pauses = _quartiles(pauses)[2] if any(map(len, pauses)) else typical
+        sharp, highest = JUDGING.sharp_per_dim * dim, JUDGING.highest_per_dim * dim
+        low, typical, high = _quartiles(speech) if speech else (0.0, sharp, 2 * sharp)
+        quiet = _quartiles(pauses)[2] if any(map(len, pauses)) else typical
+        word, pause = (typical - n * (high - low) for n in JUDGING.spreads_below_typical)
+        by_pauses, long_by_pauses = (quiet - n * (high - low) for n in JUDGING.spreads_below_pauses)
+        sentence, long_pause = (share * typical for share in JUDGING.shares_of_typical)
         return cls(
             typical,
-            typical >= _SHARP_PER_DIM * dim,
-            min(margin, typical - 1.52 * spread),
-            max(0.0, 0.25 * typical) if speech else 0.0,
-            min(margin, typical - 0.85 * spread, best_pauses - 0.9 * spread),
-            min(0.35 * typical, best_pauses - 0.6 * spread),
-            _LOWEST_PER_DIM * dim,
-            max(round(_SHORT_SECONDS / frame_shift), 1),
+            typical >= sharp,
+            min(highest, word),
+            max(0.0, sentence) if speech else 0.0,
+            min(highest, pause, by_pauses),
+            min(long_pause, long_by_pauses),
+            JUDGING.lowest_per_dim * dim,
+            [max(round(seconds / frame_shift), 1) for seconds in JUDGING.window_seconds],
         )
 
     def _low(
@@ -113,9 +111,7 @@ class ScoreLimits(NamedTuple):
         return Doubt(lowest, mask)
 
     def doubt(self, frames: FrameScores) -> Doubt:
-        short, typical = self.short_frames, self.typical
-        word, sentence = max(round(_WORD_SHARE * short), 1), _SENTENCE_WINDOWS * short
-        long = _LONG_PAUSE_WINDOWS * short
+        (word, sentence, short, long), typical = self.windows, self.typical
         score, in_words = self._low(frames, (_OWN, _OWN, typical), word, self.word)
         _, in_sentences = self._low(
             frames, (_OWN, _LEFT_OUT, _LEFT_OUT), sentence, self.sentence, short

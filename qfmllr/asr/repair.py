@@ -13,19 +13,11 @@ import numpy as np
 from qfmllr.arrays import Array
 from qfmllr.asr.intervals import transcript_intervals
 from qfmllr.asr.search import Beam, Path, Scores, Search
+from qfmllr.asr.tuning import REPAIRING
 from qfmllr.asr.unknown_words import filled_graph, pdfs_with_filler
 from qfmllr.asr.words import Word
 from qfmllr.kernels.definitions import PAUSE
 from qfmllr.model.graph import Graph
-
-_ACOUSTIC_SCALE = 0.1  # the costs below are on this scale
-_BEAM = Beam(60.0, max_active=3000)
-_FILLER_COST = 10.0  # of leaving the transcript
-_SKIP_COST = 8.0  # of passing over the first word of a run
-_ALL_SKIPS_COST = 25.0
-_LEAST_FILLER = 15  # frames; fewer are no speech
-_MOST_MISREAD = 2  # words
-_FRAMES_PER_MISREAD_WORD = 100
 
 
 class Gap(NamedTuple):
@@ -58,15 +50,16 @@ def _with_fillers(graph: Graph, num_words: int, loops: dict[int, float]) -> Grap
     starts_word = (graph.outputs > 0) & (graph.outputs != PAUSE)
     ends = np.flatnonzero(graph.finals < np.inf)
     word_arcs = graph.arcs[starts_word]
+    (leaving, _), (first_skip, all_skips) = REPAIRING.filler_costs, REPAIRING.skip_costs
     rows = np.concatenate(
         [
             np.column_stack([sources, graph.arcs]),
-            _arcs(sources[starts_word], fillers[word_arcs[:, 1] - 1], _FILLER_COST),
-            _arcs(ends, fillers[-1:].repeat(len(ends)), _FILLER_COST),
+            _arcs(sources[starts_word], fillers[word_arcs[:, 1] - 1], leaving),
+            _arcs(ends, fillers[-1:].repeat(len(ends)), leaving),
             np.column_stack([fillers[word_arcs[:, 1] - 1].astype(np.int32), word_arcs]),
             *(_arcs(fillers, fillers, cost, label) for label, cost in loops.items()),
-            _arcs(fillers[:-1], skips[1:], _SKIP_COST),
-            _arcs(skips[:-1], skips[1:], _ALL_SKIPS_COST / max(num_words, 1)),
+            _arcs(fillers[:-1], skips[1:], first_skip),
+            _arcs(skips[:-1], skips[1:], all_skips / max(num_words, 1)),
             _arcs(skips, fillers, 0.0),
         ]
     )
@@ -82,13 +75,13 @@ def _gaps(path: Path, num_words: int, filler_id: int) -> list[Gap]:
     """
     words, starts, _ = transcript_intervals(path.words, path.word_frames, len(path.alignment))
     heard = [(-1, 0), *zip(words.tolist(), starts.tolist(), strict=True)]
-    gaps = []
+    gaps, (most_misread, frames_each) = [], REPAIRING.misread
     for (word, start), (next_word, stop) in pairwise([*heard, (num_words, len(path.alignment))]):
         skipped = range(word + 1, next_word)
         filled = start + np.flatnonzero(path.alignment[start:stop] == filler_id)
-        if len(filled) < _LEAST_FILLER:
+        if len(filled) < REPAIRING.least_filler:
             gaps.append(Gap(skipped, range(0)))
-        elif len(skipped) > _MOST_MISREAD or len(filled) > _FRAMES_PER_MISREAD_WORD * len(skipped):
+        elif len(skipped) > most_misread or len(filled) > frames_each * len(skipped):
             gaps.append(Gap(skipped, range(filled[0], filled[-1] + 1)))
     return [gap for gap in gaps if any(gap)]
 
@@ -107,9 +100,10 @@ def find_gaps(
     silence_ids: a transition-id for each pdf of silence.
     bonus: what a word must beat the background by, in log-likelihood per frame.
     """
-    filler_id, num_pdfs, frame_cost = len(pdf_of), scores.num_pdfs, -_ACOUSTIC_SCALE * bonus
-    loops = dict.fromkeys(silence_ids, 0.1) | {filler_id: frame_cost}
+    scale, (_, silent_cost) = REPAIRING.acoustic_scale, REPAIRING.filler_costs
+    filler_id, num_pdfs, frame_cost = len(pdf_of), scores.num_pdfs, -scale * bonus
+    loops = dict.fromkeys(silence_ids, silent_cost) | {filler_id: frame_cost}
     graph = _with_fillers(filled_graph(graph, words, filler_id, frame_cost), len(words), loops)
-    search = Search(graph, pdfs_with_filler(pdf_of, num_pdfs - 1), num_pdfs, _ACOUSTIC_SCALE)
-    path = search.best_path(scores, _BEAM)
+    search = Search(graph, pdfs_with_filler(pdf_of, num_pdfs - 1), num_pdfs, scale)
+    path = search.best_path(scores, Beam(*REPAIRING.beam))
     return _gaps(path, len(words), filler_id) if path else []

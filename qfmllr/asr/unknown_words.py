@@ -15,20 +15,17 @@ import numpy as np
 from qfmllr.arrays import Array, offsets_of, runs
 from qfmllr.asr.doubt import stretches
 from qfmllr.asr.search import Path
+from qfmllr.asr.tuning import UNKNOWN
 from qfmllr.asr.words import Word
 from qfmllr.kernels.definitions import PAUSE
 from qfmllr.model.graph import Graph
 from qfmllr.model.transitions import TransitionModel
 
-_LETTERS_PER_DIGIT = 5
-_FRAMES_PER_WORD, _FRAMES_PER_LETTER, _MOST_FRAMES = 12, 5, 100  # a word's usual length
-_SHORT_COST, _LONG_COST = 2.0, 1.0  # log-likelihood, for each frame less than that or more
-
 
 def spoken_length(typed: str) -> int:
     """About as many letters as the word would have in English. UTF-8 gives a syllable sign 3."""
     digits = sum(map(str.isdigit, typed))
-    return max(len(typed.encode(errors="replace")) + (_LETTERS_PER_DIGIT - 1) * digits, 1)
+    return max(len(typed.encode(errors="replace")) + (UNKNOWN.letters_per_digit - 1) * digits, 1)
 
 
 def pdfs_with_filler(pdf_of: Array, filler_pdf: int) -> Array:
@@ -58,11 +55,11 @@ def filled_graph(graph: Graph, words: Sequence[Word], num_inputs: int, frame_cos
 
 def _usual_frames(words: Sequence[Word]) -> Array:
     """By label; 0 for a known word, and inside a run of unknown ones, which `_share` divides."""
-    frames = np.zeros(1 + len(words), int)
+    frames, (per_word, per_letter, most) = np.zeros(1 + len(words), int), UNKNOWN.usual_frames
     for first, stop in stretches(np.array([word.is_unknown for word in words], bool)):
         for at in first, stop - 1:
-            frames[at + 1] = _FRAMES_PER_WORD + _FRAMES_PER_LETTER * spoken_length(words[at].typed)
-    return np.minimum(frames, _MOST_FRAMES)
+            frames[at + 1] = per_word + per_letter * spoken_length(words[at].typed)
+    return np.minimum(frames, most)
 
 
 def graph_for_unknown_words(
@@ -73,7 +70,7 @@ def graph_for_unknown_words(
     The self-loop of a word's first state gets a chain of free copies, one for each frame of that
     length. To leave the chain early has a cost, and so has each frame beyond it.
     """
-    short_cost, long_cost = acoustic_scale * _SHORT_COST, acoustic_scale * _LONG_COST
+    short_cost, long_cost = (acoustic_scale * cost for cost in UNKNOWN.frame_costs)
     graph = filled_graph(graph, words, num_inputs, long_cost)
     sources, loop_of = graph.sources(), np.full(graph.num_states, -1)
     loops = np.flatnonzero(sources == graph.targets)

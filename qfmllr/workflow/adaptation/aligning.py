@@ -5,8 +5,8 @@ from dataclasses import replace
 from functools import partial
 from itertools import chain
 
-from qfmllr.asr import anchors
 from qfmllr.asr.search import Path
+from qfmllr.asr.tuning import ANCHORS, JUDGING, REPAIRING
 from qfmllr.asr.words import Word, WordTally
 from qfmllr.errors import QfmllrError
 from qfmllr.io.spool import SpooledDict
@@ -26,8 +26,6 @@ from qfmllr.workflow.system.priors import ChosenPrior
 
 _SILENCE_WEIGHT = 0.0  # in an estimate, as in Kaldi's align_fmllr.sh
 _WORD_BYTES = 4000  # of a graph. It is more than it takes, to leave most memory to the features.
-_MUCH_DOUBT = 0.1  # of a speaker's frames; with more, a second repair follows the new estimate
-_LITTLE_DOUBT = 0.01  # with less, the estimate is not made again, as it would hardly change
 
 Transcripts = Mapping[str, Transcript]
 
@@ -79,9 +77,9 @@ class AligningDriver(Driver):
 
         # Repair, and another estimate without the frames that stay doubtful.
         repaired = review.repair(model, limits, doubted)
-        if self.num_passes and share > _LITTLE_DOUBT:
+        if self.num_passes and share > JUDGING.little_doubt:
             adaptation, model = estimate(repaired)
-            if share > _MUCH_DOUBT and self.aligner.may_repair:
+            if share > REPAIRING.much_doubt and self.aligner.may_repair:
                 repaired = review.repair(model, limits, doubted)
                 adaptation, model = estimate(repaired)
             if share == 1 and not adaptation.estimate.updated:
@@ -95,7 +93,7 @@ class AligningDriver(Driver):
                 return self.failure(
                     speech, key, f"its {count} words do not fit its {length} frames"
                 )
-            if key in doubted or share > _LITTLE_DOUBT:
+            if key in doubted or share > JUDGING.little_doubt:
                 found = _rescored(found, doubted.get(key), model, speech, key)
             before = first_paths[key] if self.num_passes else found.path
             text = " ".join([word.word for word in found.words])
@@ -129,7 +127,7 @@ class AligningDriver(Driver):
             transcript = self.aligner.usual.transcript(words)
         except QfmllrError as error:
             return words, Failure(key, str(error))
-        if speech.lengths[key] > anchors.LONG_FRAMES:
+        if speech.lengths[key] > ANCHORS.long_frames:
             scores = self.methods.unadapted.scores(*speech[key], self.options.takes_shortcuts)
             transcript = self.aligner.usual.with_cuts(transcript, scores)
         return words, transcript

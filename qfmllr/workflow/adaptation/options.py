@@ -28,8 +28,6 @@ class Shortcuts:
     coarse_frames: int = 15_000  # with fewer, a transform learns the errors of a coarse alignment
     halved_frames: int = 20_000  # of a longer alignment, an estimate takes every second frame
     enough_frames: int = 100_000  # an estimate takes an even sample of at most so many
-    measured_frames: int = 50_000  # so many set a speaker's limits of doubt,
-    measured_utterances: int = 8  # from at least so many utterances
 
 
 SHORTCUTS = Shortcuts()

@@ -6,12 +6,11 @@ from functools import partial
 from itertools import accumulate
 from typing import NamedTuple
 
-from qfmllr.asr import anchors
 from qfmllr.asr.doubt import ScoreLimits
 from qfmllr.asr.search import Path
+from qfmllr.asr.tuning import ANCHORS, JUDGING
 from qfmllr.io.spool import SpooledDict
 from qfmllr.workflow.adaptation.driver import Group
-from qfmllr.workflow.adaptation.options import SHORTCUTS
 from qfmllr.workflow.adaptation.speaker import size_of_result
 from qfmllr.workflow.search.aligner import Aligner
 from qfmllr.workflow.search.alignment import Transcript
@@ -25,9 +24,10 @@ Alignments = Mapping[str, Found | None]
 
 def _even_sample(lengths: Sequence[int]) -> list[int]:
     """The indices of the utterances that hold some evenly spaced frames; all, if they are few."""
-    if (total := sum(lengths)) <= SHORTCUTS.measured_frames:
+    num_frames, least = JUDGING.measured
+    if (total := sum(lengths)) <= num_frames:
         return list(range(len(lengths)))
-    count = max(len(lengths) * SHORTCUTS.measured_frames // total, SHORTCUTS.measured_utterances)
+    count = max(len(lengths) * num_frames // total, least)
     ends = list(accumulate(lengths))
     return sorted({bisect(ends, (2 * n + 1) * total // (2 * count)) for n in range(count)})
 
@@ -77,7 +77,7 @@ class Review(NamedTuple):
             found = with_verdict(
                 measured.pop(key) if key in measured else search(key, guides.get(key))
             )
-            is_short = speech.lengths[key] <= anchors.LONG_FRAMES
+            is_short = speech.lengths[key] <= ANCHORS.long_frames
             if found and found.is_flagged and is_short and guides.get(key):
                 return with_verdict(search(key, None)) or found  # the guide may have been wrong
             return found

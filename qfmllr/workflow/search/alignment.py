@@ -11,6 +11,7 @@ from qfmllr.asr import anchors
 from qfmllr.asr.anchors import Cut
 from qfmllr.asr.search import Beam, Path, Scores, Search
 from qfmllr.asr.transcripts import TranscriptGraphs
+from qfmllr.asr.tuning import ANCHORS
 from qfmllr.asr.unknown_words import graph_for_unknown_words, pdfs_with_filler, unfilled_path
 from qfmllr.asr.words import Word, WordTally
 from qfmllr.errors import QfmllrError
@@ -19,9 +20,7 @@ from qfmllr.model.transitions import TransitionModel
 from qfmllr.tables.workers import ONE_THREAD, Workers
 from qfmllr.workflow.search.filler import with_filler
 
-_MOST_MERGES = 4  # of a piece that fails with its neighbours
 _NO_PRUNING = Beam(1e9, max_active=100_000)
-_MOST_ACTIVE = 8000  # states, in a search of much speech and much text
 _LEAST_FRAMES_PER_WORD, _SPARE_WORDS = 4, 1000  # more text than this is not searched at all
 
 
@@ -124,13 +123,9 @@ class BestPaths:
 
     def _in_pieces(self, transcript: Transcript, scores: Scores, workers: Workers) -> Path | None:
         """None if some words fit neither their piece nor a wider one."""
-
-        align = partial(self._piece_path, transcript.words, scores)
-        cuts, paths = (
-            list(transcript.cuts),
-            dict[tuple[Cut, Cut], Path | None](transcript.settled or {}),
-        )
-        for _ in range(1 + _MOST_MERGES):
+        align, cuts = partial(self._piece_path, transcript.words, scores), list(transcript.cuts)
+        paths = dict[tuple[Cut, Cut], Path | None](transcript.settled or {})
+        for _ in range(1 + ANCHORS.most_merges):
             new = [piece for piece in pairwise(cuts) if piece not in paths]
             paths.update(zip(new, workers.map(align, new), strict=True))
             found = [(piece[0], path) for piece in pairwise(cuts) if (path := paths[piece])]
@@ -150,9 +145,8 @@ class BestPaths:
 
     def _bounded_beams(self) -> list[Beam]:
         """Those whose cost per frame does not grow with the text."""
-        return [
-            beam._replace(max_active=min(beam.max_active, _MOST_ACTIVE)) for beam in self._beams[:2]
-        ]
+        most = ANCHORS.most_active
+        return [beam._replace(max_active=min(beam.max_active, most)) for beam in self._beams[:2]]
 
     def _needs_filler(self, words: Sequence[Word]) -> bool:
         return self._has_lexicon and any(word.is_unknown for word in words)

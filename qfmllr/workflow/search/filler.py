@@ -6,22 +6,20 @@ import numpy as np
 
 from qfmllr.adapt.clustering import build_tree
 from qfmllr.asr.search import Scores
+from qfmllr.asr.tuning import JUDGING
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.merging import merged_by_group, with_another_pdf
-
-_BACKGROUND_GAUSSIANS = 32  # 128 found no more errors
-_GAUSSIANS_CLUSTERED = 1500  # an even sample of the model's
 
 _with_filler: "WeakKeyDictionary[Gmm, Gmm]" = WeakKeyDictionary()
 
 
 def background_of(gmm: Gmm) -> Gmm:
     """A small GMM of all speech: the model's Gaussians, clustered and merged."""
-    own = np.arange(0, gmm.num_gaussians, -(-gmm.num_gaussians // _GAUSSIANS_CLUSTERED))
+    own = np.arange(0, gmm.num_gaussians, -(-gmm.num_gaussians // JUDGING.gaussians_clustered))
     weights = gmm.weights[own] + np.float32(1e-6)
     sample = Gmm(weights, gmm.scaled_means[own], gmm.precisions[own], np.array([0, len(own)]))
     # A background that is nearly the model itself would leave right text no lead.
-    size = max(1, min(_BACKGROUND_GAUSSIANS, gmm.num_gaussians // 8))
+    size = max(1, min(JUDGING.background_gaussians, gmm.num_gaussians // 8))
     return merged_by_group(sample, build_tree(sample, size, np.ones(1), np.zeros(0)).base_of)
 
 

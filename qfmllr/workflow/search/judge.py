@@ -9,6 +9,7 @@ from qfmllr.asr import doubt
 from qfmllr.asr.doubt import FrameScores, ScoreLimits, mask_of, stretches
 from qfmllr.asr.intervals import WordSpan, transcript_intervals
 from qfmllr.asr.search import Path, Scores
+from qfmllr.asr.tuning import JUDGING, UNKNOWN
 from qfmllr.asr.unknown_words import spoken_length
 from qfmllr.kernels.paths import look_up
 from qfmllr.model.gmm import Gmm
@@ -27,10 +28,7 @@ from qfmllr.workflow.search.alignment import Transcript
 from qfmllr.workflow.search.filler import background_of
 from qfmllr.workflow.search.repairer import Repair
 
-_MOSTLY_WRONG = 0.6  # of the speech; beyond this share, the whole transcript is doubtful
 _MOST_NAMED = 3  # stretches in a flag
-_LONG_UNKNOWN_RUN = 5  # of words
-_UNKNOWN_SECONDS, _UNKNOWN_SECONDS_PER_LETTER = 1.5, 0.15  # the most that an unknown word may last
 
 
 class Judge:
@@ -86,7 +84,7 @@ class Judge:
             return Verdict(score, "", rows)
         is_speech, no_frames = frames.kinds == doubt.SPEECH, np.zeros(len(frames.kinds), bool)
         doubtful = no_frames if doubtful is None else doubtful
-        if not repair and (doubtful & is_speech).sum() > _MOSTLY_WRONG * is_speech.sum():
+        if not repair and (doubtful & is_speech).sum() > JUDGING.mostly_wrong * is_speech.sum():
             return Verdict(score, "", rows).as_mismatch(len(doubtful))
         no_text = repair.untranscribed if repair else no_frames
         is_guessed = mask_of(guessed, len(doubtful)) & ~no_text
@@ -117,12 +115,13 @@ class Judge:
             return []
         is_unknown, found = np.zeros(len(words), bool), []
         is_unknown[list(frames.unknown_words)] = True
+        per_run, per_letter = UNKNOWN.most_seconds
         for first, stop in stretches(is_unknown):
             run = words[first:stop]
             seconds = self._shift * sum(word.end - word.start for word in run)
             letters = sum(spoken_length(word.typed) for word in run)
-            is_too_long = seconds > _UNKNOWN_SECONDS + _UNKNOWN_SECONDS_PER_LETTER * letters
-            if is_too_long or len(run) >= _LONG_UNKNOWN_RUN or len(run) == len(words) > 1:
+            is_too_long = seconds > per_run + per_letter * letters
+            if is_too_long or len(run) >= UNKNOWN.long_run or len(run) == len(words) > 1:
                 found.append(Stretch(run[0].start, run[-1].end, GUESSED_TIMES))
         return found
 

@@ -13,19 +13,12 @@ from qfmllr.asr.doubt import ScoreLimits, mask_of, stretches
 from qfmllr.asr.repair import Gap, find_gaps
 from qfmllr.asr.search import Path, Scores
 from qfmllr.asr.transcripts import TranscriptGraphs
+from qfmllr.asr.tuning import JUDGING, REPAIRING
 from qfmllr.model.transitions import TransitionModel
 from qfmllr.model.verdict import GUESSED_TIMES, Verdict, WordScore
 from qfmllr.workflow.search.alignment import Transcript
 from qfmllr.workflow.search.filler import with_filler
 from qfmllr.workflow.search.speaker_model import silence_ids
-
-_FILLER_BONUS = 0.5  # of the speaker's typical score
-_SECOND_BONUS = -0.4  # on a second try for words that the filler replaced
-_MOST_TRADED = 0.7  # of the words; if the filler replaced more, they get no second try
-_MOST_UNSPOKEN = 0.85  # of the words, if most of the speech has no text either
-_LEAST_RUN = 4  # of words; a shorter run may fit any speech by chance
-_WRONG_SHARE = 0.6  # of the frames of a piece
-_MOMENT_FRAMES, _CONTEXT_WORDS = 80, 3
 
 
 class Repair(NamedTuple):
@@ -49,10 +42,11 @@ class Repair(NamedTuple):
     def is_foreign(self, could_be_aligned: bool) -> bool:
         """Whether so little fits that the text must be that of other speech."""
         num_words = len(self.original.words)
-        if len(self.unspoken) > _MOST_UNSPOKEN * num_words and self.untranscribed.mean() > 0.5:
+        share = len(self.unspoken) / max(num_words, 1)
+        if share > REPAIRING.most_unspoken and self.untranscribed.mean() > 0.5:
             return True  # in much wrong text, even a long run fits by chance
         longest_run = max(b - a - 1 for a, b in pairwise([-1, *self.unspoken, num_words]))
-        if longest_run >= _LEAST_RUN or 2 * len(self.unspoken) < max(num_words, 1):
+        if longest_run >= REPAIRING.least_run or share < 0.5:
             return False
         return bool(self.untranscribed.any()) or not longest_run or not could_be_aligned
 
@@ -71,11 +65,12 @@ def _runs(cuts: Sequence[Cut], chosen: Array) -> list[Sequence[Cut]]:
 
 def _cuts_around_doubt(whole: list[Cut], verdict: Verdict | None) -> list[Cut]:
     """For short speech with a moment of doubt: a few sound words before it and after it."""
-    if verdict is None or verdict.doubtful[-1].end - verdict.doubtful[0].start > _MOMENT_FRAMES:
+    most_frames, context = REPAIRING.moment
+    if verdict is None or verdict.doubtful[-1].end - verdict.doubtful[0].start > most_frames:
         return whole
     starts = [row.start or 0 for row in verdict.words if row.word]
-    first = bisect(starts, verdict.doubtful[0].start) - 1 - _CONTEXT_WORDS
-    stop = bisect(starts, verdict.doubtful[-1].end) + _CONTEXT_WORDS
+    first = bisect(starts, verdict.doubtful[0].start) - 1 - context
+    stop = bisect(starts, verdict.doubtful[-1].end) + context
     inner = [Cut(starts[word], word) for word in (first, stop) if 0 < word < len(starts)]
     return [whole[0], *inner, whole[-1]]
 
@@ -123,23 +118,25 @@ class Repairer:
             return [gap.shifted(start.word, start.frame) for gap in found]
 
         gaps, inner_cuts = list[Gap](), set[Cut]()
+        first_bonus, second_bonus = (share * limits.typical for share in REPAIRING.bonuses)
+        most_traded = REPAIRING.most_traded * len(words)
         is_doubtful = mask_of(verdict.doubtful if verdict else [(0, num_frames)], num_frames)
         counts = np.array([is_doubtful[a.frame : b.frame].sum() for a, b in pairwise(cuts)])
         # Text that had no anchor anywhere near, and fits badly too, is not worth another search.
         is_wrong = np.array([transcript.forced.issuperset(piece) for piece in pairwise(cuts)])
-        is_wrong &= counts > _WRONG_SHARE * np.diff([cut.frame for cut in cuts])
+        is_wrong &= counts > JUDGING.mostly_wrong * np.diff([cut.frame for cut in cuts])
         for start, stop in ((cuts[first], cuts[last]) for first, last in stretches(is_wrong)):
             gaps.append(Gap(range(start.word, stop.word), range(start.frame, stop.frame)))
         is_searched = (counts > 0) & ~is_wrong
         runs = _runs(cuts, is_searched) if verdict else compress(pairwise(cuts), is_searched)
         for start, *inner, stop in runs:
             inner_cuts.update(inner)
-            for gap in gaps_between(start, stop, _FILLER_BONUS * limits.typical):
+            for gap in gaps_between(start, stop, first_bonus):
                 text, frames = gap
-                if limits.is_sharp and frames and 0 < len(text) < _MOST_TRADED * len(words):
+                if limits.is_sharp and frames and 0 < len(text) < most_traded:
                     # Right words in an unusual voice barely beat the filler, so they try again.
                     first, last = Cut(frames.start, text.start), Cut(frames.stop, text.stop)
-                    gaps += gaps_between(first, last, _SECOND_BONUS * limits.typical)
+                    gaps += gaps_between(first, last, second_bonus)
                 else:
                     gaps.append(gap)
         if not limits.is_sharp and any(gap.unspoken and gap.untranscribed for gap in gaps):
