@@ -35,7 +35,8 @@ def test_normalisation_pools_a_speakers_utterances():
     rng = np.random.default_rng(0)
     parts = [rng.normal(mean, 3, (50, 4)) for mean in (5, 9)]
     stats = sum(map(features.cmvn_stats, parts))
-    whole = np.vstack([features.normalise(part, stats, True) for part in parts])
+    mean, scale = features.mean_and_scale(stats, True)
+    whole = (np.vstack(parts) - mean) * scale
     np.testing.assert_allclose([whole.mean(0), whole.std(0) - 1], 0, atol=1e-5)
 
 

@@ -78,7 +78,8 @@ def test_model_feats_follows_a_kaldi_directory(run, here):
 
     (here / "m/cmvn_opts").write_text("--norm-means=true --norm-vars=true\n")
     (here / "m/splice_opts").write_text("\n")
-    expected = add_deltas(features.normalise(static["b"], stats, True), 2, 2)
+    mean, scale = features.mean_and_scale(stats, True)
+    expected = add_deltas((static["b"] - mean) * scale, 2, 2)
     np.testing.assert_allclose(through(), expected, atol=1e-5)
 
     (here / "m/cmvn_opts").write_text("\n")

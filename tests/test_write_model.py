@@ -23,12 +23,9 @@ from qfmllr.io.kaldi.models import write_model
 from qfmllr.io.methods.stats import POPULATION_STATS
 from qfmllr.io.mfa.writing import require_replaceable_zip
 from qfmllr.tables.job import Job
-from qfmllr.workflow.adaptation.acceptance import Acceptance
 from qfmllr.workflow.adaptation.new_model import maker
-from qfmllr.workflow.adaptation.new_model.cluster_rounds import ClusterRounds
+from qfmllr.workflow.adaptation.new_model.cluster_rounds import OPTION_GROUPS, ClusterRounds
 from qfmllr.workflow.adaptation.new_model.held_out import Comparison
-from qfmllr.workflow.adaptation.options import AudioOptions, PassOptions
-from qfmllr.workflow.search.options import SearchOptions
 from qfmllr.workflow.system import SystemOptions, open_system, writing
 
 STEP = ROOT / "egs/steps/adapt_model.sh"
@@ -343,10 +340,8 @@ def test_statistics_of_other_inputs_are_refused(run):
     def read(model, audio, **options):
         system = open_system(model, SystemOptions(**options))
         with Job() as job:
-            rounds = ClusterRounds(
-                job, system, audio, PassOptions(), SearchOptions(), AudioOptions()
-            )
-        return rounds.read("work/1.stats", Acceptance())
+            groups = {name: group() for name, group in OPTION_GROUPS.items()}
+            return ClusterRounds(job, system, audio, groups).read("work/1.stats")
 
     for name in ("moved", "retyped", "recorded again"):
         shutil.copytree("unheard", name)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qfmllr.arrays import Array, round_up
+from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.kernels import front_end as kernels
 from qfmllr.settings import Settings, setting
@@ -104,12 +104,6 @@ def mean_and_scale(stats: Array, variances: bool) -> tuple[Array, Array]:
     return mean, np.maximum(square - mean * mean, _LEAST_VARIANCE) ** -0.5
 
 
-def normalise(feats: Array, stats: Array, variances: bool) -> Array:
-    """Remove the mean that `stats` hold, and scale to unit variance if asked."""
-    mean, scale = mean_and_scale(stats, variances)
-    return ((feats - mean) * scale).astype(np.float32)
-
-
 def splice(feats: Array, left: int, right: int) -> Array:
     """Frames x (left + 1 + right) dim: each frame beside its neighbours. The ends repeat."""
     index = np.arange(len(feats))[:, None] + np.arange(-left, right + 1)
@@ -130,20 +124,3 @@ def delta_matrix(dim: int, order: int, window: int) -> Array:
         filters[k] = np.pad(taps, reach - k * window)
         taps = np.convolve(taps, slope)
     return np.kron(filters, np.eye(dim))
-
-
-class SplicedTransform:
-    """A linear or affine transform of spliced frames, applied without ever storing those."""
-
-    def __init__(self, matrix: Array, dim: int, left: int, right: int):
-        self._left, self._out_dim = left, len(matrix)
-        depth = dim * (left + 1 + right)
-        self._weights = np.zeros((depth + 1, round_up(len(matrix), 16)), np.float32)
-        self._weights[: matrix.shape[1], : len(matrix)] = matrix.T
-
-    def apply(self, feats: Array, mean: Array, scale: Array) -> Array:
-        """The transform of (feats - mean) * scale; the last two are (dim,) float32."""
-        feats = np.ascontiguousarray(feats, np.float32)
-        return kernels.splice_transform(
-            feats, mean, scale, self._left, self._weights, self._out_dim
-        )

@@ -1,7 +1,7 @@
 """From static cepstra to a model's features, as the files in its directory say. Kaldi's do too."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,7 +9,6 @@ import numpy as np
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.frontend.features import (
-    SplicedTransform,
     cmvn_stats,
     delta_matrix,
     mean_and_scale,
@@ -20,6 +19,7 @@ from qfmllr.frontend.pitch import ONLINE_PROCESSING, PitchOptions
 from qfmllr.io.files import read_object
 from qfmllr.io.kaldi.config import read_options, read_settings
 from qfmllr.io.kaldi.objects import DOUBLE_MATRIX, MATRIX
+from qfmllr.model.methods.transforms import PreparedTransform
 from qfmllr.settings import Settings, setting
 
 _WIDEST_CONTEXT = 200  # frames on either side
@@ -105,7 +105,7 @@ class Pipeline:
     cmvn: CmvnOptions = field(default_factory=CmvnOptions)
     num_pitch: int = 0  # the input's last columns are pitch, which is not normalised
     online: OnlineCmvn | None = None  # if so, the mean is that of a sliding window
-    _transforms: dict[int, SplicedTransform] = field(default_factory=dict, init=False, repr=False)
+    _transforms: dict[int, PreparedTransform] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
         if self.matrix is not None and not isinstance(self.context, Splicing):
@@ -172,26 +172,21 @@ class Pipeline:
         `cmvn` holds the speaker's statistics: for online normalisation, those of the earlier
         utterances, if any. Otherwise None leaves the mean alone.
         """
-        return next(self.apply_to_each([feats], cmvn))
+        return self.for_speaker(feats.shape[1], cmvn)(feats)
 
     def apply_to_speaker(self, utterances: Sequence[Array]) -> list[Array]:
         """The model's features for all of a speaker's utterances, normalised together."""
         if not (self.normalises and any(map(len, utterances))):
-            return list(self.apply_to_each(utterances, None))
+            return [self.apply(feats, None) for feats in utterances]
         if not self.online:
-            return list(self.apply_to_each(utterances, cmvn_stats(*utterances)))
+            return list(
+                map(self.for_speaker(utterances[0].shape[1], cmvn_stats(*utterances)), utterances)
+            )
         results, earlier = [], cmvn_stats(utterances[0][:0])
         for feats in utterances:
             results.append(self.apply(feats, earlier if earlier[0, -1] else None))
             earlier += cmvn_stats(feats)
         return results
-
-    def apply_to_each(self, utterances: Iterable[Array], cmvn: Array | None) -> Iterator[Array]:
-        """`apply`, to some utterances of one dimension."""
-        function = None
-        for feats in utterances:
-            function = function or self.for_speaker(feats.shape[1], cmvn)
-            yield function(feats)
 
     def for_speaker(self, dim: int, cmvn: Array | None) -> Callable[[Array], Array]:
         """`apply` with these statistics, for static features of this dimension."""
@@ -212,11 +207,11 @@ class Pipeline:
             if isinstance(self.context, Splicing) and self.matrix is None:
                 left, right = self.context.left_context, self.context.right_context
                 return splice((feats - mean) * scale, left, right)
-            return self._transform(dim).apply(feats, mean, scale)
+            return self._transform(dim)(feats, (mean, scale))
 
         return features
 
-    def _transform(self, dim: int) -> SplicedTransform:
+    def _transform(self, dim: int) -> PreparedTransform:
         if dim not in self._transforms:
             context, matrix = self.context, self.matrix
             if isinstance(context, Deltas):
@@ -225,5 +220,5 @@ class Pipeline:
             else:
                 left, right = context.left_context, context.right_context
             assert matrix is not None
-            self._transforms[dim] = SplicedTransform(matrix, dim, left, right)
+            self._transforms[dim] = PreparedTransform(matrix, dim, left, right)
         return self._transforms[dim]

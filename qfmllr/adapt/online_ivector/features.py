@@ -9,9 +9,10 @@ import numpy as np
 from qfmllr.adapt.online_ivector.options import OnlineCmvnOptions
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
-from qfmllr.frontend.features import SplicedTransform, mean_and_scale
+from qfmllr.frontend.features import mean_and_scale
 from qfmllr.frontend.online_cmvn import OnlineCmvn
 from qfmllr.frontend.pipeline import Splicing
+from qfmllr.model.methods.transforms import PreparedTransform
 from qfmllr.settings import integers, option_name
 
 _NUM_PITCH = 3
@@ -70,17 +71,10 @@ class FeatureMaker:
     matrix: Array  # linear or affine, on spliced frames
 
     @cached_property
-    def _transform(self) -> tuple[SplicedTransform, Array, Array]:
-        dim, splicing = self.normalisation.dim, self.splicing
-        transform = SplicedTransform(
-            self.matrix, dim, splicing.left_context, splicing.right_context
-        )
-        return transform, np.zeros(dim, np.float32), np.ones(dim, np.float32)
-
-    def project(self, cepstra: Array) -> Array:
-        """(T, D) from (T, dim) cepstra, normalised or not."""
-        transform, no_mean, no_scale = self._transform
-        return transform.apply(cepstra, no_mean, no_scale)
+    def project(self) -> PreparedTransform:
+        """It gives (T, D) from (T, dim) cepstra, normalised or not."""
+        left, right = self.splicing.left_context, self.splicing.right_context
+        return PreparedTransform(self.matrix, self.normalisation.dim, left, right)
 
 
 def spliced_moments(utterances: Iterable[Array], splicing: Splicing, stride: int) -> Array:

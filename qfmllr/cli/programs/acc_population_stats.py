@@ -1,16 +1,14 @@
 from dataclasses import dataclass
+from typing import Any
 
 from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.methods.stats import POPULATION_STATS
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
-from qfmllr.workflow.adaptation.acceptance import Acceptance
-from qfmllr.workflow.adaptation.new_model.cluster_rounds import ClusterRounds
-from qfmllr.workflow.adaptation.options import AudioOptions, PassOptions
+from qfmllr.workflow.adaptation.new_model.cluster_rounds import OPTION_GROUPS, ClusterRounds
 from qfmllr.workflow.adaptation.speech import part_of
-from qfmllr.workflow.search.options import SearchOptions
-from qfmllr.workflow.system import SystemOptions, open_system
+from qfmllr.workflow.system import open_system
 
 
 @dataclass(frozen=True)
@@ -20,28 +18,8 @@ class Options(Settings):
     part: int = setting(1, "The part to work on, from 1.", low=1)
 
 
-@program(
-    "MODEL AUDIO STATS",
-    Topic.ESTIMATE,
-    options=Options,
-    limits=Acceptance,
-    system=SystemOptions,
-    passes=PassOptions,
-    search=SearchOptions,
-    speech=AudioOptions,
-)
-def main(
-    job: Job,
-    model: str,
-    audio: str,
-    stats_out: str,
-    options: Options,
-    limits: Acceptance,
-    system: SystemOptions,
-    passes: PassOptions,
-    search: SearchOptions,
-    speech: AudioOptions,
-) -> None:
+@program("MODEL AUDIO STATS", Topic.ESTIMATE, options=Options, **OPTION_GROUPS)
+def main(job: Job, model: str, audio: str, stats_out: str, options: Options, **groups: Any) -> None:
     """One job's share of one round of `adapt --write-model`, for a cluster.
 
     sum-stats adds the parts, and est-population-model makes the model from the last round's sum.
@@ -50,8 +28,8 @@ def main(
     if options.part > options.num_parts:
         raise QfmllrError(f"--part is {options.part}, but --num-parts is {options.num_parts}")
     job.hide_progress()
-    rounds = ClusterRounds(job, open_system(model, system), audio, passes, search, speech)
-    earlier = rounds.read(options.earlier, limits) if options.earlier else None
+    rounds = ClusterRounds(job, open_system(model, groups["system"]), audio, groups)
+    earlier = rounds.read(options.earlier) if options.earlier else None
     speakers = part_of(rounds.corpus.spk2utt, options.part, options.num_parts)
     stats = rounds.population.gather(earlier, speakers, job.skip)
     stats.inputs = rounds.inputs

@@ -36,22 +36,29 @@ def checked_affine(transform: Array, dim: int, invertible: bool = True) -> Array
 
 
 class PreparedTransform:
-    """A linear (n, d) or affine (n, d + 1) transform, laid out once for many utterances."""
+    """A linear or affine transform, laid out once for many utterances.
 
-    def __init__(self, transform: Array, dim: int):
-        rows, cols = transform.shape
-        if cols not in (dim, dim + 1):
+    It may be one of frames that are spliced with `left` and `right` others, which are never stored.
+    """
+
+    def __init__(self, transform: Array, dim: int, left: int = 0, right: int = 0):
+        (rows, cols), depth = transform.shape, dim * (left + 1 + right)
+        if cols not in (depth, depth + 1):
             raise QfmllrError(
-                f"the transform is {rows} x {cols}, but the features have dimension {dim}"
+                f"the transform is {rows} x {cols}, but the features have dimension {depth}"
             )
-        self._out_dim, self._weights = rows, np.zeros((dim + 1, round_up(rows, 16)), np.float32)
+        self._left, self._out_dim = left, rows
+        self._weights = np.zeros((depth + 1, round_up(rows, 16)), np.float32)
         self._weights[:cols, :rows] = transform.T
-        self._mean, self._scale = np.zeros(dim, np.float32), np.ones(dim, np.float32)
+        self._unchanged = np.zeros(dim, np.float32), np.ones(dim, np.float32)
 
-    def __call__(self, feats: Array) -> Array:
-        """(T, n) float32 from (T, d) features. The kernel is faster than BLAS."""
-        feats = np.ascontiguousarray(feats, np.float32)
-        return splice_transform(feats, self._mean, self._scale, 0, self._weights, self._out_dim)
+    def __call__(self, feats: Array, mean_and_scale: tuple[Array, Array] | None = None) -> Array:
+        """(T, n) float32 from (T, d) features, or from (feats - mean) * scale. BLAS is slower."""
+        feats, (mean, scale) = (
+            np.ascontiguousarray(feats, np.float32),
+            mean_and_scale or self._unchanged,
+        )
+        return splice_transform(feats, mean, scale, self._left, self._weights, self._out_dim)
 
 
 def apply_transform(transform: Array, feats: Array) -> Array:

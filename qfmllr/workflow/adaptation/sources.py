@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
-from typing import Protocol
 
 import numpy as np
 
@@ -24,26 +23,6 @@ from qfmllr.tables.features import LARGEST
 from qfmllr.tables.job import Job
 from qfmllr.tables.workers import Workers
 from qfmllr.workflow.system import System
-
-
-class CepstraSource(Protocol):
-    """Threads may share one, for different speakers."""
-
-    description: str
-    table: str  # the one that lists the utterances
-    framing: Framing
-
-    def prepare(self, job: Job, speakers: Sequence[str]) -> None:
-        """Do what must come before the threads start on these speakers."""
-
-    def cepstra(self, keys: Sequence[str], workers: Workers) -> Iterator[Cepstra]:
-        """Those of some utterances of one speaker, in order."""
-
-    def cmvn(self, speaker: str) -> Array | None:
-        """The statistics of mean removal, if the corpus has its own."""
-
-    def seconds(self, utterance: str) -> float | None:
-        """The length of an utterance that could not be read, if anything tells."""
 
 
 class FromAudio:
@@ -74,6 +53,7 @@ class FromAudio:
             self._shared.add(cepstra.key, cepstra)
 
     def cepstra(self, keys: Sequence[str], workers: Workers) -> Iterator[Cepstra]:
+        """Those of some utterances of one speaker, in order."""
         own = [self._corpus.segments[key] for key in keys if key not in self._shared]
         computed = segment_cepstra(own, self._corpus.locations, self._front_end, workers.map)
         for key in keys:
@@ -83,6 +63,7 @@ class FromAudio:
         return None
 
     def seconds(self, utterance: str) -> float | None:
+        """The length of an utterance that could not be read, if anything tells."""
         segment = self._corpus.segments.get(utterance)
         if segment is None or segment.fault:
             return None
@@ -142,6 +123,9 @@ class FromFeatures:
 
     def seconds(self, utterance: str) -> None:
         return None
+
+
+CepstraSource = FromAudio | FromFeatures  # threads may share one, for different speakers
 
 
 def _stored_dimension(corpus: Corpus, system: System) -> int:

@@ -15,12 +15,12 @@ import numpy as np
 from qfmllr import log
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
-from qfmllr.frontend.features import SplicedTransform, delta_matrix
+from qfmllr.frontend.features import delta_matrix
 from qfmllr.io.kaldi.objects import MATRIX, to_text
 from qfmllr.io.kaldi.packed import PACKED_MATRIX, PackedMatrix
 from qfmllr.io.kaldi.readers import TableLookup, TableReader
 from qfmllr.io.kaldi.tokens import Codec
-from qfmllr.model.methods.transforms import compose
+from qfmllr.model.methods.transforms import PreparedTransform, compose
 from qfmllr.tables.job import Job
 from qfmllr.tables.transforms import TransformTable
 
@@ -118,8 +118,7 @@ class Stages:
         for matrix in matrices:
             product = compose(matrix, product)
         left, right, _ = self._context
-        self._product = SplicedTransform(product, dim, left, right)
-        self._no_normalisation = np.zeros(dim, np.float32), np.ones(dim, np.float32)
+        self._product = PreparedTransform(product, dim, left, right)
         self._dim, self._matrices = dim, matrices
 
     def apply(self, key: str, feats: Array) -> Array | None:
@@ -139,7 +138,7 @@ class Stages:
             matrices.append(matrix)
         if dim != self._dim or list(map(id, matrices)) != list(map(id, self._matrices)):
             self._prepare(dim, matrices)
-        return self._product.apply(feats, *self._no_normalisation)
+        return self._product(feats)
 
     def finish(self) -> None:
         """Close the stages' tables. train_sat.sh reads the log determinants from these lines."""

@@ -1,5 +1,8 @@
 """The rounds of `--write-model` as separate programs, which hand on their statistics in files."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from qfmllr.errors import QfmllrError
@@ -14,26 +17,31 @@ from qfmllr.workflow.adaptation.options import AudioOptions, PassOptions
 from qfmllr.workflow.adaptation.output.fingerprint import portable_fingerprint
 from qfmllr.workflow.adaptation.speech import CorpusSpeech
 from qfmllr.workflow.search.options import SearchOptions
-from qfmllr.workflow.system import System
+from qfmllr.workflow.system import System, SystemOptions
+
+OPTION_GROUPS = {  # of both programs
+    "limits": Acceptance,
+    "system": SystemOptions,
+    "passes": PassOptions,
+    "search": SearchOptions,
+    "speech": AudioOptions,
+}
 
 
 class ClusterRounds:
-    def __init__(
-        self,
-        job: Job,
-        system: System,
-        audio: str,
-        passes: PassOptions,
-        search: SearchOptions,
-        options: AudioOptions,
-    ):
-        with other_encoding(options.encoding):
-            speech = CorpusSpeech(job, system, audio, passes, search, options)
+    def __init__(self, job: Job, system: System, audio: str, groups: Mapping[str, Any]):
+        """`groups` has the options, by their names in OPTION_GROUPS."""
+        settings, self._limits = (
+            (groups["passes"], groups["search"], groups["speech"]),
+            groups["limits"],
+        )
+        with other_encoding(groups["speech"].encoding):
+            speech = CorpusSpeech(job, system, audio, *settings)
         self.population, self.corpus = Population(speech), speech.corpus
-        settings = system.options, passes, search, options
-        self.inputs = np.array(portable_fingerprint(system, speech.corpus, settings), np.float64)
+        checksums = portable_fingerprint(system, self.corpus, (system.options, *settings))
+        self.inputs = np.array(checksums, np.float64)
 
-    def read(self, path: str, limits: Acceptance) -> PopulationStats:
+    def read(self, path: str) -> PopulationStats:
         """A round's sum. It must be of this job's inputs, and pass the rules of `adapt`."""
         stats = read_object(path, POPULATION_STATS)
         if cause := stats.other_input(self.inputs):
@@ -46,15 +54,13 @@ class ClusterRounds:
                 f"'{path}' is of {used + skipped} utterances, but the corpus has "
                 f"{num_utterances}; is a part missing from the sum, or added twice?"
             )
-        loss, lost_speakers = (
-            wrong_transcripts(*map(int, stats.words)),
-            len(self.corpus.spk2utt) - num_speakers,
-        )
+        loss = wrong_transcripts(*map(int, stats.words))
+        lost_speakers = len(self.corpus.spk2utt) - num_speakers
         if loses_too_much(skipped / max(num_utterances, 1), lost_speakers):
             loss = (
                 f"{skipped} of {num_utterances} utterances were lost, with {lost_speakers} whole "
                 "speakers, as the jobs' logs explain"
             )
-        if cause := limits.failure(loss, flagged, used):
+        if cause := self._limits.failure(loss, flagged, used):
             raise QfmllrError(f"'{path}': {cause}")
         return stats
