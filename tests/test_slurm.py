@@ -15,6 +15,7 @@ import numpy as np
 import online_speech
 import pytest
 import tones
+from test_adapt import contents
 from test_ivector_programs import make_corpus, read_basis
 from test_write_model import assert_same_models
 
@@ -203,6 +204,18 @@ def test_a_model_is_adapted_over_several_jobs(slurm, tmp_path):
     assert done.returncode == 0, done.stderr
     adapt_corpus(*inputs, tmp_path / "out", write_model=tmp_path / "alone")
     assert_same_models(tmp_path / "cluster", tmp_path / "alone")
+
+
+def test_a_corpus_is_adapted_over_several_jobs(slurm, tmp_path):
+    tones.write_recipe(tmp_path)
+    tones.write_speakers(tmp_path / "audio", {"ann": 1.08, "bob": 1.1, "cy": 1.0}, utterances=2)
+    paths = tmp_path / "exp/mono", tmp_path / "audio", tmp_path / "out"
+    step = STEPS / "adapt_corpus.sh", "--nj=2", f"--cmd={RUNNER}"
+    done = slurm.run(*step, *paths, tmp_path / "work", "--textgrid")
+    assert done.returncode == 0, done.stderr
+    merged = contents(tmp_path / "out")
+    adapt_corpus(*paths, textgrid=True)
+    assert contents(tmp_path / "out") == merged
 
 
 def test_tasks_that_keep_failing_are_named(slurm, tmp_path):
