@@ -16,13 +16,13 @@ from qfmllr.adapt.ivector.training import accumulate, train, update
 from qfmllr.adapt.speech import Batch
 from qfmllr.kernels import estimation as compiled
 from qfmllr.kernels import twins
-from qfmllr.model.methods.eigenvoices import Extractor
+from qfmllr.model.methods.eigenvoices import Eigenvoices
 from qfmllr.model.posteriors import Posteriors
 
 
 def planted(rng, gmm, rank, size=0.3):
     basis = size * rng.normal(size=(gmm.num_gaussians, gmm.dim, rank))
-    return Extractor((basis * np.sqrt(gmm.variances)[:, :, None]).astype(np.float32), gmm.sizes)
+    return Eigenvoices((basis * np.sqrt(gmm.variances)[:, :, None]).astype(np.float32), gmm.sizes)
 
 
 def speak(rng, gmm, extractor, utterances, frames):
@@ -108,7 +108,7 @@ def test_em_never_lowers_the_likelihood(prior, sizes):
         blocks_of(gmm, speak(rng, gmm, truth, 25, 24)),
         TrainingOptions(prior_count=prior),
     )
-    for start in truth, Extractor.empty(gmm):
+    for start in truth, Eigenvoices.empty(gmm):
         *_, last = train(gmm, start, data, [3] * 12, options)
         rises = np.diff([step.log_likelihood for step in last.history])
         assert rises.min() > -1e-6 and rises.sum() > 1e-4
@@ -121,7 +121,7 @@ def test_a_planted_subspace_is_recovered(dim, rank, sizes):
     truth = planted(rng, gmm, rank, 0.4)
     data = blocks_of(gmm, speak(rng, gmm, truth, 600, 150))
     options = TrainingOptions(ivector_dim=rank, dim_step=2, num_iters=6)
-    *_, found = train(gmm, Extractor.empty(gmm), data, options.schedule(), options)
+    *_, found = train(gmm, Eigenvoices.empty(gmm), data, options.schedule(), options)
     angles = subspace_angles(found.basis.reshape(-1, rank), truth.basis.reshape(-1, rank))
     assert len(angles) == rank and np.degrees(angles.max()) < 6
 
@@ -169,7 +169,7 @@ def test_the_prior_helps_on_new_speech():
     gains = []
     for prior in 0.0, 30.0:
         *_, found = train(
-            gmm, Extractor.empty(gmm), seen, [2] * 6, TrainingOptions(prior_count=prior)
+            gmm, Eigenvoices.empty(gmm), seen, [2] * 6, TrainingOptions(prior_count=prior)
         )
         gains.append(accumulate(gmm, found, new).totals.gain)
     assert gains[1] > gains[0] + 10

@@ -18,7 +18,7 @@ from qfmllr.io.kaldi.models import read_model, write_model
 from qfmllr.io.kaldi.objects import INT_VECTOR, MATRIX, VECTOR
 from qfmllr.io.kaldi.readers import TableReader
 from qfmllr.io.kaldi.writers import TableWriter
-from qfmllr.io.methods.eigenvoices import CHECKPOINT, EXTRACTOR, STATE_SUMS
+from qfmllr.io.methods.eigenvoices import CHECKPOINT, EIGENVOICES, STATE_SUMS
 from qfmllr.model.posteriors import Posteriors
 from qfmllr.model.transitions import Model
 
@@ -39,7 +39,7 @@ def write_table(wspecifier, codec, entries):
 
 
 def read_basis(path):
-    return read_object(str(path), EXTRACTOR).basis
+    return read_object(str(path), EIGENVOICES).basis
 
 
 def make_corpus(folder):
@@ -50,7 +50,7 @@ def make_corpus(folder):
     speech = {f"s{n // 8}-{n % 8}": b for n, b in enumerate(speak(rng, system.gmm, truth, 48, 60))}
     model.mkdir(), data.mkdir()
     write_model(model / "final.mdl", system)
-    write_object(str(model / "true.ie"), EXTRACTOR, truth)
+    write_object(str(model / "true.ie"), EIGENVOICES, truth)
     moves = np.tile([1, 2], 30)
     write_table(
         f"ark:{model}/ali.ark", INT_VECTOR, {k: 2 * b.post.ids + moves for k, b in speech.items()}
@@ -143,7 +143,7 @@ def test_shards_equal_one_pass(corpus, run):
     solve = ["train-ivector", "--from-stats", start, MODEL[1]]
     run(*solve, "ark:cat high low |", "sharded")
     run("train-ivector", "--ivector-dim=3", "--num-iters=1", *MODEL, *SPEECH, "alone")
-    got, want = (read_object(name, EXTRACTOR) for name in ("sharded", "alone"))
+    got, want = (read_object(name, EIGENVOICES) for name in ("sharded", "alone"))
     np.testing.assert_allclose(got.basis, want.basis, rtol=0, atol=1e-6)
     np.testing.assert_allclose(got.history, want.history, rtol=1e-9)
 
@@ -224,7 +224,8 @@ def test_wrong_input(corpus, run):
 
 
 @pytest.mark.parametrize(
-    ("name", "codec"), [("extractor", EXTRACTOR), ("checkpoint", CHECKPOINT), ("stats", STATE_SUMS)]
+    ("name", "codec"),
+    [("extractor", EIGENVOICES), ("checkpoint", CHECKPOINT), ("stats", STATE_SUMS)],
 )
 def test_formats(name, codec, tmp_path):
     """The samples of version 1 open, and any damage gives a clear error or a valid object."""

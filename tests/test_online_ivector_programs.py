@@ -284,6 +284,29 @@ class TestBesideKaldi:
         assert got.num_gaussians == 12
         assert got.log_likelihoods(feats).mean() > want.log_likelihoods(feats).mean() - 0.3
 
+    def test_the_ubms_statistics_from_a_fused_pipe(self):
+        feats = (
+            "'ark,s,cs:splice-feats --left-context=2 --right-context=1 scp:data/feats.scp ark:- | "
+            "transform-feats extractor/final.mat ark:- ark:- | subsample-feats --n=3 ark:- ark:- |'"
+        )
+        succeed(f"gmm-gselect --n=4 extractor/final.dubm {feats} ark,t:best", kaldis())
+        lines = [line.split(None, 1) for line in Path("best").read_text().splitlines()]
+        with open("sorted", "w") as file:  # since Kaldi misreads some selections that are not
+            for key, frames in lines:
+                lists = (" ".join(sorted(ids.split())) for ids in frames.split(";")[:-1])
+                print(key, *(f"{ids} ;" for ids in lists), file=file)
+        Path("data/utt2num_frames").write_text("many 1000000\n")  # or Kaldi's program would run
+        for name, folders in (("want", [kaldis()]), ("got", [ours(), kaldis()])):
+            log = succeed(
+                f"gmm-global-acc-stats --gselect=ark:sorted extractor/final.dubm {feats} acc && "
+                f"gmm-global-est extractor/final.dubm acc {name}",
+                *folders,
+            )
+        assert "LOG (gmm-global-acc-stats) Done 20" in log and "LOG (subsample-feats" not in log
+        got, want = (qfmllr.read_model(name).gmm for name in ("got", "want"))
+        for part in ("weights", "means", "variances"):
+            np.testing.assert_allclose(getattr(got, part), getattr(want, part), atol=1e-4)
+
     def test_a_network_takes_our_ivectors(self, run):
         Path("nnet.config").write_text(
             f"input-node name=input dim={DIM}\ninput-node name=ivector dim=5\n"

@@ -14,9 +14,9 @@ from qfmllr.io.files import read_object
 from qfmllr.io.kaldi.models import MODEL, read_model
 from qfmllr.io.kaldi.regtree import REGTREE
 from qfmllr.io.kaldi.tokens import Codec
-from qfmllr.io.methods.eigenvoices import EXTRACTOR
+from qfmllr.io.methods.eigenvoices import EIGENVOICES
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.methods.eigenvoices import Extractor
+from qfmllr.model.methods.eigenvoices import Eigenvoices
 from qfmllr.model.posteriors import Posteriors
 from qfmllr.model.regtree import RegressionTree
 from qfmllr.model.transitions import Model
@@ -289,8 +289,8 @@ def as_batches(
     return batches
 
 
-def as_extractor(extractor: Extractor | PathLike, gmm: Gmm) -> Extractor:
-    basis = given_or_read(extractor, "extractor", Extractor, EXTRACTOR, "train_ivector")
+def as_extractor(extractor: Eigenvoices | PathLike, gmm: Gmm) -> Eigenvoices:
+    basis = given_or_read(extractor, "extractor", Eigenvoices, EIGENVOICES, "train_ivector")
     with located("extractor"):
         basis.check_fits(gmm)
     return basis

@@ -23,7 +23,7 @@ from qfmllr.api.inputs import (
 from qfmllr.api.results import Ivector
 from qfmllr.errors import QfmllrError
 from qfmllr.io.methods.eigenvoices import check_storable
-from qfmllr.model.methods.eigenvoices import Extractor
+from qfmllr.model.methods.eigenvoices import Eigenvoices
 
 
 def train_ivector(
@@ -40,8 +40,10 @@ def train_ivector(
     prior_count: float = 30.0,
     min_post: float = 0.001,
     seed: int = 0,
-) -> Extractor:
-    """An i-vector extractor: a basis in which the model's means move from speaker to speaker.
+) -> Eigenvoices:
+    """Eigenvoices: a basis in which the model's means move from speaker to speaker.
+
+    For the i-vectors of Kaldi's neural models, see `train_online_ivector` instead.
 
     feats: a list or a dict of utterances, each of which counts as a speaker of its own. The other
         parameters of the speech are `estimate_fmllr`'s.
@@ -63,7 +65,7 @@ def train_ivector(
         for position, own_counts in enumerate(counts):
             if not own_counts.is_near_model():
                 raise QfmllrError(f"feats, utterance {position}: {FAR_FROM_MODEL}")
-        extractor, store = Extractor.empty(gmm), list(blocks(gmm, counts))
+        extractor, store = Eigenvoices.empty(gmm), list(blocks(gmm, counts))
         for improved in training.train(gmm, extractor, store, options.schedule(), options):
             extractor = improved
     return extractor
@@ -71,7 +73,7 @@ def train_ivector(
 
 def extract_ivector(
     model: ModelLike,
-    extractor: Extractor | PathLike,
+    extractor: Eigenvoices | PathLike,
     feats: Features,
     post: Post = None,
     *,

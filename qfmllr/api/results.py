@@ -22,7 +22,7 @@ from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError, located
 from qfmllr.model.gmm import Gmm, Scorer
 from qfmllr.model.methods.class_scorer import as_diagonal_model
-from qfmllr.model.methods.eigenvoices import Extractor
+from qfmllr.model.methods.eigenvoices import Eigenvoices
 from qfmllr.model.methods.results import ClassTransforms, FeatureTransforms, ModelTransforms
 from qfmllr.model.methods.transforms import apply_transform
 from qfmllr.model.regtree import RegressionTree
@@ -117,7 +117,7 @@ class Ivector(_Result):
     """An i-vector, (R,) float32, which remembers its extractor."""
 
     gain: float | None = None  # in log-likelihood, per frame
-    extractor: Extractor | None = None
+    extractor: Eigenvoices | None = None
 
     def apply(self, model: ModelLike) -> Any:
         """The adapted model, as `adapt_model` gives it."""
@@ -177,7 +177,7 @@ def adapted_scorer(
     name: str,
     plain_matrix_is: type[Transform],
     regtree: TreeLike,
-    extractor: Extractor | PathLike | None,
+    extractor: Eigenvoices | PathLike | None,
 ) -> Scorer:
     """The model under a transform of either kind, or an i-vector."""
     values = as_floats(adaptation, name)
@@ -200,7 +200,7 @@ def adapted_model(
     model: ModelLike,
     adaptation: Any,
     regtree: TreeLike = None,
-    extractor: Extractor | PathLike | None = None,
+    extractor: Eigenvoices | PathLike | None = None,
 ) -> Any:
     """The work of `adapt_model`."""
     whole = as_model(model)

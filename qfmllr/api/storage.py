@@ -19,11 +19,11 @@ from qfmllr.io.kaldi.transforms import transforms_codec
 from qfmllr.io.kaldi.writers import TableWriter
 from qfmllr.io.methods import stats
 from qfmllr.io.methods.cdf import CDF, CDF_MAP
-from qfmllr.io.methods.eigenvoices import EXTRACTOR
+from qfmllr.io.methods.eigenvoices import EIGENVOICES
 from qfmllr.io.methods.fmllr_prior import FMLLR_PRIOR, PRIOR_TOKEN
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.methods.cdf_map import CdfMap
-from qfmllr.model.methods.eigenvoices import Extractor
+from qfmllr.model.methods.eigenvoices import Eigenvoices
 from qfmllr.model.methods.fmllr_prior import FmllrPrior
 from qfmllr.model.regtree import RegressionTree
 from qfmllr.model.transitions import Model
@@ -67,7 +67,7 @@ _TABLE_KINDS: dict[str, Codec[Any]] = {
 _FILE_KINDS: list[tuple[type, tuple[str, ...], Codec[Any]]] = [
     (Model, ("<TransitionModel>", "<DiagGMM"), MODEL),
     (RegressionTree, ("<REGTREE>",), REGTREE),
-    (Extractor, ("<Eigenvoices>", "<IvectorExtractor>"), EXTRACTOR),
+    (Eigenvoices, ("<Eigenvoices>", "<IvectorExtractor>"), EIGENVOICES),
     (FmllrPrior, (PRIOR_TOKEN,), FMLLR_PRIOR),
     (CdfMap, ("<CdfMap>",), CDF_MAP),
     (FeatureTransform, ("<FMLLRXFORM>",), _TABLE_KINDS["fmllr"]),

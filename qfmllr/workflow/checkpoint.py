@@ -11,7 +11,7 @@ from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import read_object, write_object
 from qfmllr.io.methods.eigenvoices import CHECKPOINT
-from qfmllr.model.methods.eigenvoices import Extractor
+from qfmllr.model.methods.eigenvoices import Eigenvoices
 
 
 class Checkpoint:
@@ -30,7 +30,7 @@ class Checkpoint:
             data = part.encode() if isinstance(part, str) else np.ravel(part).data
             self._digest = zlib.crc32(data, self._digest)
 
-    def load(self) -> Extractor | None:
+    def load(self) -> Eigenvoices | None:
         if not os.path.exists(self.name):
             return None
         try:
@@ -42,7 +42,7 @@ class Checkpoint:
         log.warning(f"'{self.name}' is from other data or options, so training starts again")
         return None
 
-    def save(self, extractor: Extractor) -> None:
+    def save(self, extractor: Eigenvoices) -> None:
         if self.name:
             write_object(self.name, CHECKPOINT, (f"{self._digest:08x}", extractor))
 

@@ -8,10 +8,10 @@ from qfmllr.adapt.ivector import Counts, TrainingOptions, training
 from qfmllr.adapt.ivector.accumulation import FAR_FROM_MODEL, CountsBlock, blocks
 from qfmllr.errors import QfmllrError, located
 from qfmllr.io.files import write_object
-from qfmllr.io.methods.eigenvoices import EXTRACTOR, STATE_SUMS, state_key, state_of
+from qfmllr.io.methods.eigenvoices import EIGENVOICES, STATE_SUMS, state_key, state_of
 from qfmllr.io.spool import Spool
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.methods.eigenvoices import Extractor, StateSums
+from qfmllr.model.methods.eigenvoices import Eigenvoices, StateSums
 from qfmllr.tables.job import Job
 from qfmllr.tables.speech import Speech
 from qfmllr.workflow.checkpoint import Checkpoint
@@ -33,7 +33,7 @@ def training_counts(job: Job, speech: Speech, gmm: Gmm, min_post: float) -> Iter
         raise QfmllrError(f"nothing was done: no features of '{speech.name}' are near the model")
 
 
-def _log_iteration(extractor: Extractor, number: int) -> None:
+def _log_iteration(extractor: Eigenvoices, number: int) -> None:
     dim, likelihood, gain = extractor.history[number - 1]
     log.info(
         f"Iteration {number}, dimension {dim}: log-likelihood per frame is {likelihood:.6f}, "
@@ -45,11 +45,11 @@ def train_on_speech(
     job: Job,
     gmm: Gmm,
     utterances: Iterable[Counts],
-    extractor: Extractor,
+    extractor: Eigenvoices,
     options: TrainingOptions,
     checkpoint: Checkpoint,
     stage_dir: str,
-) -> Extractor:
+) -> Eigenvoices:
     """All of training. It goes on from the checkpoint, if that is from the same run."""
     if stage_dir:
         os.makedirs(stage_dir, exist_ok=True)
@@ -70,7 +70,7 @@ def train_on_speech(
         extractor, done = improved, done + 1
         if stage_dir and done % options.num_iters == 0:
             name = os.path.join(stage_dir, f"{extractor.dim}.ie")
-            write_object(name, EXTRACTOR, extractor, job.binary)
+            write_object(name, EIGENVOICES, extractor, job.binary)
         if done < len(schedule):
             checkpoint.save(extractor)
         _log_iteration(extractor, num_earlier + done)
@@ -78,7 +78,7 @@ def train_on_speech(
 
 
 def state_stats(
-    gmm: Gmm, extractor: Extractor, utterances: Iterable[Counts]
+    gmm: Gmm, extractor: Eigenvoices, utterances: Iterable[Counts]
 ) -> Iterator[tuple[str, StateSums]]:
     """The map step: the sums of one shard of the speech, as an entry for each state."""
     sums = training.accumulate(gmm, extractor, blocks(gmm, utterances))
@@ -86,7 +86,7 @@ def state_stats(
         yield state_key(state), part
 
 
-def _read_sums(job: Job, rspecifier: str, extractor: Extractor) -> training.BasisSums:
+def _read_sums(job: Job, rspecifier: str, extractor: Eigenvoices) -> training.BasisSums:
     """The reducers' output, checked to be one whole pass under this extractor."""
     sums, checksum = training.BasisSums(extractor), extractor.checksum()
     missing = set(range(len(extractor.sizes)))
@@ -115,8 +115,8 @@ def _read_sums(job: Job, rspecifier: str, extractor: Extractor) -> training.Basi
 
 
 def update_from_stats(
-    job: Job, gmm: Gmm, extractor: Extractor, rspecifier: str, prior_count: float
-) -> Extractor:
+    job: Job, gmm: Gmm, extractor: Eigenvoices, rspecifier: str, prior_count: float
+) -> Eigenvoices:
     """The last step of an iteration on many machines: one update, from the summed statistics."""
     sums = _read_sums(job, rspecifier, extractor)
     extractor = training.update(gmm, extractor, sums, prior_count, job.map)

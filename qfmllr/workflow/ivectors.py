@@ -9,16 +9,16 @@ from qfmllr.adapt.ivector import Counts
 from qfmllr.errors import located
 from qfmllr.io.files import read_object
 from qfmllr.io.kaldi.objects import VECTOR
-from qfmllr.io.methods.eigenvoices import EXTRACTOR
+from qfmllr.io.methods.eigenvoices import EIGENVOICES
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.methods.eigenvoices import Extractor
+from qfmllr.model.methods.eigenvoices import Eigenvoices
 from qfmllr.tables.job import Job
 from qfmllr.tables.speech import Speech
 
 
-def read_extractor(name: str, gmm: Gmm) -> Extractor:
+def read_extractor(name: str, gmm: Gmm) -> Eigenvoices:
     """An extractor, which must have been trained with this model."""
-    extractor = read_object(name, EXTRACTOR)
+    extractor = read_object(name, EIGENVOICES)
     with located(f"'{name}'"):
         extractor.check_fits(gmm)
     return extractor
@@ -33,7 +33,7 @@ def speaker_counts(speech: Speech, gmm: Gmm, min_post: float) -> Iterator[tuple[
 
 
 def extract_ivectors(
-    job: Job, gmm: Gmm, extractor: Extractor, speech: Speech, out: str, min_post: float
+    job: Job, gmm: Gmm, extractor: Eigenvoices, speech: Speech, out: str, min_post: float
 ) -> None:
     """Write a table of i-vectors."""
     writer = job.write(out, VECTOR)

@@ -25,7 +25,9 @@ class ScoringOptions(TreeOptions):
     utt2spk: str = setting("", "Look adaptations up by speaker.", metavar="RSPEC")
     transform: str = setting("", "Feature transforms; the Jacobian is included.", metavar="RSPEC")
     mllr: str = setting("", "Transforms of the means and variances.", metavar="RSPEC")
-    ivector_extractor: str = setting("", "The basis for --ivectors.", metavar="FILE")
+    ivector_extractor: str = setting(
+        "", "The eigenvoices for --ivectors, from train-ivector.", metavar="FILE"
+    )
     ivectors: str = setting("", "I-vectors, which move the means.", metavar="RSPEC")
 
 

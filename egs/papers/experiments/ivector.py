@@ -17,7 +17,7 @@ from qfmllr.adapt.ivector import Counts, TrainingOptions, accumulate, training
 from qfmllr.adapt.ivector.accumulation import CountsBlock, blocks
 from qfmllr.adapt.ivector.estimator import Inference
 from qfmllr.io.kaldi.datadir import write_lines
-from qfmllr.model.methods.eigenvoices import Extractor
+from qfmllr.model.methods.eigenvoices import Eigenvoices
 
 SPEEDS = (0.9, 1.1)
 
@@ -59,11 +59,11 @@ def perturbed_blocks(experiment: Experiment) -> list[CountsBlock]:
 
 def stages(
     experiment: Experiment, data: list[CountsBlock], options: TrainingOptions
-) -> Iterator[Extractor]:
+) -> Iterator[Eigenvoices]:
     """The extractor at the end of each stage of growth."""
     gmm = experiment.recogniser.gmm
     schedule, mapper = options.schedule(), experiment.workers.map
-    for extractor in training.train(gmm, Extractor.empty(gmm), data, schedule, options, mapper):
+    for extractor in training.train(gmm, Eigenvoices.empty(gmm), data, schedule, options, mapper):
         if len(extractor.history) % options.num_iters == 0:
             yield extractor
 
@@ -71,7 +71,7 @@ def stages(
 def with_ivectors(
     experiment: Experiment,
     name: str,
-    extractor: Extractor,
+    extractor: Eigenvoices,
     labels: Hypotheses,
     by_speaker: bool = False,
 ) -> None:

@@ -14,7 +14,7 @@ from qfmllr.adapt.ivector.accumulation import Counts, CountsBlock, blocks
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.methods.eigenvoices import Extractor
+from qfmllr.model.methods.eigenvoices import Eigenvoices
 
 _CHUNK_NUMBERS = 1 << 16  # the temporaries of a chunk of Gaussians stay in the cache
 
@@ -84,7 +84,7 @@ class Inference:
 
 
 def estimate(
-    gmm: Gmm, extractor: Extractor, utterances: Iterable[Counts]
+    gmm: Gmm, extractor: Eigenvoices, utterances: Iterable[Counts]
 ) -> Iterator[tuple[Array, float]]:
     """Each utterance's (R,) i-vector, and its gain in log-likelihood over the unadapted model."""
     inference = Inference(gmm, extractor.basis)

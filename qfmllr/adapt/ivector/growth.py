@@ -5,7 +5,7 @@ import numpy as np
 from qfmllr.adapt.ivector.estimator import chunks
 from qfmllr.arrays import Array
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.methods.eigenvoices import Extractor
+from qfmllr.model.methods.eigenvoices import Eigenvoices
 
 START_LENGTH = 0.3  # of a new direction at each Gaussian, in standard deviations
 
@@ -30,7 +30,7 @@ def _permuted(known: Array, count: int, rng: np.random.Generator) -> Array:
     return new / np.maximum(np.linalg.norm(new, axis=1, keepdims=True), 1e-30)
 
 
-def grow(gmm: Gmm, extractor: Extractor, rank: int, seed: int) -> Extractor:
+def grow(gmm: Gmm, extractor: Eigenvoices, rank: int, seed: int) -> Eigenvoices:
     """Add columns up to `rank`. Lengths and angles are in units of each Gaussian's deviations."""
     have, rng = extractor.dim, np.random.default_rng([seed, rank])
     free = max(have, min(rank, gmm.dim))  # a block has room for only d orthogonal columns

@@ -9,7 +9,7 @@ from qfmllr.settings import Settings, setting
 class CountOptions(Settings):
     """What an utterance's statistics depend on."""
 
-    heading = "I-vectors"
+    heading = "Eigenvoices"
 
     min_post: float = setting(
         0.001, "Leave out a Gaussian that has no more than this of an utterance's frames.", low=0
@@ -20,7 +20,7 @@ class CountOptions(Settings):
 class TrainingOptions(Settings):
     """How the subspace grows, and how long each stage is trained."""
 
-    heading = "I-vectors"
+    heading = "Eigenvoices"
 
     ivector_dim: int = setting(32, "The dimension of the subspace.", low=1)
     dim_step: int = setting(4, "Dimensions that each stage adds.", low=1)

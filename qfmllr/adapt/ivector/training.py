@@ -13,7 +13,7 @@ from qfmllr.adapt.ivector.options import TrainingOptions
 from qfmllr.arrays import Array, offsets_of
 from qfmllr.errors import QfmllrError
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.methods.eigenvoices import Extractor, Iteration, StateSums, Totals
+from qfmllr.model.methods.eigenvoices import Eigenvoices, Iteration, StateSums, Totals
 from qfmllr.settings import option_name
 
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]  # map, perhaps in threads
@@ -29,7 +29,7 @@ def _no_solution() -> QfmllrError:
 class BasisSums:
     """Both sides of equation (8) for every Gaussian, in float64."""
 
-    def __init__(self, extractor: Extractor):
+    def __init__(self, extractor: Eigenvoices):
         gaussians, dim, rank = extractor.basis.shape
         self._extractor, self._triangle = extractor, Triangle(rank)
         self._offsets = offsets_of(extractor.sizes)
@@ -68,7 +68,7 @@ class BasisSums:
 
 
 def accumulate(
-    gmm: Gmm, extractor: Extractor, blocks: Iterable[CountsBlock], mapper: Mapper = map
+    gmm: Gmm, extractor: Eigenvoices, blocks: Iterable[CountsBlock], mapper: Mapper = map
 ) -> BasisSums:
     """The E step."""
     inference, sums = Inference(gmm, extractor.basis), BasisSums(extractor)
@@ -100,8 +100,8 @@ def _shrunk(left: Array, right: Array, old: Array, centre: Array, prior: float) 
 
 
 def update(
-    gmm: Gmm, extractor: Extractor, sums: BasisSums, prior_count: float, mapper: Mapper = map
-) -> Extractor:
+    gmm: Gmm, extractor: Eigenvoices, sums: BasisSums, prior_count: float, mapper: Mapper = map
+) -> Eigenvoices:
     """The M step. The prior draws each block toward the one that fits its whole state.
 
     A Gaussian that was never seen takes that block or, without a prior, never moves.
@@ -132,17 +132,17 @@ def update(
     list(mapper(solve, range(gmm.num_pdfs)))
     likelihood = (totals.unadapted + totals.gain) / totals.frames
     step = Iteration(extractor.dim, likelihood, totals.gain / totals.frames)
-    return Extractor(basis, extractor.sizes, (*extractor.history, step))
+    return Eigenvoices(basis, extractor.sizes, (*extractor.history, step))
 
 
 def train(
     gmm: Gmm,
-    extractor: Extractor,
+    extractor: Eigenvoices,
     blocks: Iterable[CountsBlock],
     schedule: Iterable[int],
     options: TrainingOptions,
     mapper: Mapper = map,
-) -> Iterator[Extractor]:
+) -> Iterator[Eigenvoices]:
     """The extractor after each iteration of the schedule; the blocks are read once for each."""
     for rank in schedule:
         if rank > extractor.dim:

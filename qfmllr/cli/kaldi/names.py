@@ -55,6 +55,7 @@ EXTRA_PROGRAMS = {
     "gmm-acc-stats-twofeats": StandIn((), "--binary=true", (5,), 2, 100_000),
     "gmm-latgen-faster": StandIn((), _LATGEN, (4, 5, 6), 3, 2_000),
     "gmm-global-init-from-feats": StandIn((), _UBM, (2,), 1, 5_000),
+    "gmm-global-acc-stats": StandIn((), "--binary=true --gselect --weights", (3,), 2, 50_000),
     "gmm-global-get-post": StandIn((), "--n --min-post", (3,), 2, 50_000),
     "ivector-extract-online2": StandIn((), _ONLINE, (3,), 2, 5_000),
     "ivector-extract": StandIn((), _EXTRACT, (4,), 2, 5_000),

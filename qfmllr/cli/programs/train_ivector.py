@@ -7,8 +7,8 @@ from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import put_object
 from qfmllr.io.kaldi.models import read_model
-from qfmllr.io.methods.eigenvoices import EXTRACTOR, check_storable, history_table
-from qfmllr.model.methods.eigenvoices import Extractor
+from qfmllr.io.methods.eigenvoices import EIGENVOICES, check_storable, history_table
+from qfmllr.model.methods.eigenvoices import Eigenvoices
 from qfmllr.settings import setting
 from qfmllr.tables.job import Job
 from qfmllr.tables.speech import Speech, SpeechOptions
@@ -75,7 +75,7 @@ def main(
     model, start = read_model(model_in), options.ivector_extractor
     gmm, output = model.gmm, job.output(out)
     history = job.output(options.history) if options.history else None
-    extractor = read_extractor(start, gmm) if start else Extractor.empty(gmm)
+    extractor = read_extractor(start, gmm) if start else Eigenvoices.empty(gmm)
     checkpoint = Checkpoint("")
     if not options.from_stats:
         check_storable(gmm, dim := training.ivector_dim)
@@ -99,7 +99,7 @@ def main(
             job, gmm, counts, extractor, training, checkpoint, options.stage_dir
         )
         job.totals(speech.tally())
-    put_object(output, EXTRACTOR, extractor, job.binary)
+    put_object(output, EIGENVOICES, extractor, job.binary)
     if history:
         history.write(history_table(extractor))
         history.prepare()

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from qfmllr.arrays import Array
 from qfmllr.io.kaldi.tokens import Encoder
 from qfmllr.io.outputs import Output
 from qfmllr.model.stats.gmm import GmmStats
@@ -25,19 +26,31 @@ def _headers(count: int, dim: int) -> tuple[bytes, bytes, bytes]:
     )
 
 
-def write_gmm_stats(output: Output, stats: GmmStats) -> None:
-    """In binary: the counts of transitions, then each pdf's sums as float32, then the totals."""
-    dim, out = stats.dim, Encoder(binary=True)
-    out.vector(stats.transition_counts, np.float64)
-    out.token("<NUMPDFS>")
-    out.integer(stats.gmm.num_pdfs)
+def _put_sums(out: Encoder, all_sums: Array, offsets: list[int]) -> None:
+    """Each pdf's sums of gamma [1, x, x^2], as float32."""
+    dim = all_sums.shape[1] // 2
     counts, sums, squares = (
-        np.ascontiguousarray(part, np.float32) for part in np.hsplit(stats.sums, [1, 1 + dim])
+        np.ascontiguousarray(part, np.float32) for part in np.hsplit(all_sums, [1, 1 + dim])
     )
-    for start, stop in pairwise(stats.gmm.offsets.tolist()):
+    for start, stop in pairwise(offsets):
         for header, part in zip(_headers(stop - start, dim), (counts, sums, squares), strict=True):
             out.parts += header, part[start:stop].data
         out.raw(b"</GMMACCS> ")
+
+
+def write_ubm_stats(output: Output, sums: Array) -> None:
+    """In binary, for a single GMM."""
+    _put_sums(out := Encoder(binary=True), sums, [0, len(sums)])
+    output.write(b"".join(out.parts))
+
+
+def write_gmm_stats(output: Output, stats: GmmStats) -> None:
+    """In binary: the counts of transitions, then each pdf's sums, then the totals."""
+    out = Encoder(binary=True)
+    out.vector(stats.transition_counts, np.float64)
+    out.token("<NUMPDFS>")
+    out.integer(stats.gmm.num_pdfs)
+    _put_sums(out, stats.sums, stats.gmm.offsets.tolist())
     out.token("<total_like>")
     out.number(stats.log_likelihood, np.float64)
     out.token("<total_frames>")

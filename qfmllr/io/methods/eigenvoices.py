@@ -7,7 +7,7 @@ from qfmllr.errors import FormatError, QfmllrError
 from qfmllr.io.inputs import MAX_BYTES
 from qfmllr.io.kaldi.tokens import Codec, Decoder, Encoder
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.methods.eigenvoices import Extractor, Iteration, StateSums, Totals
+from qfmllr.model.methods.eigenvoices import Eigenvoices, Iteration, StateSums, Totals
 from qfmllr.settings import option_name
 
 STATS_TOKEN = "<EigenvoiceStats>"
@@ -37,7 +37,7 @@ def state_of(table: str, key: str) -> int:
     return int(key)
 
 
-def history_table(extractor: Extractor) -> bytes:
+def history_table(extractor: Eigenvoices) -> bytes:
     """Each iteration's figures, with tabs between them, under a heading."""
     rows = [b"%d\t%d\t%.6f\t%.6f\n" % (n, *step) for n, step in enumerate(extractor.history, 1)]
     return b"".join([b"iteration\tdim\tloglike\tgain\n", *rows])
@@ -59,8 +59,8 @@ def _open(source: Decoder, token: str, kind: str) -> None:
     source.version(1)
 
 
-def _read_extractor(source: Decoder) -> Extractor:
-    _open(source, "<Eigenvoices>", "an i-vector extractor")
+def _read_extractor(source: Decoder) -> Eigenvoices:
+    _open(source, "<Eigenvoices>", "the eigenvoices of train-ivector")
     source.expect("<StateSizes>")
     sizes = source.index_vector()
     source.expect("<History>")
@@ -78,10 +78,10 @@ def _read_extractor(source: Decoder) -> Extractor:
     if not kernels.bounded(rows, 1e18):
         raise FormatError("the basis holds NaN or infinity")
     steps = tuple(Iteration(int(dim), *figures) for dim, *figures in history.tolist())
-    return Extractor(rows.reshape(gaussians, -1, rows.shape[1]), sizes, steps)
+    return Eigenvoices(rows.reshape(gaussians, -1, rows.shape[1]), sizes, steps)
 
 
-def _write_extractor(out: Encoder, extractor: Extractor) -> None:
+def _write_extractor(out: Encoder, extractor: Eigenvoices) -> None:
     out.token("<Eigenvoices>")
     out.version(1)
     out.token("<StateSizes>")
@@ -94,13 +94,13 @@ def _write_extractor(out: Encoder, extractor: Extractor) -> None:
     out.newline()
 
 
-def _read_checkpoint(source: Decoder) -> tuple[str, Extractor]:
+def _read_checkpoint(source: Decoder) -> tuple[str, Eigenvoices]:
     _open(source, "<EigenvoiceCheckpoint>", "a checkpoint of train-ivector")
     source.expect("<Run>")
     return source.token(), _read_extractor(source)
 
 
-def _write_checkpoint(out: Encoder, checkpoint: tuple[str, Extractor]) -> None:
+def _write_checkpoint(out: Encoder, checkpoint: tuple[str, Eigenvoices]) -> None:
     out.token("<EigenvoiceCheckpoint>")
     out.version(1)
     out.token("<Run>", checkpoint[0])
@@ -147,6 +147,6 @@ def _write_sums(out: Encoder, sums: StateSums) -> None:
     out.newline()
 
 
-EXTRACTOR = Codec("i-vector extractors", _read_extractor, _write_extractor)
+EIGENVOICES = Codec("eigenvoices", _read_extractor, _write_extractor)
 CHECKPOINT = Codec("checkpoints", _read_checkpoint, _write_checkpoint)  # (run's digest, extractor)
 STATE_SUMS = Codec("i-vector statistics", _read_sums, _write_sums)

@@ -31,13 +31,13 @@ class Iteration(NamedTuple):
     gain: float
 
 
-class Extractor(NamedTuple):
+class Eigenvoices(NamedTuple):
     basis: Array  # V: (M, d, R) float32, a block for each Gaussian
     sizes: Array  # the number of Gaussians in each state of the model
     history: tuple[Iteration, ...] = ()
 
     @classmethod
-    def empty(cls, gmm: Gmm) -> "Extractor":
+    def empty(cls, gmm: Gmm) -> "Eigenvoices":
         return cls(np.zeros((gmm.num_gaussians, gmm.dim, 0), np.float32), gmm.sizes)
 
     @property
@@ -106,3 +106,6 @@ class StateSums:
             left[rows] += part.left
             right[rows] += part.right
         return StateSums(self.checksum, totals, members, left, right)
+
+
+Extractor = Eigenvoices  # as api/applying.py still calls it

@@ -35,6 +35,8 @@ _TRANSFORM = re.compile(
     rf"transform-feats (?:--utt2spk=({_TABLE}) )?({_TABLE}|{_FILE}) ark:- ark:-"
 )
 _SPLICE = re.compile(r"splice-feats(?: --(?:left|right)-context=\d\d?)* ark:- ark:-")
+_SPLICE_OF_TABLE = re.compile(rf"(splice-feats(?: --\S+)*) ({_TABLE}) ark:-")
+_SUBSAMPLE = re.compile(r"subsample-feats --n=([1-9]\d?) ark:- ark:-")
 _DELTAS = re.compile(r"add-deltas(?: --delta-order=[0-4]| --delta-window=[1-9])* ark:- ark:-")
 
 
@@ -56,6 +58,7 @@ class Pipe(NamedTuple):
     head: str  # the rspecifier of what is left to the shell
     context: Context
     transforms: list[tuple[str, str]]  # each one's TRANS, and its --utt2spk or nothing
+    stride: int  # the --n of a last subsample-feats
 
 
 def _is_standard_program(name: str) -> bool:
@@ -87,6 +90,11 @@ def split_pipe(rspecifier: str) -> Pipe | None:
     if not (plain := _PLAIN_PIPE.fullmatch(rspecifier.rstrip())):
         return None
     stages = [" ".join(stage.split()) for stage in plain[2].split("|")[:-1]]
+    if (head := _SPLICE_OF_TABLE.fullmatch(stages[0])) and _is_standard_program("copy-feats"):
+        stages[:1] = f"copy-feats {head[2]} ark:-", f"{head[1]} ark:- ark:-"
+    stride = 1
+    if (last := _SUBSAMPLE.fullmatch(stages[-1])) and _is_standard_program("subsample-feats"):
+        stride, stages = int(last[1]), stages[:-1]
     transforms: list[tuple[str, str]] = []
     while len(stages) > 1 and (stage := _TRANSFORM.fullmatch(stages[-1])):
         if "/dev/" in stages[-1] or not _is_standard_program("transform-feats"):
@@ -97,14 +105,14 @@ def split_pipe(rspecifier: str) -> Pipe | None:
         stages.pop()
     if not context and not transforms:
         return None
-    return Pipe(f"{plain[1]}{' | '.join(stages)} |", context or Context(), transforms)
+    return Pipe(f"{plain[1]}{' | '.join(stages)} |", context or Context(), transforms, stride)
 
 
 class Stages:
     """Applies a pipe's stages to one utterance after another, and logs as their programs do."""
 
     def __init__(self, pipe: Pipe):
-        self._context = pipe.context
+        self._context, self._stride = pipe.context, pipe.stride
         self._job = Job(lenient=True)  # the stages' tables and skips are not the program's own
         self._transforms = [
             TransformTable(self._job, *names, pipe.head) for names in pipe.transforms
@@ -138,7 +146,7 @@ class Stages:
             matrices.append(matrix)
         if dim != self._dim or list(map(id, matrices)) != list(map(id, self._matrices)):
             self._prepare(dim, matrices)
-        return self._product(feats)
+        return np.ascontiguousarray(self._product(feats)[:: self._stride])
 
     def finish(self) -> None:
         """Close the stages' tables. train_sat.sh reads the log determinants from these lines."""

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from qfmllr import kernels
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError, located
-from qfmllr.io.kaldi.gmm_stats import write_gmm_stats
-from qfmllr.io.kaldi.models import read_hmms
+from qfmllr.io.kaldi.gmm_stats import write_gmm_stats, write_ubm_stats
+from qfmllr.io.kaldi.models import read_hmms, read_model
 from qfmllr.io.kaldi.objects import MATRIX
 from qfmllr.io.kaldi.posteriors import GAUSS_POSTERIORS
 from qfmllr.model.posteriors import Posteriors
@@ -17,7 +18,7 @@ from qfmllr.model.transitions import TransitionModel
 from qfmllr.tables.features import read_features, usable
 from qfmllr.tables.job import Job
 from qfmllr.tables.join import Labels, check_ids
-from qfmllr.tables.labels import Alignments, LabelTables
+from qfmllr.tables.labels import Alignments, LabelOptions, LabelTables, ModelLabels
 
 _BATCH_FRAMES = 1 << 16  # enough that each pdf is visited many times while it is in the cache
 
@@ -115,6 +116,20 @@ def accumulate_two_features(
         stats = stats or GmmStats(gmm, transitions, others[0].shape[1])
         stats.add(np.concatenate(firsts), np.concatenate(others), Posteriors.concatenate(parts))
     _write(job, stats, accs)
+
+
+def accumulate_ubm(job: Job, name: str, feats: str, accs: str, gselect: str, weights: str) -> None:
+    """Write the statistics from which gmm-global-est re-estimates a single GMM."""
+    _require_binary(job)
+    ubm = (model := read_model(name)).gmm
+    labels = ModelLabels(job, model, None, LabelOptions(weights=weights, gselect=gselect))
+    sums = np.zeros((ubm.num_gaussians, 1 + 2 * ubm.dim))
+    for key, frames in read_features(job, feats, ubm.dim):
+        if batch := labels.join(key, frames):
+            kernels.sum_by_id(batch.feats, batch.shares(ubm)[0], sums)
+            job.done()
+    write_ubm_stats(job.output(accs), sums)
+    job.totals(f"Done {job.num_done} files; {job.num_skipped} with errors.")
 
 
 def write_gauss_posteriors(job: Job, model: str, feats: str, post: str, gpost: str) -> None:
