@@ -3,8 +3,8 @@
     KALDI_ROOT=... python egs/speed/online_ivector.py TRAIN TEST
 
 TRAIN and TEST are parts of LibriSpeech, such as train-clean-5 and test-clean.
-This also compares the extractors that they train, and shows how our commands scale. The scripts have
-the options of Mini LibriSpeech's run_ivector_common.sh, and every stage gets all of TRAIN.
+It also compares the trained extractors, and shows how our commands scale. The scripts have the
+options of Mini LibriSpeech's run_ivector_common.sh, and every stage gets all of TRAIN.
 """
 
 import argparse

@@ -80,7 +80,7 @@ class TrainingOptions(AccumulationOptions, UpdateOptions):
     left_context: int = setting(3, "Frames before, for the PCA.", low=0)
     right_context: int = setting(3, "Frames after.", low=0)
     ubm_frames: int = setting(2_000_000, "The most frames for the PCA and the UBM.", low=1000)
-    ubm_iters: int = setting(4, "The UBM's passes over those, once it has its size.", low=1)
+    ubm_iters: int = setting(4, "The UBM's passes over those, after its start on a sample.", low=1)
     online_cmvn_iextractor: bool = setting(
         False, "Give the extractor normalised features, as the UBM has."
     )

@@ -41,10 +41,14 @@ def main(
     Kaldi's final.ie, with its final.dubm as MODEL. FEATS have been through splicing and final.mat,
     and POST, if given, has the UBM's posteriors.
     """
-    is_kaldis, is_folder = whole_ivectors.is_kaldis(extractor), os.path.isdir(extractor)
-    if is_folder != (model_in is None):
+    is_kaldis = whole_ivectors.is_kaldis(extractor)
+    if model_in is None and not os.path.isdir(extractor):
         raise QfmllrError(
-            "expected MODEL and an extractor's file, or only an extractor's directory"
+            f"'{extractor}' is not a directory; MODEL must come before an extractor's file"
+        )
+    if model_in is not None and os.path.isdir(extractor):
+        raise QfmllrError(
+            f"'{extractor}' is a directory, which has its own UBM; leave out MODEL and POST"
         )
     if is_kaldis and (counting, options) != (
         CountOptions(),

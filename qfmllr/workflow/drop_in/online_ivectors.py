@@ -63,8 +63,8 @@ def extract_online(job: Job, spk2utt: str, feats: str, out: str, options: Online
         if not getattr(options, name):
             raise QfmllrError(f"{option_name(name)} must be given, here or in --config")
     parts = Parts(*(getattr(options, name) for name in Parts._fields))
-    extraction = Extraction(read_extractor(parts, options.online_cmvn_iextractor), options)
-    normalisation = extraction.extractor.features.normalisation
+    extractor = read_extractor(parts, options.online_cmvn_iextractor, job.lenient)
+    extraction, normalisation = Extraction(extractor, options), extractor.features.normalisation
     writer, weights_name = job.write(out, MATRIX), options.frame_weights_rspecifier
     table = job.lookup(weights_name, VECTOR) if weights_name else None
     for _, utterances in speakers(job, spk2utt, feats):

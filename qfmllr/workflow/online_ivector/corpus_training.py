@@ -15,6 +15,7 @@ from qfmllr.adapt.online_ivector.options import (
 )
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError, located
+from qfmllr.frontend.segments import Cepstra
 from qfmllr.io.files import read_object, write_object
 from qfmllr.io.kaldi.datadir import make_directory
 from qfmllr.io.kaldi.models import MODEL
@@ -80,12 +81,13 @@ class _Cepstra:
             yield from self._kept
             return
         keys, step = list(speaker_of), _RECORDINGS_A_TASK
+        utterances: Iterator[Cepstra]
         if speech.is_audio:
             tasks = (keys[at : at + step] for at in range(0, len(keys), step))
             groups = self._job.map(lambda own: list(speech.read(own)), tasks)
             utterances = (cepstra for group in groups for cepstra in group)
         else:
-            utterances = speech.read(keys)  # type: ignore[assignment]
+            utterances = speech.read(keys)
         for cepstra in utterances:
             if (
                 feats := speech.count(cepstra) if self._is_first_pass else cepstra.feats

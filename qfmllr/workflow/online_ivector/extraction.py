@@ -16,6 +16,7 @@ from qfmllr.io.kaldi.datadir import make_directory, write_lines
 from qfmllr.io.kaldi.objects import CM2, MATRIX, VECTOR, to_bytes
 from qfmllr.io.outputs import Output
 from qfmllr.io.results.archive_names import link_by_contents
+from qfmllr.io.spool import Spool
 from qfmllr.settings import Settings, option_name, setting
 from qfmllr.tables.job import Job
 from qfmllr.tables.workers import Workers
@@ -86,9 +87,9 @@ def extract_corpus(
     tasks = list(_tasks(speech, most := output.utts_per_spk_max))
     workers = Workers(job.num_threads, len(tasks))
 
-    def extract(keys: list[str]) -> tuple[list[Cepstra], Array]:
+    def extract(keys: list[str]) -> tuple[Spool[Cepstra], Array]:
         """Each utterance with its i-vectors in place of its features, and the features' sums."""
-        results, speaker = [], extraction.new_speaker
+        results, speaker = Spool[Cepstra](), extraction.new_speaker
         sums = np.zeros_like(speaker.cmvn)
         for position, cepstra in enumerate(speech.read(keys, workers)):
             if most and position % most == 0:

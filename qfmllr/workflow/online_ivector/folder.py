@@ -141,24 +141,27 @@ def read_ubm(name: str, dim: int | None = None) -> Gmm:
     return ubm
 
 
-def require_pair(ubm: Gmm, model: IvectorModel, ubm_name: str, name: str) -> None:
+def require_pair(
+    ubm: Gmm, model: IvectorModel, ubm_name: str, name: str, lenient: bool = False
+) -> None:
+    """With `lenient`, only their sizes are compared, as in Kaldi."""
     if model.means.shape != ubm.means.shape:
         raise QfmllrError(
             f"'{name}' has {model.describe()}, which do not fit the {ubm.num_gaussians} Gaussians "
             f"and {ubm.dim} features of '{ubm_name}'"
         )
-    if not np.allclose(model.weights, ubm.weights, rtol=0.01, atol=1e-6):  # training keeps them
+    if not (lenient or np.allclose(model.weights, ubm.weights, rtol=0.01, atol=1e-6)):
         raise QfmllrError(
             f"'{name}' was trained with another UBM than '{ubm_name}': their weights differ"
         )
 
 
-def read_extractor(parts: Parts, sums_normalised: bool) -> OnlineExtractor:
+def read_extractor(parts: Parts, sums_normalised: bool, lenient: bool = False) -> OnlineExtractor:
     model = read_object(parts.ivector_extractor, IVECTOR_MODEL)
     normalisation = _read_normalisation(parts.cmvn_config, parts.global_cmvn_stats)
     features = _read_feature_maker(normalisation, parts.splice_config, parts.lda_matrix)
     ubm = read_ubm(parts.diag_ubm, len(features.matrix))
-    require_pair(ubm, model, parts.diag_ubm, parts.ivector_extractor)
+    require_pair(ubm, model, parts.diag_ubm, parts.ivector_extractor, lenient)
     return OnlineExtractor(features, ubm, model, sums_normalised)
 
 

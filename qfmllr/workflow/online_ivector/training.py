@@ -43,7 +43,7 @@ from qfmllr.settings import option_name
 Corpus = Callable[[], Iterable[tuple[object, Array]]]
 
 _FRAMES_A_BATCH = 16_000
-_GROWTH_ITERS, _GROWTH_FRAMES, _GROWTH_FRAMES_A_GAUSSIAN = 16, 100_000, 200
+_START_ITERS, _START_FRAMES, _START_FRAMES_A_GAUSSIAN = 16, 100_000, 200
 _UBM_UPDATE = UbmUpdateOptions(min_gaussian_weight=1e-4)
 _LEAST_COUNTS = 1.5  # a Gaussian's average count, in minimum counts; then most are updated
 
@@ -133,7 +133,7 @@ def _train_ubm(
     options: TrainingOptions,
     run: Map,
 ) -> Iterator[tuple[Gmm, float]]:
-    """Each iteration's UBM. It grows on a sample, and then sees one frame in `stride`."""
+    """Each iteration's UBM. It starts on a sample, and then sees one frame in `stride`."""
 
     def frames(batch: list[tuple[Array, Array]]) -> Array:
         parts = [features.project(features.normalisation.apply(*each)) for each in batch]
@@ -143,11 +143,11 @@ def _train_ubm(
     for block in run(frames, _batches(corpus)):
         blocks.append(block)
         num_frames += len(block)
-    step = max(num_frames // max(_GROWTH_FRAMES, _GROWTH_FRAMES_A_GAUSSIAN * size), 1)
+    step = max(num_frames // max(_START_FRAMES, _START_FRAMES_A_GAUSSIAN * size), 1)
     sample = np.concatenate([block[::step].copy() for block in blocks])
-    sizes = (size + 1) // 2, size
+    sizes = size, size  # on new speakers, that beats growing from half the size as Kaldi does
     for gmm, log_likelihood in ubm.grow(
-        sample, sizes, _GROWTH_ITERS, _UBM_UPDATE, options.seed, run
+        sample, sizes, _START_ITERS, _UBM_UPDATE, options.seed, run
     ):
         yield gmm, log_likelihood
     del sample
@@ -208,7 +208,7 @@ def train(
         stages.features = _train_pca(corpus, Normalisation(cmvn, size.stats), stride, options, run)
         stages.finished(f"The PCA keeps {options.pca_dim} features.")
     if stages.ubm is None:
-        with progress_bar("iterations of the UBM", _GROWTH_ITERS + options.ubm_iters) as advance:
+        with progress_bar("iterations of the UBM", _START_ITERS + options.ubm_iters) as advance:
             for step in _train_ubm(corpus, stages.features, num_gaussians, stride, options, run):
                 advance(1)
                 log.detail(f"The UBM's log-likelihood is {step[1]:.4f} a frame.")
