@@ -26,6 +26,7 @@ typedef struct {
 } Run;
 typedef struct {
     const Run *data;
+    const float *units;
     idx runs; /* for each Gaussian */
 } Table;
 
@@ -101,26 +102,29 @@ static float *floats(Call *call, PyObject *object, idx length) {
     return a.data;
 }
 
-static Table table(Call *call, PyObject *object, idx gaussians, idx length) {
-    Array a = array(call, object, 'f', 3, 0);
-    shaped(call, a, gaussians, ROUND_UP(length, RUN_LENGTH) / RUN_LENGTH, sizeof(Run) / 4);
-    return (Table){a.data, a.shape[1]};
+static Table table(Call *call, PyObject *parts[2], idx gaussians, idx length) {
+    Array runs = array(call, parts[0], 'f', 3, 0);
+    length = ROUND_UP(length, RUN_LENGTH);
+    shaped(call, runs, gaussians, length / RUN_LENGTH, sizeof(Run) / 4);
+    return (Table){runs.data, floats(call, parts[1], length), runs.shape[1]};
 }
 
 FUNCTION(online_ivectors) {
-    PyObject *tables[3], *feats, *entries[3], *periods, *sums[3], *ivectors;
+    PyObject *centres, *linear[2], *quadratic[2], *feats, *entries[3], *periods, *sums[3],
+        *ivectors;
     Speaker speaker;
-    PARSE("(OOO)O(OOO)O(OOO)ddO", THREE(tables), &feats, THREE(entries), &periods, THREE(sums),
-          &speaker.count, &speaker.max_count, &ivectors);
+    PARSE("(O(OO)(OO))O(OOO)O(OOO)ddO", &centres, &linear[0], &linear[1], &quadratic[0],
+          &quadratic[1], &feats, THREE(entries), &periods, THREE(sums), &speaker.count,
+          &speaker.max_count, &ivectors);
     Matrix x = matrix(&call, feats, 0);
-    Array means = array(&call, tables[0], 'f', 2, 0);
+    Array means = array(&call, centres, 'f', 2, 0);
     Array out = array(&call, ivectors, 'f', 2, WRITE);
     Extractor e = {means.data, .gaussians = means.shape[0], .d = x.cols, .n = out.shape[1]};
     e.width = ROUND_UP(e.n, 16);
     for (idx row = 0; row < ROUND_UP(e.n, 4); row++) e.area += ROUND_UP(row + 1, 16);
     shaped(&call, means, e.gaussians, e.d, 0);
-    e.linear = table(&call, tables[1], e.gaussians, e.d * e.width);
-    e.quadratic = table(&call, tables[2], e.gaussians, e.area);
+    e.linear = table(&call, linear, e.gaussians, e.d * e.width);
+    e.quadratic = table(&call, quadratic, e.gaussians, e.area);
     Sparse post = sparse(&call, entries, e.gaussians);
     Array bounds = ranges(&call, periods, x.rows, 0);
     require(&call, post.frames == x.rows, "the frames and the posteriors differ in length");

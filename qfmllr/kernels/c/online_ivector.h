@@ -105,28 +105,30 @@ INLINE void NAME(prefetch)(const Run *run) {
 
 /* sums += each share's weight times its Gaussian's row of the table. */
 INLINE void NAME(add_rows)(Table table, const Share *shares, idx count, float *sums) {
-    enum { VECTORS = RUN_LENGTH / LANES };
-    for (idx run = 0; run < table.runs; run++, sums += RUN_LENGTH) {
-        vf sum[VECTORS];
-        UNROLLED_FOR (int v = 0; v < VECTORS; v++) sum[v] = VF(sums + v * LANES);
+    for (idx run = 0; run < table.runs; run++) {
+        vf sum[RUN_LENGTH / LANES] = {{0}};
         for (const Share *share = shares; share < shares + count; share++) {
             const Run *from = table.data + share->gaussian * table.runs + run;
             float scale = share->weight * from->scale;
             NAME(prefetch)(from + 2);
-            UNROLLED_FOR (int v = 0; v < VECTORS; v++)
-                sum[v] += scale * NAME(widen)(from->codes + v * LANES);
+            UNROLLED_FOR (int j = 0; j < RUN_LENGTH; j += LANES)
+                sum[j / LANES] += scale * NAME(widen)(from->codes + j);
         }
-        UNROLLED_FOR (int v = 0; v < VECTORS; v++) VF(sums + v * LANES) = sum[v];
+        UNROLLED_FOR (int j = 0; j < RUN_LENGTH; j += LANES) {
+            idx at = run * RUN_LENGTH + j;
+            VF(sums + at) += VF(table.units + at) * sum[j / LANES];
+        }
     }
 }
 
 /* The Gaussian's row of the table. */
 INLINE void NAME(expand_row)(Table table, idx gaussian, float *out) {
     const Run *from = table.data + gaussian * table.runs;
-    for (idx run = 0; run < table.runs; run++, from++, out += RUN_LENGTH) {
+    for (idx at = 0; at < table.runs * RUN_LENGTH; at += RUN_LENGTH, from++) {
+        const float scale = from->scale;
         NAME(prefetch)(from + 16);
         UNROLLED_FOR (int j = 0; j < RUN_LENGTH; j += LANES)
-            VF(out + j) = from->scale * NAME(widen)(from->codes + j);
+            VF(out + at + j) = scale * VF(table.units + at + j) * NAME(widen)(from->codes + j);
     }
 }
 

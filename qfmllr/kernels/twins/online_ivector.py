@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from qfmllr.arrays import Array, Triple, offsets_of, round_up
+from qfmllr.arrays import Array, Triple, aligned, offsets_of, round_up
 from qfmllr.kernels.twins.frames import frame_of_entry
+
+Table = tuple[Array, Array]  # what `compact` gives
 
 _NUM_CG_STEPS, _RUN = 15, 64
 _SMALL_RESIDUAL = 1e-4  # no eigenvalue is below 1, so the i-vector is then this near the solution
@@ -76,23 +78,28 @@ def triangle_mask(n: int) -> Array:
     return mask
 
 
-def compact(rows: Array) -> Array:
+def compact(rows: Array) -> Table:
     """A float32 matrix in half the memory, since `online_ivectors` mostly waits for memory.
 
-    Each run of 64 numbers becomes a float32 scale and 64 int16 codes, which are stored as if they
-    were 33 floats. That moves an i-vector by about 1e-4 of its length.
+    Each column has a unit, so that small columns are as exact as large ones. Each run of 64 numbers
+    in a row then has a float32 scale and 64 int16 codes, stored as if they were 33 floats.
     """
-    runs = np.pad(rows, ((0, 0), (0, -rows.shape[1] % _RUN))).reshape(len(rows), -1, _RUN)
+    padding = -rows.shape[1] % _RUN
+    runs = np.pad(rows, ((0, 0), (0, padding))).reshape(len(rows), -1, _RUN)
+    units = aligned(runs.shape[1:], np.float32)
+    units[:] = np.maximum(np.abs(runs).max(axis=0), 1e-20)
+    runs /= units
     table = np.empty((*runs.shape[:2], 1 + _RUN // 2), np.float32)
-    table[:, :, 0] = np.maximum(np.abs(runs).max(axis=2) / 32767, 1e-30)
-    table.view(np.int16)[:, :, 2:] = np.rint(runs / table[:, :, :1])
-    return table
+    table[:, :, 0] = np.maximum(np.abs(runs).max(axis=2) / 32767, 1e-10)
+    runs /= table[:, :, :1]
+    table.view(np.int16)[:, :, 2:] = np.rint(runs, out=runs)
+    return table, units.ravel()
 
 
-def _expanded(table: Array) -> Array:
-    return np.reshape(
-        table[:, :, :1] * table.view(np.int16)[:, :, 2:], (len(table), table.shape[1] * _RUN)
-    )
+def _expanded(table: Table, ids: Array) -> Array:
+    runs, units = table[0][ids], table[1]
+    rows: Array = (runs[:, :, :1] * runs.view(np.int16)[:, :, 2:]).reshape(-1, len(units)) * units
+    return rows
 
 
 def _conjugate_gradients(matrix: Array, vector: Array, x: Array) -> None:
@@ -119,7 +126,7 @@ def _conjugate_gradients(matrix: Array, vector: Array, x: Array) -> None:
 
 
 def online_ivectors(
-    extractor: Triple,
+    extractor: tuple[Array, Table, Table],
     x: Array,
     post: Triple,
     bounds: Array,
@@ -142,9 +149,9 @@ def online_ivectors(
     for k in range(len(bounds) - 1):
         own = slice(offsets[bounds[k]], offsets[bounds[k + 1]])
         centred = weights[own, None] * (x[frames[own]] - means[ids[own]])
-        terms = _expanded(linear_terms[ids[own]])[:, : x.shape[1] * len(linear)]
+        terms = _expanded(linear_terms, ids[own])[:, : x.shape[1] * len(linear)]
         linear += centred.ravel() @ terms.reshape(-1, len(linear))
-        triangle += weights[own] @ _expanded(quadratic_terms[ids[own]])
+        triangle += weights[own] @ _expanded(quadratic_terms, ids[own])
         count += float(weights[own].sum(dtype=float))
         padded[mask] = triangle
         prior = max(count / max_count, 1) if max_count > 0 else 1

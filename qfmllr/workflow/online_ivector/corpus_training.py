@@ -15,7 +15,6 @@ from qfmllr.adapt.online_ivector.options import (
 )
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError, located
-from qfmllr.frontend.segments import Cepstra
 from qfmllr.io.files import read_object, write_object
 from qfmllr.io.kaldi.datadir import make_directory
 from qfmllr.io.kaldi.models import MODEL
@@ -25,6 +24,7 @@ from qfmllr.model.methods.online_ivector import IvectorModelStats
 from qfmllr.model.transitions import Model
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
+from qfmllr.tables.workers import Workers
 from qfmllr.workflow.online_ivector import training
 from qfmllr.workflow.online_ivector.folder import (
     Folder,
@@ -37,7 +37,6 @@ from qfmllr.workflow.online_ivector.speech import DataOptions, Speech
 from qfmllr.workflow.online_ivector.training import Stages
 
 _UNFINISHED = "unfinished."  # and a digest of all that decides the result
-_RECORDINGS_A_TASK = 32
 
 
 @dataclass(frozen=True)
@@ -80,21 +79,14 @@ class _Cepstra:
         if speech.is_audio and not self._is_first_pass:
             yield from self._kept
             return
-        keys, step = list(speaker_of), _RECORDINGS_A_TASK
-        utterances: Iterator[Cepstra]
-        if speech.is_audio:
-            tasks = (keys[at : at + step] for at in range(0, len(keys), step))
-            groups = self._job.map(lambda own: list(speech.read(own)), tasks)
-            utterances = (cepstra for group in groups for cepstra in group)
-        else:
-            utterances = speech.read(keys)
-        for cepstra in utterances:
-            if (
-                feats := speech.count(cepstra) if self._is_first_pass else cepstra.feats
-            ) is not None:
-                yield (item := (speaker_of[cepstra.key], self._fitted(cepstra.key, feats)))
+        for cepstra in speech.read(list(speaker_of), Workers(self._job.num_threads)):
+            if self._is_first_pass:
+                speech.count(cepstra)
+            if cepstra.feats is not None:
+                utterance = speaker_of[cepstra.key], self._fitted(cepstra.key, cepstra.feats)
                 if speech.is_audio:
-                    self._kept.append(item)
+                    self._kept.append(utterance)
+                yield utterance
         self._is_first_pass = False
 
 

@@ -114,10 +114,11 @@ def extract_corpus(
         for results, own_sums in job.map(extract, tasks):
             sums += own_sums
             for result in results:
-                if (ivectors := speech.count(result)) is not None:
+                speech.count(result)
+                if result.feats is not None:
                     archive.write(to_bytes(result.key) + b" ")
                     offsets[result.key] = archive.written
-                    put_object(archive, CM2 if output.compress else MATRIX, ivectors)
+                    put_object(archive, CM2 if output.compress else MATRIX, result.feats)
         if not job.may_be_empty:
             speech.require_any()
         if data.check_front_end and (cause := normalisation.misfit(sums)):

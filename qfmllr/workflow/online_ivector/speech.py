@@ -6,7 +6,6 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
 from qfmllr import log
-from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError, located
 from qfmllr.frontend.front_end import read_front_end
 from qfmllr.frontend.mfcc import read_mfcc_config
@@ -94,7 +93,7 @@ class Speech:
                 )
 
     def read(self, keys: Sequence[str], workers: Workers = ONE_THREAD) -> Iterator[Cepstra]:
-        """Some utterances of one speaker. A damaged archive is an error, as it is in Kaldi."""
+        """Some utterances, in order. A damaged archive is an error, as it is in Kaldi."""
         if self._audio:
             yield from self._audio.cepstra(keys, workers)
             return
@@ -108,15 +107,14 @@ class Speech:
                 fault = feature_fault(feats) if feats.size else "the utterance has no frames"
                 yield Cepstra(key, None if fault else feats, fault)
 
-    def count(self, cepstra: Cepstra) -> Array | None:
-        """Count an utterance as done or skipped, and log its warnings. Gives its features."""
+    def count(self, cepstra: Cepstra) -> None:
+        """Count an utterance as done or skipped, and log its warnings."""
         for warning in cepstra.warnings:
             self._job.suspect(warning)
         if cepstra.feats is None:
             self._job.skip(self.table, cepstra.key, cepstra.failure)
         else:
             self._job.done()
-        return cepstra.feats
 
     def require_any(self) -> None:
         if not self._job.num_done:

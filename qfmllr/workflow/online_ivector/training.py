@@ -8,11 +8,11 @@ the number of threads is, so that number changes no bytes.
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from qfmllr import log
 from qfmllr.adapt.online_ivector import estimator, ubm
 from qfmllr.adapt.online_ivector.accumulation import (
     FrameTotals,
@@ -132,8 +132,8 @@ def _train_ubm(
     stride: int,
     options: TrainingOptions,
     run: Map,
-) -> Iterator[tuple[Gmm, float]]:
-    """Each iteration's UBM. It starts on a sample, and then sees one frame in `stride`."""
+) -> tuple[Gmm, float]:
+    """The UBM and its log-likelihood. It starts on a sample, then sees one frame in `stride`."""
 
     def frames(batch: list[tuple[Array, Array]]) -> Array:
         parts = [features.project(features.normalisation.apply(*each)) for each in batch]
@@ -146,14 +146,14 @@ def _train_ubm(
     step = max(num_frames // max(_START_FRAMES, _START_FRAMES_A_GAUSSIAN * size), 1)
     sample = np.concatenate([block[::step].copy() for block in blocks])
     sizes = size, size  # on new speakers, that beats growing from half the size as Kaldi does
-    for gmm, log_likelihood in ubm.grow(
-        sample, sizes, _START_ITERS, _UBM_UPDATE, options.seed, run
-    ):
-        yield gmm, log_likelihood
-    del sample
-    for _ in range(options.ubm_iters):
-        gmm, log_likelihood = ubm.em_step(gmm, blocks, _UBM_UPDATE, run)
-        yield gmm, log_likelihood
+    with progress_bar("iterations of the UBM", _START_ITERS + options.ubm_iters) as advance:
+        for start, _ in ubm.grow(sample, sizes, _START_ITERS, _UBM_UPDATE, options.seed, run):
+            gmm = start
+            advance(1)
+        for _ in range(options.ubm_iters):
+            gmm, log_likelihood = ubm.em_step(gmm, blocks, _UBM_UPDATE, run)
+            advance(1)
+    return gmm, log_likelihood
 
 
 class TrainingSums:
@@ -208,34 +208,22 @@ def train(
         stages.features = _train_pca(corpus, Normalisation(cmvn, size.stats), stride, options, run)
         stages.finished(f"The PCA keeps {options.pca_dim} features.")
     if stages.ubm is None:
-        with progress_bar("iterations of the UBM", _START_ITERS + options.ubm_iters) as advance:
-            for step in _train_ubm(corpus, stages.features, num_gaussians, stride, options, run):
-                advance(1)
-                log.detail(f"The UBM's log-likelihood is {step[1]:.4f} a frame.")
-        stages.ubm = step[0]
-        stages.finished(
-            f"The UBM has {step[0].num_gaussians} Gaussians; log-likelihood {step[1]:.4f}."
-        )
-    stages.model = stages.model or estimator.random_model(
-        stages.ubm, options.ivector_dim, options.seed
+        stages.ubm, score = _train_ubm(corpus, stages.features, num_gaussians, stride, options, run)
+        size_note = f"{stages.ubm.num_gaussians} Gaussians"
+        stages.finished(f"The UBM has {size_note}; log-likelihood {score:.4f} a frame.")
+    if stages.model is None:
+        stages.model = estimator.random_model(stages.ubm, options.ivector_dim, options.seed)
+    extractor_of = partial(
+        OnlineExtractor, stages.features, stages.ubm, sums_normalised=options.online_cmvn_iextractor
     )
-
-    def extractor() -> OnlineExtractor:
-        assert stages.features and stages.ubm and stages.model
-        return OnlineExtractor(
-            stages.features, stages.ubm, stages.model, options.online_cmvn_iextractor
-        )
-
-    if stages.num_iters < options.num_iters:
-        with progress_bar(
-            "iterations of the extractor", options.num_iters - stages.num_iters
-        ) as advance:
-            sums = TrainingSums(corpus, extractor(), options, run)
-            while stages.num_iters < options.num_iters:
+    if remaining := options.num_iters - stages.num_iters:
+        with progress_bar("iterations of the extractor", remaining) as advance:
+            sums = TrainingSums(corpus, extractor_of(stages.model), options, run)
+            for _ in range(remaining):
                 stats = sums.stats(stages.model)
                 stages.model = estimator.update(stages.model, stats, options, run)
                 stages.num_iters += 1
                 stages.finished(f"Iteration {stages.num_iters}: {likelihood_note(stats)}.")
                 advance(1)
-                del stats
-    return extractor()
+                del stats  # before the next ones are made
+    return extractor_of(stages.model)
