@@ -6,15 +6,18 @@ import numpy as np
 import pytest
 from synthetic import add_deltas
 
-from qfmllr.asr import graph, hmm, projection, training
-from qfmllr.asr.bigram import kneser_ney_arpa
-from qfmllr.asr.openfst import FlatStart, as_graph, constrain, equal_alignment
+from qfmllr.asr import hmm, projection, training
+from qfmllr.asr.openfst import FlatStart, as_fst, as_graph, constrain, equal_alignment
 from qfmllr.asr.search import Beam, Scores, Search
+from qfmllr.asr.transcripts import TranscriptGraphs
 from qfmllr.frontend import features
+from qfmllr.io.kaldi.lang import write_lang
 from qfmllr.io.kaldi.objects import MATRIX
 from qfmllr.io.kaldi.readers import TableReader
-from qfmllr.io.language.grammar import read_arpa
 from qfmllr.model.lexicon import Lexicon
+from qfmllr.workflow.system.graph_building import build_graph
+from qfmllr.workflow.system.language_model import read_language_model
+from qfmllr.workflow.system.system import OpenLexicon
 
 
 def first_matrix(path):
@@ -110,27 +113,17 @@ def test_transitions_become_relative_frequencies():
     np.testing.assert_allclose(np.exp(trained.log_probs[1:]), expected, rtol=1e-5)
 
 
-SENTENCES = [["A", "B"], ["A", "B", "AB"], ["TWO", "A"], ["GO", "TO", "B"], ["A", "?", "B"]]
+SENTENCES = [["A", "B"], ["A", "B", "AB"], ["TWO", "A"], ["GO", "TO", "B"], ["UM"]]
 ENTRIES = {"A": "a", "B": "b", "AB": "a b c", "TO": "t u", "TWO": "t u", "GO": "g", "UM": "SIL m"}
-
-
-def test_the_bigram_sums_to_one_after_every_word():
-    rows = [line.split("\t") for line in kneser_ney_arpa(SENTENCES, ENTRIES).splitlines()]
-    logs = {row[1]: float(row[0]) for row in rows if len(row) > 1}
-    backoffs = {row[1]: float(row[2]) for row in rows if len(row) > 2}
-    assert not any("?" in gram for gram in logs)
-    for h in ["<s>", *ENTRIES]:
-        row = [logs.get(f"{h} {w}", backoffs.get(h, 0) + logs[w]) for w in [*ENTRIES, "</s>"]]
-        assert sum(10**value for value in row) == pytest.approx(1, abs=1e-4)
 
 
 @pytest.mark.parametrize(
     ("words", "phones"),
     [
-        ("GO TO B", "SIL g t u SIL b"),  # the bigram tells the homophones apart
+        ("GO TO B", "SIL g t u SIL b"),  # the language model tells the homophones apart
         ("TWO A", "t u a SIL"),
         ("AB A B", "a b c a b"),  # a word that starts with others
-        ("UM GO", "SIL m g"),  # unseen in training, and starts like a pause
+        ("UM GO", "SIL m g"),  # starts like a pause
     ],
 )
 def test_graphs_find_a_planted_path(words, phones, tmp_path):
@@ -140,11 +133,13 @@ def test_graphs_find_a_planted_path(words, phones, tmp_path):
     states = [3 * (lexicon.phones[phone] - 1) + s for phone in phones.split() for s in range(3)]
     pdfs = np.repeat(states, np.random.default_rng(0).integers(1, 5, len(states)))
     loglikes = 50 * (np.eye(gmm.num_pdfs, dtype="f")[pdfs] - 1)
-    (tmp_path / "lm").write_text(kneser_ney_arpa(SENTENCES, ENTRIES))
-    hclg = graph.decoding_graph(model, lexicon, read_arpa(f"{tmp_path}/lm", lexicon.words))
+    write_lang(lang := str(tmp_path), lexicon)
+    graphs = TranscriptGraphs.from_lang(model, None, lang)
+    lm = read_language_model(list(map(" ".join, SENTENCES)), graphs.matcher)
+    hclg = build_graph(model, OpenLexicon(graphs, lang, []), lm).graph
     scores = Scores(None, loglikes)
 
-    for paths in (as_graph(hclg), as_graph(constrain(hclg, labels))):
+    for paths in (hclg, as_graph(constrain(as_fst(hclg), labels))):
         path = Search(paths, model, gmm.num_pdfs, 1.0).best_path(scores, Beam(20))
         assert path.complete and path.words.tolist() == labels
         np.testing.assert_array_equal(model.pdf_of[path.alignment], pdfs)

@@ -126,7 +126,7 @@ def test_language_models_and_graphs_are_checked(run, here):
     for broken, cause in [
         (arpa[:-20], "not a whole ARPA"),
         (arpa.replace("-0.", "x", 1), "not a usable ARPA"),
-        (arpa.lower(), "no word of the lexicon"),
+        (arpa.replace("YES", "JA").replace("NO", "NEIN"), "no word of the lexicon"),
     ]:
         (here / "lm").write_text(broken)
         assert cause in run("make-graph", "lang", "mdl", "lm", "x", fails=True).error

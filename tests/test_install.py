@@ -14,7 +14,7 @@ from packaging.requirements import Requirement
 
 import qfmllr
 from qfmllr.cli.catalog import program_names
-from qfmllr.cli.main import RECIPES_EXTRA
+from qfmllr.cli.main import RECIPES_EXTRA, _missing_module
 
 PIPELINE = """set -eo pipefail
 est-qfmllr --spk2utt=ark:spk2utt "$1" ark:feats.ark ark:post.ark ark:- |
@@ -112,8 +112,8 @@ def run_after(preparation, *words):
 
 def test_only_the_extras_modules_are_blamed_on_the_extra():
     assert {name.replace("-", "_") for name in requirements("recipes")} == set(RECIPES_EXTRA)
-    error = run_after("sys.modules['kaldifst'] = None", "make-graph", "lang", "mdl", "lm", "fst")
-    assert "kaldifst" in error and "'recipes' extra" in error
+    error = _missing_module(ModuleNotFoundError(name="matplotlib.figure"))
+    assert "matplotlib" in error and "'recipes' extra" in error
     error = run_after("sys.modules['click'] = None", "est-fmllr", "--help")
     assert "click" in error and "install qfmllr again" in error and "recipes" not in error
 

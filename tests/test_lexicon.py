@@ -3,17 +3,13 @@
 import contextlib
 import os
 import unicodedata
-from math import log
 
 import numpy as np
 import pytest
 from conftest import shared
 
-from qfmllr.asr import graph, hmm
 from qfmllr.errors import QfmllrError
-from qfmllr.io.kaldi.fst import read_fst
 from qfmllr.io.kaldi.lang import read_lang, write_lang
-from qfmllr.io.language.grammar import write_graph
 from qfmllr.io.language.lexicon import LexiconFile, read_lexicon
 from qfmllr.io.language.word_lines import WordLines
 from qfmllr.kernels import lines as kernel
@@ -62,23 +58,6 @@ def test_a_stored_lang_is_taken_literally(tmp_path):
     odd = Lexicon.of([(";;;", ["a"]), ("A(2)", ["1", "sil", "#", "b"]), ("1\u00a0000", ["a"])])
     write_lang(str(tmp_path), odd)
     assert read_lang(str(tmp_path)) == odd
-
-
-def test_the_decoding_graph_has_the_lexicons_costs(saved, tmp_path):
-    import kaldifst
-
-    from qfmllr.asr.search import Beam, Scores, Search
-
-    lexicon = read_lexicon(saved(WEIGHTED))
-    _, model = hmm.flat_start(5, np.eye(2))
-    grammar = kaldifst.make_linear_acceptor([lexicon.words[word] for word in ("go", "go", "no")])
-    write_graph(f"{tmp_path}/fst", graph.decoding_graph(model, lexicon, grammar))
-    phones = [lexicon.phones[phone] for phone in ["G", "OW", "SIL", "G", "OW", "N", "SPN"]]
-    pdfs = np.add.outer(3 * np.array(phones) - 3, [0, 1, 2]).ravel()
-    scores = Scores(None, 99 * np.eye(15, dtype="f")[pdfs])
-    path = Search(read_fst(f"{tmp_path}/fst"), model, 15, 1.0).best_path(scores, Beam(50))
-    chance = 0.5 * (0.98 * 0.99 * 0.2) * (1.05 * 0.99 * 0.8) * (0.25 * 0.5)
-    assert path.graph_cost == pytest.approx(-log(chance) - 2.1 * log(0.25), abs=0.01)
 
 
 @pytest.mark.parametrize(

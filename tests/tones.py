@@ -5,19 +5,20 @@ from pathlib import Path
 
 import numpy as np
 
-from qfmllr.asr import graph, hmm
-from qfmllr.asr.bigram import kneser_ney_arpa
-from qfmllr.asr.openfst import as_graph
+from qfmllr.asr import hmm
+from qfmllr.asr.decoding.kneser_ney import kneser_ney
 from qfmllr.frontend.mfcc import KaldiMfcc, KaldiMfccOptions
 from qfmllr.frontend.pipeline import Deltas, Pipeline
 from qfmllr.io.files import write_object
 from qfmllr.io.kaldi.fst import FST
 from qfmllr.io.kaldi.lang import write_lang
 from qfmllr.io.kaldi.models import write_model
-from qfmllr.io.language.grammar import read_arpa
+from qfmllr.io.language.arpa import format_arpa
 from qfmllr.io.language.lexicon import LexiconFile
 from qfmllr.model.lexicon import Lexicon
 from qfmllr.model.transitions import Model
+from qfmllr.workflow.system import find_system
+from qfmllr.workflow.system.graph_building import graph_of_language_model
 
 RATE, SHIFT = 8000, 80
 PITCHES = {
@@ -85,10 +86,10 @@ def write_recipe(root):
     (model_dir / "delta_opts").write_text("--delta-order=1\n")
     (model_dir / "phones.txt").write_text((root / "data/lang/phones.txt").read_text())
 
-    (root / "lm").write_text(kneser_ney_arpa(sentences, WORDS))
-    hclg = graph.decoding_graph(transitions, lexicon, read_arpa(str(root / "lm"), lexicon.words))
+    (root / "lm").write_text(format_arpa(kneser_ney(sentences, WORDS, 2)))
+    hclg = graph_of_language_model(find_system(str(model_dir)), root / "lm").graph
     write_lang(str(model_dir / "graph"), lexicon)
-    write_object(str(model_dir / "graph/HCLG.fst"), FST, as_graph(hclg))
+    write_object(str(model_dir / "graph/HCLG.fst"), FST, hclg)
 
 
 def write_speakers(folder, warps, utterances=4):

@@ -91,7 +91,8 @@ def decode(model: Path, data: Path, graph: Path, out: Path, *options: str) -> tu
     run = adapt(model, audio, out, f"--graph={graph}", *options)
     heard = read_table(out / "hyp.txt")
     errors = (
-        word_errors(text.split(), heard.get(key, "").split()) for key, text in references.items()
+        word_errors(text.lower().split(), heard.get(key, "").lower().split())
+        for key, text in references.items()
     )
     return sum(errors, WordErrors()).rate, run.cpu_seconds
 

@@ -1,7 +1,7 @@
 """From a path back to times: the frames of each phone, and of each word."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from qfmllr.kernels.paths import look_up, phone_edges
 from qfmllr.model.lexicon import SILENCE
 from qfmllr.model.transitions import TransitionModel
 
+WORD_BOUNDARIES, ALIGN_LEXICON = "phones/word_boundary.int", "phones/align_lexicon.int"
 Pronunciations = Callable[[int], list[list[int]]]  # of a word's number; word 0 is optional silence
 
 
@@ -130,17 +131,20 @@ class WordFinder:
 
     It uses the first of `directories` that says where words end: by phones/word_boundary.int, by
     phones/align_lexicon.int, or by being make-lang's. If none does, opening it is an error.
+    With `pronunciations`, nothing is read, and the one path only names their source.
     """
 
-    def __init__(self, *directories: str):
-        self._pronunciations: Pronunciations | None = None
+    def __init__(self, *directories: str, pronunciations: Pronunciations | None = None):
+        self._source, self._pronunciations = directories[0], pronunciations
+        if pronunciations:
+            return
         for path in directories:
-            if os.path.exists(boundaries := f"{path}/phones/word_boundary.int"):
-                places = lang.read_word_boundaries(boundaries)
+            if os.path.exists(boundaries := f"{path}/{WORD_BOUNDARIES}"):
+                self._places = places = lang.read_word_boundaries(boundaries)
                 self._first = {p for p in places if places[p] in ("begin", "singleton")}
                 self._last = {p for p in places if places[p] in ("end", "singleton")}
                 self._source = boundaries
-            elif os.path.exists(lexicon := f"{path}/phones/align_lexicon.int"):
+            elif os.path.exists(lexicon := f"{path}/{ALIGN_LEXICON}"):
                 self._source, self._pronunciations = lexicon, _kaldi_pronunciations(lexicon)
             elif all(os.path.exists(f"{path}/{name}.txt") for name in ("lexicon", "phones")):
                 self._source, self._pronunciations = path, _own_pronunciations(path)
@@ -151,6 +155,13 @@ class WordFinder:
             f"the times of decoded words cannot be found: '{directories[0]}' has no "
             "phones/word_boundary.int, phones/align_lexicon.int or lexicon.txt"
         )
+
+    def table(self, words: Iterable[int]) -> tuple[str, list[str]]:
+        """The name and the lines of the file from which a directory gives this finder again."""
+        if (spoken := self._pronunciations) is None:
+            return WORD_BOUNDARIES, [f"{phone} {place}" for phone, place in self._places.items()]
+        rows = ([word, word, *phones] for word in words for phones in spoken(word))
+        return ALIGN_LEXICON, [" ".join(map(str, row)) for row in rows]
 
     def _by_positions(
         self, phones: list[int], count: int, complete: bool

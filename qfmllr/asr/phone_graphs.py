@@ -173,7 +173,7 @@ class LexiconGraphs:
         self, file: LexiconFile, phones: Mapping[str, int], options: LexiconOptions, positions: bool
     ):
         """With `positions`, a phone takes the suffix of its place in the word: _B, _I, _E or _S."""
-        self.lines, self._file, self._options = file.lines, file, options
+        self.lines, self._file, self.options = file.lines, file, options
         self._exact, self._by_key = phones, {phone_key(name): n for name, n in phones.items()}
         self._positions, self._phone = positions, cache(self._find_phone)
         self._pieces: dict[str | None, _Piece | None] = {}
@@ -260,7 +260,7 @@ class LexiconGraphs:
         end = 2 + sum(map(len, usable))
         states: list[list[tuple[int, int, float, int]]] = [[], []]
         for (first, *others), entry in usable.items():
-            after_speech, after_silence, going_on, pausing = self._options.costs(entry)
+            after_speech, after_silence, going_on, pausing = self.options.costs(entry)
             states[0].append((first, 1, after_speech, len(states)))
             states[1].append((first, 1, after_silence, len(states)))
             for phone in others:
@@ -268,10 +268,15 @@ class LexiconGraphs:
             states.append([(0, 0, going_on, end), (self.silence, PAUSE, pausing, end + 1)])
         return _Piece.of(states)
 
+    def pronunciations(self, word: str) -> dict[tuple[int, ...], Pronunciation]:
+        """The word's usable entries, by the numbers of their phones."""
+        usable, useless = self._read(self.lines.find(word).get(word, ()))
+        self._skipped.update(useless)
+        return usable
+
     def has(self, word: str) -> bool:
         if word not in self._pieces:
-            usable, useless = self._read(self.lines.find(word).get(word, ()))
-            self._skipped.update(useless)
+            usable = self.pronunciations(word)
             self._pieces[word] = self._piece(usable) if usable else None
         return self._pieces[word] is not None
 

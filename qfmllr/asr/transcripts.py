@@ -57,9 +57,9 @@ class TranscriptGraphs:
         self.phone_names = {number: phone for phone, number in phones.items()}
         self.stand_in = source.stand_in  # what unknown words become; without one they are errors
         self.silence = max(source.silence, 0)  # the phone of optional silence; 0 if there is none
-        self._source, self._matcher = source, WordMatcher(source.lines, source.has)
-        self._tree = tree or Tree.without_context(model)
-        self._hmms = hmm_tables(model, transition_scale, self_loop_scale)
+        self.source, self.matcher = source, WordMatcher(source.lines, source.has)
+        self.tree = tree or Tree.without_context(model)
+        self.hmms = hmm_tables(model, transition_scale, self_loop_scale)
         self._check_tree(model)
 
     @classmethod
@@ -118,7 +118,7 @@ class TranscriptGraphs:
 
     def _check_tree(self, model: TransitionModel) -> None:
         """Another model's tree soon gives a pdf that the phone does not have, so try each phone."""
-        if (own := self._tree.num_pdfs) != (needed := int(model.tuples[:, 2:].max()) + 1):
+        if (own := self.tree.num_pdfs) != (needed := int(model.tuples[:, 2:].max()) + 1):
             raise QfmllrError(f"the tree has {own} pdfs, but the model has {needed}")
         phones = sorted(model.topology)
         phones += phones[::-1] + phones[::7] + phones[::11]
@@ -126,7 +126,7 @@ class TranscriptGraphs:
         self._expand(Graph.from_arcs(arcs, {len(phones): 0.0})[1:])
 
     def _expand(self, phones: Triple) -> Graph:
-        made = kernel.expand(phones, self._tree, self._hmms)
+        made = kernel.expand(phones, self.tree, self.hmms)
         if not isinstance(made, int):
             return Graph(0, *made)
         if made == EPSILON_CYCLE:
@@ -140,7 +140,7 @@ class TranscriptGraphs:
 
     def words(self, transcript: str) -> list[Word]:
         """The words of a transcript as it was typed."""
-        return self._matcher.words(transcript)
+        return self.matcher.words(transcript)
 
     def graph(self, words: Sequence[Word]) -> Graph:
         """The graph of what `words` gave. An error concerns this transcript alone."""
@@ -148,7 +148,7 @@ class TranscriptGraphs:
             for word in words:
                 if word.is_unknown:
                     raise QfmllrError(f"the lexicon lacks the word '{word.typed}'")
-        phones = self._source.graph([(word.if_spoken or word).entry for word in words])
+        phones = self.source.graph([(word.if_spoken or word).entry for word in words])
         if undecided := [position for position, word in enumerate(words) if word.if_spoken]:
             phones = with_alternatives(phones, undecided, self._tag_phones, self.silence)
         return self._expand(phones)
@@ -158,7 +158,7 @@ class TranscriptGraphs:
         """What a tag in round brackets may be: silence, or the noise of an unknown word."""
         phones = {self.silence}
         if self.stand_in:
-            arcs = self._source.graph([None])[1]
+            arcs = self.source.graph([None])[1]
             phones.update(arcs[arcs[:, 1] == 1, 0].tolist())
         return sorted(phone for phone in phones if phone > 0)
 
@@ -174,4 +174,4 @@ class TranscriptGraphs:
 
     def warnings(self, tally: WordTally) -> list[str]:
         """Lines for the log about unknown words, and about entries that were skipped."""
-        return [*self._source.warnings(), *tally.warnings(self.stand_in)]
+        return [*self.source.warnings(), *tally.warnings(self.stand_in)]

@@ -196,16 +196,20 @@ class WordTally:
 
     def warnings(self, stand_in: str | None) -> Iterator[str]:
         """A line about the unknown words, if there were any, which became `stand_in`."""
+        fate = f"and became {stand_in}" if stand_in else "so their utterances were skipped"
+        if line := self.describe_unknown(fate):
+            yield line
+
+    def describe_unknown(self, fate: str) -> str:
+        """A line that counts and names the unknown words; empty if there were none."""
         if not (count := self.unknown.total()):
-            return
+            return ""
         commonest = sorted(self.unknown.items(), key=lambda item: (-item[1], item[0]))[:_SHOWN]
         line = (
             f"{count} of {self.total} words ({len(self.unknown)} distinct) are not in the lexicon, "
-            "whatever their case and punctuation, "
-            + (f"and became {stand_in}" if stand_in else "so their utterances were skipped")
-            + "; the commonest: "
+            f"whatever their case and punctuation, {fate}; the commonest: "
             + ", ".join(f"'{word[:40]}' ({times})" for word, times in commonest)
         )
         if any(character.isdigit() for word in self.unknown for character in word):
             line += "; write numbers out in words"
-        yield line
+        return line

@@ -10,9 +10,14 @@ from qfmllr.io.files import read_lines
 from qfmllr.io.text import split_fields
 
 
+def is_word(field: str, matcher: WordMatcher) -> bool:
+    """Whether a line's first field has only words of the lexicon, and so is probably no key."""
+    return all(word.entry for word in matcher.words(field))
+
+
 def _has_keys(path: str, firsts: list[str], matcher: WordMatcher) -> bool:
     """Lines have keys unless most start with a word of the lexicon. Any doubt is a warning."""
-    words = [first for first in firsts if all(word.entry for word in matcher.words(first))]
+    words = [first for first in firsts if is_word(first, matcher)]
     keyed = 2 * len(words) <= len(firsts)
     if words:
         reading = "keys all the same" if keyed else "words: the text is taken to have no keys"

@@ -1,11 +1,12 @@
 from dataclasses import dataclass
 
-from qfmllr.asr.bigram import kneser_ney_arpa
+from qfmllr.asr.decoding.kneser_ney import kneser_ney
 from qfmllr.asr.words import WordMatcher, WordTally
 from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.lang import read_vocabulary
 from qfmllr.io.kaldi.objects import to_bytes
+from qfmllr.io.language.arpa import format_arpa
 from qfmllr.io.language.word_lines import WordLines
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.job import Job
@@ -47,7 +48,8 @@ def main(job: Job, lang: str, text: str, arpa: str, options: Options) -> None:
             f"'{text}': {unknown} of {tally.total} words are not in the lexicon, so their pairs "
             f"are left out; the commonest: {commonest}"
         )
-    job.output(arpa).write(to_bytes(kneser_ney_arpa(map(spelling, kept), vocabulary)))
+    bigram = kneser_ney(map(spelling, kept), vocabulary, order=2)
+    job.output(arpa).write(to_bytes(format_arpa(bigram)))
     job.done(len(kept))
     job.totals(
         *tally.notes(), f"Used {len(kept)} sentences; excluded {len(sentences) - len(kept)}."

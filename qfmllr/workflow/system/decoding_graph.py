@@ -1,17 +1,37 @@
-"""A graph directory: HCLG.fst and words.txt, checked against the model that is to search them."""
+"""A decoding graph with what names its paths; and a graph directory, checked against its model."""
 
 import os
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from qfmllr.asr.intervals import WordFinder
+from qfmllr.asr.phone_graphs import listed_silence
+from qfmllr.asr.words import WordTally
 from qfmllr.errors import QfmllrError
+from qfmllr.io.kaldi import recipe
 from qfmllr.io.kaldi.fst import read_fst
 from qfmllr.io.kaldi.lang import read_numbers, read_symbols
 from qfmllr.model.graph import Graph
 from qfmllr.model.transitions import TransitionModel
+from qfmllr.workflow.system.system import System
 
 _CHECKED_STATES = 20_000
+
+
+@dataclass(frozen=True)
+class DecodingGraph:
+    """All that a recogniser needs beside the acoustic model."""
+
+    graph: Graph
+    words: dict[int, str]
+    phone_names: dict[int, str]  # empty if nothing names them
+    silence_phones: list[int]
+    optional_silence: int  # the phone between words; 0 if it is not known
+    finder: WordFinder | None  # None if words cannot be given times; then `warnings` says why
+    warnings: list[str]  # for the log, such as the line that names unknown words
+    tally: WordTally = field(default_factory=WordTally)  # of a language model's words
 
 
 def _foreign_label(graph: Graph, model: TransitionModel) -> int | None:
@@ -59,3 +79,30 @@ def read_decoding_graph(
     if len(missing := used[~np.isin(used, np.fromiter(words, int))]):
         raise QfmllrError(f"'{path}/words.txt' lacks word {missing[0]} of HCLG.fst")
     return graph, words
+
+
+def _with_same_words(places: list[str]) -> list[str]:
+    """The first directory, and those others that number their words as it does."""
+    import filecmp
+
+    tables = {place: f"{place}/words.txt" for place in places}
+    return [
+        place
+        for place, table in tables.items()
+        if os.path.exists(table) and filecmp.cmp(table, tables[places[0]], shallow=False)
+    ]
+
+
+def graph_of_directory(system: System, path: str) -> DecodingGraph:
+    """What the directory does not say about phones and words is sought in the model's lang."""
+    graph, words = read_decoding_graph(path, system.transitions, system.phones)
+    places = [path, *filter(None, [recipe.find_lang(system.path)])]
+    table = next(filter(os.path.exists, (f"{place}/phones.txt" for place in places)), None)
+    phones = system.phones or (read_symbols(table) if table else {})
+    names = {number: phone for phone, number in phones.items()}
+    try:
+        finder, warnings = WordFinder(*_with_same_words(places)), []
+    except QfmllrError as error:
+        finder, warnings = None, [str(error)]
+    silences = system.silence_phones(path, names)
+    return DecodingGraph(graph, words, names, silences, listed_silence(*places), finder, warnings)

@@ -157,9 +157,9 @@ class DirectorySystem(System):
             graphs = TranscriptGraphs.from_lang(self.transitions, tree, lang, self.phones)
         else:
             raise QfmllrError(
-                f"there are transcripts, but no lang/ in '{self.path}' or data/lang in a recipe "
-                f"around it; give {option_name('lang')} or {option_name('lexicon')} to align, "
-                f"or {option_name('graph')} to decode"
+                f"there is no lexicon: no lang/ in '{self.path}' or data/lang in a recipe "
+                f"around it; give {option_name('lang')} or {option_name('lexicon')}, "
+                f"or decode with a finished {option_name('graph')}"
             )
         source = lexicon or str(lang)
         return OpenLexicon(graphs, source, self.silence_phones(source, graphs.phone_names))

@@ -1,0 +1,187 @@
+#!/usr/bin/env python3
+"""Measures the graphs of `qfmllr make-graph`.
+
+kaldi      word errors and sizes beside those of Kaldi's mkgraph.sh, from the same ARPA file
+speed      the whole command for 2,500 sentences
+sentences  word errors by order and discount, when the language model has the spoken sentences, and
+           when it has only their words
+
+MODEL is exp/NAME in a Kaldi recipe that has data/lang. The part `kaldi` needs KALDI_ROOT.
+The prompts are all the sentences of speechocean762's sets in DATA. The part `sentences` always uses
+development speakers, and adapts MODEL to the other children first.
+"""
+
+import argparse
+import json
+import os
+import shutil
+import sys
+import zipfile
+from pathlib import Path
+
+from common import (
+    Row,
+    absolute,
+    adapt,
+    arguments,
+    decode,
+    first_speakers,
+    program,
+    read_table,
+    report,
+)
+
+from qfmllr.asr.decoding.kneser_ney import kneser_ney
+from qfmllr.io.language.arpa import format_arpa
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "mfa"))
+from kaldi_as_mfa import run
+
+PARTS = ("kaldi", "speed", "sentences")
+PROMPTS = ("children-all", "children-test", "adults-few", "learners-dev", "learners-test")
+SETTINGS = ((2, 0.75), (3, 0.75), (3, 0.5))
+
+
+def sentences_of(data: Path, *sets: str) -> list[str]:
+    return sorted({text for name in sets for text in read_table(data / name / "text").values()})
+
+
+def write_arpa(path: Path, sentences: list[str], words: list[str], *setting: float) -> Path:
+    """Of the words of `words`, with the probabilities of `sentences`."""
+    ngrams = kneser_ney(map(str.split, sentences), " ".join(words).split(), *setting)
+    path.write_text(format_arpa(ngrams))
+    return path
+
+
+def our_graph(model: Path, lm: Path, graph: Path, *options: str) -> float:
+    return program("make-graph", *options, model, lm, graph)[0]
+
+
+def mfa_as_kaldi(model: Path, dictionary: Path, folder: Path) -> None:
+    """Write model/ and lang/. Kaldi's scripts make the lexicon's graph, with MFA's numbers."""
+    with zipfile.ZipFile(model) as archive:
+        files = {Path(name).name: archive.read(name) for name in archive.namelist()}
+    (folder / "model").mkdir()
+    (folder / "lang/phones").mkdir(parents=True)
+    for name in ("final.mdl", "tree"):
+        (folder / "model" / name).write_bytes(files[name])
+    meta = json.loads(files["meta.json"])
+    (folder / "silprob.txt").write_text(
+        f"<s> {meta['initial_silence_probability']}\noverall {meta['silence_probability']}\n"
+        f"</s>_s {min(meta['final_silence_correction'], 1)}\n"
+        f"</s>_n {min(meta['final_non_silence_correction'], 1)}\n"
+    )
+    rows = [line.split() for line in dictionary.read_text().splitlines()]
+    plain = ["1", str(meta["silence_probability"]), "1", "1"]
+    rows = [row if row[1][0].isdigit() else [row[0], *plain, *row[1:]] for row in rows]
+    rows = [[field if field != "0.0" else "0.01" for field in row] for row in rows]
+    (folder / "lexicon").write_text("".join(" ".join(row) + "\n" for row in rows))
+    phones = [line.split()[0] for line in files["phones.txt"].decode().splitlines()]
+    phones = [phone for phone in phones if phone[0] != "#"] + [f"#{n}" for n in range(50)]
+    words = ["<eps>", *sorted({row[0] for row in rows}), "#0", "<s>", "</s>"]
+    for name, symbols in (("phones", phones), ("words", words)):
+        table = "".join(f"{symbol} {n}\n" for n, symbol in enumerate(symbols))
+        (folder / f"lang/{name}.txt").write_text(table)
+    run(
+        "grep '^#' lang/phones.txt | cut -d' ' -f2 > lang/phones/disambig.int",
+        f"echo {phones.index('sil')}:{phones.index('spn')} > lang/phones/silence.csl",
+        "utils/add_lex_disambig.pl --pron-probs --sil-probs lexicon marked >&2",
+        "utils/lang/make_lexicon_fst_silprob.py --sil-phone=sil --sil-disambig=#49 marked "
+        "silprob.txt | fstcompile --isymbols=lang/phones.txt --osymbols=lang/words.txt | "
+        f"fstaddselfloops 'echo {phones.index('#0')} |' 'echo {words.index('#0')} |' | "
+        "fstarcsort --sort_type=olabel > lang/L_disambig.fst",
+        "cp lang/L_disambig.fst lang/L.fst",  # mkgraph.sh only checks that it is there
+    )
+
+
+def kaldi_graph(options: argparse.Namespace, model: Path, arpa: Path, folder: Path) -> float:
+    """Write FOLDER/graph. The result is the CPU time of arpa2fst and mkgraph.sh."""
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
+    (folder / "utils").symlink_to(Path(os.environ["KALDI_ROOT"], "egs/wsj/s5/utils"))
+    os.chdir(folder)
+    if model == options.mfa:
+        mfa_as_kaldi(model, options.dictionary, folder)
+    else:
+        (folder / "model").symlink_to(model)
+        (folder / "recipe").symlink_to(model.parents[1])
+        run("cp -RL recipe/data/lang lang", "chmod -R u+w lang")
+    shutil.copyfile(arpa, "arpa")
+    before = sum(os.times()[2:4])
+    run(
+        "arpa2fst --disambig-symbol=#0 --read-symbol-table=lang/words.txt arpa lang/G.fst",
+        "PATH=$PWD/utils:$PATH utils/mkgraph.sh lang model graph >&2",
+    )
+    return sum(os.times()[2:4]) - before
+
+
+def beside_kaldi(options: argparse.Namespace) -> None:
+    half, rows = "dev" if options.dev else "test", []
+    for model, sets, test, given in (
+        (options.model, ["native-all"], f"native-{half}", []),
+        (options.mfa, PROMPTS, f"children-{half}", [f"--lexicon={options.dictionary}"]),
+    ):
+        # Half of the sentences, so that the search must also back off.
+        sentences = sentences_of(options.data, *sets)
+        sentences = [text.lower() for text in sentences] if given else sentences
+        arpa = write_arpa(options.dir / "arpa", sentences[::2], sentences, 3, 0.75)
+        graphs = {"make-graph": options.dir / "graph", "mkgraph.sh": options.dir / "kaldi/graph"}
+        times = [
+            our_graph(model, arpa, options.dir / "graph", *given),
+            kaldi_graph(options, model, arpa, options.dir / "kaldi"),
+        ]
+        for (name, graph), seconds in zip(graphs.items(), times, strict=True):
+            rate, cpu = decode(model, options.data / test, graph, options.dir / "decoded")
+            size = (graph / "HCLG.fst").stat().st_size / 1e6
+            figures = f"{rate:.2f} {seconds:.1f} {size:.0f} {cpu:.1f}".split()
+            rows.append([f"{model.name}, {test}", name, *figures])
+    header = ["Model and speech", "Graph", "WER", "CPU s to build", "MB", "CPU s to decode"]
+    report(options.dir / "kaldi.md", header, rows)
+
+
+def speed(options: argparse.Namespace) -> None:
+    text, rows = options.dir / "sentences", []
+    text.write_text("\n".join(sentences_of(options.data, *PROMPTS)[:2500]))
+    for model, given in ((options.model, []), (options.mfa, [f"--lexicon={options.dictionary}"])):
+        rows.append([model.name, f"{our_graph(model, text, options.dir / 'graph', *given):.1f}"])
+    report(options.dir / "speed.md", ["Model", "CPU s for 2,500 sentences"], rows)
+
+
+def by_setting(options: argparse.Namespace) -> None:
+    children = options.dir / "children"
+    if not children.exists():
+        rest = options.data / "children-rest"
+        adapt(options.model, rest, options.dir / "adapted", f"--write-model={children}")
+    natives = first_speakers(options.data / "native-dev", 6, options.dir / "natives")
+    rows: list[Row] = []
+    for setting in SETTINGS:
+        rows.append(list(map(str, setting)))
+        for model, test, sets, scale in (
+            (children, options.data / "children-dev", PROMPTS, 0.045),
+            (options.model, natives, ["native-dev", "native-test"], 0.0667),
+        ):
+            every, spoken = sentences_of(options.data, *sets), sentences_of(test.parent, test.name)
+            for sentences in (every, sorted(set(every) - set(spoken))):
+                arpa = write_arpa(options.dir / "arpa", sentences, every, *setting)
+                our_graph(model, arpa, graph := options.dir / "graph")
+                given = f"--acoustic-scale={scale}"
+                rate, _ = decode(model, test, graph, options.dir / "decoded", given)
+                rows[-1].append(f"{rate:.1f}")
+        print(rows[-1], file=sys.stderr, flush=True)
+    columns = [f"{who}, {how}" for who in ("Children", "Natives") for how in ("listed", "not")]
+    report(options.dir / "sentences.md", ["Order", "Discount", *columns], rows)
+
+
+def main() -> None:
+    parser = arguments(__doc__, PARTS)
+    parser.add_argument("mfa", type=absolute, metavar="MFA", help="an MFA model of learners, a zip")
+    parser.add_argument("dictionary", type=absolute, metavar="DICTIONARY", help="its dictionary")
+    options = parser.parse_args()
+    options.dir.mkdir(parents=True, exist_ok=True)
+    for name, part in zip(PARTS, (beside_kaldi, speed, by_setting), strict=True):
+        if name in options.parts:
+            part(options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Decoding graphs, as from Kaldi's mkgraph.sh: H (HMMs), C (context), L (lexicon), G (grammar)."""
