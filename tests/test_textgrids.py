@@ -13,9 +13,7 @@ from test_adapt import assert_kaldi_data_directory, assert_words_and_times, tabl
 
 from qfmllr import QfmllrError, adapt_corpus
 from qfmllr.io.corpora.corpus import read_corpus
-from qfmllr.io.corpora.segment import Segment
-from qfmllr.io.corpora.textgrid import Tier, read_textgrid, textgrid_bytes
-from qfmllr.io.corpora.turns import read_turns
+from qfmllr.io.corpora.textgrid import Tier, read_all_tiers, read_textgrid, textgrid_bytes
 
 
 @pytest.fixture(scope="module")
@@ -46,12 +44,10 @@ def write_grid(path, tiers, form="long_textgrid"):
 def tiers_of(key):
     """Each tier's (label, start, end); and the length. The tiers must have no gaps."""
     grid = textgrid.openTextgrid(f"out/textgrids/{key}.TextGrid", True, "error")
-    for tier in grid.tiers:
+    for tier in filter(lambda tier: tier.name != "clicks", grid.tiers):
         starts, ends, _ = zip(*tier.entries, strict=True)
         assert (0, *ends) == (*starts, grid.maxTimestamp)
-    labelled = {
-        t.name: [(e.label, e.start, e.end) for e in t.entries if e.label] for t in grid.tiers
-    }
+    labelled = {t.name: [(e.label, *e[:-1]) for e in t.entries if e.label] for t in grid.tiers}
     return labelled, grid.maxTimestamp
 
 
@@ -92,20 +88,8 @@ def test_a_wrong_count_of_intervals_is_read_with_a_warning(declared):
     tiers = {"ann": [(0, 1, "one"), (2, 3, "two")], "bob": [(0, 1, "two"), (2, 3, "one")]}
     Path("a").write_bytes(textgrid_bytes([Tier(*tier) for tier in tiers.items()], 3))
     Path("a").write_text(Path("a").read_text().replace("size = 3", f"size = {declared}"))
-    warnings = []
-    assert dict(read_textgrid("a", warnings)) == tiers
-    assert f"declares {declared} intervals but has 3" in warnings[0]
-
-
-def test_which_tiers_are_speakers():
-    words = [(1, 2, "one"), (2.1, 3, "two"), (5, 6, "three")]
-    write_grid("a", {"Notes": words, "words": words, "phones": words, "text": words[:1]})
-    assert read_turns("a") == [Segment(start=1, end=2, text="one")]
-    write_grid("a", {"words": words, "phones": words})
-    assert read_turns("a") == [Segment(text="one two three")]
-    write_grid("a", {"ann - words": words, "ann - phones": words, "bob - words": words[:1]})
-    want = [("ann", 1, 3, "one two", 0), ("ann", 5, 6, "three", 0), ("bob", 1, 2, "one", 1)]
-    assert [(t.speaker, t.start, t.end, t.text, t.channel) for t in read_turns("a")] == want
+    found, _, miscount = read_all_tiers("a")
+    assert dict(found) == tiers and f"declares {declared} intervals but has 3" in miscount
 
 
 @pytest.mark.parametrize("model", ["exp/mono", "snipped"])
@@ -126,7 +110,13 @@ def test_a_resampled_dialogue_keeps_its_speakers_and_times(model):
         "ann": "ann-talk-0001 ann-x",
     }
     tiers, length = tiers_of("talk")
-    assert list(tiers) == ["Zoe B - words", "Zoe B - phones", "ann - words", "ann - phones"]
+    assert list(tiers) == [
+        "Zoe B - words",
+        "Zoe B - phones",
+        "ann - words",
+        "ann - phones",
+        "clicks",
+    ]
     assert length == pytest.approx(len(samples) / 44100, abs=1e-6)
     for speaker, spoken in words.items():
         assert_words_and_times(tiers[f"{speaker} - words"], spoken)

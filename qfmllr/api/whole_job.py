@@ -74,6 +74,7 @@ def adapt_corpus(
     speakers: str = "auto",
     speaker_pattern: str | None = None,
     columns: str | Mapping[str, str] = "",
+    tiers: str | None = None,
     encoding: str | None = None,
     channel: int | None = None,
     npy: bool = False,
@@ -95,6 +96,7 @@ def adapt_corpus(
     speakers: "auto" for those of the layout, or else "folder", "recording" or "one".
     speaker_pattern: a regular expression whose first group finds the speaker in a recording's path.
     columns: a table's columns by role, as {"text": "Wortlaut"} or "text=Wortlaut".
+    tiers: a regular expression for the tiers that are speech, in TextGrids and ELAN's files.
     encoding: for transcripts, tables and lexicons that are not UTF-8 and have no byte-order mark.
     channel: of recordings that have several, from 0.
     npy: also write each utterance's features in out/npy.
@@ -129,6 +131,7 @@ def adapt_corpus(
             speakers=speakers,
             speaker_pattern=speaker_pattern or "",
             columns=str(columns or ""),
+            tiers=tiers or "",
             encoding=str(encoding or ""),
             npy=npy,
             textgrid=textgrid,

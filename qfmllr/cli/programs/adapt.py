@@ -22,8 +22,9 @@ def main(job: Job, model: str, audio: str, out: str, **options: Any) -> None:
 
     MODEL is a model directory, Kaldi's or ours, or a Montreal Forced Aligner model's zip, folder or
     hub name. AUDIO is a Kaldi data directory; one recording; a folder in which each subfolder is a
-    speaker and NAME.txt, NAME.lab or NAME.TextGrid is a transcript; LibriSpeech, LJSpeech or VCTK;
-    or a table in CSV, TSV or JSON Lines. Speech is aligned if it has transcripts, and else decoded.
+    speaker, with a transcript beside each recording (text, TextGrid, ELAN, CHAT or subtitles);
+    LibriSpeech, LJSpeech, VCTK, TIMIT or Sphinx's lists; or a table in CSV, TSV or JSON Lines.
+    Speech is aligned if it has transcripts, and else decoded.
     OUT becomes a Kaldi data directory; open its report.html to see whom adaptation helped.
     """
     job.hide_progress()

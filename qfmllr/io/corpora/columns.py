@@ -17,13 +17,15 @@ _NAMES = {
     ),
     "text": (
         "text sentence transcript transcription",
-        "normalizedtext textnormalized normalizedtranscription rawtext words wrd utterance prompt",
+        "normalizedtext textnormalized normalizedtranscription rawtext words wrd utterance prompt "
+        "annotation",
     ),
     "text_file": ("textfilepath textfilename", ""),
     "speaker": (
         "speaker speakerid speakername clientid spk spkid",
         "talker participant participantid subject subjectid",
     ),
+    "tier": ("tier tiername", ""),
     "start": ("start starttime begin begintime onset tmin xmin", "offset from"),
     "end": ("end endtime stop stoptime tmax xmax", "to"),
     "duration": ("duration", "dur length"),
@@ -36,6 +38,7 @@ _ROLES = {
     for name in names.split()
 }
 _UNIT = re.compile(r"(in)?(?P<unit>milliseconds|msec|ms|seconds|secs|sec|s)")
+_ELAN_TIME = re.compile(r"(begintime|endtime|duration)(ssmsec|hhmmssms)")
 _ENDS_IN_MILLISECONDS = re.compile(r"[\W_](milliseconds|msec|ms)\W*$", re.IGNORECASE)
 
 
@@ -63,6 +66,8 @@ def _meaning(name: str) -> tuple[str, int, float] | None:
     plain = _plain(name)
     if plain in _ROLES:
         return *_ROLES[plain], 1.0
+    if match := _ELAN_TIME.fullmatch(plain):  # ELAN may write each time in several forms
+        return _ROLES[match[1]][0], -1 if match[2] == "ssmsec" else -2, 1.0
     for known, (role, rank) in _ROLES.items():
         is_time = role in _TIMES and plain.startswith(known)
         if is_time and (match := _UNIT.fullmatch(plain, len(known))):

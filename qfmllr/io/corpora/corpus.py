@@ -4,7 +4,7 @@ import contextlib
 import math
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -12,6 +12,7 @@ from qfmllr.errors import QfmllrError
 from qfmllr.io.audio.formats import file_duration, file_location
 from qfmllr.io.audio.kinds import holds_audio
 from qfmllr.io.corpora.columns import parse_columns
+from qfmllr.io.corpora.conversations import find_conversations, joined
 from qfmllr.io.corpora.folders import read_folder, read_one_recording
 from qfmllr.io.corpora.keys import make_keys
 from qfmllr.io.corpora.listing import Listing, typed_as_key
@@ -19,6 +20,7 @@ from qfmllr.io.corpora.segment import Segment, by_speaker
 from qfmllr.io.corpora.speakers import SpeakerOptions, choose_speakers, with_other_speakers
 from qfmllr.io.corpora.stereo import choose_channels
 from qfmllr.io.corpora.tables import TABLE_SUFFIXES, WORKBOOK_SUFFIXES, read_table
+from qfmllr.io.corpora.textgrid import PointTier, Tier
 from qfmllr.io.kaldi.datadir import BY_SPEAKER, DataDir
 from qfmllr.io.text import decode_lines, other_encoding
 from qfmllr.settings import option_name
@@ -39,6 +41,10 @@ class Corpus:
     speaker_names: Mapping[str, str] = field(default_factory=dict)  # as typed, by key
     # By recording: its path below AUDIO, or its absolute one.
     places: Mapping[str, Path] = field(default_factory=dict)
+    kept_tiers: Mapping[str, Sequence[Tier | PointTier]] = field(default_factory=dict)  # the same
+    # By key: the turns of each utterance that has several speakers. See conversations.py.
+    conversations: Mapping[str, Sequence[Segment]] = field(default_factory=dict)
+    unread: str = ""  # why a recording has no transcript, if a file may hold one
     _durations: dict[str, float | None] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -49,6 +55,11 @@ class Corpus:
     def texts(self) -> dict[str, str]:
         """Those of the utterances that have a transcript."""
         return {key: each.text for key, each in self.segments.items() if each.text is not None}
+
+    def with_turns(self, turns: Mapping[str, Sequence[Segment]]) -> "Corpus":
+        """With each conversation's turns, which now have their times, in its place."""
+        segments = (own for key, each in self.segments.items() for own in turns.get(key, [each]))
+        return replace(self, segments=_checked(segments, self.locations), conversations={})
 
     def duration(self, recording: str) -> float | None:
         """From the audio's file; else, as for a command's output, from Kaldi's tables."""
@@ -90,15 +101,21 @@ def _of_listing(name: str, listing: Listing, speakers: SpeakerOptions, by_side: 
         listing.warnings.append(_no_words_warning(files[0]))
     locations = {key: file_location(recording.path) for key, recording in by_key.items()}
     turns = [turn for recording in recordings for turn in recording.turns]
+    groups = find_conversations(segments)
     return Corpus(
         name,
-        _checked(segments, locations),
+        _checked((joined(own) if own[1:] else own[0] for own in groups.values()), locations),
         locations,
         bool(turns),
         listing.notes,
         listing.warnings,
         speaker_names={typed_as_key(turn.speaker): turn.speaker for turn in turns},
         places={key: recording.place for key, recording in by_key.items()},
+        kept_tiers={key: recording.kept_tiers for key, recording in by_key.items()},
+        conversations={
+            key: own for key, own in groups.items() if len({turn.speaker for turn in own}) > 1
+        },
+        unread=listing.unread,
     )
 
 
@@ -143,22 +160,29 @@ def _is_table(path: str) -> bool:
     return path.lower().endswith(suffixes) and not holds_audio(path)
 
 
+def _require_used(listing: Listing, path: str) -> None:
+    """An empty name of a column also serves plain transcripts, so it needs no table."""
+    if any(listing.columns.values()) and not listing.has_table:
+        unused = f"{option_name('columns')} would not be used, as no table is read"
+    elif listing.tier_pattern and not listing.has_tiers:
+        unused = f"{option_name('tiers')} would not be used, as no tiers are read"
+    else:
+        return
+    raise QfmllrError(f"{unused} for '{path}'")
+
+
 def read_corpus(path: str, by_side: bool = True, speakers: SpeakerOptions | None = None) -> Corpus:
     """With `by_side`, the tiers of a TextGrid choose the channels of a stereo recording."""
     speakers = speakers or SpeakerOptions()
     if not os.path.exists(path):
         raise QfmllrError(f"cannot read '{path}': there is no such file or folder")
     columns = parse_columns(speakers.columns)
-    no_table = f"{option_name('columns')} would not be used, as no table is read for '{path}'"
     with other_encoding(speakers.encoding):
         if any(os.path.lexists(f"{path}/{name}") for name in ("wav.scp", "feats.scp")):
-            if columns:
-                raise QfmllrError(no_table)
+            _require_used(Listing(Path(path), columns, speakers.tiers), path)
             return _of_data_directory(path, speakers)
-        if os.path.isdir(path):
-            listing = read_folder(path, columns)
-        else:
-            listing = (read_table if _is_table(path) else read_one_recording)(path, columns)
-    if columns and not listing.has_table:
-        raise QfmllrError(no_table)
-    return _of_listing(path, listing, speakers, by_side)
+        read_file = read_table if os.path.isfile(path) and _is_table(path) else read_one_recording
+        listing = (read_folder if os.path.isdir(path) else read_file)(path, columns, speakers.tiers)
+    corpus = _of_listing(path, listing, speakers, by_side)
+    _require_used(listing, path)
+    return corpus

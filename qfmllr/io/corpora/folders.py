@@ -6,12 +6,24 @@ from pathlib import Path
 
 from qfmllr.errors import QfmllrError
 from qfmllr.io.corpora.columns import Chosen
-from qfmllr.io.corpora.folder_files import FolderFiles, walk_folders
-from qfmllr.io.corpora.layouts import LIBRISPEECH_SUFFIX, LibriSpeech, MetadataTable, Vctk
+from qfmllr.io.corpora.folder_files import (
+    TRANSCRIPT_SUFFIXES,
+    FolderFiles,
+    is_named_as_transcript,
+    may_hold_words,
+    walk_folders,
+)
+from qfmllr.io.corpora.layouts import (
+    LIBRISPEECH_SUFFIX,
+    LibriSpeech,
+    MetadataTable,
+    Sphinx,
+    Timit,
+    Vctk,
+)
 from qfmllr.io.corpora.listing import ListedRecording, Listing, as_key
 from qfmllr.io.corpora.tables import AUDIO_FOLDERS, TABLE_SUFFIXES, lists_transcripts
-from qfmllr.io.corpora.turns import read_turns
-from qfmllr.io.files import read_document
+from qfmllr.io.corpora.transcript_files import read_transcript
 
 # Text files that come with corpora, and are no transcripts.
 _DOCUMENT = re.compile(
@@ -19,42 +31,36 @@ _DOCUMENT = re.compile(
     r"|speakers|speaker-info|chapters|books|subsets|update|notes|log",
     re.IGNORECASE,
 )
-
-
-def _is_textgrid(path: Path) -> bool:
-    return path.suffix.lower() == ".textgrid"
-
-
-def _plain_text(paths: list[Path]) -> str:
-    texts = {" ".join(read_document(path).split()) for path in paths}
-    if len(texts) > 1:
-        raise QfmllrError(f"'{paths[0]}' and '{paths[1]}' differ; keep one transcript")
-    return texts.pop()
+_MOST_NAMED = 10
 
 
 class _FolderReader:
-    def __init__(self, top: Path, columns: Chosen):
-        self.listing = listing = Listing(top)
+    def __init__(self, listing: Listing):
+        self.listing = listing
         self._librispeech, self._vctk = LibriSpeech(listing), Vctk(listing)
-        self._layouts = self._librispeech, self._vctk, MetadataTable(listing, columns)
-        self._copies: list[Path] = []
-        self._textgrid_warnings: list[str] = []
-        self._num_plain = self._num_unread_textgrids = 0
+        others = Timit(listing), Sphinx(listing), MetadataTable(listing)
+        self._layouts = self._librispeech, self._vctk, *others
+        self._unread: list[Path] = []  # files that have the name of a recording
+        self._num_plain = 0
 
     def add_folder(self, files: FolderFiles, only: Path | None = None) -> None:
         """All its recordings, or `only` one."""
         self._librispeech.add_folder(files)
         paths, copies = ([only], []) if only else files.recordings()
-        self._copies += copies
+        self._unread += copies
         for stem, transcripts in files.transcripts.items():
             if not (_DOCUMENT.fullmatch(stem) or f"{stem}.txt".endswith(LIBRISPEECH_SUFFIX)):
                 self.listing.offered |= {path: f"'{path}'" for path in transcripts}
+        companions = files.companions(paths)
         for path in paths:
-            self._add(path, files.transcripts.get(path.stem, []))
+            self._add(path, companions.get(path, []))
 
-    def _add(self, path: Path, beside: list[Path]) -> None:
-        recording = ListedRecording(path, path.relative_to(self.listing.top))
-        self.listing.recordings.append(recording)
+    def _add(self, path: Path, companions: list[Path]) -> None:
+        listing = self.listing
+        recording = ListedRecording(path, path.relative_to(listing.top))
+        listing.recordings.append(recording)
+        named = [each for each in companions if is_named_as_transcript(each, path)]
+        beside = [each for each in named if each.suffix.lower() in TRANSCRIPT_SUFFIXES]
         for layout in self._layouts:
             if (transcripts := layout.describe(recording, beside)) is not None:
                 break
@@ -63,36 +69,29 @@ class _FolderReader:
             self._num_plain += 1
         if not recording.speaker and recording.place.parent.parts:
             recording.speaker = as_key(recording.place.parts[0])
-            self.listing.by_subfolder.append(recording)
-        self.listing.used.update(transcripts)
-        try:
-            self._read_transcripts(recording, transcripts)
-        except QfmllrError as error:
-            recording.fault = str(error)
-
-    def _read_transcripts(self, recording: ListedRecording, paths: list[Path]) -> None:
-        """As in MFA, a plain transcript comes before a TextGrid."""
-        if plain := [path for path in paths if not _is_textgrid(path)]:
-            self._num_unread_textgrids += len(plain) < len(paths)
-            recording.text, recording.transcript_file = _plain_text(plain), str(plain[0])
-        elif paths:
-            recording.transcript_file = str(paths[0])
-            recording.turns = read_turns(str(paths[0]), self._textgrid_warnings)
+            listing.by_subfolder.append(recording)
+        read = (
+            []
+            if recording.transcript_file
+            else read_transcript(transcripts or named, recording, listing)
+        )
+        unread = [each for each in companions if each not in read and each not in listing.used]
+        self._unread += unread
+        listing.used.update(read, named)
+        if recording.transcript_file and recording.fault:
+            listing.unread = listing.unread or recording.fault
+        elif not recording.transcript_file and (file := next(filter(may_hold_words, unread), None)):
+            cause = f"'{file}' may be the transcript of '{path.name}', but its form is not read"
+            listing.unread = listing.unread or f"{cause}; save its words as '{path.stem}.txt'"
+            listing.warn_of("unread", cause)
 
     def note_decisions(self) -> None:
-        notes = self.listing.notes
-        if warnings := self._textgrid_warnings:
-            others = f", and so in {len(warnings) - 1} more TextGrids" if warnings[1:] else ""
-            self.listing.warnings.append(warnings[0] + others)
-        if self._num_unread_textgrids:
-            notes.append(
-                f"{self._num_unread_textgrids} TextGrids are not read, "
-                "as a .lab or .txt beside each comes first."
-            )
-        if self._copies:
-            notes.append(
-                f"{len(self._copies)} files are not read, as each has the name of a recording "
-                f"beside it; the first is '{self._copies[0]}'."
+        self.listing.sum_up()
+        if unread := list(dict.fromkeys(self._unread)):
+            of_each_kind = {path.suffix.lower(): f"'{path}'" for path in reversed(unread)}
+            self.listing.notes.append(
+                f"{len(unread)} files have the name of a recording and are not read, such as "
+                f"{', '.join(sorted(of_each_kind.values())[:_MOST_NAMED])}."
             )
 
     def note_folder(self) -> None:
@@ -121,8 +120,8 @@ class _FolderReader:
                 )
 
 
-def read_folder(name: str, columns: Chosen) -> Listing:
-    reader = _FolderReader(Path(os.path.abspath(name)), columns)
+def read_folder(name: str, columns: Chosen, tier_pattern: str) -> Listing:
+    reader = _FolderReader(Listing(Path(os.path.abspath(name)), columns, tier_pattern))
     for files in walk_folders(reader.listing.top):
         reader.add_folder(files)
     if not reader.listing.recordings:
@@ -132,9 +131,9 @@ def read_folder(name: str, columns: Chosen) -> Listing:
     return reader.listing
 
 
-def read_one_recording(name: str, columns: Chosen) -> Listing:
+def read_one_recording(name: str, columns: Chosen, tier_pattern: str) -> Listing:
     path = Path(os.path.abspath(name))
-    reader = _FolderReader(path.parent, columns)
+    reader = _FolderReader(Listing(path.parent, columns, tier_pattern))
     reader.add_folder(FolderFiles.read(path.parent), only=path)
     reader.note_decisions()
     return reader.listing

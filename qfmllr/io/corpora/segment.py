@@ -24,6 +24,7 @@ class Segment(NamedTuple):
     speaker: str = ""
     text: str | None = None  # None if it has no transcript; an empty one means silence
     fault: str = ""  # why its audio cannot be used
+    follows: bool = False  # whether it is said after the turn before it, and has that one's times
 
     @classmethod
     def parse(cls, key: str, line: str) -> "Segment":

@@ -5,6 +5,7 @@ import csv
 import json
 import re
 from collections.abc import Iterator
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 from qfmllr.errors import QfmllrError
@@ -14,6 +15,7 @@ _DELIMITERS = "\t;,|"
 _MOST_TITLE_LINES = 50
 _QUOTED = re.compile(r'"((?:[^"]|"")*)"')
 _AUDIO_NAME = re.compile(r"\w\.(wav|flac|mp3|ogg|opus|m4a|mp4|sph)\b", re.IGNORECASE)
+_TIME = re.compile(r"\d[\d:.,]*")
 _JSON_START = re.compile(r'\s*(\[\s*)?\{\s*"')
 
 
@@ -79,8 +81,8 @@ def _unquoted(cell: str) -> str:
     return match[1].replace('""', '"').strip() if match else cell
 
 
-def _find_header(lines: list[str], chosen: Chosen) -> tuple[int, str] | None:
-    """The index of the line that names a path and the most other columns, and its delimiter."""
+def _find_header(lines: list[str], chosen: Chosen, needed: str = "path") -> tuple[int, str] | None:
+    """The index of the line that names a role and the most other columns, and its delimiter."""
     lines, delimiters = lines[:_MOST_TITLE_LINES], _DELIMITERS
     filled = [line for line in lines if line.strip()]
     if filled and "|" in filled[0] and 2 * sum("|" in line for line in filled) > len(filled):
@@ -92,7 +94,7 @@ def _find_header(lines: list[str], chosen: Chosen) -> tuple[int, str] | None:
     for index, line in enumerate(lines):
         for delimiter in sorted(delimiters, key=lambda each: each not in line):
             roles = roles_in(line.split(delimiter), chosen)
-            if "path" in roles and len(roles) > most_roles:
+            if needed in roles and len(roles) > most_roles:
                 best, most_roles = (index, delimiter), len(roles)
     return best
 
@@ -167,6 +169,43 @@ def _ljspeech_sheet(lines: list[str]) -> Sheet:
         )
     cells = [Row(number, [name, texts[-1] or texts[0]]) for number, name, texts in rows]
     return Sheet(["path", "text"], cells, "|", is_ljspeech=True)
+
+
+def _timed_sheet(lines: list[str]) -> Sheet | None:
+    """No header, and tabs between up to two names, some times and a text.
+
+    FAVE, ELAN and Audacity write these. ELAN may give each time in several forms.
+    """
+    rows = [
+        Row(number, list(map(_unquoted, line.split("\t"))))
+        for number, line in enumerate(lines, 1)
+        if line.strip() and not line.lstrip('"').startswith(("#", "file:", "\\"))
+    ]
+    timed = [cells for _, cells in rows if sum(map(bool, map(_TIME.fullmatch, cells))) > 1]
+    if not timed or 2 * len(timed) < len(rows):
+        return None
+    # A name may be a number, so the times are the last run of columns that hold only numbers.
+    columns = list(zip_longest(*timed, fillvalue=""))
+    is_time = "".join("t" if all(map(_TIME.fullmatch, own)) else "-" for own in columns)
+    if not (match := re.fullmatch(r"(t?-{0,2}?)(t{2,})-+", is_time)):
+        return None
+    start, text = match.span(2)
+    forms = [(":" in cell, cell.isdigit()) for cell in timed[0][start:text]]
+    end = start + (forms.index(forms[0], 1) if forms[3:] and forms[0] in forms[1:] else 1)
+    header = [*["tier", "speaker", ""][:start], *[""] * (len(columns) - start)]
+    header[start], header[end], header[text] = "start", "end", "text"
+    rows = [Row(number, (cells + [""] * len(header))[: len(header)]) for number, cells in rows]
+    return Sheet(header, [row for row in rows if any(row.cells)], "\t")
+
+
+def parse_turns_sheet(text: str, chosen: Chosen) -> Sheet | None:
+    """A table about one recording, which needs no paths. None if the text is no such table."""
+    lines = text.split("\n")
+    if found := _find_header(lines, chosen, needed="text"):
+        index, delimiter = found
+        if len(roles_in(lines[index].split(delimiter), chosen)) > 1:
+            return _delimited_sheet(lines, index, delimiter)
+    return _timed_sheet(lines)
 
 
 def parse_sheet(text: str, chosen: Chosen) -> Sheet:

@@ -30,6 +30,15 @@ _NO_PERSONS = (
 )
 
 
+def _compiled(pattern: str, name: str) -> re.Pattern[str]:
+    try:
+        return re.compile(pattern)
+    except (re.error, TypeError) as error:
+        raise QfmllrError(
+            f"{option_name(name)} is {pattern!r}, which is not a regular expression: {error}"
+        ) from None
+
+
 @dataclass(frozen=True)
 class SpeakerOptions(Settings):
     speakers: str = setting(
@@ -50,6 +59,12 @@ class SpeakerOptions(Settings):
         "role out.",
         metavar="ROLE=NAME,...",
     )
+    tiers: str = setting(
+        "",
+        "A regular expression for the names of the tiers that are speech, in TextGrids and ELAN's "
+        "files.",
+        metavar="REGEX",
+    )
     encoding: str = setting(
         "",
         "For transcripts, tables and lexicons that are not UTF-8 and have no byte-order mark, "
@@ -60,18 +75,13 @@ class SpeakerOptions(Settings):
     def __post_init__(self) -> None:
         super().__post_init__()
         parse_columns(self.columns)
+        _compiled(self.tiers, "tiers")
         if self.speaker_pattern == "":
             return
         name = option_name("speaker_pattern")
         if self.speakers != "auto":
             raise QfmllrError(f"{option_name('speakers')} and {name} both name speakers; give one")
-        try:
-            groups = re.compile(self.speaker_pattern).groups
-        except (re.error, TypeError) as error:
-            raise QfmllrError(
-                f"{name} is {self.speaker_pattern!r}, which is not a regular expression: {error}"
-            ) from None
-        if not groups:
+        if not _compiled(self.speaker_pattern, "speaker_pattern").groups:
             raise QfmllrError(f"{name} needs a group in round brackets, as in '([^/_]+)_'")
 
     @property
@@ -163,6 +173,19 @@ def _doubts(listing: Listing, alone: list[ListedRecording]) -> Iterator[str]:
             return
 
 
+def _separate_local_names(listing: Listing) -> None:
+    """A name such as SPEAKER_00 gets its recording's before it, if other recordings have it too."""
+    recordings = [recording for recording in listing.recordings if recording.local_names]
+    uses = Counter(name for recording in recordings for name in recording.local_names)
+    for recording, prefix in zip(recordings, _own_names(recordings), strict=True):
+        names = {name: f"{prefix}_{name}" for name in recording.local_names if uses[name] > 1}
+        recording.turns = [
+            t._replace(speaker=names.get(t.speaker, t.speaker)) for t in recording.turns
+        ]
+    if shared := [name for name, count in uses.items() if count > 1]:
+        listing.notes.append(f"'{min(shared)}' counts as another speaker in each recording.")
+
+
 def choose_speakers(listing: Listing, options: SpeakerOptions) -> None:
     """Give every recording a speaker. An option also replaces the speakers of tiers and rows."""
     if options.overrides_layout:
@@ -172,6 +195,7 @@ def choose_speakers(listing: Listing, options: SpeakerOptions) -> None:
             recording.turns = [turn._replace(speaker="") for turn in recording.turns]
         listing.notes.append(options.description(len(set(names))))
         return
+    _separate_local_names(listing)
     usual = listing.usual_spellings(t.speaker for each in listing.recordings for t in each.turns)
     for recording in listing.recordings:
         recording.turns = [turn._replace(speaker=usual[turn.speaker]) for turn in recording.turns]

@@ -3,7 +3,7 @@
 A cell is only ever the name of a file. It is never a command, as an entry of wav.scp can be.
 """
 
-import contextlib
+import math
 import os
 import re
 import unicodedata
@@ -12,11 +12,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from qfmllr.errors import QfmllrError, located
-from qfmllr.io.audio.formats import file_duration, file_location, header_duration
 from qfmllr.io.corpora.columns import Chosen, find_columns, is_named, roles_in, seconds_per_unit
-from qfmllr.io.corpora.listing import ListedRecording, Listing, typed_as_key
+from qfmllr.io.corpora.conversations import sharing_times
+from qfmllr.io.corpora.folder_files import FolderFiles
+from qfmllr.io.corpora.listing import ListedRecording, Listing, seconds_of, typed_as_key
 from qfmllr.io.corpora.segment import Segment
-from qfmllr.io.corpora.sheets import NoHeader, Row, Sheet, parse_sheet
+from qfmllr.io.corpora.sheets import NoHeader, Row, Sheet, parse_sheet, parse_turns_sheet
+from qfmllr.io.corpora.textgrid import Interval
+from qfmllr.io.corpora.tiers import SourceTier, add_tiers
 from qfmllr.io.corpora.times import TimeReader
 from qfmllr.io.files import read_document
 from qfmllr.settings import option_name
@@ -31,6 +34,7 @@ _LJSPEECH_ID = re.compile(r"LJ\d{3}-\d{4}")
 _ID = re.compile(r"\S*[\d_]\S*")
 _ROUNDING = 0.1  # seconds by which a table's length may differ from the file's own
 _MEASURED_CLIPS = 20
+_FAR_BEYOND = 10  # times a recording's length
 
 
 class _Entry(NamedTuple):
@@ -42,6 +46,7 @@ class _Entry(NamedTuple):
     speaker: str
     times: tuple[float, float] | None  # None for the whole recording
     fault: str = ""
+    tier: str = ""
 
 
 def _spellings(cell: str) -> Iterator[str]:
@@ -56,6 +61,9 @@ def _spellings(cell: str) -> Iterator[str]:
 
 def _find_file(cell: str, folder: Path) -> Path | None:
     """Beside the table, in its usual subfolders, or else in the working directory."""
+    if cell.lower().endswith(".eaf"):  # ELAN names its own file, which lies beside the recording
+        stem = os.path.splitext(re.split(r"[\\/]", cell)[-1])[0]
+        return next((p for p in FolderFiles.read(folder).recordings()[0] if p.stem == stem), None)
     bases = [*(os.path.join(folder, name) for name in ("", *AUDIO_FOLDERS)), ""]
     for suffix in _OMITTED_SUFFIXES:
         for name in _spellings(cell):
@@ -73,16 +81,16 @@ def _why_absent(cell: str) -> str:
     return f"there is no file '{cell}' beside the table, in clips/, audios/ or wavs/ there, or here"
 
 
-def _length(path: Path) -> float | None:
-    """In seconds. A fault is left for whoever reads the samples to report."""
-    with contextlib.suppress(QfmllrError):
-        return header_duration(file_location(path)) or file_duration(file_location(path))
-    return None
+def _is_conversation(entries: list[_Entry]) -> bool:
+    """Whether a recording's rows are turns with no times."""
+    speakers, texts = {each.speaker for each in entries}, {each.text for each in entries}
+    return len(speakers) > 1 and len(texts) > 1 and not any(each.times for each in entries)
 
 
 class _Table:
-    def __init__(self, name: str, sheet: Sheet, chosen: Chosen):
-        self._name, self._sheet, self._chosen = name, sheet, chosen
+    def __init__(self, name: str, sheet: Sheet, listing: Listing):
+        chosen, listing.has_table = listing.columns, True
+        self._name, self._sheet, self._chosen, self._listing = name, sheet, chosen, listing
         self._columns = find_columns(sheet.header, [row.cells for row in sheet.rows], chosen)
         # In NeMo's manifests a duration counts from 0. Elsewhere it only describes the recording.
         self._counts_from_zero = "duration" in chosen or self._title("path") == "audio_filepath"
@@ -94,15 +102,16 @@ class _Table:
             raise QfmllrError(f"it has '{self._title('start')}', but no column end or duration")
         if "end" in self._columns and "start" not in self._columns:
             raise QfmllrError(f"it has '{self._title('end')}', but no column start")
+        if not ("start" in self._columns and self._has_text):
+            self._columns.pop("tier", None)
         if not any(self._cell(row, "speaker") for row in sheet.rows):
             self._columns.pop("speaker", None)
         times = [self._cell(r, role) for r in sheet.rows for role in ("start", "end", "duration")]
         self._time_reader = TimeReader(filter(None, times), sheet.delimiter)
-        self._listing = Listing(Path(os.path.abspath(name)).parent, has_table=True)
         self._repeated_lines: list[int] = []
 
     def _title(self, role: str) -> str:
-        return self._sheet.header[self._columns[role]]
+        return self._sheet.header[self._columns[role]] if role in self._columns else ""
 
     def _cell(self, row: Row, role: str) -> str:
         return row.cells[self._columns[role]] if role in self._columns else ""
@@ -136,7 +145,7 @@ class _Table:
         duration = self._seconds(row, "duration") if self._cell(row, "duration") else 0.0
         if not has_times:
             path = _find_file(self._cell(row, "path"), self._listing.top)
-            length = _length(path) if path else None
+            length = seconds_of(path) if path else None
             return (0.0, duration) if length and 0 < duration < length - _ROUNDING else None
         start = self._seconds(row, "start")
         if "end" in self._columns:
@@ -149,10 +158,10 @@ class _Table:
             if (path := _find_file(name, self._listing.top)) is None:
                 raise QfmllrError(_why_absent(name))
             text = read_document(path)
-        return " ".join(text.split()) if name or "text" in self._columns else None
+        return " ".join(text.split()) if text or name else None
 
     def _entry(self, row: Row) -> _Entry:
-        for role in "path", "speaker":
+        for role in "path", "tier" if "tier" in self._columns else "speaker":
             if role in self._columns and not self._cell(row, role):
                 raise QfmllrError(
                     f"line {row.line} has nothing in the column '{self._title(role)}'; "
@@ -163,7 +172,8 @@ class _Table:
             text = self._text(row)
         except QfmllrError as error:
             fault = str(error)
-        return _Entry(row.line, self._cell(row, "path"), text, speaker, self._times(row), fault)
+        path, tier = self._cell(row, "path"), self._cell(row, "tier")
+        return _Entry(row.line, path, text, speaker, self._times(row), fault, tier)
 
     def _entries(self) -> list[_Entry]:
         """With one spelling of each speaker."""
@@ -179,7 +189,7 @@ class _Table:
         late = [(path, times) for path, times in timed if times[0] > _ROUNDING]
         measured = matching = outside = 0
         for path, (start, end) in late[:: len(late) // _MEASURED_CLIPS + 1]:
-            if length := _length(path):
+            if length := seconds_of(path):
                 measured += 1
                 matching += abs(end - start - length) <= _ROUNDING
                 outside += end > length + _ROUNDING
@@ -196,9 +206,11 @@ class _Table:
 
     def _without_repeats(self, entries: list[_Entry]) -> list[_Entry]:
         """The rows of one recording. Only rows with different times or speakers may share it."""
+        if _is_conversation(entries):
+            return entries
         kept: dict[object, _Entry] = {}
         for entry in entries:
-            first = kept.setdefault(entry.times and (entry.times, entry.speaker), entry)
+            first = kept.setdefault(entry.times and (entry.times, entry.speaker, entry.tier), entry)
             if (first.text, first.speaker) != (entry.text, entry.speaker):
                 raise QfmllrError(
                     f"lines {first.line} and {entry.line} differ about the same audio, in "
@@ -211,14 +223,27 @@ class _Table:
     def _recording(self, path: Path, entries: list[_Entry]) -> ListedRecording:
         top = self._listing.top
         place = path.relative_to(top) if path.is_relative_to(top) else path
-        recording = ListedRecording(path, place)
-        if self._has_text:
-            recording.transcript_file = self._name
-        if faulty := next((entry for entry in entries if entry.fault), None):
-            recording.fault = f"'{self._name}', line {faulty.line}: {faulty.fault}"
+        recording = ListedRecording(path, place, transcript_file=self._name * self._has_text)
         if len(speakers := {typed_as_key(entry.speaker) for entry in entries}) == 1:
             recording.speaker = speakers.pop()
-        if any(entry.times for entry in entries):
+        self._add_rows(recording, entries)
+        return recording
+
+    def _add_rows(self, recording: ListedRecording, entries: list[_Entry]) -> None:
+        if faulty := next((entry for entry in entries if entry.fault), None):
+            recording.fault = f"'{self._name}', line {faulty.line}: {faulty.fault}"
+        if any(entry.tier and entry.times for entry in entries):
+            tiers: dict[tuple[str, str], list[Interval]] = {}
+            for each in filter(lambda entry: entry.text, entries):
+                interval = Interval(*(each.times or (0.0, -1.0)), each.text or "")
+                tiers.setdefault((each.tier, each.speaker), []).append(interval)
+            named = [SourceTier(name, sorted(own), who) for (name, who), own in tiers.items()]
+            add_tiers(named, recording, self._listing)
+        elif entries[1:] and not any(entry.times for entry in entries):
+            recording.turns = sharing_times(
+                Segment(speaker=e.speaker, text=e.text) for e in entries
+            )
+        elif any(entry.times for entry in entries):
             turns = [
                 Segment("", "", *(each.times or (0.0, -1.0)), speaker=each.speaker, text=each.text)
                 for each in entries
@@ -226,7 +251,28 @@ class _Table:
             recording.turns = sorted(turns, key=lambda turn: (turn.start, turn.end))
         else:
             recording.text = entries[0].text
-        return recording
+
+    def names_several_files(self) -> bool:
+        return len({self._cell(row, "path") for row in self._sheet.rows}) > 1
+
+    def add_to(self, recording: ListedRecording) -> None:
+        """All the rows are about this recording."""
+        entries = self._entries()
+        if any(entry.times for entry in entries):
+            entries = self._without_repeats(entries)
+            times = [time for entry in entries for time in entry.times or ()]
+            # Whisper and ELAN write milliseconds without saying so.
+            are_whole = all(time.is_integer() for time in times)
+            if are_whole and max(times) > _FAR_BEYOND * (seconds_of(recording.path) or math.inf):
+                entries = [
+                    each._replace(times=each.times and (each.times[0] / 1000, each.times[1] / 1000))
+                    for each in entries
+                ]
+            if not any(entry.tier or entry.speaker for entry in entries):  # it may time each word
+                entries = [entry._replace(tier="text") for entry in entries]
+        elif entries[0].speaker and not entries[1:]:
+            recording.speaker = typed_as_key(entries[0].speaker)
+        self._add_rows(recording, entries)
 
     def _describe(self) -> None:
         listing, sheet = self._listing, self._sheet
@@ -269,6 +315,7 @@ class _Table:
                 f"{min(lines)}; each is used once"
             )
         self._describe()
+        listing.sum_up()
         return listing
 
 
@@ -282,16 +329,29 @@ def lists_transcripts(path: Path) -> bool:
     return {"path", "text"} <= roles_in(names, {})
 
 
-def read_table(name: str, chosen: Chosen) -> Listing:
+def read_table_beside(text: str, recording: ListedRecording, listing: Listing) -> bool:
+    """Read the text of a recording's own transcript file. False if it is no table of turns."""
+    with located(f"'{recording.transcript_file}'"):
+        sheet = parse_turns_sheet(text, listing.columns)
+        if sheet is None or not sheet.rows:
+            return False
+        table = _Table(recording.transcript_file, sheet, listing)
+        if table.names_several_files():
+            return False
+        table.add_to(recording)
+    return True
+
+
+def read_table(name: str, chosen: Chosen, tier_pattern: str) -> Listing:
     """A row whose file is absent gives a recording with a fault. Anything ambiguous is an error."""
     if name.lower().endswith(WORKBOOK_SUFFIXES):
         raise QfmllrError(f"'{name}' is not a text file; save the table as CSV in UTF-8")
-    text = read_document(name)
+    text, top = read_document(name), Path(os.path.abspath(name)).parent
     try:
         sheet = parse_sheet(text, chosen)
         if not sheet.rows:
             raise QfmllrError("it has a header, but no rows")
-        return _Table(name, sheet, chosen).listing()
+        return _Table(name, sheet, Listing(top, chosen, tier_pattern)).listing()
     except QfmllrError as error:
         kind = NoHeader if isinstance(error, NoHeader) else QfmllrError
         raise kind(f"'{name}': {error}") from None

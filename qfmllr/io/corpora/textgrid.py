@@ -18,6 +18,7 @@ from qfmllr.io.text import decode_text
 _ITEM = re.compile(
     r'"(?P<text>(?:[^"]+|"")*)(?P<close>"?)|(?P<number>[-+.0-9][^\s"]*)|!.*|[^\s"=]+'
 )
+KEPT_SUFFIX = " (input)"  # for a tier of the transcript that has the name of one of ours
 _TRUNCATED = "it ends before its last interval; the file is truncated"
 
 
@@ -30,6 +31,11 @@ class Interval(NamedTuple):
 class Tier(NamedTuple):
     name: str
     intervals: list[Interval]  # those with text, in order
+
+
+class PointTier(NamedTuple):
+    name: str
+    points: list[tuple[float, str]]
 
 
 class _Items:
@@ -86,7 +92,7 @@ def _intervals(items: _Items, count: int, tier_end: float) -> list[Interval]:
     return found
 
 
-def _tiers(items: _Items, miscounts: list[str]) -> Iterator[Tier]:
+def _tiers(items: _Items, miscounts: list[str]) -> Iterator[Tier | PointTier]:
     items.number(), items.number()  # the start and the end, here and for each tier
     for _ in range(int(items.number())):
         kind, name = items.text(), items.text()
@@ -98,18 +104,14 @@ def _tiers(items: _Items, miscounts: list[str]) -> Iterator[Tier]:
                 )
             yield Tier(name, sorted(interval for interval in found if interval.text.strip()))
         elif kind == "TextTier":
-            for _ in range(count):
-                items.number(), items.text()
+            yield PointTier(name, [(items.number(), items.text()) for _ in range(count)])
         else:
             raise FormatError(f"the tier '{name[:40]}' is of the unknown class '{kind[:40]}'")
     items.expect_end()
 
 
-def read_textgrid(path: str, warnings: list[str] | None = None) -> list[Tier]:
-    """The interval tiers of a file in Praat's long or short text form.
-
-    A wrong count of intervals is added to `warnings`; without that list, it is an error.
-    """
+def read_all_tiers(path: str) -> tuple[list[Tier], list[PointTier], str]:
+    """From Praat's long or short text form; with a message if a count of intervals is wrong."""
     if (data := read_bytes(path)).startswith(b"ooBinaryFile"):
         raise QfmllrError(f"'{path}' is binary; in Praat, save it as a text file")
     text = decode_text(data, path, keep_bytes=False)
@@ -121,20 +123,48 @@ def read_textgrid(path: str, warnings: list[str] | None = None) -> list[Tier]:
         tiers = list(_tiers(items, miscounts))
     except FormatError as error:
         raise QfmllrError(f"'{path}': {error}") from None
-    if miscounts:
-        if warnings is None:
-            raise QfmllrError(f"'{path}': {miscounts[0]}")
-        warnings.append(f"'{path}': {miscounts[0]}; all are read")
+    miscount = f"'{path}': {miscounts[0]}" if miscounts else ""
+    point_tiers = [tier for tier in tiers if isinstance(tier, PointTier)]
+    return [tier for tier in tiers if isinstance(tier, Tier)], point_tiers, miscount
+
+
+def read_textgrid(path: str) -> list[Tier]:
+    """The interval tiers of a file that must be sound."""
+    tiers, _, miscount = read_all_tiers(path)
+    if miscount:
+        raise QfmllrError(miscount)
     return tiers
 
 
-def textgrid_bytes(tiers: Sequence[Tier], duration: float) -> bytes:
+def kept_beside(
+    ours: Sequence[Tier], kept: Sequence[Tier | PointTier], duration: float
+) -> list[Tier | PointTier]:
+    """All the tiers, with distinct names. Intervals are cut so that they fit and do not overlap."""
+    tiers: list[Tier | PointTier] = [*ours]
+    for tier in kept:
+        name = tier.name
+        while any(name == other.name for other in tiers):
+            name += KEPT_SUFFIX
+        if isinstance(tier, PointTier):
+            tiers.append(
+                PointTier(name, [each for each in tier.points if 0 <= each[0] <= duration])
+            )
+            continue
+        intervals, time = [], 0.0
+        for start, end, text in tier.intervals:
+            if (start := max(start, time)) < (end := min(end, duration)):
+                intervals.append(Interval(start, time := end, text))
+        tiers.append(Tier(name, intervals))
+    return tiers
+
+
+def textgrid_bytes(tiers: Sequence[Tier | PointTier], duration: float) -> bytes:
     """The long form in UTF-8, with empty intervals in the gaps."""
     from praatio.utilities.textgrid_io import getTextgridAsStr
 
-    span = {"xmin": 0, "xmax": duration}
+    span, classes = {"xmin": 0, "xmax": duration}, {Tier: "IntervalTier", PointTier: "TextTier"}
     listed = [
-        {"class": "IntervalTier", "name": name, "entries": list(intervals), **span}
-        for name, intervals in tiers
+        {"class": classes[type(tier)], "name": tier.name, "entries": list(tier[1]), **span}
+        for tier in tiers
     ]
     return to_bytes(getTextgridAsStr({"tiers": listed, **span}, "long_textgrid", True))

@@ -4,9 +4,13 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from qfmllr.errors import QfmllrError
 from qfmllr.frontend.segments import Cepstra
+from qfmllr.io.corpora.conversations import with_times
 from qfmllr.io.corpora.corpus import read_corpus
+from qfmllr.io.corpora.segment import Segment, by_speaker
+from qfmllr.settings import option_name
 from qfmllr.tables.job import Job
 from qfmllr.tables.workers import Workers
+from qfmllr.workflow.adaptation.aligning import AligningDriver
 from qfmllr.workflow.adaptation.choice import open_driver
 from qfmllr.workflow.adaptation.driver import Driver
 from qfmllr.workflow.adaptation.fit_check import check_features, check_mfcc_config
@@ -15,6 +19,7 @@ from qfmllr.workflow.adaptation.sources import open_cepstra
 from qfmllr.workflow.adaptation.speaker import SpeakerResult, SpeakerSpeech
 from qfmllr.workflow.search.options import SearchOptions
 from qfmllr.workflow.system import System
+from qfmllr.workflow.system.priors import ChosenPrior
 
 Speakers = Mapping[str, Sequence[str]]  # the keys of some utterances, by speaker
 
@@ -41,6 +46,8 @@ class CorpusSpeech:
         self.corpus = corpus = read_corpus(audio, by_side=channel < 0, speakers=options)
         for warning in corpus.warnings:
             job.suspect(warning)
+        if corpus.unread and not (any(corpus.texts.values()) or system.options.graph):
+            raise QfmllrError(f"{corpus.unread}; {option_name('graph')} decodes without it")
         check_mfcc_config(system, corpus, channel)
         from_audio = bool(system.options.mfcc_config) or channel >= 0
         self.source = open_cepstra(corpus, system, from_audio, channel)
@@ -48,6 +55,24 @@ class CorpusSpeech:
         self.driver = open_driver(
             system, passes, search, any(corpus.texts.values()), self.frame_shift
         )
+        if corpus.conversations and isinstance(self.driver, AligningDriver):
+            self.corpus = corpus.with_turns(self._timed_turns(self.driver))
+            self.source = open_cepstra(self.corpus, system, from_audio, channel)
+
+    def _timed_turns(self, driver: AligningDriver) -> dict[str, list[Segment]]:
+        """Align each conversation as one utterance, unadapted, to find its turns."""
+        conversations, timed = self.corpus.conversations, {}
+        unadapted = driver.with_model(driver.system, PassOptions(passes=0), ChosenPrior(""))
+        speakers = by_speaker(turns[0] for turns in conversations.values())
+        for result, _ in self.adapt(unadapted, speakers, self.corpus.texts):
+            for key, cause in result.failures.items():
+                timed[key] = [turn._replace(fault=cause) for turn in conversations[key]]
+            for key, found, *_ in result.outcomes:
+                assert found.verdict
+                turns = conversations[key]
+                counts = [len(driver.aligner.graphs.words(turn.text or "")) for turn in turns]
+                timed[key] = with_times(turns, counts, found.verdict.words, self.frame_shift)
+        return timed
 
     def adapt(
         self, driver: Driver, speakers: Speakers, texts: Mapping[str, str]

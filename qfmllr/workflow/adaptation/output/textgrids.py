@@ -12,7 +12,7 @@ from qfmllr.frontend.front_end import Framing
 from qfmllr.io.corpora.corpus import Corpus
 from qfmllr.io.corpora.mirror import mirrored_names
 from qfmllr.io.corpora.segment import Segment
-from qfmllr.io.corpora.textgrid import Interval, Tier, textgrid_bytes
+from qfmllr.io.corpora.textgrid import Interval, Tier, kept_beside, textgrid_bytes
 from qfmllr.io.results.folders import file_name
 from qfmllr.workflow.adaptation.output.record import SpeakerRecord, UtteranceTiers
 from qfmllr.workflow.adaptation.speaker import Outcome, SpeakerResult
@@ -184,10 +184,11 @@ class TextGrids:
                     doubts.append(Tier(f"{prefix}doubtful{suffix}", lane.doubtful))
         ends = (utterance.end for own in by_speaker.values() for utterance in own)
         duration = round(max(self._corpus.duration(key) or 0.0, *ends), _DIGITS)
+        all_tiers = kept_beside(tiers + doubts, self._corpus.kept_tiers.get(key, ()), duration)
         path = self._path(key)
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             with open(path, "xb") as file:
-                file.write(textgrid_bytes(tiers + doubts, duration))
+                file.write(textgrid_bytes(all_tiers, duration))
         except OSError as error:
             raise QfmllrError(f"cannot write '{key}' in textgrids/: {error.strerror}") from None
