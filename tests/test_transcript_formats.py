@@ -196,6 +196,7 @@ FORMS = {
     ),
     "elan": ("a.eaf", FIELDWORK, [("Ann", 1.5, 2.5, "one two"), ("Bob", 3.5, 4.5, "three four")]),
     "fave": ("a.txt", "1\tAnn\t1\t2.5\tone two\n2\tBob\t3\t4\tthree\n2\tBob\t5\t6\t\n", TWO),
+    "fave from a spreadsheet": ("a.txt", 'A;Ann;1,0;2,5;"one\ntwo"\nB;Bob;3;4;three\n', TWO),
     "fave's header": (
         "a.txt",
         "ID\tSpeaker\tOnset\tOffset\tText\nA\tAnn\t1\t2.5\tone two\nB\tBob\t3\t4\tthree\n",
@@ -255,6 +256,7 @@ def test_a_damaged_file_gives_turns_or_an_error(form):
         "He said: one\nShe replied: two",
         "one\nNote: two\nthree",
         "1 2 3\n4 5 6",
+        "1, 2, go",
         "one\ttwo\tthree\nfour\tfive\tsix",
         "one\nNote: two\nthree\nNote: four",
         "10:30 is late\nso it is",

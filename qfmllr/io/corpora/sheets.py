@@ -15,7 +15,7 @@ _DELIMITERS = "\t;,|"
 _MOST_TITLE_LINES = 50
 _QUOTED = re.compile(r'"((?:[^"]|"")*)"')
 _AUDIO_NAME = re.compile(r"\w\.(wav|flac|mp3|ogg|opus|m4a|mp4|sph)\b", re.IGNORECASE)
-_TIME = re.compile(r"\d[\d:.,]*")
+_TIME = re.compile(r"\d[\d:.,]*([eE][-+]?\d+)?")
 _JSON_START = re.compile(r'\s*(\[\s*)?\{\s*"')
 
 
@@ -171,16 +171,13 @@ def _ljspeech_sheet(lines: list[str]) -> Sheet:
     return Sheet(["path", "text"], cells, "|", is_ljspeech=True)
 
 
-def _timed_sheet(lines: list[str]) -> Sheet | None:
-    """No header, and tabs between up to two names, some times and a text.
+def _timed_sheet(lines: list[str], delimiter: str) -> Sheet | None:
+    """No header; and on each line up to two names, some times and a text.
 
     FAVE, ELAN and Audacity write these. ELAN may give each time in several forms.
     """
-    rows = [
-        Row(number, list(map(_unquoted, line.split("\t"))))
-        for number, line in enumerate(lines, 1)
-        if line.strip() and not line.lstrip('"').startswith(("#", "file:", "\\"))
-    ]
+    lines = ["" if line.lstrip('"').startswith(("#", "file:", "\\")) else line for line in lines]
+    rows = [row for row in _split_rows(lines, 1, delimiter) if any(row.cells)]
     timed = [cells for _, cells in rows if sum(map(bool, map(_TIME.fullmatch, cells))) > 1]
     if not timed or 2 * len(timed) < len(rows):
         return None
@@ -195,7 +192,7 @@ def _timed_sheet(lines: list[str]) -> Sheet | None:
     header = [*["tier", "speaker", ""][:start], *[""] * (len(columns) - start)]
     header[start], header[end], header[text] = "start", "end", "text"
     rows = [Row(number, (cells + [""] * len(header))[: len(header)]) for number, cells in rows]
-    return Sheet(header, [row for row in rows if any(row.cells)], "\t")
+    return Sheet(header, rows, delimiter)
 
 
 def parse_turns_sheet(text: str, chosen: Chosen) -> Sheet | None:
@@ -205,7 +202,8 @@ def parse_turns_sheet(text: str, chosen: Chosen) -> Sheet | None:
         index, delimiter = found
         if len(roles_in(lines[index].split(delimiter), chosen)) > 1:
             return _delimited_sheet(lines, index, delimiter)
-    return _timed_sheet(lines)
+    sheets = (_timed_sheet(lines, each) for each in ("\t" if "\t" in text else ";,"))
+    return next(filter(None, sheets), None)
 
 
 def parse_sheet(text: str, chosen: Chosen) -> Sheet:

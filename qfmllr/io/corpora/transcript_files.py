@@ -18,6 +18,7 @@ _PLAIN, _WITH_TIERS, _TABLES = (".lab", ".txt"), (".textgrid", ".eaf"), (".tsv",
 _KINDS = (_PLAIN, *((suffix,) for suffix in (*_WITH_TIERS, ".cha", ".vtt", ".srt", *_TABLES)))
 
 _TIMIT_SAMPLES = re.compile(r"\A\s*0\s+\d{4,}\s+(?=\D)")  # the numbers of the first and the last
+_HAS_CELLS = re.compile(r'\t|\d[.:]\d+"?[,;]"?\d+[.:]\d|\d,\d+;\d+,\d')  # a tab, or two times
 _TIMED_LINE = re.compile(
     r"^\W*\d+:\d\d\b|\b\d+:\d\d[\])]?:?$|^.{0,40}[\[(]\d+:\d\d|-->"
     r"|^(\S+\s+){0,2}(\d+\.\d+\s+\d+\.\d+|\d+\s+\d{5,})\s+[^\d\s]"
@@ -30,7 +31,7 @@ def _read_plain(paths: Sequence[Path], recording: ListedRecording, listing: List
     text, *others = map(read_document, paths)
     if any(other.split() != text.split() for other in others):
         raise QfmllrError(f"'{paths[0]}' and '{paths[1]}' differ; keep one transcript")
-    if "\t" in text and read_table_beside(text, recording, listing):
+    if _HAS_CELLS.search(text) and read_table_beside(text, recording, listing):
         return
     lines = [line.strip() for line in text.split("\n") if line.strip()]
     timed = list(filter(_TIMED_LINE.search, lines))
@@ -40,7 +41,9 @@ def _read_plain(paths: Sequence[Path], recording: ListedRecording, listing: List
             f"them, or give {option_name('columns')}=start= if they are spoken"
         )
     if lines[1:] and listing.finds_labels:
-        recording.turns = sharing_times(labelled_turns([Segment(text=line) for line in lines]))
+        recording.turns = sharing_times(
+            labelled_turns([Segment(text=line.replace("\u00a0", " ")) for line in lines])
+        )
     if recording.turns:
         listing.note_of(
             "labels",
