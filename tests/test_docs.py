@@ -72,10 +72,41 @@ def test_every_public_name_is_documented():
     ] == []
 
 
-def test_links_lead_somewhere_and_the_readme_lists_every_page():
-    for page in PAGES:
+def test_links_lead_somewhere():
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("egs/*/README.md")]:
         for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
-    assert [
-        page.name for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text()
-    ] == []
+            assert (page.parent / target).exists(), f"{page} links to {target}"
+
+
+def test_the_readme_lists_every_page_once():
+    manual = PAGES[0].read_text().split("\n## Manual\n")[1]
+    listed = re.findall(r"\]\(docs/(.*?)\)", manual)
+    assert sorted([*listed, "index.md"]) == [page.name for page in PAGES[1:]]
+
+
+def section(target):
+    """The text that a link such as docs/kaldi.md#speed leads to, up to the next heading."""
+    name, _, anchor = target.partition("#")
+    for part in re.split(r"^#+ ", (ROOT / name).read_text(), flags=re.M):
+        heading = part.partition("\n")[0].lower()
+        if anchor and re.sub(r"[^\w -]", "", heading).replace(" ", "-") == anchor:
+            return part
+    pytest.fail(f"{target} names no section")
+
+
+def test_the_readmes_figures_are_those_of_their_pages():
+    text = PAGES[0].read_text()
+    link = r"\[([^\]]*)\]\(([^)]*)\)"
+    number = r"\b\d+(?:\.\d+)?"
+    unlinked = re.findall(number + r"(?:%|x\b| times| seconds)", re.sub(link, "", text))
+    assert unlinked == [], "make each figure a link to the section that has it"
+    figures = [
+        (figure, target)
+        for words, target in re.findall(link, text)
+        for figure in re.findall(number, words)
+    ]
+    assert figures
+    for figure, target in figures:
+        decimals = len(figure.partition(".")[2])
+        published = [f"{float(x):.{decimals}f}" for x in re.findall(number, section(target))]
+        assert figure in published, f"{target} lacks {figure}"

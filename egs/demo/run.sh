@@ -69,10 +69,14 @@ printf '\nThe same in one command, from the audio:\n '
 printf ' %q' "${whole_job[@]}"
 printf '\n'
 "${whole_job[@]}" --print-args=false --num-threads="$nj"
+# The script may have found qfmllr in .venv, which the user's own shell does not search.
+programs=$(printf %q "$(dirname "$(command -v qfmllr)")")
 cat <<END
 
 The report is $dir/adapted/report.html; open it in a browser.
-Try next, with $(command -v qfmllr):
+If your shell does not find qfmllr, put it on PATH:
+  export PATH=$programs:\$PATH
+Try next:
   docs/tutorial.md, which gets word times and adapts the model itself;
   a Kaldi or MFA model, and a folder of your own recordings (docs/adapt.md, docs/mfa.md).
 END

@@ -1,5 +1,5 @@
 # shellcheck shell=bash disable=SC2154
-# Each paper's experiment in run.sh, and the page of results. docs/experiments.md explains these
+# Each paper's experiment in run.sh, and the page of results. egs/papers/README.md explains these
 # conditions. A run without --condition is the one on which the paper's claims are judged.
 
 # experiment PAPER MODEL-DIR TRAIN TEST [options...]
@@ -82,7 +82,7 @@ write_page() {
   else
     text+=(--limit "Without \`--learners\`, the six claims on i-vectors and on learners are missing.")
   fi
-  text+=(--task "\`docs/experiments.md\` has each paper's condition, and the causes that we measured.")
+  text+=(--task "\`egs/papers/README.md\` has each paper's condition, and the causes that we measured.")
   [ "$seconds" -eq 120 ] || command+=" --seconds $seconds"
   [ "$dev" != true ] || command+=" --dev true"
   [ "$quick" != true ] || command+=" --quick true"

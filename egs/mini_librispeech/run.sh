@@ -2,7 +2,7 @@
 # Usage: run.sh [options]
 # The five papers under their own conditions, on Mini LibriSpeech and LibriSpeech's test-clean
 # (Panayotov et al. 2015, OpenSLR 31 and 12). If KALDI_ROOT is set, Kaldi's scripts train triphones.
-# Without it or --model, our monophones are used. docs/experiments.md says how to get Kaldi.
+# Without it or --model, our monophones are used. egs/papers/README.md says how to get Kaldi.
 #   --corpus DIR  holds train-clean-5/ and test-clean/ [downloaded into the output directory]
 #   --url URL     where to download them from, in the place of OpenSLR's resources
 #   --learners DIR  speechocean762 (OpenSLR 101), for the claims on learners and on i-vectors

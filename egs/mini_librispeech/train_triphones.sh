@@ -12,7 +12,7 @@ dir=${args[0]}
 . "$steps/kaldi.sh"
 enter_recipe
 command -v gmm-est >/dev/null ||
-  die "Kaldi's programs are neither in $KALDI_ROOT nor on PATH; docs/experiments.md says how to get them"
+  die "Kaldi's programs are neither in $KALDI_ROOT nor on PATH; egs/papers/README.md says how to get them"
 # shellcheck disable=SC2016
 use_programs 'if folder=$(qfmllr kaldi-path --all); then export PATH=$folder:$PATH; fi'
 runner=(--cmd "${cmd:-run.pl}")
