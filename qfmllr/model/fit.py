@@ -1,7 +1,7 @@
 """Whether features are those that a model was trained on. Each check gives a message, or None.
 
 The measure is the shortfall: by how much a frame's log-likelihood falls below what the model
-expects of its own data, for each dimension. docs/front-end.md has the values found. Noise, other
+expects of its own data, for each dimension. Noise, other
 corpora and other languages stay at or below 0.5. Features without mean removal reach 1 to 2, and
 cepstra or filterbanks in the place of LDA's output over 20. A front end that differs only a
 little, as in --use-energy, cannot be told from a change of speaker in this way; see
