@@ -1,6 +1,8 @@
 """The whole job from Python, for arrays of samples."""
 
+import os
 import warnings
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -15,7 +17,10 @@ from qfmllr.errors import QfmllrError, located
 from qfmllr.frontend.front_end import FrontEnd
 from qfmllr.frontend.samples import low_rate_warning
 from qfmllr.frontend.segments import Cepstra
-from qfmllr.workflow.adaptation.choice import open_driver
+from qfmllr.io.files import read_object
+from qfmllr.io.methods.stats import SPEAKER_MEMORY
+from qfmllr.model.methods.speaker_memory import SpeakerMemory
+from qfmllr.workflow.adaptation.choice import Drivers
 from qfmllr.workflow.adaptation.driver import Driver
 from qfmllr.workflow.adaptation.fit_check import misfit_of
 from qfmllr.workflow.adaptation.output.tally import misfit, speaker_report
@@ -44,7 +49,7 @@ class ScoredWord(NamedTuple):
 class AdaptedSpeech:
     """An utterance after adaptation. Log-likelihoods are per frame.
 
-    Only an alignment has the last three fields; a decoding leaves them empty.
+    Only an alignment has a score and a flag.
     """
 
     features: Array  # (T, d) float32
@@ -85,9 +90,10 @@ class Adapter:
     """Loads a model once, and adapts it to speakers whose audio is in arrays.
 
     model: a model directory, Kaldi's or ours, or an MFA model's zip, folder or hf:OWNER/NAME. What
-        the next four leave out is sought there and in the recipe around it.
+        the next five leave out is sought there and in the recipe around it.
     lang, lexicon: Kaldi's data/lang, or a lexicon file, for aligning to transcripts.
-    graph: the directory of an HCLG.fst, for decoding speech that has none.
+    graph, lm: for decoding speech that has none: the directory of an HCLG.fst; or a list of
+        sentences, a file of them, or an ARPA file.
     mfcc_config: the front end that the model was trained on.
     silence_phones: their numbers, if the model's files do not show them.
     method: "qfmllr" for Quick fMLLR, or "fmllr" for the exact estimate; or a list, in this order,
@@ -110,6 +116,7 @@ class Adapter:
         lang: PathLike | None = None,
         lexicon: PathLike | None = None,
         graph: PathLike | None = None,
+        lm: PathLike | Sequence[str] | None = None,
         mfcc_config: PathLike | None = None,
         silence_phones: Sequence[int] | None = None,
         method: str | Sequence[str] = "qfmllr",
@@ -125,25 +132,54 @@ class Adapter:
         repair: bool = True,
     ):
         files = {"lang": lang, "lexicon": lexicon, "graph": graph, "mfcc_config": mfcc_config}
+        if graph is not None and lm is not None:
+            raise QfmllrError("graph and lm both say what to search; give only one")
+        is_list = isinstance(lm, list | tuple) and all(isinstance(line, str) for line in lm)
+        if not (is_list or isinstance(lm, str | os.PathLike | None)):
+            raise QfmllrError("lm must be a file, or a list of sentences")
+        source = file_name(lm, "lm") if isinstance(lm, str | os.PathLike) else lm
         paths = system_options(silence_phones, prior_count, prior=prior, **files)
         self._options = pass_options(
             method, passes, False, cdf_strength, cdf=cdf, ivector_extractor=ivector_extractor
         )
-        self._search_options = SearchOptions(
+        search = SearchOptions(
             repair=repair, **given(acoustic_scale=acoustic_scale, beam=beam, max_active=max_active)
         )
         self._system = open_system(file_name(model, "model"), paths)
         self._front_end = self._system.checked_front_end()
         self._rival = find_rival(self._system)  # until some speech has been compared under both
-        self._drivers: dict[bool, Driver] = {}  # for speech with transcripts, and without
-        if paths.lang or paths.lexicon or paths.graph:
-            self._driver_for(transcribed=not paths.graph)
+        shift = self._front_end.framing.shift
+        self._drivers = Drivers(self._system, self._options, search, shift, source)
+        # What was named is opened now, so that its faults show at once.
+        if paths.lang or paths.lexicon:
+            _ = self._drivers.aligning
+        if paths.graph or lm is not None:
+            _ = self._drivers.decoding
 
-    def _driver_for(self, transcribed: bool) -> Driver:
-        if transcribed not in self._drivers:
-            options, shift = (self._options, self._search_options), self._front_end.framing.shift
-            self._drivers[transcribed] = open_driver(self._system, *options, transcribed, shift)
-        return self._drivers[transcribed]
+    def new_speaker(self, memory: SpeakerMemory | PathLike | None = None) -> "Speaker":
+        """A speaker who is remembered from clip to clip. `memory` is one that `save` wrote."""
+        if self._options.cdf or not {"fmllr", "qfmllr"} & set(self._options.methods):
+            raise QfmllrError(
+                "a speaker is remembered by fMLLR, so method must have it, and no cdf"
+            )
+        gmm, own = (
+            self._system.gmm,
+            SpeakerMemory(zlib.crc32(self._system.gmm.scaled_means.tobytes())),
+        )
+        if memory is None:
+            return Speaker(self, own)
+        if not isinstance(memory, SpeakerMemory):
+            memory = read_object(file_name(memory, "memory"), SPEAKER_MEMORY)
+        fits = memory.cmvn is None or memory.cmvn.shape == (2, self._front_end.dim + 1)
+        if (
+            memory.model != own.model
+            or not fits
+            or (memory.fmllr and memory.fmllr[0].dim != gmm.dim)
+        ):
+            raise QfmllrError(
+                f"the speaker was saved under another model than '{self._system.path}'"
+            )
+        return Speaker(self, memory)
 
     def adapt(self, samples: Array, sample_rate: float, text: str | None = None) -> AdaptedSpeech:
         """Adapt to one recording: aligned to `text` if that is given, and else decoded.
@@ -153,32 +189,41 @@ class Adapter:
         return self.adapt_speaker([samples], sample_rate, None if text is None else [text])[0]
 
     def adapt_speaker(
-        self, recordings: Sequence[Array], sample_rate: float, texts: Sequence[str] | None = None
+        self,
+        recordings: Sequence[Array],
+        sample_rate: float,
+        texts: Sequence[str | None] | None = None,
     ) -> list[AdaptedSpeech]:
-        """`adapt`, with one transform for all of a speaker's recordings."""
+        """`adapt`, with one transform for all of a speaker's recordings. A text may be None."""
+        return self._adapt(recordings, sample_rate, texts, None)[0]
+
+    def _adapt(
+        self,
+        recordings: Sequence[Array],
+        sample_rate: float,
+        texts: Sequence[str | None] | None,
+        memory: SpeakerMemory | None,
+    ) -> tuple[list[AdaptedSpeech], SpeakerMemory | None]:
+        """With the memory after these recordings, if there is one before them."""
         if not (isinstance(sample_rate, Real) and 1000 <= sample_rate < np.inf):
             raise QfmllrError(f"sample_rate is {sample_rate!r}; it must be in Hz, such as 16000")
         if texts is not None and (
-            isinstance(texts, str) or not all(isinstance(t, str) for t in texts)
+            isinstance(texts, str) or not all(isinstance(t, str | None) for t in texts)
         ):
             raise QfmllrError("a transcript must be a str, and texts a list of them")
         if not len(recordings) or (texts is not None and len(texts) != len(recordings)):
             raise QfmllrError("there must be at least one recording, and a text for each or none")
-        if texts is None and (self._system.options.lang or self._system.options.lexicon):
-            raise QfmllrError("an Adapter with a lang or a lexicon aligns, so it needs the text")
-        if texts is not None and self._system.options.graph:
-            raise QfmllrError("an Adapter with a graph decodes, so it takes no text")
-        driver, rate = self._driver_for(transcribed=texts is not None), self._front_end.rate
         keys, cepstra = [f"recording {index}" for index in range(len(recordings))], []
+        pairs = zip(keys, texts or (), strict=False)
+        text_of = {key: text for key, text in pairs if text is not None}
+        driver, rate = self._driver(len(text_of), len(keys)), self._front_end.rate
         with np.errstate(all="ignore"):
             for key, samples in zip(keys, recordings, strict=True):
                 scaled = _on_16_bit_scale(samples, sample_rate, rate, key)
                 with located(key):
                     cepstra.append(Cepstra(key, self._front_end.cepstra(scaled, seed=0)))
             self._check_mfcc_config(recordings, sample_rate)
-            speech = driver.features.speech(
-                "speaker", cepstra, dict(zip(keys, texts or (), strict=False))
-            )
+            speech = driver.features.speech("speaker", cepstra, text_of, memory=memory)
             if cause := misfit_of(self._system, speech):
                 raise QfmllrError(cause)
             result = driver.adapt(speech)
@@ -196,12 +241,20 @@ class Adapter:
             *(o.found.warning for o in result.outcomes),
         ]
         for message in filter(None, dict.fromkeys(messages)):
-            warnings.warn(message, stacklevel=2)
-        transform = result.adaptations["speaker"].transform
+            warnings.warn(message, stacklevel=3)
+        adaptation = result.adaptations["speaker"]
+        if memory:
+            stats = driver.statistics(speech, adaptation, result.outcomes)
+            memory = SpeakerMemory(memory.model, speech.cmvn, stats)
         return [
-            self._speech(outcome, result.adapted(outcome.key)[1], transform, driver)
+            self._speech(outcome, result.adapted(outcome.key)[1], adaptation.transform, driver)
             for outcome in result.outcomes
-        ]
+        ], memory
+
+    def _driver(self, num_texts: int, num_recordings: int) -> Driver:
+        if num_texts == num_recordings:
+            return self._drivers.aligning
+        return self._drivers.mixed if num_texts else self._drivers.decoding
 
     def _check_mfcc_config(self, recordings: Sequence[Array], sample_rate: float) -> None:
         def cepstra_of(front_end: FrontEnd) -> list[list[Array]]:
@@ -234,10 +287,29 @@ class Adapter:
             before / len(feats),
             found.path.log_likelihood / len(feats),
         )
-        if not (verdict := found.verdict):
-            return speech
         word_scores = [
             ScoredWord(word, seconds(start), seconds(end), score, flag)
-            for word, start, end, score, flag in verdict.words
+            for word, start, end, score, flag in (
+                found.verdict.words if found.verdict else found.word_scores
+            )
         ]
-        return replace(speech, score=verdict.score, flag=verdict.flag, word_scores=word_scores)
+        if found.verdict:
+            speech = replace(speech, score=found.verdict.score, flag=found.verdict.flag)
+        return replace(speech, word_scores=word_scores)
+
+
+class Speaker:
+    """One person, from `Adapter.new_speaker`. Use it from one thread at a time.
+
+    Its `memory` holds sums over the clips so far, so neither its size nor the time of a clip grows.
+    """
+
+    def __init__(self, adapter: Adapter, memory: SpeakerMemory):
+        self._adapter, self.memory = adapter, memory
+
+    def adapt(self, samples: Array, sample_rate: float, text: str | None = None) -> AdaptedSpeech:
+        """`Adapter.adapt`, with all that was heard before. A clip that fails is not remembered."""
+        (speech,), memory = self._adapter._adapt([samples], sample_rate, [text], self.memory)
+        assert memory
+        self.memory = memory
+        return speech

@@ -25,6 +25,7 @@ from qfmllr.model.gmm import Gmm
 from qfmllr.model.methods.cdf_map import CdfMap
 from qfmllr.model.methods.eigenvoices import Eigenvoices
 from qfmllr.model.methods.fmllr_prior import FmllrPrior
+from qfmllr.model.methods.speaker_memory import SpeakerMemory
 from qfmllr.model.regtree import RegressionTree
 from qfmllr.model.transitions import Model
 
@@ -69,6 +70,7 @@ _FILE_KINDS: list[tuple[type, tuple[str, ...], Codec[Any]]] = [
     (RegressionTree, ("<REGTREE>",), REGTREE),
     (Eigenvoices, ("<Eigenvoices>", "<IvectorExtractor>"), EIGENVOICES),
     (FmllrPrior, (PRIOR_TOKEN,), FMLLR_PRIOR),
+    (SpeakerMemory, ("<SpeakerMemory>",), stats.SPEAKER_MEMORY),
     (CdfMap, ("<CdfMap>",), CDF_MAP),
     (FeatureTransform, ("<FMLLRXFORM>",), _TABLE_KINDS["fmllr"]),
     (MllrTransform, ("<MLLRXFORM>", "<QfmllrMllr>"), _transform_codec(MllrTransform, True)),
@@ -128,8 +130,9 @@ def write_table(
 
 
 def save(path: PathLike, value: Any, *, binary: bool = True) -> None:
-    """Write one model, tree, prior, extractor, transform, map, set of statistics, or array."""
+    """Write one model, tree, prior, extractor, transform, map, speaker, statistics, or array."""
     name = file_name(path, "path")
+    value = getattr(value, "memory", value)  # all that a Speaker has of its own
     if isinstance(value, Gmm) or hasattr(value, "covariance_type"):
         value = as_model(value)
     if isinstance(value, Model):

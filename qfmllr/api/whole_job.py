@@ -57,6 +57,7 @@ def adapt_corpus(
     lang: PathLike | None = None,
     lexicon: PathLike | None = None,
     graph: PathLike | None = None,
+    lm: PathLike | None = None,
     mfcc_config: PathLike | None = None,
     silence_phones: Sequence[int] | None = None,
     method: str | Sequence[str] = "qfmllr",
@@ -117,7 +118,7 @@ def adapt_corpus(
     if isinstance(columns, Mapping):
         columns = ",".join(f"{role}={name or ''}" for role, name in columns.items())
     options = AdaptOptions(
-        system_options(silence_phones, prior_count, prior=prior, **files),
+        system_options(silence_phones, prior_count, prior=prior, lm=lm, **files),
         pass_options(
             method,
             passes,

@@ -26,7 +26,7 @@ def main(
     """
     job.hide_progress()
     original = open_system(model, system := groups["system"])
-    inputs = audio, stats_in, system.lang, system.lexicon, system.graph
+    inputs = audio, stats_in, system.lang, system.lexicon, system.graph, system.lm
     with StagedModel(new, original, inputs) as target:
         if options.dry_run:
             return

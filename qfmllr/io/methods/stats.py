@@ -10,6 +10,7 @@ from qfmllr.io.kaldi.tokens import Codec, Decoder, Encoder, as_integers
 from qfmllr.io.methods.cdf import CDF
 from qfmllr.io.methods.eigenvoices import STATE_SUMS, STATS_TOKEN
 from qfmllr.model.methods.eigenvoices import StateSums
+from qfmllr.model.methods.speaker_memory import SpeakerMemory
 from qfmllr.model.stats.cdf import CdfStats
 from qfmllr.model.stats.fmllr import ClassStats, FmllrStats, QuickStats
 from qfmllr.model.stats.mllr import MllrStats
@@ -53,6 +54,7 @@ _FMLLR = StatsFormat(
     "<FmllrStats>", 1, ("Start", "Counts", "Points", "Gradients", "Scatters", "Basis", "Precisions")
 )
 _MLLR = StatsFormat("<MllrStats>", 1, ("Sizes", "Gaussians", "Sums", "Scatters"))
+_MEMORY = StatsFormat("<SpeakerMemory>", 1, ("Model", "Cmvn"))  # <FmllrStats> may follow it
 _POPULATION = StatsFormat(
     "<PopulationStats>",
     3,
@@ -175,7 +177,27 @@ def _read_population(source: Decoder) -> PopulationStats:
 
 POPULATION_STATS = Codec("statistics of a population", _read_population, _write_population)
 
+
 # By opening token: the type of the statistics, which add with +, and how they are stored.
+def _read_memory(source: Decoder) -> SpeakerMemory:
+    fields = _MEMORY.read(source)
+    model, has_stats = _shaped(fields, "Model", 2)
+    cmvn = fields["Cmvn"] if fields["Cmvn"].size else None
+    is_sound = cmvn is None or (len(cmvn) == 2 and np.isfinite(cmvn).all() and cmvn[0, -1] > 0)
+    fmllr = _read_fmllr(source) if has_stats else None
+    if not (is_sound and 0 <= model < 1 << 32 and (fmllr is None or fmllr[0].is_finite())):
+        raise FormatError("the speaker's statistics are damaged")
+    return SpeakerMemory(int(model), cmvn, fmllr)
+
+
+def _write_memory(out: Encoder, memory: SpeakerMemory) -> None:
+    cmvn = _ABSENT if memory.cmvn is None else memory.cmvn
+    _MEMORY.write(out, {"Model": np.array([[memory.model, bool(memory.fmllr)]]), "Cmvn": cmvn})
+    if memory.fmllr:
+        _write_fmllr(out, memory.fmllr)
+
+
+SPEAKER_MEMORY = Codec("a speaker's memory", _read_memory, _write_memory)
 KINDS: dict[str, tuple[type, Codec[Any]]] = {
     _FMLLR.token: (ClassStats, Codec("fMLLR statistics", _read_fmllr, _write_fmllr)),
     _MLLR.token: (MllrStats, Codec("MLLR statistics", _read_mllr, _write_mllr)),

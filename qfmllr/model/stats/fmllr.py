@@ -58,6 +58,17 @@ class FmllrStats:
         gradient = self.gradient - self.curvature(point - self.point)
         return replace(self, point=point, gradient=gradient)
 
+    def shifted(self: Self, offset: Array) -> Self:
+        """The statistics of the frames x + offset. They must be exact ones."""
+        forward = np.eye(self.dim + 1)  # from [x, 1] to [x + offset, 1]
+        forward[:-1, -1] = offset
+        return replace(
+            self,
+            point=self.point @ np.linalg.inv(forward),
+            gradient=self.gradient @ forward.T,
+            scatters=forward @ self.scatters @ forward.T,
+        )
+
     def gain(self, transform: Array) -> float:
         """The auxiliary function at a transform, less that at the point."""
         step = transform - self.point

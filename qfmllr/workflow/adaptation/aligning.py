@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from itertools import chain
 
 from qfmllr.asr.search import Path
 from qfmllr.asr.tuning import ANCHORS, JUDGING, REPAIRING
@@ -17,7 +16,6 @@ from qfmllr.workflow.adaptation.review import Review, doubted_share
 from qfmllr.workflow.adaptation.speaker import Failure, Outcome, SpeakerSpeech
 from qfmllr.workflow.search.aligner import Aligner
 from qfmllr.workflow.search.alignment import Transcript, words_to_align
-from qfmllr.workflow.search.judge import Judge
 from qfmllr.workflow.search.repairer import Repairer
 from qfmllr.workflow.search.speaker_model import SpeakerModel
 from qfmllr.workflow.search.utterance import Found
@@ -41,23 +39,23 @@ class AligningDriver(Driver):
     ):
         phones, transitions = aligner.phones, system.transitions
         methods = Methods(system, phones, _SILENCE_WEIGHT, options, prior)
-        super().__init__(system, phones, options, methods, passes=1)
+        super().__init__(system, phones, options, methods, 1, frame_shift)
         self.aligner, self.search_description = aligner, aligner.description
-        self._frame_shift = frame_shift
-        gmm = (methods.base if self.num_passes else methods.unadapted.model).gmm
-        self._judge = Judge(transitions, phones.silence, phones.pause, gmm, frame_shift)
         self._repairer = Repairer(transitions, aligner.graphs, phones.pause)
 
-    def with_model(self, system: System, options: PassOptions, prior: ChosenPrior) -> Driver:
-        return AligningDriver(system, self.aligner, options, self._frame_shift, prior)
+    def with_model(
+        self, system: System, options: PassOptions, prior: ChosenPrior
+    ) -> "AligningDriver":
+        return AligningDriver(system, self.aligner, options, self.frame_shift, prior)
 
     def adapt_group(self, group: Group) -> GroupResult:
         # The graph of each transcript.
         transcripts, failures, words = self._transcripts(group)
+        all_keys = group.keys
         speech, keys, workers = group = group._replace(keys=list(transcripts))
 
         # The passes: a rough alignment, and an estimate from it.
-        model, adaptation = self.methods.unadapted, self.methods.without_passes()
+        adaptation, model = self.methods.start(speech)
         stride = self.methods.stride(group.num_frames, may_halve=True)
         paths: Mapping[str, Path | None] = dict.fromkeys(keys)
         first_paths = paths
@@ -69,7 +67,7 @@ class AligningDriver(Driver):
                 first_paths = paths
 
         # The last alignment, with a verdict.
-        review = Review(self.aligner, self._judge, self._repairer, group, transcripts)
+        review = Review(self.aligner, self.judge, self._repairer, group, transcripts)
         limits, aligned, doubted = review.align(
             model, paths if self.options.takes_shortcuts else {}
         )
@@ -87,6 +85,8 @@ class AligningDriver(Driver):
                 adaptation = replace(adaptation, estimate=unchanged.estimate)
 
         def outcome(key: str) -> Outcome | Failure:
+            if key in failures:
+                return failures[key]
             found = repaired[key] if key in doubted else aligned[key]
             if found is None:
                 count, length = len(transcripts[key].words), speech.lengths[key]
@@ -96,19 +96,21 @@ class AligningDriver(Driver):
             if key in doubted or share > JUDGING.little_doubt:
                 found = _rescored(found, doubted.get(key), model, speech, key)
             before = first_paths[key] if self.num_passes else found.path
+            if before and speech.earlier:  # the first pass was adapted already
+                before = self.methods.unadapted.rescored(speech[key].feats, before)
             text = " ".join([word.word for word in found.words])
             return Outcome(key, found, text, before.log_likelihood if before else None)
 
-        return GroupResult(adaptation, chain(failures, workers.map(outcome, keys)), words)
+        return GroupResult(adaptation, workers.map(outcome, all_keys), words)
 
-    def _transcripts(self, group: Group) -> tuple[Transcripts, list[Failure], WordTally]:
+    def _transcripts(self, group: Group) -> tuple[Transcripts, dict[str, Failure], WordTally]:
         transcripts = SpooledDict[Transcript]((), lambda each: _WORD_BYTES * (1 + len(each.words)))
-        failures, tally = [], WordTally()
+        failures, tally = {}, WordTally()
         made = group.workers.map(partial(self._transcript, group.speech), group.keys)
         for key, (words, transcript) in zip(group.keys, made, strict=True):
             tally.add(words)
             if isinstance(transcript, Failure):
-                failures.append(transcript)
+                failures[key] = transcript
             else:
                 transcripts.add(key, transcript)
         return transcripts, failures, tally

@@ -94,7 +94,7 @@ class CorpusRun:
                 closing(Results(out, speech, options, job.binary, records))
             )
             is_whole = not (records or options.part)
-            if population and population.options == speech.driver.options and is_whole:
+            if population and population.can_learn_from(speech.driver) and is_whole:
                 first_round = population.empty_stats()
             job.show_progress(total=sum(map(len, speakers.values())))
             for record in records:

@@ -1,6 +1,6 @@
 """The driver for speech without transcripts: decode, estimate, and decode again."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 
 from qfmllr.asr.search import Path
@@ -24,18 +24,25 @@ class DecodingDriver(Driver):
         system: System,
         recogniser: Recogniser,
         options: PassOptions,
+        frame_shift: float,
         prior: ChosenPrior | None = None,
     ):
         methods = Methods(system, recogniser.phones, _SILENCE_WEIGHT, options, prior)
-        super().__init__(system, recogniser.phones, options, methods, recogniser.usual_passes)
+        passes = recogniser.usual_passes
+        super().__init__(system, recogniser.phones, options, methods, passes, frame_shift)
         self.recogniser, self.search_description = recogniser, recogniser.description
 
-    def with_model(self, system: System, options: PassOptions, prior: ChosenPrior) -> Driver:
-        return DecodingDriver(system, self.recogniser, options, prior)
+    def with_model(
+        self, system: System, options: PassOptions, prior: ChosenPrior
+    ) -> "DecodingDriver":
+        return DecodingDriver(system, self.recogniser, options, self.frame_shift, prior)
+
+    def warnings(self, words: WordTally, texts: Mapping[str, str]) -> Iterator[str]:
+        yield from self.recogniser.warnings
 
     def adapt_group(self, group: Group) -> GroupResult:
         speech, keys, workers = group
-        model, adaptation = self.methods.unadapted, self.methods.without_passes()
+        adaptation, model = self.methods.start(speech)
         stride = self.methods.stride(group.num_frames)
         first_paths: Mapping[str, Path | None] = dict.fromkeys(keys)
         for number in range(self.num_passes):
@@ -62,7 +69,7 @@ class DecodingDriver(Driver):
         """The last search, beside one without adaptation."""
         recogniser, unadapted = self.recogniser, self.methods.unadapted
         utterance, reference = speech[key], speech.texts.get(key)
-        if (found := recogniser.decode(model, utterance)) is None:
+        if (found := recogniser.decode(model, utterance, self.judge)) is None:
             cause = f"no path through the graph fits its {len(utterance.feats)} frames"
             return self.failure(speech, key, cause)
         before = first_path if self.num_passes else found.path

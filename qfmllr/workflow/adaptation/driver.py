@@ -2,11 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from qfmllr.asr.words import WordTally
 from qfmllr.io.spool import SpooledDict
 from qfmllr.model.fit import features_misfit
+from qfmllr.model.stats.fmllr import ClassStats
 from qfmllr.tables.workers import ONE_THREAD, Workers
 from qfmllr.workflow.adaptation.features import SpeakerFeatures
 from qfmllr.workflow.adaptation.methods import Methods
@@ -19,6 +21,7 @@ from qfmllr.workflow.adaptation.speaker import (
     SpeakerSpeech,
     size_of_result,
 )
+from qfmllr.workflow.search.judge import Judge
 from qfmllr.workflow.search.phones import Phones
 from qfmllr.workflow.system import System
 from qfmllr.workflow.system.priors import ChosenPrior
@@ -43,7 +46,7 @@ class Group(NamedTuple):
 
 class GroupResult(NamedTuple):
     adaptation: Adaptation
-    outcomes: Iterable[Outcome | Failure]
+    outcomes: Iterable[Outcome | Failure]  # in the order of the keys
     words: WordTally
 
 
@@ -53,7 +56,13 @@ class Driver(ABC):
     search_description: str
 
     def __init__(
-        self, system: System, phones: Phones, options: PassOptions, methods: Methods, passes: int
+        self,
+        system: System,
+        phones: Phones,
+        options: PassOptions,
+        methods: Methods,
+        passes: int,
+        frame_shift: float,
     ):
         """`passes` is their usual number."""
         self.system, self.phones, self.options, self.methods = system, phones, options, methods
@@ -61,6 +70,13 @@ class Driver(ABC):
         self.num_passes = options.passes if options.passes >= 0 else passes
         if options.methods == ["cdf"]:  # it needs no alignment
             self.num_passes = 0
+        self.frame_shift = frame_shift
+
+    @cached_property
+    def judge(self) -> Judge:
+        gmm = (self.methods.base if self.num_passes else self.methods.unadapted.model).gmm
+        phones = self.phones.silence, self.phones.pause
+        return Judge(self.system.transitions, *phones, gmm, self.frame_shift)
 
     @property
     def method_description(self) -> str:
@@ -69,7 +85,7 @@ class Driver(ABC):
 
     @abstractmethod
     def with_model(self, system: System, options: PassOptions, prior: ChosenPrior) -> "Driver":
-        """The same search, under other Gaussians."""
+        """The search that a new model learns from, under that model's Gaussians."""
 
     @abstractmethod
     def adapt_group(self, group: Group) -> GroupResult: ...
@@ -100,6 +116,13 @@ class Driver(ABC):
                     result.adaptations[owner] = adaptation
         result.failures = dict(sorted(result.failures.items()))
         return result
+
+    def statistics(
+        self, speech: SpeakerSpeech, adaptation: Adaptation, outcomes: Iterable[Outcome | Failure]
+    ) -> ClassStats | None:
+        """What the outcomes tell of the voice, with what was known earlier; for later estimates."""
+        found = ((each.key, each.found) for each in outcomes if isinstance(each, Outcome))
+        return self.methods.statistics(speech, adaptation, found) if self.num_passes else None
 
     def failure(self, speech: SpeakerSpeech, key: str, cause: str) -> Failure:
         """For an utterance that has no path. Features that do not fit are the deeper cause."""

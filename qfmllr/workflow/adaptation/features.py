@@ -12,6 +12,8 @@ from qfmllr.frontend.features import cmvn_stats
 from qfmllr.frontend.segments import Cepstra
 from qfmllr.io import spool
 from qfmllr.io.files import read_object
+from qfmllr.model.methods.speaker_memory import SpeakerMemory
+from qfmllr.model.stats.fmllr import ClassStats
 from qfmllr.workflow.adaptation.options import PassOptions
 from qfmllr.workflow.adaptation.speaker import SpeakerSpeech
 from qfmllr.workflow.search.speaker_model import SearchModel
@@ -64,9 +66,11 @@ class SpeakerFeatures:
         utterances: Iterable[Cepstra],
         texts: Mapping[str, str],
         cmvn: Array | None = None,
+        memory: SpeakerMemory | None = None,
     ) -> SpeakerSpeech:
         """`cmvn` has stored statistics of the cepstra, which serve while those are unchanged.
 
+        A `memory` of earlier speech counts in the mean, and in every estimate.
         Digital silence is cut out, so that it reaches neither the mean nor the frames beside it.
         """
         sound, no_sound, silent_stats = _Sound(), dict[str, Array](), []
@@ -88,6 +92,12 @@ class SpeakerFeatures:
         if not speech.lengths:
             return speech
 
+        if memory and memory.cmvn is not None:
+            sound.stats, speech.earlier = sound.stats + memory.cmvn, memory.fmllr
+            if memory.fmllr:  # the mean has moved, and so have the features of the earlier speech
+                offset = np.array(self._offset(memory.cmvn, sound.stats))
+                speech.earlier = ClassStats((memory.fmllr[0].shifted(offset),))
+        speech.cmvn = sound.stats
         if silent_stats:
             kaldis = sum(silent_stats, sound.stats) if cmvn is None else cmvn
             speech.kaldi_offset, cmvn = self._offset(sound.stats, kaldis), None
@@ -126,6 +136,8 @@ class SpeakerFeatures:
 
     def _offset(self, stats: Array, other_stats: Array) -> list[float]:
         """How much larger the features are under other statistics of the mean."""
+        if self._pipeline.online:  # its mean is that of a sliding window
+            return [0.0] * self._unadapted.gmm.dim
         mean = (stats[:1, :-1] / stats[0, -1]).astype(np.float32)
         offset = self._pipeline.apply(mean, other_stats) - self._pipeline.apply(mean, stats)
         return list(map(float, offset[0]))

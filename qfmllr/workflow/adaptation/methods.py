@@ -15,7 +15,8 @@ from qfmllr.arrays import Array
 from qfmllr.asr.search import Path
 from qfmllr.io.spool import Spool
 from qfmllr.model.posteriors import Posteriors, one_per_frame
-from qfmllr.tables.workers import Workers
+from qfmllr.model.stats.fmllr import ClassStats
+from qfmllr.tables.workers import ONE_THREAD, Workers
 from qfmllr.workflow.adaptation.options import METHOD_NAMES, SHORTCUTS, PassOptions
 from qfmllr.workflow.adaptation.speaker import Adaptation, SpeakerSpeech
 from qfmllr.workflow.search.phones import Phones
@@ -32,22 +33,26 @@ def aligned_batch(feats: Array, alignment: Array, ignored: Array | None) -> Batc
     return Batch(feats, Posteriors.from_alignment(alignment, (~ignored).astype(np.float32)))
 
 
+def _frames(
+    speech: SpeakerSpeech, key: str, path: Path, doubtful: Array | None, stride: int
+) -> Batch:
+    """One unadapted frame in every `stride`."""
+    feats, no_sound = speech.sample(key, stride)
+    ignored = either(no_sound, None if doubtful is None else doubtful[::stride])
+    return aligned_batch(feats, np.ascontiguousarray(path.alignment[::stride]), ignored)
+
+
 def _aligned_frames(
     speech: SpeakerSpeech,
     paths: Mapping[str, Path | None],
     repaired: Mapping[str, Found | None],
     stride: int,
 ) -> Iterator[Batch]:
-    """One unadapted frame in every `stride`."""
     for key, path in paths.items():
-        doubtful = path.filled if path else None
-        if key in repaired:
-            found = repaired[key]
-            path, doubtful = (found.path, found.doubtful_frames()) if found else (None, None)
-        if path:
-            feats, no_sound = speech.sample(key, stride)
-            ignored = either(no_sound, None if doubtful is None else doubtful[::stride])
-            yield aligned_batch(feats, np.ascontiguousarray(path.alignment[::stride]), ignored)
+        if found := repaired.get(key):
+            yield _frames(speech, key, found.path, found.doubtful_frames(), stride)
+        elif path and key not in repaired:
+            yield _frames(speech, key, path, path.filled, stride)
 
 
 class Methods:
@@ -78,10 +83,9 @@ class Methods:
             prior = ChosenPrior("")
         prior = prior or choose_prior(system)
         fmllr, priors = FmllrOptions(prior_count=prior.frames), (prior.learned, prior.max_count)
+        self._fmllr = self._exact = Fmllr(system.gmm, fmllr, None, *priors)
         if "qfmllr" in names:
-            self._fmllr: Fmllr = Qfmllr(system.gmm, fmllr, QuickOptions(), None, *priors)
-        else:
-            self._fmllr = Fmllr(system.gmm, fmllr, None, *priors)
+            self._fmllr = Qfmllr(system.gmm, fmllr, QuickOptions(), None, *priors)
         self._weights = np.where(phones.is_silence, silence_weight, 1).astype(np.float32)
 
         self.model_methods = None
@@ -99,10 +103,30 @@ class Methods:
     def unchanged(self, cause: str) -> Adaptation:
         return Adaptation(Estimate.kept(self._fmllr.start(), 0.0, cause))
 
-    def without_passes(self) -> Adaptation:
+    def start(self, speech: SpeakerSpeech) -> tuple[Adaptation, SpeakerModel]:
+        """What the first search has; and the result, if there is no pass."""
+        if (
+            speech.earlier
+            and (estimate := self._exact.update(speech.earlier, self._exact.start())).updated
+        ):
+            return Adaptation(estimate), SpeakerModel.of(self.base, estimate.transforms.matrices[0])
         if self._options.cdf:
-            return Adaptation(Estimate(self._fmllr.start(), updated=True))
-        return self.unchanged("no pass was asked for")
+            return Adaptation(Estimate(self._fmllr.start(), updated=True)), self.unadapted
+        return self.unchanged("no pass was asked for"), self.unadapted
+
+    def statistics(
+        self, speech: SpeakerSpeech, adaptation: Adaptation, found: Iterable[tuple[str, Found]]
+    ) -> ClassStats | None:
+        """Those of exact fMLLR, from the sound frames and from `speech.earlier`."""
+        if not self._transforms_features:
+            return None
+        frames = (_frames(speech, key, own.path, own.doubtful_frames(), 1) for key, own in found)
+        model = SpeakerModel.of(self.base, adaptation.transform)
+        return self._with_earlier(speech, self._fmllr_batches(model, frames, ONE_THREAD))
+
+    def _with_earlier(self, speech: SpeakerSpeech, batches: Iterable[Batch]) -> ClassStats:
+        stats = self._exact.accumulate(batches, self._exact.start())
+        return speech.earlier + stats if speech.earlier else stats
 
     def stride(self, num_frames: int, may_halve: bool = False) -> int:
         """A transform of this many frames is estimated from one frame in so many."""
@@ -126,8 +150,14 @@ class Methods:
         """
         estimate, model = Estimate(self._fmllr.start()), SpeakerModel(self.base)
         if self._transforms_features:
-            sample = _aligned_frames(speech, paths, repaired, stride)
-            estimate = adapt(self._fmllr, self._fmllr_batches(aligned_with, sample, workers), Spool)
+            frames = _aligned_frames(speech, paths, repaired, stride)
+            sample = self._fmllr_batches(aligned_with, frames, workers)
+            if speech.earlier:
+                estimate = self._exact.update(
+                    self._with_earlier(speech, sample), self._exact.start()
+                )
+            else:
+                estimate = adapt(self._fmllr, sample, Spool)
             model = SpeakerModel.of(self.base, estimate.transforms.matrices[0])
         if not self.model_methods:
             return Adaptation(estimate), model

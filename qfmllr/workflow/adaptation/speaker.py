@@ -14,6 +14,7 @@ from qfmllr.asr.words import WordTally
 from qfmllr.io import spool
 from qfmllr.model.methods.results import FeatureTransforms, ModelTransforms
 from qfmllr.model.methods.transforms import PreparedTransform
+from qfmllr.model.stats.fmllr import ClassStats
 from qfmllr.workflow.search.utterance import Found, Utterance
 
 if TYPE_CHECKING:
@@ -41,6 +42,8 @@ class SpeakerSpeech:
         self.kaldi_offset: list[float] = []  # what digital silence in the mean adds to features
         self.cdf_map: CdfMap | None = None
         self.unmatched: Callable[[str], Utterance] | None = None  # without the CDF map
+        self.cmvn: Array | None = None  # the statistics whose mean was removed
+        self.earlier: ClassStats | None = None  # of other speech by this voice, for each estimate
         self._held: dict[str, Utterance] = {}
         self._samples: dict[tuple[str, int], Utterance] = {}
         self._room = spool.MEMORY_BYTES
@@ -99,12 +102,12 @@ class Failure(NamedTuple):
     cause: str
 
 
-def size_of_result(item: Path | Found | Outcome | None) -> int:
+def size_of_result(item: Path | Found | Outcome | Failure | None) -> int:
     """For a Spool."""
     item = item.found if isinstance(item, Outcome) else item
     if isinstance(item, Found):
         return _FOUND_BYTES * len(item.path.alignment)
-    return _PATH_BYTES * len(item.alignment) if item else 0
+    return _PATH_BYTES * len(item.alignment) if isinstance(item, Path) else 0
 
 
 class SpeakerResult:

@@ -11,9 +11,10 @@ from qfmllr.settings import option_name
 from qfmllr.tables.job import Job
 from qfmllr.tables.workers import Workers
 from qfmllr.workflow.adaptation.aligning import AligningDriver
-from qfmllr.workflow.adaptation.choice import open_driver
+from qfmllr.workflow.adaptation.choice import Drivers
 from qfmllr.workflow.adaptation.driver import Driver
 from qfmllr.workflow.adaptation.fit_check import check_features, check_mfcc_config
+from qfmllr.workflow.adaptation.mixed import MixedDriver
 from qfmllr.workflow.adaptation.options import AudioOptions, PassOptions
 from qfmllr.workflow.adaptation.sources import open_cepstra
 from qfmllr.workflow.adaptation.speaker import SpeakerResult, SpeakerSpeech
@@ -46,17 +47,18 @@ class CorpusSpeech:
         self.corpus = corpus = read_corpus(audio, by_side=channel < 0, speakers=options)
         for warning in corpus.warnings:
             job.suspect(warning)
-        if corpus.unread and not (any(corpus.texts.values()) or system.options.graph):
+        if corpus.unread and not (
+            any(corpus.texts.values()) or system.options.graph or system.options.lm
+        ):
             raise QfmllrError(f"{corpus.unread}; {option_name('graph')} decodes without it")
         check_mfcc_config(system, corpus, channel)
         from_audio = bool(system.options.mfcc_config) or channel >= 0
         self.source = open_cepstra(corpus, system, from_audio, channel)
         self.frame_shift = self.source.framing.shift
-        self.driver = open_driver(
-            system, passes, search, any(corpus.texts.values()), self.frame_shift
-        )
-        if corpus.conversations and isinstance(self.driver, AligningDriver):
-            self.corpus = corpus.with_turns(self._timed_turns(self.driver))
+        self.drivers = Drivers(system, passes, search, self.frame_shift)
+        self.driver = self.drivers.for_corpus(corpus)
+        if corpus.conversations and isinstance(self.driver, AligningDriver | MixedDriver):
+            self.corpus = corpus.with_turns(self._timed_turns(self.drivers.aligning))
             self.source = open_cepstra(self.corpus, system, from_audio, channel)
 
     def _timed_turns(self, driver: AligningDriver) -> dict[str, list[Segment]]:

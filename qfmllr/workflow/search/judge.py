@@ -49,7 +49,9 @@ class Judge:
         self._kind_of[np.isin(transitions.phone_of, silence_phones)] = doubt.NOT_JUDGED
         self._kind_of[transitions.phone_of == pause_phone] = doubt.PAUSE
 
-    def frame_scores(self, transcript: Transcript, path: Path, scores: Scores) -> FrameScores:
+    def frame_scores(
+        self, transcript: Transcript | None, path: Path, scores: Scores
+    ) -> FrameScores:
         on_path = path.frame_scores
         if on_path is None:
             on_path = scores.along(look_up(self._pdf_of, path.alignment))
@@ -58,13 +60,20 @@ class Judge:
         if scores.pauses:
             kinds[scores.pauses.frames] = doubt.NOT_JUDGED
         unknown = []
-        if any(word.entry is None for word in transcript.words):
+        if transcript and any(word.entry is None for word in transcript.words):
             spans = transcript_intervals(path.words, path.word_frames, len(kinds))
             for index, start, end in zip(*spans, strict=True):
                 if transcript.words[index].entry is None:
                     kinds[start:end] = doubt.NOT_JUDGED
             unknown = [index for index, word in enumerate(transcript.words) if word.is_unknown]
         return FrameScores(on_path, kinds, unknown)
+
+    def decoded_words(
+        self, path: Path, scores: Scores, words: Sequence[WordSpan]
+    ) -> list[WordScore]:
+        return _word_scores(
+            self.frame_scores(None, path, scores), [w for w in words if w.end > w.start]
+        )
 
     def limits(self, utterances: Iterable[FrameScores]) -> ScoreLimits:
         return ScoreLimits.of_speaker(utterances, self.background.dim, self._shift)

@@ -4,27 +4,29 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qfmllr.asr.anchors import with_jumps
 from qfmllr.asr.intervals import Intervals, WordFinder, WordSpan
-from qfmllr.asr.phone_graphs import listed_silence
 from qfmllr.asr.search import Beam, Path, Search
 from qfmllr.asr.text import normalize
 from qfmllr.asr.wer import WordErrors, word_errors
 from qfmllr.errors import QfmllrError
-from qfmllr.io.kaldi import recipe
 from qfmllr.io.kaldi.config import read_settings
-from qfmllr.io.kaldi.lang import read_symbols
 from qfmllr.kernels.definitions import PAUSE
 from qfmllr.workflow.search.aligner import Aligner
+from qfmllr.workflow.search.judge import Judge
 from qfmllr.workflow.search.options import Limits, SearchOptions
 from qfmllr.workflow.search.phones import Phones
 from qfmllr.workflow.search.speaker_model import SpeakerModel
 from qfmllr.workflow.search.utterance import Found, Utterance
 from qfmllr.workflow.system import System
-from qfmllr.workflow.system.decoding_graph import read_decoding_graph
+from qfmllr.workflow.system.decoding_graph import ROUGH_TIMES, DecodingGraph, graph_of_directory
+
+if TYPE_CHECKING:
+    from qfmllr.workflow.system.language_model import Source
 
 # Where few states are active, a wider beam costs little. So a search keeps at least a tenth of
 # --max-active, within this range.
@@ -45,7 +47,7 @@ class Recogniser:
     description: str
     usual_passes: int
     find_words: WordFinder | None = None
-    why_no_finder: str = ""
+    warnings: Sequence[str] = ()  # about the graph
 
     def rough_path(self, model: SpeakerModel, utterance: Utterance, coarse: bool) -> Path | None:
         """One that is good enough to estimate a transform from."""
@@ -53,7 +55,10 @@ class Recogniser:
         path = self.search.best_path(scores, self.rough_beam)
         return path._replace(frame_scores=None) if path else None
 
-    def decode(self, model: SpeakerModel, utterance: Utterance) -> Found | None:
+    def decode(
+        self, model: SpeakerModel, utterance: Utterance, judge: Judge | None = None
+    ) -> Found | None:
+        """With a `judge`, the words get scores."""
         scores = model.scores(utterance.feats, utterance.no_sound)
         if (path := self.search.best_path(scores, self.beam)) is None:
             return None
@@ -61,8 +66,9 @@ class Recogniser:
             path = model.rescored(utterance.feats, path)
         phones = self.phones.of_alignment(path.alignment)
         words, warning = self._word_spans(path, phones)
-        path = path._replace(frame_scores=None)
-        return Found(path, phones, words, hypothesis=self.hypothesis(path), warning=warning)
+        scored = judge.decoded_words(path, scores, words) if judge else []
+        found = Found(path._replace(frame_scores=None), phones, words, warning=warning)
+        return found._replace(hypothesis=self.hypothesis(path), word_scores=scored)
 
     def hypothesis(self, path: Path) -> list[str]:
         return [self.words[label] for label in path.words.tolist() if label != PAUSE]
@@ -70,7 +76,7 @@ class Recogniser:
     def _word_spans(self, path: Path, phones: Intervals) -> tuple[list[WordSpan], str]:
         """With a warning, if their times are rough."""
         labels, starts = path.words.tolist(), path.word_frames.tolist()
-        ends, cause = [*starts[1:], len(path.alignment)][: len(starts)], self.why_no_finder
+        ends, cause = [*starts[1:], len(path.alignment)][: len(starts)], ""
         try:
             if self.find_words:
                 spans = self.find_words(phones, labels, path.complete)
@@ -82,8 +88,7 @@ class Recogniser:
             for label, start, end in zip(labels, starts, ends, strict=True)
             if label != PAUSE
         ]
-        rough = "such words last from their label to the next, which is only rough"
-        return words, f"{cause}; {rough}" if cause else ""
+        return words, f"{cause}; {ROUGH_TIMES}" if cause else ""
 
     @cached_property
     def _vocabulary(self) -> set[str]:
@@ -103,41 +108,37 @@ class Recogniser:
         return word_errors(reference, hypothesis, normalized=is_typed)
 
 
-def _with_same_words(places: list[str]) -> list[str]:
-    """The first directory, and those others that number their words as it does."""
-    import filecmp
-
-    tables = {place: f"{place}/words.txt" for place in places}
-    return [
-        place
-        for place, table in tables.items()
-        if os.path.exists(table) and filecmp.cmp(table, tables[places[0]], shallow=False)
-    ]
-
-
 def open_recogniser(system: System, path: str, options: SearchOptions) -> Recogniser:
     """`path` is the directory of an HCLG.fst."""
-    graph, words = read_decoding_graph(path, system.transitions, system.phones)
-    limits = Limits()
+    graph, limits = graph_of_directory(system, path), Limits()
     if os.path.exists(config := f"{path}/decode.conf"):
         (limits,) = read_settings(config, [Limits], ignored=("verbose", "num-threads"))
+    return _recogniser(system, graph, f"decoded with '{path}'", limits, options)
+
+
+def recogniser_of_language_model(
+    system: System, lm: "Source", options: SearchOptions
+) -> Recogniser:
+    """`lm` is a file of sentences or ARPA, or a list of sentences."""
+    from qfmllr.workflow.system.graph_building import graph_of_language_model
+
+    name = f"'{lm}'" if isinstance(lm, str) else "the sentences"
+    graph = graph_of_language_model(system, lm)
+    return _recogniser(system, graph, f"decoded with a graph made from {name}", Limits(), options)
+
+
+def _recogniser(
+    system: System, graph: DecodingGraph, description: str, limits: Limits, options: SearchOptions
+) -> Recogniser:
     limits = limits.overridden_by(options)
-    search = Search(graph, system.transitions, system.gmm.num_pdfs, limits.acoustic_scale)
+    search = Search(graph.graph, system.transitions, system.gmm.num_pdfs, limits.acoustic_scale)
     min_active = min(max(limits.max_active // 10, _MIN_ACTIVE[0]), _MIN_ACTIVE[1])
     beam = Beam(limits.beam, limits.max_active, min_active, _MOST_GAIN)
-
-    places = [path, *filter(None, [recipe.find_lang(system.path)])]
-    table = next(filter(os.path.exists, (f"{place}/phones.txt" for place in places)), None)
-    numbers = system.phones or (read_symbols(table) if table else {})
-    names = {number: phone for phone, number in numbers.items()}
-    phones = Phones(system, names, system.silence_phones(path, names), listed_silence(*places))
-    finder, cause = None, ""
-    try:
-        finder = WordFinder(*_with_same_words(places))
-    except QfmllrError as error:
-        cause = str(error)
-    description = f"decoded with '{path}'"
-    return Recogniser(search, beam, beam.narrowed(), phones, words, description, 3, finder, cause)
+    phones = Phones(system, graph.phone_names, graph.silence_phones, graph.optional_silence)
+    beams = beam, beam.narrowed()
+    return Recogniser(
+        search, *beams, phones, graph.words, description, 3, graph.finder, graph.warnings
+    )
 
 
 def word_loop(system: System, aligner: Aligner, entries: Sequence[str]) -> Recogniser:

@@ -1,5 +1,6 @@
 """What a search takes, and what it finds."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from qfmllr.arrays import Array
 from qfmllr.asr.doubt import FrameScores
 from qfmllr.asr.intervals import Intervals, WordSpan
 from qfmllr.asr.search import Path
-from qfmllr.model.verdict import Verdict
+from qfmllr.model.verdict import Verdict, WordScore
 
 
 class Utterance(NamedTuple):
@@ -30,6 +31,7 @@ class Found(NamedTuple):
     frames: FrameScores | None = None  # of an alignment, until it has its verdict
     verdict: Verdict | None = None  # of an alignment
     hypothesis: list[str] | None = None  # of a decoding
+    word_scores: Sequence[WordScore] = ()  # of a decoding; a verdict has its own
     warning: str = ""
 
     @property

@@ -18,6 +18,7 @@ from qfmllr.model.transitions import TransitionModel
 from qfmllr.workflow.system.system import System
 
 _CHECKED_STATES = 20_000
+ROUGH_TIMES = "such words last from their label to the next, which is only rough"
 
 
 @dataclass(frozen=True)
@@ -103,6 +104,6 @@ def graph_of_directory(system: System, path: str) -> DecodingGraph:
     try:
         finder, warnings = WordFinder(*_with_same_words(places)), []
     except QfmllrError as error:
-        finder, warnings = None, [str(error)]
+        finder, warnings = None, [f"{error}; {ROUGH_TIMES}"]
     silences = system.silence_phones(path, names)
     return DecodingGraph(graph, words, names, silences, listed_silence(*places), finder, warnings)

@@ -13,6 +13,9 @@ class SystemOptions(Settings):
     lang: str = setting("", "Align to the transcripts, with this data/lang.", metavar="DIR")
     lexicon: str = setting("", "Align to the transcripts, with this lexicon.", metavar="FILE")
     graph: str = setting("", "Decode, with this HCLG.fst and words.txt.", metavar="DIR")
+    lm: str = setting(
+        "", "Decode, with a graph made from these sentences or this ARPA file.", metavar="FILE"
+    )
     mfcc_config: str = setting("", "The front end that the model was trained on.", metavar="FILE")
     silence_phones: str = setting(
         "", "Such as 1:2:3, if no phones/silence.csl or phones.txt shows them.", metavar="LIST"
@@ -26,9 +29,10 @@ class SystemOptions(Settings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        given = [option_name(name) for name in ("lang", "lexicon", "graph") if getattr(self, name)]
-        if len(given) > 1:
-            raise QfmllrError(f"{given[0]} and {given[1]} both say what to search; give only one")
+        for pair in ("lang", "lexicon"), ("graph", "lm"):
+            if all(getattr(self, name) for name in pair):
+                both = " and ".join(map(option_name, pair))
+                raise QfmllrError(f"{both} both say what to search; give only one")
         if self.prior_count == float("inf"):
             raise QfmllrError(f"{option_name('prior_count')} must be finite")
         if self.prior and self.prior_count >= 0:

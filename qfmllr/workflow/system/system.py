@@ -177,7 +177,7 @@ class System(ABC):
     def files(self) -> list[str]:
         """Every file that results may depend on."""
         given, found = self.options, []
-        places = [self.path, given.lang, given.lexicon, given.prior, *self.graph_dirs()]
+        places = [self.path, given.lang, given.lexicon, given.lm, given.prior, *self.graph_dirs()]
         places += [
             recipe.find_lang(self.path) or "",
             self.front_end.source if self.front_end else "",

@@ -1,7 +1,7 @@
 """Whether a new model beats the old one, by word errors on speech that it has not heard."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Container, Iterator
 from itertools import chain
 from typing import NamedTuple
 
@@ -9,8 +9,10 @@ from qfmllr.adapt.map.tuning import TUNING
 from qfmllr.asr.wer import WordErrors
 from qfmllr.workflow.adaptation.aligning import AligningDriver
 from qfmllr.workflow.adaptation.decoding import DecodingDriver
+from qfmllr.workflow.adaptation.driver import Driver
+from qfmllr.workflow.adaptation.mixed import MixedDriver
 from qfmllr.workflow.adaptation.options import PassOptions
-from qfmllr.workflow.adaptation.speech import CorpusSpeech
+from qfmllr.workflow.adaptation.speech import CorpusSpeech, Speakers
 from qfmllr.workflow.search.aligner import Aligner
 from qfmllr.workflow.search.recogniser import Recogniser, word_loop
 from qfmllr.workflow.system import System
@@ -19,9 +21,10 @@ from qfmllr.workflow.system.priors import ChosenPrior
 WORSE = "it is worse"
 
 
-def held_out_utterances(spk2utt: dict[str, list[str]]) -> set[str]:
+def held_out_utterances(spk2utt: Speakers, texts: Container[str]) -> set[str]:
     """Whole speakers if there are enough, and else some utterances of each."""
-    speakers, one_in = list(spk2utt.values()), TUNING.held_out_one_in
+    transcribed = [own for own in spk2utt.values() if any(key in texts for key in own)]
+    speakers, one_in = transcribed or list(spk2utt.values()), TUNING.held_out_one_in
     most_speakers, most_each = TUNING.held_out_speakers, TUNING.held_out_utterances
     # Where speakers have few utterances, as in a flat folder, the check needs more of them.
     enough = most_speakers * most_each * len(speakers) // max(sum(map(len, speakers)), 1)
@@ -58,14 +61,17 @@ def _known_words(aligner: Aligner, text: str) -> list[str]:
 class HeldOutCheck:
     """Each model decodes the speech as `adapt` would, and never sees its transcripts."""
 
-    def __init__(self, speech: CorpusSpeech, held_out: Collection[str], options: PassOptions):
+    def __init__(
+        self, speech: CorpusSpeech, driver: Driver, held_out: Collection[str], options: PassOptions
+    ):
+        self._driver = driver.decoding if isinstance(driver, MixedDriver) else driver
         self._speech, self._options, self._keys = speech, options, dict[str, list[str]]()
         for speaker, own in speech.corpus.spk2utt.items():
             if keys := [key for key in own if key in held_out and self._reference(key)]:
                 self._keys[speaker] = keys[: TUNING.held_out_utterances]
 
     def _reference(self, key: str) -> list[str]:
-        text, driver = self._speech.corpus.texts.get(key, ""), self._speech.driver
+        text, driver = self._speech.corpus.texts.get(key, ""), self._driver
         return (
             _known_words(driver.aligner, text)
             if isinstance(driver, AligningDriver)
@@ -81,7 +87,7 @@ class HeldOutCheck:
 
     def _recogniser(self) -> Recogniser:
         """The job's own graph; else a loop of the held-out words and of others."""
-        if isinstance(driver := self._speech.driver, DecodingDriver):
+        if isinstance(driver := self._driver, DecodingDriver):
             return driver.recogniser
         assert isinstance(driver, AligningDriver)
         vocabulary = {word for key in chain(*self._keys.values()) for word in self._reference(key)}
@@ -95,7 +101,8 @@ class HeldOutCheck:
         """The old model, and then the new."""
         recogniser = self._recogniser()
         drivers = (
-            DecodingDriver(system, recogniser, self._options, prior) for system, prior in models
+            DecodingDriver(system, recogniser, self._options, self._speech.frame_shift, prior)
+            for system, prior in models
         )
         old, new = (list(self._errors(driver)) for driver in drivers)
         return Comparison(old, new, recogniser.description)

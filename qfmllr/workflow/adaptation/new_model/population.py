@@ -21,6 +21,7 @@ from qfmllr.model.gmm import Gmm
 from qfmllr.model.stats.population import MOST_SPEAKERS, PopulationStats
 from qfmllr.workflow.adaptation.acceptance import count_words
 from qfmllr.workflow.adaptation.decoding import DecodingDriver
+from qfmllr.workflow.adaptation.driver import Driver
 from qfmllr.workflow.adaptation.methods import aligned_batch
 from qfmllr.workflow.adaptation.new_model.held_out import WORSE, HeldOutCheck, held_out_utterances
 from qfmllr.workflow.adaptation.new_model.maker import ModelMaker
@@ -39,12 +40,10 @@ class NewModel(NamedTuple):
 
 class Population:
     def __init__(self, speech: CorpusSpeech):
-        self._speech, self._held_out = speech, held_out_utterances(speech.corpus.spk2utt)
-        self.system, phones, options = (
-            speech.driver.system,
-            speech.driver.phones,
-            speech.driver.options,
-        )
+        corpus = speech.corpus
+        self._speech, self.driver = speech, speech.drivers.for_new_model(corpus)
+        self.system, phones, options = self.driver.system, self.driver.phones, self.driver.options
+        self._held_out = held_out_utterances(corpus.spk2utt, corpus.texts)
         self._maker = ModelMaker(self.system, phones.silence)
         self._meter, self._is_speech = VoiceMeter(self.system.alignment_gmm), ~phones.is_silence
         self._expected_frames = self.system.transitions.expected_frames()
@@ -53,6 +52,10 @@ class Population:
         if set(kept) <= {"cdf"}:
             kept.append("qfmllr")
         self.options = replace(options, method=",".join(kept), ivector_extractor="")
+
+    def can_learn_from(self, driver: Driver) -> bool:
+        """Whether this driver's results are those of the first round."""
+        return driver is self.driver and driver.options == self.options
 
     def gather(
         self,
@@ -66,7 +69,7 @@ class Population:
         """
         current = self._maker.for_next_round(earlier) if earlier else self._maker.original
         stats, speech = self.empty_stats(), self._speech
-        driver = speech.driver.with_model(current.system, self.options, current.prior)
+        driver = self.driver.with_model(current.system, self.options, current.prior)
         for result, _ in speech.adapt(driver, speakers, speech.corpus.texts):
             self.add(stats, result, current.system.gmm)
             if skip:
@@ -153,7 +156,7 @@ class Population:
             f"from {num_speakers} speakers{left_out if flagged else ''}."
         ]
         warnings = list(self._cautions(seconds))
-        check = HeldOutCheck(self._speech, self._held_out, self.options)
+        check = HeldOutCheck(self._speech, self.driver, self._held_out, self.options)
         models = self._maker.final(stats, is_checked=not check.why_impossible())
         if models.back_off_weight:
             findings.append(
@@ -184,7 +187,7 @@ class Population:
                 f"{seconds:.0f} s is too little speech to change a model much; "
                 "the new one stays close to the old"
             )
-        if isinstance(self._speech.driver, DecodingDriver):
+        if isinstance(self.driver, DecodingDriver):
             yield (
                 "the model was adapted to its own recognition, not to transcripts; "
                 "that can help, but transcripts help much more"

@@ -130,6 +130,7 @@ class Results:
         words, starts, ends, _ = zip(*found.words, strict=True) if found.words else ((),) * 4
         files.write_text("words.ctm", ctm_lines(key, words, starts, ends, shift))
         if found.hypothesis is not None:
+            files.write_text("words.tsv", word_lines(key, found.word_scores, shift))
             files.write_entry("hyp.txt", key, TOKENS, found.hypothesis, False)
         if verdict := found.verdict:
             seconds = outcome.num_frames * shift

@@ -41,7 +41,7 @@ def open_targets(
 ) -> Targets:
     """`stack` discards whatever has not been committed when it ends."""
     given = system.options
-    inputs = [system.path, *inputs, given.lang, given.lexicon, given.graph]
+    inputs = [system.path, *inputs, given.lang, given.lexicon, given.graph, given.lm]
     folder, alignment_dir, new_model = StagedFolder(out, options.resume), None, None
     stack.callback(folder.abort)
     _check_folder(out, folder, inputs, [options.write_model, options.alignment_dir])
