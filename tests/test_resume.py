@@ -39,10 +39,10 @@ def stopped_run(speaker, audio="audio", **options):
     """Ctrl-C comes when this speaker's results are written, but are not yet in the journal."""
     add = Progress.add
 
-    def add_or_stop(self, record):
-        if record.row.speaker == speaker:
+    def add_or_stop(self, records):
+        if records[0].row.speaker == speaker:
             raise KeyboardInterrupt
-        add(self, record)
+        add(self, records)
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Progress, "add", add_or_stop)
@@ -220,7 +220,7 @@ def test_a_run_that_an_earlier_version_left_is_refused_by_its_version_and_kept()
 def test_the_stored_journal_opens_and_a_later_one_is_refused():
     sample = ROOT / "tests/data/journal.v2"
     heading, entries = read_journal(sample)
-    ann, bob = map(SpeakerRecord.from_json, entries)
+    ann, bob = (SpeakerRecord.from_json(values) for (values,) in entries)
     assert "the options" in heading["fingerprint"]
     assert (ann.row.speaker, ann.row.utterances, bob.row.utterances) == ("ann", 3, 4)
     assert list(ann.failures) == ["ann-0"] and ann.audio_warnings[0][0] == "ann-3"

@@ -30,7 +30,7 @@ def main(job: Job, model: str, audio: str, stats_out: str, options: Options, **g
     job.hide_progress()
     rounds = ClusterRounds(job, open_system(model, groups["system"]), audio, groups)
     earlier = rounds.read(options.earlier) if options.earlier else None
-    speakers = part_of(rounds.corpus.spk2utt, options.part, options.num_parts)
+    speakers = part_of(rounds.speech.speakers, options.part, options.num_parts)
     stats = rounds.population.gather(earlier, speakers, job.skip)
     stats.inputs = rounds.inputs
     job.save(stats_out, POPULATION_STATS, stats)

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -45,6 +45,7 @@ class Corpus:
     # By key: the turns of each utterance that has several speakers. See conversations.py.
     conversations: Mapping[str, Sequence[Segment]] = field(default_factory=dict)
     unread: str = ""  # why a recording has no transcript, if a file may hold one
+    unnamed_speakers: Collection[str] = ()  # these stand for a recording whose speaker is unknown
     _durations: dict[str, float | None] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -116,6 +117,7 @@ def _of_listing(name: str, listing: Listing, speakers: SpeakerOptions, by_side: 
             key: own for key, own in groups.items() if len({turn.speaker for turn in own}) > 1
         },
         unread=listing.unread,
+        unnamed_speakers=listing.unnamed,
     )
 
 

@@ -60,6 +60,7 @@ class Listing:
     tier_pattern: str = ""  # the user's, for the tiers that are speech
     recordings: list[ListedRecording] = field(default_factory=list)
     by_subfolder: list[ListedRecording] = field(default_factory=list)  # speakers from folder names
+    unnamed: set[str] = field(default_factory=set)  # speakers that are only recordings' names
     has_table: bool = False  # whether a table was read for it
     has_tiers: bool = False  # and whether any tiers were
     other_tiers: set[str] = field(default_factory=set)  # the names of those that are not speech

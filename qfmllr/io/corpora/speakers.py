@@ -1,6 +1,5 @@
 """Who counts as a speaker: as the layout says, or as the user asks."""
 
-import contextlib
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -8,14 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from qfmllr.errors import QfmllrError
-from qfmllr.io.audio.formats import file_location, header_duration
 from qfmllr.io.corpora.columns import parse_columns
 from qfmllr.io.corpora.listing import ListedRecording, Listing, as_key
 from qfmllr.io.corpora.segment import Segment
 from qfmllr.settings import Settings, option_name, setting
 
-_SHORT_SECONDS = 60.0  # a longer recording is enough to adapt from
-_MEASURED_RECORDINGS = 9
 _NO_PERSONS = (
     "audio",
     "clips",
@@ -43,7 +39,8 @@ def _compiled(pattern: str, name: str) -> re.Pattern[str]:
 class SpeakerOptions(Settings):
     speakers: str = setting(
         "auto",
-        "Who counts as a speaker: as the layout says, each folder that holds recordings, each "
+        "Who counts as a speaker: as the layout says (recordings without one are grouped by "
+        "voice), each folder that holds recordings, each "
         "recording, or one for all.",
         choices=("auto", "folder", "recording", "one"),
     )
@@ -127,32 +124,14 @@ def _asked_names(listing: Listing, options: SpeakerOptions) -> list[str]:
     return _own_names(recordings)
 
 
-def _are_short(recordings: list[ListedRecording]) -> bool:
-    """By the headers of a few. One of unknown length counts as short."""
-    lengths = []
-    for recording in recordings[:: len(recordings) // _MEASURED_RECORDINGS + 1]:
-        seconds = None
-        with contextlib.suppress(QfmllrError):
-            seconds = header_duration(file_location(recording.path))
-        lengths.append(seconds or 0.0)
-    return sorted(lengths)[len(lengths) // 2] < _SHORT_SECONDS
-
-
 def _names_no_speaker(recording: ListedRecording) -> bool:
     """Whether some of its speech has no speaker from a tier or a row."""
     return not recording.turns or not all(turn.speaker for turn in recording.turns)
 
 
-def _doubts(listing: Listing, alone: list[ListedRecording]) -> Iterator[str]:
-    """Where the layout may have split one speaker, or joined several."""
+def _doubts(listing: Listing) -> Iterator[str]:
+    """Where the layout may have joined several speakers."""
     speakers, pattern = option_name("speakers"), option_name("speaker_pattern")
-    alone = list(filter(_names_no_speaker, alone))
-    if len(alone) > 1 and _are_short(alone):
-        yield (
-            f"{len(alone)} short recordings count as a speaker each, which loses most of what "
-            f"adaptation gains. If they share speakers, give {speakers}=one, {speakers}=folder, "
-            f"or a {pattern} such as '([^/_]+)_' for ann_1.wav."
-        )
     by_speaker: dict[str, list[ListedRecording]] = {}
     for recording in filter(_names_no_speaker, listing.by_subfolder):
         by_speaker.setdefault(recording.speaker, []).append(recording)
@@ -202,7 +181,8 @@ def choose_speakers(listing: Listing, options: SpeakerOptions) -> None:
     alone = [recording for recording in listing.recordings if not recording.speaker]
     for recording, name in zip(alone, _own_names(alone), strict=True):
         recording.speaker = name
-    listing.notes += _doubts(listing, alone)
+    listing.unnamed = {recording.speaker for recording in filter(_names_no_speaker, alone)}
+    listing.notes += _doubts(listing)
 
 
 def with_other_speakers(

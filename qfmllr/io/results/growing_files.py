@@ -49,13 +49,17 @@ class GrowingFiles:
             self.write_bytes(name, part)
         return offset
 
-    def append_file(self, path: Path) -> None:
-        """Another folder's file of the same name, without its heading."""
-        with open(path, "rb") as file:
-            file.seek(len(self._headings.get(path.name, "")))
-            self.write_bytes(path.name, b"")
-            while block := file.read(16 * _BUFFER_BYTES):
-                self.write_bytes(path.name, block)
+    def append_range(self, path: Path, start: int, stop: int) -> None:
+        """Some bytes of another folder's file of the same name. Its heading is never among them."""
+        self.write_bytes(path.name, b"")
+        with open(path, "rb", buffering=0) as file:
+            file.seek(start := max(start, len(self._headings.get(path.name, ""))))
+            for at in range(start, stop, 16 * _BUFFER_BYTES):
+                self.write_bytes(path.name, file.read(min(stop - at, 16 * _BUFFER_BYTES)))
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return dict(self._sizes)
 
     def flush(self) -> dict[str, int]:
         """The size of each file, which is on the disk afterwards."""
@@ -64,7 +68,7 @@ class GrowingFiles:
                 file.flush()
             except OSError as error:
                 raise self._failure(name, error) from None
-        return dict(self._sizes)
+        return self.sizes
 
     def close(self) -> None:
         """What was not flushed may be lost."""

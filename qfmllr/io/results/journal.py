@@ -21,7 +21,7 @@ def journal_start(heading: dict[str, Any], entries: Iterable[object]) -> bytes:
     return b"".join(map(journal_line, [{"format": _VERSION, **heading}, *entries]))
 
 
-def read_journal(path: Path) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+def read_journal(path: Path) -> tuple[dict[str, Any], list[Any]]:
     """The heading and the entries. A last line that was cut short is left out."""
     try:
         heading, *entries = map(json.loads, path.read_bytes().split(b"\n")[:-1])

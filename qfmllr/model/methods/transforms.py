@@ -1,5 +1,6 @@
 """Affine transforms, held as Kaldi holds them: a d x (d + 1) matrix [A b]."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,14 @@ def identity(dim: int) -> Array:
 def squared_up(transform: Array) -> Array:
     """[A b; 0 1], which maps [x, 1] to [A x + b, 1]."""
     return np.vstack([transform, np.eye(1, transform.shape[1], transform.shape[1] - 1)])
+
+
+def for_offset_features(transform: Array, offset: Sequence[float]) -> Array:
+    """The [A b] that gives the same result for features that are larger by `offset`, if any."""
+    if not offset:
+        return transform
+    bias = transform[:, -1] - transform[:, :-1] @ offset
+    return np.column_stack([transform[:, :-1], bias]).astype(np.float32)
 
 
 def checked_affine(transform: Array, dim: int, invertible: bool = True) -> Array:

@@ -4,7 +4,6 @@ import os
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
-from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 from qfmllr import log
@@ -14,6 +13,7 @@ from qfmllr.io.results.journal import PART_FILE, journal_start
 from qfmllr.io.text import other_encoding
 from qfmllr.model.report import Report
 from qfmllr.tables.job import Job
+from qfmllr.tables.workers import Workers
 from qfmllr.workflow.adaptation.options import AdaptOptions
 from qfmllr.workflow.adaptation.output.alignment_dir import check_alignment_dir, write_alignment_dir
 from qfmllr.workflow.adaptation.output.fingerprint import fingerprint
@@ -22,7 +22,9 @@ from qfmllr.workflow.adaptation.output.record import SpeakerRecord
 from qfmllr.workflow.adaptation.output.results import Results
 from qfmllr.workflow.adaptation.output.tally import Totals, speaker_record
 from qfmllr.workflow.adaptation.output.targets import open_targets
+from qfmllr.workflow.adaptation.speaker import SpeakerResult
 from qfmllr.workflow.adaptation.speech import CorpusSpeech, part_of
+from qfmllr.workflow.adaptation.voice_groups import by_speaker
 from qfmllr.workflow.system import open_system
 
 if TYPE_CHECKING:  # a job without a new model need not wait for these to load
@@ -86,32 +88,42 @@ class CorpusRun:
         """Write each speaker to the draft. These passes may be the first round of a new model."""
         job, speech, options, out = self._job, self.speech, self._options, self.targets.out
         corpus, population, first_round = speech.corpus, self._population, None
-        speakers = part_of(corpus.spk2utt, options.part or 1, options.num_parts)
+        groups = part_of(speech.speakers, options.part or 1, options.num_parts)
+        in_order = len(speech.groups) == len(corpus.spk2utt)
         with ExitStack() as stack:
             progress = stack.enter_context(closing(Progress(out, self.heading, options.resume)))
             records = progress.take_finished()
-            results = stack.enter_context(
-                closing(Results(out, speech, options, job.binary, records))
-            )
+            results = Results(out, speech, options, job.binary, records, in_order)
+            stack.callback(results.close)
             is_whole = not (records or options.part)
             if population and population.can_learn_from(speech.driver) and is_whole:
                 first_round = population.empty_stats()
-            job.show_progress(total=sum(map(len, speakers.values())))
+            job.show_progress(total=sum(map(len, groups.values())))
             for record in records:
                 self._log_speaker(record)
-            remaining = dict(islice(speakers.items(), len(records), None))
+            finished = {record.row.speaker for record in records}
+            remaining = {name: keys for name, keys in groups.items() if name not in finished}
             for result, workers in speech.adapt(speech.driver, remaining, corpus.texts):
-                files = results.add(result, workers)
-                progress.add(record := speaker_record(result, files, corpus, speech.frame_shift))
-                self._log_speaker(record)
-                if not options.part:  # only merge-results would need these again
-                    record.files.shared_tiers.clear()
-                records.append(record)
+                progress.add(new := self._write_group(results, result, workers))
+                for record in new:
+                    self._log_speaker(record)
+                    if not options.part:  # only merge-results would need these again
+                        record.files.shared_tiers.clear()
+                records += new
                 if population and first_round:
                     population.add(first_round, result, speech.driver.system.gmm)
                 del result  # so that one speaker's speech is let go before the next one's is read
             job.hide_progress()
-        return results, records, first_round
+        return results, results.sorted(records), first_round
+
+    def _write_group(
+        self, results: Results, group: SpeakerResult, workers: Workers
+    ) -> list[SpeakerRecord]:
+        speech, name = self.speech, self.speech.group_of.get(group.key, "")
+        return [
+            speaker_record(own, results.add(own, workers), speech.corpus, speech.frame_shift, name)
+            for own in by_speaker(group, speech.groups[group.key], speech.driver.features)
+        ]
 
     def _log_speaker(self, record: SpeakerRecord) -> None:
         job, name, row = self._job, self.speech.corpus.name, record.row
@@ -129,7 +141,7 @@ class CorpusRun:
         """A part never fails for what it lost: merge-results judges the whole."""
         report = Totals(self.speech, records, {}).report(self._settings)
         with self.targets.out as out:
-            (out.draft / PART_FILE).write_bytes(journal_start(self.heading, records))
+            (out.draft / PART_FILE).write_bytes(journal_start(self.heading, [records]))
             if report.total.utterances:
                 results.finish(records, report)
         log.info(f"Part {self._options.part} has {report.total.utterances} utterances.")

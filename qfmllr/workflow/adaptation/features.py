@@ -1,6 +1,6 @@
 """From one speaker's cepstra to the model's features: digital silence, CDF matching, the mean."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -46,10 +46,12 @@ class _Sound:
     def __init__(self) -> None:
         self.cepstra = spool.SpooledDict[Array]()
         self.stats: Array = np.zeros(())
+        self.stats_of: dict[str, Array] = {}
 
     def add(self, key: str, cepstra: Array) -> None:
         self.cepstra.add(key, cepstra)
-        self.stats = self.stats + cmvn_stats(cepstra)
+        self.stats_of[key] = cmvn_stats(cepstra)
+        self.stats = self.stats + self.stats_of[key]
 
 
 class SpeakerFeatures:
@@ -73,7 +75,7 @@ class SpeakerFeatures:
         A `memory` of earlier speech counts in the mean, and in every estimate.
         Digital silence is cut out, so that it reaches neither the mean nor the frames beside it.
         """
-        sound, no_sound, silent_stats = _Sound(), dict[str, Array](), []
+        sound, no_sound = _Sound(), dict[str, Array]()
         speech = SpeakerSpeech(speaker, texts)
         for key, cepstra, failure, warnings, _, commands in utterances:
             speech.warnings += [(key, warning) for warning in warnings]
@@ -83,7 +85,7 @@ class SpeakerFeatures:
                 continue
             if self._silence and (silent := self._silence.frames(cepstra)) is not None:
                 no_sound[key] = silent
-                silent_stats.append(cmvn_stats(cepstra[silent]))
+                speech.silent_stats[key] = cmvn_stats(cepstra[silent])
                 if silent.all():
                     speech.failures[key] = NO_SOUND
                     continue
@@ -97,19 +99,28 @@ class SpeakerFeatures:
             if memory.fmllr:  # the mean has moved, and so have the features of the earlier speech
                 offset = np.array(self._offset(memory.cmvn, sound.stats))
                 speech.earlier = ClassStats((memory.fmllr[0].shifted(offset),))
-        speech.cmvn = sound.stats
-        if silent_stats:
-            kaldis = sum(silent_stats, sound.stats) if cmvn is None else cmvn
+        if no_sound:
+            kaldis = sum(speech.silent_stats.values(), sound.stats) if cmvn is None else cmvn
             speech.kaldi_offset, cmvn = self._offset(sound.stats, kaldis), None
         speech.compute = self._features(sound, cmvn, no_sound)
         if self._matcher:
-            matched, speech.cdf_map, warnings = _matched(sound, self._matcher)
+            sound, speech.cdf_map, warnings = _matched(sound, self._matcher)
             speech.warnings += [(speaker, f"in CDF matching, {warning}") for warning in warnings]
-            speech.unmatched, speech.compute = (
-                speech.compute,
-                self._features(matched, None, no_sound),
-            )
+            speech.unmatched, speech.compute = speech.compute, self._features(sound, None, no_sound)
+        speech.cmvn, speech.sound_stats = sound.stats, sound.stats_of
         return speech
+
+    def sound_of(self, cepstra: Array) -> Array:
+        """The frames that are not digital silence."""
+        silent = self._silence.frames(cepstra) if self._silence else None
+        return cepstra if silent is None else cepstra[~silent]
+
+    def offsets(self, group: SpeakerSpeech, keys: Sequence[str]) -> tuple[list[float], list[float]]:
+        """The `mean_offset` and the `kaldi_offset` of a speaker who has these keys of a group."""
+        assert group.cmvn is not None
+        own = np.sum([group.sound_stats[key] for key in keys if key in group.sound_stats], axis=0)
+        silent = [group.silent_stats[key] for key in keys if key in group.silent_stats]
+        return self._offset(group.cmvn, own), self._offset(own, sum(silent, own)) if silent else []
 
     def _features(
         self, sound: _Sound, cmvn: Array | None, no_sound: Mapping[str, Array]

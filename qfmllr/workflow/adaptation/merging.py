@@ -20,7 +20,7 @@ from qfmllr.workflow.search.options import SearchOptions
 from qfmllr.workflow.system import SystemOptions
 
 
-def _in_order(parts: Sequence[Path]) -> dict[Path, tuple[dict[str, Any], list[dict[str, Any]]]]:
+def _in_order(parts: Sequence[Path]) -> dict[Path, tuple[dict[str, Any], list[Any]]]:
     """Each part's journal. It is an error unless they are all the parts of one job, once each."""
     journals, by_number = {}, dict[int, Path]()
     for part in parts:
@@ -63,8 +63,13 @@ def merge_results(job: Job, parts: Sequence[str], out: str, limits: Acceptance) 
         if name := first_difference(run.heading["fingerprint"], heading["fingerprint"], KERNELS):
             raise QfmllrError(f"{name} changed after '{first}' was made; run the parts again")
         records = {
-            part: list(map(SpeakerRecord.from_json, own)) for part, (_, own) in journals.items()
+            part: list(map(SpeakerRecord.from_json, own)) for part, (_, (own,)) in journals.items()
         }
+        speakers = sorted(record.row.speaker for own in records.values() for record in own)
+        if speakers != sorted(run.speech.corpus.spk2utt):
+            raise QfmllrError(
+                "the parts found different groups of voices; run them on one kind of CPU"
+            )
         with closing(Results(run.targets.out, run.speech, options.corpus, job.binary)) as results:
             merged = results.add_parts(records)
         run.finish(results, merged, None)

@@ -73,13 +73,13 @@ class Methods:
             SearchModel, silence_pdfs=phones.pause_pdfs, pdf_of=self._pdf_of
         )
         self.unadapted = SpeakerModel(self._search_model(system.alignment_gmm))
-        self._transforms_features = "fmllr" in names or "qfmllr" in names
+        self.transforms_features = "fmllr" in names or "qfmllr" in names
         # A speaker-adaptively trained final.mdl fits only features that have been transformed.
         self.base = self.unadapted.model
-        if self._transforms_features and system.gmm is not system.alignment_gmm:
+        if self.transforms_features and system.gmm is not system.alignment_gmm:
             self.base = self._search_model(system.gmm)
 
-        if not self._transforms_features:
+        if not self.transforms_features:
             prior = ChosenPrior("")
         prior = prior or choose_prior(system)
         fmllr, priors = FmllrOptions(prior_count=prior.frames), (prior.learned, prior.max_count)
@@ -97,7 +97,7 @@ class Methods:
 
         owner = "utterance" if options.per_utterance else "speaker"
         self.description = f"{', then '.join(METHOD_NAMES[name] for name in names)} by {owner}"
-        if self._transforms_features:
+        if self.transforms_features:
             self.description += f", with {prior.description}"
 
     def unchanged(self, cause: str) -> Adaptation:
@@ -118,7 +118,7 @@ class Methods:
         self, speech: SpeakerSpeech, adaptation: Adaptation, found: Iterable[tuple[str, Found]]
     ) -> ClassStats | None:
         """Those of exact fMLLR, from the sound frames and from `speech.earlier`."""
-        if not self._transforms_features:
+        if not self.transforms_features:
             return None
         frames = (_frames(speech, key, own.path, own.doubtful_frames(), 1) for key, own in found)
         model = SpeakerModel.of(self.base, adaptation.transform)
@@ -149,7 +149,7 @@ class Methods:
         Every estimate starts afresh, so that a prior pulls each pass toward the same place.
         """
         estimate, model = Estimate(self._fmllr.start()), SpeakerModel(self.base)
-        if self._transforms_features:
+        if self.transforms_features:
             frames = _aligned_frames(speech, paths, repaired, stride)
             sample = self._fmllr_batches(aligned_with, frames, workers)
             if speech.earlier:

@@ -59,6 +59,11 @@ class FromAudio:
         for key in keys:
             yield self._shared[key] if key in self._shared else next(computed)
 
+    def keep(self, cepstra: Cepstra) -> None:
+        """So that its recording is not read again."""
+        if cepstra.key not in self._shared:
+            self._shared.add(cepstra.key, cepstra)
+
     def cmvn(self, speaker: str) -> None:
         return None
 

@@ -40,9 +40,12 @@ class SpeakerSpeech:
         self.warnings: list[tuple[str, str]] = []  # about the audio, with their keys
         self.commands: dict[str, str] = {}  # for wav.scp, by recording
         self.kaldi_offset: list[float] = []  # what digital silence in the mean adds to features
+        self.mean_offset: list[float] = []  # what its own mean adds, if it has that of a group
         self.cdf_map: CdfMap | None = None
         self.unmatched: Callable[[str], Utterance] | None = None  # without the CDF map
         self.cmvn: Array | None = None  # the statistics whose mean was removed
+        self.sound_stats: dict[str, Array] = {}  # each utterance's share of those
+        self.silent_stats: dict[str, Array] = {}  # of the digital silence that is not in them
         self.earlier: ClassStats | None = None  # of other speech by this voice, for each estimate
         self._held: dict[str, Utterance] = {}
         self._samples: dict[tuple[str, int], Utterance] = {}

@@ -1,7 +1,10 @@
 """A corpus opened for a system: the driver that suits it, and the way to each speaker's speech."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from itertools import chain
 
+from qfmllr import log
 from qfmllr.errors import QfmllrError
 from qfmllr.frontend.segments import Cepstra
 from qfmllr.io.corpora.conversations import with_times
@@ -16,8 +19,9 @@ from qfmllr.workflow.adaptation.driver import Driver
 from qfmllr.workflow.adaptation.fit_check import check_features, check_mfcc_config
 from qfmllr.workflow.adaptation.mixed import MixedDriver
 from qfmllr.workflow.adaptation.options import AudioOptions, PassOptions
-from qfmllr.workflow.adaptation.sources import open_cepstra
+from qfmllr.workflow.adaptation.sources import FromAudio, open_cepstra
 from qfmllr.workflow.adaptation.speaker import SpeakerResult, SpeakerSpeech
+from qfmllr.workflow.adaptation.voice_groups import can_share_transforms, find_groups, groups_note
 from qfmllr.workflow.search.options import SearchOptions
 from qfmllr.workflow.system import System
 from qfmllr.workflow.system.priors import ChosenPrior
@@ -60,6 +64,30 @@ class CorpusSpeech:
         if corpus.conversations and isinstance(self.driver, AligningDriver | MixedDriver):
             self.corpus = corpus.with_turns(self._timed_turns(self.drivers.aligning))
             self.source = open_cepstra(self.corpus, system, from_audio, channel)
+
+    @cached_property
+    def group_of(self) -> dict[str, str]:
+        """For the speakers that are only recordings' names. Finding it reads those recordings."""
+        corpus, source, driver = self.corpus, self.source, self.driver
+        if len(corpus.unnamed_speakers) < 2 or not can_share_transforms(driver):
+            return {}
+        assert isinstance(source, FromAudio)
+        found = find_groups(self._job, corpus, source, driver.features)
+        log.info(groups_note(found))
+        return found
+
+    @cached_property
+    def groups(self) -> dict[str, Speakers]:
+        """The speakers who are adapted as one, by the name of the first. Most are alone."""
+        groups: dict[str, dict[str, Sequence[str]]] = {}
+        for speaker, keys in self.corpus.spk2utt.items():
+            groups.setdefault(self.group_of.get(speaker, speaker), {})[speaker] = keys
+        return dict(groups)
+
+    @cached_property
+    def speakers(self) -> Speakers:
+        """With each group as one speaker."""
+        return {name: list(chain(*own.values())) for name, own in self.groups.items()}
 
     def _timed_turns(self, driver: AligningDriver) -> dict[str, list[Segment]]:
         """Align each conversation as one utterance, unadapted, to find its turns."""

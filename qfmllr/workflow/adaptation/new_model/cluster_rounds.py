@@ -37,8 +37,8 @@ class ClusterRounds:
         )
         with other_encoding(groups["speech"].encoding):
             speech = CorpusSpeech(job, system, audio, *settings)
-        self.population, self.corpus = Population(speech), speech.corpus
-        checksums = portable_fingerprint(system, self.corpus, (system.options, *settings))
+        self.population, self.speech = Population(speech), speech
+        checksums = portable_fingerprint(system, speech.corpus, (system.options, *settings))
         self.inputs = np.array(checksums, np.float64)
 
     def read(self, path: str) -> PopulationStats:
@@ -49,13 +49,13 @@ class ClusterRounds:
                 f"'{path}' was gathered with {cause} than this job has; start again from round 1"
             )
         used, flagged, skipped, num_speakers = map(int, stats.tally)
-        if used + skipped != (num_utterances := len(self.corpus.segments)):
+        if used + skipped != (num_utterances := len(self.speech.corpus.segments)):
             raise QfmllrError(
                 f"'{path}' is of {used + skipped} utterances, but the corpus has "
                 f"{num_utterances}; is a part missing from the sum, or added twice?"
             )
         loss = wrong_transcripts(*map(int, stats.words))
-        lost_speakers = len(self.corpus.spk2utt) - num_speakers
+        lost_speakers = len(self.speech.speakers) - num_speakers
         if loses_too_much(skipped / max(num_utterances, 1), lost_speakers):
             loss = (
                 f"{skipped} of {num_utterances} utterances were lost, with {lost_speakers} whole "

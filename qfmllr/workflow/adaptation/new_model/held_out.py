@@ -66,7 +66,7 @@ class HeldOutCheck:
     ):
         self._driver = driver.decoding if isinstance(driver, MixedDriver) else driver
         self._speech, self._options, self._keys = speech, options, dict[str, list[str]]()
-        for speaker, own in speech.corpus.spk2utt.items():
+        for speaker, own in speech.speakers.items():
             if keys := [key for key in own if key in held_out and self._reference(key)]:
                 self._keys[speaker] = keys[: TUNING.held_out_utterances]
 

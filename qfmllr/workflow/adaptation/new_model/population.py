@@ -7,6 +7,7 @@ rounds improve the alignments without moving further from the original than the 
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +44,6 @@ class Population:
         corpus = speech.corpus
         self._speech, self.driver = speech, speech.drivers.for_new_model(corpus)
         self.system, phones, options = self.driver.system, self.driver.phones, self.driver.options
-        self._held_out = held_out_utterances(corpus.spk2utt, corpus.texts)
         self._maker = ModelMaker(self.system, phones.silence)
         self._meter, self._is_speech = VoiceMeter(self.system.alignment_gmm), ~phones.is_silence
         self._expected_frames = self.system.transitions.expected_frames()
@@ -52,6 +52,10 @@ class Population:
         if set(kept) <= {"cdf"}:
             kept.append("qfmllr")
         self.options = replace(options, method=",".join(kept), ivector_extractor="")
+
+    @cached_property
+    def _held_out(self) -> set[str]:
+        return held_out_utterances(self._speech.speakers, self._speech.corpus.texts)
 
     def can_learn_from(self, driver: Driver) -> bool:
         """Whether this driver's results are those of the first round."""
@@ -133,7 +137,7 @@ class Population:
         stats = first
         for number in range(2 if first else 1, TUNING.num_rounds + 1):
             log.info(f"Adapting the model: round {number} of {TUNING.num_rounds}.")
-            stats = self.gather(stats, self._speech.corpus.spk2utt)
+            stats = self.gather(stats, self._speech.speakers)
         assert stats
         return stats
 

@@ -6,8 +6,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
 from pathlib import Path
 
-import numpy as np
-
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.io.corpora.keys import has_kaldi_order
@@ -16,6 +14,7 @@ from qfmllr.io.kaldi.job_split import split_as_kaldi
 from qfmllr.io.kaldi.objects import INT_VECTOR, MATRIX
 from qfmllr.io.kaldi.readers import TableReader
 from qfmllr.io.kaldi.writers import TableWriter
+from qfmllr.model.methods.transforms import for_offset_features
 from qfmllr.settings import option_name
 from qfmllr.workflow.adaptation.options import AdaptOptions
 from qfmllr.workflow.adaptation.output.record import SpeakerRecord
@@ -45,14 +44,6 @@ def check_alignment_dir(
     else:
         return
     raise QfmllrError(f"cannot write '{options.corpus.alignment_dir}': {cause}")
-
-
-def _for_kaldis_mean(transform: Array, offset: Sequence[float]) -> Array:
-    """The [A b] that gives the same result for features that are larger by `offset`."""
-    if not offset:
-        return transform
-    bias = transform[:, -1] - transform[:, :-1] @ offset
-    return np.column_stack([transform[:, :-1], bias]).astype(np.float32)
 
 
 def _write_gzipped(path: Path, alignments: Iterable[tuple[str, Array]]) -> None:
@@ -93,4 +84,4 @@ def write_alignment_dir(
             _write_gzipped(folder / f"ali.{job}", islice(next_alignments, count))
             with TableWriter(f"ark:{folder}/trans.{job}", MATRIX) as table:
                 for record, (key, transform) in zip(own, next_transforms, strict=False):
-                    table.write(key, _for_kaldis_mean(transform, record.kaldi_offset))
+                    table.write(key, for_offset_features(transform, record.kaldi_offset))

@@ -37,14 +37,16 @@ class Progress:
         with Output(str(folder.scratch / JOURNAL)) as journal:
             journal.write(kept := journal_start(self._heading, entries))
         self._journal, self._has_begun = GrowingFiles(folder.scratch, {JOURNAL: len(kept)}), True
-        log.info(f"Resuming after the {len(entries)} speakers that the stopped run finished.")
-        return list(map(SpeakerRecord.from_json, entries))
+        records = [SpeakerRecord.from_json(values) for entry in entries for values in entry]
+        log.info(f"Resuming after the {len(records)} speakers that the stopped run finished.")
+        return records
 
-    def add(self, record: SpeakerRecord) -> None:
+    def add(self, records: list[SpeakerRecord]) -> None:
+        """Those of one group, which are finished together or not at all."""
         if not self._has_begun:
             self._journal.write_bytes(JOURNAL, journal_start(self._heading, []))
             self._has_begun = True
-        self._journal.write_bytes(JOURNAL, journal_line(record))
+        self._journal.write_bytes(JOURNAL, journal_line(records))
         self._journal.flush()
 
     def close(self) -> None:

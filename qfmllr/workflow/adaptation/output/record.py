@@ -52,6 +52,7 @@ class SpeakerRecord:
     kaldi_offset: list[float]  # these two are SpeakerSpeech's
     commands: dict[str, str]
     files: SpeakerFiles
+    group: str  # of its voice, if the speaker is only a recording's name; else empty
 
     @classmethod
     def from_json(cls, values: dict[str, Any]) -> "SpeakerRecord":

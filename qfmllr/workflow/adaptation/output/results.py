@@ -2,7 +2,9 @@
 
 import shutil
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +21,10 @@ from qfmllr.io.results.ctm import ctm_lines
 from qfmllr.io.results.folders import StagedFolder, file_name
 from qfmllr.io.results.growing_files import GrowingFiles
 from qfmllr.io.results.report import write_report
+from qfmllr.io.results.tsv import write_tsv
 from qfmllr.io.results.verdicts import UTTERANCES_HEADER, WORDS_HEADER, utterance_line, word_lines
 from qfmllr.model.methods.results import ModelTransforms
-from qfmllr.model.methods.transforms import log_det
+from qfmllr.model.methods.transforms import for_offset_features, log_det
 from qfmllr.model.report import Report
 from qfmllr.tables.workers import Workers
 from qfmllr.workflow.adaptation.options import CorpusOptions
@@ -45,11 +48,17 @@ class Results:
         options: CorpusOptions,
         binary: bool,
         finished: Sequence[SpeakerRecord] = (),
+        in_order: bool = True,
     ):
+        """Unless speakers come `in_order`, the growing files wait beside the draft for `sorted`."""
         self._folder, self._corpus, self._driver = folder, speech.corpus, speech.driver
         self._binary, self._npy, self._framing = binary, options.npy, speech.source.framing
         draft = folder.draft
-        self._files = GrowingFiles(draft, finished[-1].files.sizes if finished else {}, _HEADINGS)
+        self._place = draft if in_order else folder.scratch / "unsorted"
+        self._place.mkdir(exist_ok=True)
+        self._files = GrowingFiles(
+            self._place, finished[-1].files.sizes if finished else {}, _HEADINGS
+        )
         if options.npy:
             (draft / "npy").mkdir(exist_ok=True)
             kept = {file_name(key, ".npy") for record in finished for key in record.files.written}
@@ -73,7 +82,7 @@ class Results:
             self._put("cdf_maps.ark", result.key, CDF_MAP, result.speech.cdf_map)
         log_dets, written = {}, {}
         for owner, adaptation in result.adaptations.items():
-            self._write_adaptation(owner, adaptation)
+            self._write_adaptation(owner, adaptation, result.speech.mean_offset)
             log_dets[owner] = f"{log_det(adaptation.transform):.9g}"
         with_features = workers.map(lambda each: (each, result.adapted(each.key)), result.outcomes)
         for outcome, (_, feats) in with_features:
@@ -82,29 +91,47 @@ class Results:
             written[outcome.key] = Written(offset, len(feats), log_dets[owner], outcome.text)
         return SpeakerFiles(written, self._files.flush(), shared_tiers)
 
+    def sorted(self, records: list[SpeakerRecord]) -> list[SpeakerRecord]:
+        """Put the speakers' files in the draft, in order. The result has their new records."""
+        return (
+            records if self._place == self._folder.draft else self._gather({self._place: records})
+        )
+
     def add_parts(self, parts: Mapping[Path, list[SpeakerRecord]]) -> list[SpeakerRecord]:
         """Copy the folders of a job's parts. The result has their records, for this folder."""
-        moved = []
-        for part, records in parts.items():
-            start = self._files.flush().get(_ARCHIVE, 0)
-            for name in records[-1].files.sizes if records else ():
-                self._files.append_file(part / name)
-            for name in filter(lambda name: (part / name).is_dir(), ("npy", "textgrids")):
+        for part, name in product(parts, ("npy", "textgrids")):
+            if (part / name).is_dir():
                 shutil.copytree(part / name, self._folder.draft / name, dirs_exist_ok=True)
-            for record in records:
-                entries = record.files.written.items()
-                written = {key: each._replace(offset=start + each.offset) for key, each in entries}
-                moved.append(replace(record, files=record.files._replace(written=written)))
-        self._files.flush()
+        records = self._gather(parts)
         if self._textgrids:
-            self._textgrids.go_on_after(moved)
-        return moved
+            self._textgrids.go_on_after(records)
+        return records
+
+    def _gather(self, folders: Mapping[Path, list[SpeakerRecord]]) -> list[SpeakerRecord]:
+        """A speaker's bytes in a growing file lie between the sizes of two records."""
+        sources: dict[str, tuple[Path, dict[str, int], SpeakerRecord]] = {}
+        gathered = []
+        for folder, records in folders.items():
+            starts = [{}, *(record.files.sizes for record in records)]
+            sources |= {
+                r.row.speaker: (folder, s, r) for s, r in zip(starts, records, strict=False)
+            }
+        with closing(GrowingFiles(self._folder.draft, {}, _HEADINGS)) as files:
+            for folder, starts_at, record in filter(None, map(sources.get, self._corpus.spk2utt)):
+                written, sizes, tiers = record.files
+                shift = files.sizes.get(_ARCHIVE, 0) - starts_at.get(_ARCHIVE, 0)
+                for name, size in sizes.items():
+                    files.append_range(folder / name, starts_at.get(name, 0), size)
+                moved = {key: w._replace(offset=w.offset + shift) for key, w in written.items()}
+                gathered.append(replace(record, files=SpeakerFiles(moved, files.sizes, tiers)))
+            files.flush()
+        return gathered
 
     def _put(self, name: str, key: str, codec: Any, value: Any) -> int:
         return self._files.write_entry(name, key, codec, value, self._binary)
 
-    def _write_adaptation(self, owner: str, adaptation: Adaptation) -> None:
-        self._put("trans.ark", owner, MATRIX, adaptation.transform)
+    def _write_adaptation(self, owner: str, adaptation: Adaptation, offset: list[float]) -> None:
+        self._put("trans.ark", owner, MATRIX, for_offset_features(adaptation.transform, offset))
         if adaptation.ivector is not None:
             self._put("ivectors.ark", owner, VECTOR, adaptation.ivector)
         if adaptation.mllr:
@@ -162,4 +189,9 @@ class Results:
             from qfmllr.io.kaldi.regtree import REGTREE
 
             write_object(f"{draft}/regtree", REGTREE, model_methods.tree, self._binary)
+        if any(record.group for record in records):
+            grouped = {record.row.speaker: record.group for record in records if record.group}
+            segments = (each for each in self._corpus.segments.values() if each.speaker in grouped)
+            group_of = {each.recording: grouped[each.speaker] for each in segments}
+            write_tsv(f"{draft}/groups.tsv", [("key", "group"), *sorted(group_of.items())])
         write_report(str(draft), report)

@@ -16,6 +16,7 @@ from qfmllr.workflow.adaptation.acceptance import count_words, loses_too_much, w
 from qfmllr.workflow.adaptation.output.record import SpeakerFiles, SpeakerRecord
 from qfmllr.workflow.adaptation.speaker import SpeakerResult
 from qfmllr.workflow.adaptation.speech import CorpusSpeech
+from qfmllr.workflow.adaptation.voice_groups import groups_note
 from qfmllr.workflow.job_logs import commonest
 
 MOST_DOUBTFUL = 20  # utterances that the report shows
@@ -82,7 +83,7 @@ def _place(corpus: Corpus, key: str) -> str:
 
 
 def speaker_record(
-    result: SpeakerResult, files: SpeakerFiles, corpus: Corpus, frame_shift: float
+    result: SpeakerResult, files: SpeakerFiles, corpus: Corpus, frame_shift: float, group: str
 ) -> SpeakerRecord:
     speech, warnings, word_counts, doubtful = result.speech, set(), [], []
     for key, found, *_ in result.outcomes:
@@ -111,6 +112,7 @@ def speaker_record(
         speech.kaldi_offset,
         speech.commands,
         files,
+        group,
     )
 
 
@@ -163,6 +165,8 @@ class Totals:
         rows = [record.row for record in self._records]
         unknown = sorted(self.words.unknown.items(), key=lambda item: (-item[1], item[0]))
         worst = _worst([each for record in self._records for each in record.most_doubtful])
+        if group_of := {each.row.speaker: each.group for each in self._records if each.group}:
+            settings = [*settings, groups_note(group_of)]
         report = Report(rows, self.skipped, dict(unknown), settings, [], self._flagged, worst)
         report.warnings.extend(filter(None, self._warnings(report)))
         return report
