@@ -4,7 +4,7 @@ site_dir: build/site
 theme:
   name: readthedocs
   highlightjs: false # it would be fetched from another site
-hooks: [docs/mkdocs_hooks.py]
+hooks: [docs/mkdocs_hooks.py] # they make the menu, and add the pages outside docs/
 exclude_docs: |
   mkdocs_hooks.py
   __pycache__/
@@ -15,38 +15,3 @@ validation:
   absolute_links: warn
   unrecognized_links: warn
   anchors: warn
-
-# Pages under project/ lie outside docs/; the hooks add them.
-nav:
-  - index.md
-  - tutorial.md
-  - Tasks:
-      - adapt.md
-      - new-speakers.md
-      - wrong-transcripts.md
-      - corpora.md
-      - mfa.md
-      - lexicons.md
-      - little-data.md
-      - kaldi.md
-      - online-ivectors.md
-      - python.md
-      - recipes.md
-      - clusters.md
-      - troubleshooting.md
-  - Methods:
-      - fmllr.md
-      - mllr.md
-      - ivectors.md
-      - cdf-matching.md
-      - experiments.md
-  - Reference:
-      - programs.md
-      - formats.md
-      - front-end.md
-      - performance.md
-      - glossary.md
-      - project/CHANGELOG.md
-  - Development:
-      - project/CONTRIBUTING.md
-      - architecture.md
