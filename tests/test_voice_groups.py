@@ -21,7 +21,7 @@ pytestmark = pytest.mark.usefixtures("truth")
 
 
 @pytest.fixture
-def flat():
+def flat(truth):  # noqa: F811
     """The speakers take turns, and one recording cannot be read."""
     Path("flat").mkdir()
     for path in Path("audio").glob("*/*"):
