@@ -27,7 +27,7 @@ from qfmllr.api.results import (
 from qfmllr.api.storage import load
 from qfmllr.arrays import Array
 from qfmllr.model.gmm import Scorer
-from qfmllr.model.methods.eigenvoices import Extractor
+from qfmllr.model.methods.eigenvoices import Eigenvoices
 
 
 def _loaded(value: Any) -> Any:
@@ -52,7 +52,7 @@ def adapt_model(
     adaptation: ArrayLike | PathLike,
     *,
     regtree: TreeLike = None,
-    extractor: Extractor | PathLike | None = None,
+    extractor: Eigenvoices | PathLike | None = None,
 ) -> Any:
     """The model as adapted to one speaker: a Gmm for a Gmm, and otherwise a whole model.
 
@@ -73,7 +73,7 @@ def log_likelihood(
     silence_phones: Integers | None = None,
     silence_weight: float = 0.0,
     regtree: TreeLike = None,
-    extractor: Extractor | PathLike | None = None,
+    extractor: Eigenvoices | PathLike | None = None,
 ) -> float:
     """The total log-likelihood of the speech, whose parameters are those of `estimate_fmllr`.
 

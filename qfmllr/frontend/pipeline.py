@@ -14,7 +14,7 @@ from qfmllr.frontend.features import (
     mean_and_scale,
     splice,
 )
-from qfmllr.frontend.online_cmvn import OnlineCmvn
+from qfmllr.frontend.online_cmvn import OnlineCmvn, WindowOptions
 from qfmllr.frontend.pitch import ONLINE_PROCESSING, PitchOptions
 from qfmllr.io.files import read_object
 from qfmllr.io.kaldi.config import read_options, read_settings
@@ -35,13 +35,6 @@ class CmvnOptions(Settings):
         super().__post_init__()
         if self.norm_vars and not self.norm_means:
             raise QfmllrError("--norm-vars needs --norm-means")
-
-
-@dataclass(frozen=True)
-class _OnlineOptions(Settings):
-    cmn_window: int = setting(600, "Frames in the sliding window.", low=1)
-    speaker_frames: int = setting(600, "The most frames from earlier utterances.", low=0)
-    global_frames: int = setting(200, "The most frames from the training set.", low=0)
 
 
 @dataclass(frozen=True)
@@ -83,7 +76,7 @@ def _read_normalisation(directory: str) -> tuple[CmvnOptions, OnlineCmvn | None]
         return read_settings(by_speaker, [CmvnOptions])[0], None
     if not path:
         return None
-    cmvn, online = read_settings(path, [CmvnOptions, _OnlineOptions])
+    cmvn, online = read_settings(path, [CmvnOptions, WindowOptions])
     if not cmvn.norm_means:
         return cmvn, None
     stats_path = os.path.join(directory, "global_cmvn.stats")

@@ -106,6 +106,3 @@ class StateSums:
             left[rows] += part.left
             right[rows] += part.right
         return StateSums(self.checksum, totals, members, left, right)
-
-
-Extractor = Eigenvoices  # as api/applying.py still calls it
