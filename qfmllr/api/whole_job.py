@@ -81,6 +81,7 @@ def adapt_corpus(
     npy: bool = False,
     textgrid: bool = False,
     textgrid_names: str = "key",
+    reference: PathLike | None = None,
     allow_loss: bool = False,
     max_flagged: float | None = None,
     resume: bool = False,
@@ -103,6 +104,7 @@ def adapt_corpus(
     npy: also write each utterance's features in out/npy.
     textgrid: also write each recording's words and phones in out/textgrids, for Praat.
     textgrid_names: "key", or "input" to write them with the recordings' own folders and names.
+    reference: a folder of corrected TextGrids, to keep and to learn from.
     allow_loss: raise no error for a lost speaker or tenth of the audio, or for wrong transcripts.
     max_flagged: raise an error if more than this share of the utterances is flagged.
     resume: continue a run that was stopped.
@@ -110,6 +112,7 @@ def adapt_corpus(
 
     `Adapter` describes the other parameters. The result has a row of report.tsv for each of its
     `.speakers`, their `.total`, and the dicts `.skipped`, `.flagged` and `.unknown_words`.
+    `.corrected` has the rows of boundaries.tsv.
     """
     if not isinstance(num_threads, Integral) or num_threads < 1:
         raise QfmllrError(f"num_threads is {num_threads!r}; it must be an integer of at least 1")
@@ -140,7 +143,7 @@ def adapt_corpus(
             allow_loss=allow_loss,
             resume=resume,
             nj=nj,
-            **_files(write_model=write_model, alignment_dir=alignment_dir),
+            **_files(write_model=write_model, alignment_dir=alignment_dir, reference=reference),
             **given(channel=channel, max_flagged=max_flagged),
         ),
     )

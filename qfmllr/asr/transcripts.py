@@ -121,9 +121,12 @@ class TranscriptGraphs:
         if (own := self.tree.num_pdfs) != (needed := int(model.tuples[:, 2:].max()) + 1):
             raise QfmllrError(f"the tree has {own} pdfs, but the model has {needed}")
         phones = sorted(model.topology)
-        phones += phones[::-1] + phones[::7] + phones[::11]
-        arcs = [(at, at + 1, phone, 0, 0.0) for at, phone in enumerate(phones)]
-        self._expand(Graph.from_arcs(arcs, {len(phones): 0.0})[1:])
+        self.of_phones(phones + phones[::-1] + phones[::7] + phones[::11])
+
+    def of_phones(self, phones: Sequence[int]) -> Graph:
+        """The graph of just these phones. The first frame of phone i puts out the label i + 1."""
+        arcs = [(at, at + 1, phone, at + 1, 0.0) for at, phone in enumerate(phones)]
+        return self._expand(Graph.from_arcs(arcs, {len(phones): 0.0})[1:])
 
     def _expand(self, phones: Triple) -> Graph:
         made = kernel.expand(phones, self.tree, self.hmms)

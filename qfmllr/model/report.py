@@ -1,5 +1,6 @@
 """What adaptation did for each speaker of a corpus, as plain data."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -42,6 +43,52 @@ class DoubtfulUtterance(NamedTuple):
         return cls(key, place, verdict.flag, verdict.score, seconds, frame_shift, verdict.words)
 
 
+class CorrectedFile(NamedTuple):
+    """A row of boundaries.tsv: how far the automatic boundaries were from the corrected ones.
+
+    Before is without this job's corrections, and after is with those of the other files.
+    """
+
+    file: str
+    changed: bool  # if no boundary was moved, nothing is learned from it
+    boundaries: int
+    mean_ms_before: float | None = None
+    mean_ms_after: float | None = None
+    within_20_ms_before: int = 0
+    within_20_ms_after: int = 0
+
+    @classmethod
+    def of(cls, file: str, changed: bool, *errors: list[float]) -> "CorrectedFile":
+        """From the errors before and after, in seconds."""
+        before, after = (1000 * sum(own) / len(own) if own else None for own in errors)
+        near_before, near_after = (sum(error <= 0.02 for error in own) for own in errors)
+        return cls(file, changed, len(errors[0]), before, after, near_before, near_after)
+
+
+def _boundary_findings(files: list[CorrectedFile]) -> Iterator[str]:
+    changed = [each for each in files if each.changed]
+    if count := sum(each.boundaries for each in changed):
+        before = sum((each.mean_ms_before or 0) * each.boundaries for each in changed) / count
+        after = sum((each.mean_ms_after or 0) * each.boundaries for each in changed) / count
+        subject = "1 corrected file" if len(changed) == 1 else f"{len(changed)} corrected files"
+        yield (
+            f"In {subject}, {count} automatic boundaries were {before:.1f} ms from the "
+            "labeller's, on average."
+        )
+        if len(changed) > 1:
+            yield (
+                f"With the labeller's habits, learned from other files than the one measured, they "
+                f"were {after:.1f} ms away. The other recordings' TextGrids follow those habits."
+            )
+        else:
+            yield "The other TextGrids follow its habits; a second file would show if that helps."
+    if len(changed) < len(files):
+        yield (
+            f"In {len(files) - len(changed)} of the {len(files)} corrected files, no boundary was "
+            "moved. They are kept as they are, but teach no habits."
+        )
+
+
 def _total(speaker: str, rows: list[SpeakerReport]) -> SpeakerReport:
     def mean(values: list[float | None]) -> float | None:
         pairs = [(v, row.seconds) for v, row in zip(values, rows, strict=True) if v is not None]
@@ -77,6 +124,7 @@ class Report:
     flagged: dict[str, str] = field(default_factory=dict)  # the causes, by doubtful utterance
     most_doubtful: list[DoubtfulUtterance] = field(default_factory=list)
     new_model: list[str] = field(default_factory=list)  # what came of write_model, in sentences
+    corrected: list[CorrectedFile] = field(default_factory=list)
 
     @property
     def total(self) -> SpeakerReport:
@@ -106,4 +154,4 @@ class Report:
                 f"{sum(change < 0 for change in changes)} speakers, "
                 f"and more for {sum(change > 0 for change in changes)}."
             )
-        return lines + self.new_model
+        return [*lines, *_boundary_findings(self.corrected), *self.new_model]

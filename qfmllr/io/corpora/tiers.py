@@ -22,7 +22,7 @@ _NO_SPEECH = re.compile(
 )
 _WEBMAUS = re.compile(r"(KAN-|KAS-)?MAU|KAN|MAS")
 _NAME_PARTS = re.compile(r"\s+-\s+|[@_\s-]")
-_PAUSE_MARKS = ("sp", "sil", "<p:>", "<sil>", "<eps>", "{sl}")
+PAUSE_MARKS = ("sp", "sil", "<p:>", "<sil>", "<eps>", "{sl}")
 _PAUSE = 0.5  # seconds between words that start another turn
 _NEAR = 0.05  # seconds within which two times count as the same
 _SHORTEST_TURN = 0.3  # seconds; a shorter word may have fewer frames than its phones need
@@ -128,7 +128,7 @@ def _utterances(tier: SourceTier, alone: bool) -> list[Interval]:
     """Words are joined: all of them if an aligned tier is `alone`, and else between pauses."""
     if not tier.is_by_word:
         return tier.intervals
-    words = [word for word in tier.intervals if word.text.strip().lower() not in _PAUSE_MARKS]
+    words = [word for word in tier.intervals if word.text.strip().lower() not in PAUSE_MARKS]
     if alone and words and tier.labels & _WORDS:
         return [Interval(0.0, -1.0, " ".join(word.text for word in words))]
     runs: list[list[Interval]] = []

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from qfmllr.io.outputs import Output
 from qfmllr.io.results.tsv import write_tsv
 from qfmllr.log import printable
-from qfmllr.model.report import DoubtfulUtterance, Report, SpeakerReport
+from qfmllr.model.report import CorrectedFile, DoubtfulUtterance, Report, SpeakerReport
 from qfmllr.model.verdict import MISMATCH
 
 _MOST_LISTED = 50  # skipped utterances and unknown words on the page; the tables have them all
@@ -152,5 +152,8 @@ def write_report(folder: str, report: Report) -> None:
     write_tsv(f"{folder}/skipped.tsv", report.skipped.items())
     if report.unknown_words:
         write_tsv(f"{folder}/unknown_words.tsv", report.unknown_words.items())
+    if report.corrected:
+        files = ((row.file, "yes" if row.changed else "no", *row[2:]) for row in report.corrected)
+        write_tsv(f"{folder}/boundaries.tsv", [CorrectedFile._fields, *files])
     with Output(f"{folder}/report.html") as page:
         page.write(_page(report).encode())

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 from qfmllr.asr.search import Path
 from qfmllr.asr.tuning import ANCHORS, JUDGING, REPAIRING
@@ -21,6 +22,9 @@ from qfmllr.workflow.search.speaker_model import SpeakerModel
 from qfmllr.workflow.search.utterance import Found
 from qfmllr.workflow.system import System
 from qfmllr.workflow.system.priors import ChosenPrior
+
+if TYPE_CHECKING:
+    from qfmllr.workflow.adaptation.corrections.correction import Correction
 
 _SILENCE_WEIGHT = 0.0  # in an estimate, as in Kaldi's align_fmllr.sh
 _WORD_BYTES = 4000  # of a graph. It is more than it takes, to leave most memory to the features.
@@ -42,11 +46,14 @@ class AligningDriver(Driver):
         super().__init__(system, phones, options, methods, 1, frame_shift)
         self.aligner, self.search_description = aligner, aligner.description
         self._repairer = Repairer(transitions, aligner.graphs, phones.pause)
+        self.corrected: Mapping[str, Correction] = {}  # these keep their phones and frames
 
     def with_model(
         self, system: System, options: PassOptions, prior: ChosenPrior
     ) -> "AligningDriver":
-        return AligningDriver(system, self.aligner, options, self.frame_shift, prior)
+        other = AligningDriver(system, self.aligner, options, self.frame_shift, prior)
+        other.corrected = self.corrected
+        return other
 
     def adapt_group(self, group: Group) -> GroupResult:
         # The graph of each transcript.
@@ -67,7 +74,8 @@ class AligningDriver(Driver):
                 first_paths = paths
 
         # The last alignment, with a verdict.
-        review = Review(self.aligner, self.judge, self._repairer, group, transcripts)
+        unchecked = group._replace(keys=[key for key in keys if key not in self.corrected])
+        review = Review(self.aligner, self.judge, self._repairer, unchecked, transcripts)
         limits, aligned, doubted = review.align(
             model, paths if self.options.takes_shortcuts else {}
         )
@@ -87,7 +95,9 @@ class AligningDriver(Driver):
         def outcome(key: str) -> Outcome | Failure:
             if key in failures:
                 return failures[key]
-            found = repaired[key] if key in doubted else aligned[key]
+            found = repaired[key] if key in doubted else aligned.get(key)
+            if correction := self.corrected.get(key):
+                found = correction.found(model, speech[key], self.phones, self.judge, limits)
             if found is None:
                 count, length = len(transcripts[key].words), speech.lengths[key]
                 return self.failure(
@@ -120,6 +130,8 @@ class AligningDriver(Driver):
     ) -> tuple[list[Word], Transcript | Failure]:
         """Long speech is cut at anchors here, once for all the passes."""
         words: list[Word] = []
+        if correction := self.corrected.get(key):
+            return correction.transcript.words, correction.transcript
         if key not in speech.texts:
             return words, Failure(key, "it has no transcript")
         try:
@@ -142,6 +154,8 @@ class AligningDriver(Driver):
         def rough_path(key: str) -> Path | None:
             utterance = group.speech[key]
             group.speech.sample(key, stride, utterance)
+            if correction := self.corrected.get(key):
+                return correction.path(model, utterance)
             return self.aligner.rough_path(
                 model, utterance, transcripts[key], coarse, group.workers
             )

@@ -14,6 +14,7 @@ from qfmllr.io.text import other_encoding
 from qfmllr.model.report import Report
 from qfmllr.tables.job import Job
 from qfmllr.tables.workers import Workers
+from qfmllr.workflow.adaptation.corrections.opening import open_corrections
 from qfmllr.workflow.adaptation.options import AdaptOptions
 from qfmllr.workflow.adaptation.output.alignment_dir import check_alignment_dir, write_alignment_dir
 from qfmllr.workflow.adaptation.output.fingerprint import fingerprint
@@ -62,11 +63,12 @@ class CorpusRun:
         corpus, driver, table = speech.corpus, speech.driver, speech.source.table
         if self.targets.alignment_dir:
             check_alignment_dir(system, corpus.spk2utt, options)
+        self._corrections = open_corrections(job, speech, options.corpus.reference)
         self._population = None
         if self.targets.new_model:
             from qfmllr.workflow.adaptation.new_model.population import Population
 
-            self._population = Population(speech)
+            self._population = Population(speech, self._corrections)
         self.heading: dict[str, Any] = {
             "fingerprint": fingerprint(system, corpus, options, job.binary),
             "command": [os.getcwd(), model, audio, job.binary, *options],  # for merge-results
@@ -84,6 +86,12 @@ class CorpusRun:
         for key, cause in self._unlisted.items():
             job.skip(corpus.name, key, cause)
 
+    def open_results(
+        self, finished: Sequence[SpeakerRecord] = (), in_order: bool = True
+    ) -> Results:
+        job = self.targets.out, self.speech, self._options, self._job.binary
+        return Results(*job, self._corrections, finished, in_order)
+
     def adapt_speakers(self) -> tuple[Results, list[SpeakerRecord], "PopulationStats | None"]:
         """Write each speaker to the draft. These passes may be the first round of a new model."""
         job, speech, options, out = self._job, self.speech, self._options, self.targets.out
@@ -93,7 +101,7 @@ class CorpusRun:
         with ExitStack() as stack:
             progress = stack.enter_context(closing(Progress(out, self.heading, options.resume)))
             records = progress.take_finished()
-            results = Results(out, speech, options, job.binary, records, in_order)
+            results = self.open_results(records, in_order)
             stack.callback(results.close)
             is_whole = not (records or options.part)
             if population and population.can_learn_from(speech.driver) and is_whole:
@@ -154,6 +162,8 @@ class CorpusRun:
         (out, alignment_dir, new_model), corpus = self.targets, self.speech.corpus
         totals = Totals(self.speech, records, self._unlisted)
         report = totals.report(self._settings)
+        if self._corrections:
+            report = self._corrections.added_to(report)
         losses, too_great = totals.losses(report.total)
         if not report.total.utterances:
             out.discard_progress()
@@ -185,7 +195,8 @@ class CorpusRun:
         for line in (*totals.words.notes(), *report.findings()):
             log.info(line)
         log.info(f"The features are in '{out.target}/feats.scp'; open report.html beside them.")
-        warnings = [line for line in report.warnings if line not in corpus.warnings]  # as logged
+        logged = [*corpus.warnings, *(self._corrections.warnings if self._corrections else ())]
+        warnings = [line for line in report.warnings if line not in logged]
         if report.skipped:
             warnings += [f"{losses}; skipped.tsv lists them:", *totals.causes_of_loss()]
         for line in warnings:

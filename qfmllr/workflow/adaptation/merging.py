@@ -15,7 +15,6 @@ from qfmllr.workflow.adaptation.corpus_run import CorpusRun
 from qfmllr.workflow.adaptation.options import AdaptOptions, CorpusOptions, PassOptions
 from qfmllr.workflow.adaptation.output.fingerprint import KERNELS, PART, first_difference
 from qfmllr.workflow.adaptation.output.record import SpeakerRecord
-from qfmllr.workflow.adaptation.output.results import Results
 from qfmllr.workflow.search.options import SearchOptions
 from qfmllr.workflow.system import SystemOptions
 
@@ -70,6 +69,6 @@ def merge_results(job: Job, parts: Sequence[str], out: str, limits: Acceptance) 
             raise QfmllrError(
                 "the parts found different groups of voices; run them on one kind of CPU"
             )
-        with closing(Results(run.targets.out, run.speech, options.corpus, job.binary)) as results:
+        with closing(run.open_results()) as results:
             merged = results.add_parts(records)
         run.finish(results, merged, None)

@@ -96,6 +96,11 @@ class AudioOptions(SpeakerOptions):
         "The channel, from 0; -1 leaves it to mfcc.conf, or takes 0 unless it is silent.",
         low=-1,
     )
+    reference: str = setting(
+        "",
+        "Corrected TextGrids, named as in OUT/textgrids, to keep and to learn from.",
+        metavar="DIR",
+    )
 
 
 @dataclass(frozen=True)

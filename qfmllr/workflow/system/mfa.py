@@ -10,6 +10,7 @@ from qfmllr.frontend.mfcc import KaldiAudioOptions, read_mfcc_config
 from qfmllr.frontend.pipeline import Pipeline
 from qfmllr.io.kaldi.models import MODEL
 from qfmllr.io.methods.fmllr_prior import FMLLR_PRIOR
+from qfmllr.io.methods.habits import HABITS_FILE, parse_habits
 from qfmllr.io.mfa.files import MfaFiles
 from qfmllr.io.mfa.metadata import Metadata, read_metadata, read_phones
 from qfmllr.model.methods.fmllr_prior import FmllrPrior
@@ -17,7 +18,7 @@ from qfmllr.workflow.system.mfa_features import MfaFeatures, read_mfa_features
 from qfmllr.workflow.system.mfa_lexicon import open_mfa_lexicon
 from qfmllr.workflow.system.system import PRIOR_FILE, AcousticModels, OpenLexicon, System
 
-_REPLACED = ("final.mdl", "final.alimdl", PRIOR_FILE)  # in a new model
+_REPLACED = ("final.mdl", "final.alimdl", PRIOR_FILE, HABITS_FILE)  # in a new model
 
 
 class MfaSystem(System):
@@ -84,6 +85,12 @@ class MfaSystem(System):
             if PRIOR_FILE not in files:
                 return None
             return files.location(PRIOR_FILE), files.read(PRIOR_FILE, FMLLR_PRIOR)
+
+    def stored_habits(self) -> dict[str, float]:
+        with MfaFiles(self.path) as files:
+            if HABITS_FILE not in files:
+                return {}
+            return parse_habits(files.read_bytes(HABITS_FILE), files.location(HABITS_FILE))
 
     def copy_parts(self, folder: Path) -> None:
         """In the layout of MFA's zips, with any dictionaries in dictionary/."""

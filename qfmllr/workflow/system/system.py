@@ -16,9 +16,11 @@ from qfmllr.asr.transcripts import TranscriptGraphs
 from qfmllr.errors import QfmllrError
 from qfmllr.frontend.front_end import Framing, FrontEnd
 from qfmllr.frontend.pipeline import Pipeline
+from qfmllr.io.files import read_bytes
 from qfmllr.io.front_end_record import KALDI
 from qfmllr.io.kaldi import recipe
 from qfmllr.io.kaldi.lang import read_numbers, read_symbols
+from qfmllr.io.methods.habits import HABITS_FILE, parse_habits
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.methods.fmllr_prior import FmllrPrior
 from qfmllr.model.transitions import Model, TransitionModel
@@ -87,6 +89,11 @@ class System(ABC):
     @abstractmethod
     def copy_parts(self, folder: Path) -> None:
         """Write all that a model of this system needs, but for its Gaussians and its prior."""
+
+    def stored_habits(self) -> Mapping[str, float]:
+        """Those of the labeller whose corrections the model was adapted to; empty if none."""
+        path = f"{self.path}/{HABITS_FILE}"
+        return parse_habits(read_bytes(path), path) if os.path.exists(path) else {}
 
     def alignment_model_names(self) -> list[str]:
         """The files that a new model's alignment model goes in."""

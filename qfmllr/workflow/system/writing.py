@@ -4,10 +4,12 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
+from qfmllr.asr.boundaries import Habits
 from qfmllr.errors import QfmllrError
 from qfmllr.io.files import write_object
 from qfmllr.io.kaldi.models import write_model
 from qfmllr.io.methods.fmllr_prior import FMLLR_PRIOR
+from qfmllr.io.methods.habits import HABITS_FILE, habits_bytes
 from qfmllr.io.mfa.files import MfaFiles, is_mfa_model
 from qfmllr.io.mfa.writing import require_replaceable_zip, to_hub_layout, write_zip
 from qfmllr.io.outputs import Staged
@@ -42,7 +44,7 @@ class StagedModel(Staged):
             self._folder.abort()
             raise QfmllrError(f"'{name}' holds results, not a model; name another folder")
 
-    def write(self, system: System, prior: FmllrPrior | None) -> None:
+    def write(self, system: System, prior: FmllrPrior | None, habits: Habits) -> None:
         """`system` is the original, with its new acoustic models."""
         draft = self._folder.draft
         try:
@@ -54,6 +56,8 @@ class StagedModel(Staged):
             write_model(f"{draft}/{name}", Model(system.alignment_gmm, system.transitions))
         if prior:
             write_object(f"{draft}/{PRIOR_FILE}", FMLLR_PRIOR, prior)
+        if habits:
+            (draft / HABITS_FILE).write_bytes(habits_bytes(habits))
         if isinstance(system, MfaSystem) and not self._is_zip:
             with MfaFiles(system.path) as files:
                 if files.has_hub_layout:

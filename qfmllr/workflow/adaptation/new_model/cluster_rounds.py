@@ -12,6 +12,7 @@ from qfmllr.io.text import other_encoding
 from qfmllr.model.stats.population import PopulationStats
 from qfmllr.tables.job import Job
 from qfmllr.workflow.adaptation.acceptance import Acceptance, loses_too_much, wrong_transcripts
+from qfmllr.workflow.adaptation.corrections.opening import open_corrections
 from qfmllr.workflow.adaptation.new_model.population import Population
 from qfmllr.workflow.adaptation.options import AudioOptions, PassOptions
 from qfmllr.workflow.adaptation.output.fingerprint import portable_fingerprint
@@ -37,7 +38,8 @@ class ClusterRounds:
         )
         with other_encoding(groups["speech"].encoding):
             speech = CorpusSpeech(job, system, audio, *settings)
-        self.population, self.speech = Population(speech), speech
+            corrections = open_corrections(job, speech, groups["speech"].reference)
+        self.population, self.speech = Population(speech, corrections), speech
         checksums = portable_fingerprint(system, speech.corpus, (system.options, *settings))
         self.inputs = np.array(checksums, np.float64)
 

@@ -21,6 +21,7 @@ from qfmllr.errors import QfmllrError
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.stats.population import MOST_SPEAKERS, PopulationStats
 from qfmllr.workflow.adaptation.acceptance import count_words
+from qfmllr.workflow.adaptation.corrections.study import Corrections
 from qfmllr.workflow.adaptation.decoding import DecodingDriver
 from qfmllr.workflow.adaptation.driver import Driver
 from qfmllr.workflow.adaptation.methods import aligned_batch
@@ -40,8 +41,8 @@ class NewModel(NamedTuple):
 
 
 class Population:
-    def __init__(self, speech: CorpusSpeech):
-        corpus = speech.corpus
+    def __init__(self, speech: CorpusSpeech, corrections: Corrections | None = None):
+        corpus, self._corrections = speech.corpus, corrections
         self._speech, self.driver = speech, speech.drivers.for_new_model(corpus)
         self.system, phones, options = self.driver.system, self.driver.phones, self.driver.options
         self._maker = ModelMaker(self.system, phones.silence)
@@ -182,7 +183,10 @@ class Population:
                 "The new model keeps the old Gaussians beside the adapted ones, because "
                 f"{models.why_old_is_kept}."
             )
-        target.write(models.whole.system, models.whole.prior.learned)
+        habits = self.system.stored_habits()
+        if self._corrections and (habits := self._corrections.habits_for(*models.whole)):
+            findings.append("The new model keeps the labeller's habits, for its TextGrids.")
+        target.write(models.whole.system, models.whole.prior.learned, habits)
         return NewModel(findings, warnings)
 
     def _cautions(self, seconds: float) -> Iterator[str]:

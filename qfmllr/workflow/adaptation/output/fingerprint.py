@@ -9,6 +9,7 @@ from typing import Any
 
 from qfmllr import __version__, kernels
 from qfmllr.io.corpora.corpus import Corpus
+from qfmllr.io.files import read_bytes
 from qfmllr.io.inputs import split_offset
 from qfmllr.workflow.adaptation.options import AdaptOptions
 from qfmllr.workflow.system import System
@@ -60,6 +61,16 @@ def _speech_files(corpus: Corpus) -> Iterator[str]:
                 yield split_offset(location)[0]
 
 
+def _corrected_files(folder: str) -> list[tuple[str, int]]:
+    """Their names and checksums."""
+    if not folder:
+        return []
+    from qfmllr.workflow.adaptation.corrections.files import files_in, is_textgrid
+
+    names = map(str, filter(is_textgrid, files_in(folder)))
+    return [(name, zlib.crc32(read_bytes(os.path.join(folder, name)))) for name in names]
+
+
 def fingerprint(
     system: System, corpus: Corpus, options: AdaptOptions, binary: bool
 ) -> dict[str, int]:
@@ -80,13 +91,14 @@ def fingerprint(
             [_plain(corpus.name), data.notes, _checksum(tables)]
         ),
         "the recordings or features": _checksum(_stamps(dict.fromkeys(_speech_files(corpus)))),
+        "the corrected TextGrids": _checksum(_corrected_files(options.corpus.reference)),
     }
 
 
 def first_difference(ours: dict[str, int], other: dict[str, int], *ignored: str) -> str:
     """The name of a thing in which two fingerprints differ; empty if there is none."""
     return next(
-        (name for name in ours if name not in ignored and other.get(name) != ours[name]), ""
+        (name for name in ours if name not in ignored and other.get(name, 0) != ours[name]), ""
     )
 
 
@@ -104,9 +116,10 @@ def portable_fingerprint(system: System, corpus: Corpus, settings: Iterable[Any]
     }
     files = [value for _, value in sorted(given.items()) if os.path.isfile(str(value))]
     lists = (sorted(corpus.stored.tables.get("segments", {}).items()), sorted(corpus.texts.items()))
+    corrected = _corrected_files(given.get("reference", ""))
     return [
         _checksum(zlib.crc32(gmm.scaled_means.tobytes()) for gmm in models),
         _checksum([sorted((k, _plain(value)) for k, value in given.items()), *_stamps(files)]),
-        _checksum([sorted(corpus.spk2utt.items()), *lists]),
+        _checksum([sorted(corpus.spk2utt.items()), *lists, *corrected]),
         _checksum(sorted(_stamps(set(_speech_files(corpus))))),
     ]

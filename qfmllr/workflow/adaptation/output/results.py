@@ -6,7 +6,7 @@ from contextlib import closing
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -30,9 +30,13 @@ from qfmllr.tables.workers import Workers
 from qfmllr.workflow.adaptation.options import CorpusOptions
 from qfmllr.workflow.adaptation.output.record import SpeakerFiles, SpeakerRecord, Written
 from qfmllr.workflow.adaptation.output.textgrids import TextGrids
+from qfmllr.workflow.adaptation.output.tiers import TierMaker
 from qfmllr.workflow.adaptation.speaker import Adaptation, Outcome, SpeakerResult
 from qfmllr.workflow.adaptation.speech import CorpusSpeech
 from qfmllr.workflow.derived_data import adapted_notes
+
+if TYPE_CHECKING:
+    from qfmllr.workflow.adaptation.corrections.study import Corrections
 
 _ARCHIVE = "feats.ark"
 _HEADINGS = {"utterances.tsv": UTTERANCES_HEADER, "words.tsv": WORDS_HEADER}
@@ -47,6 +51,7 @@ class Results:
         speech: CorpusSpeech,
         options: CorpusOptions,
         binary: bool,
+        corrections: "Corrections | None",
         finished: Sequence[SpeakerRecord] = (),
         in_order: bool = True,
     ):
@@ -66,10 +71,11 @@ class Results:
                 if path.name not in kept:
                     path.unlink()
         self._textgrids: TextGrids | None = None
-        if (mirror := options.textgrid_names == "input") or options.textgrid:
-            self._textgrids = TextGrids(
-                draft / "textgrids", self._corpus, self._driver.phones, self._framing, mirror
-            )
+        if (mirror := options.textgrid_names == "input") or options.textgrid or corrections:
+            habits = corrections.habits if corrections else self._driver.system.stored_habits()
+            corrected = corrections.tiers if corrections else {}
+            maker = TierMaker(self._corpus, self._driver.phones, self._framing, habits, corrected)
+            self._textgrids = TextGrids(draft / "textgrids", maker, mirror)
             if folder.is_resumed:
                 self._textgrids.go_on_after(finished)
 

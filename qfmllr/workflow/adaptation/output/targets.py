@@ -42,6 +42,7 @@ def open_targets(
     """`stack` discards whatever has not been committed when it ends."""
     given = system.options
     inputs = [system.path, *inputs, given.lang, given.lexicon, given.graph, given.lm]
+    inputs.append(options.reference)
     folder, alignment_dir, new_model = StagedFolder(out, options.resume), None, None
     stack.callback(folder.abort)
     _check_folder(out, folder, inputs, [options.write_model, options.alignment_dir])

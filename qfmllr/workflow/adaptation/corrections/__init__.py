@@ -1,0 +1,1 @@
+"""TextGrids that people corrected: kept in the results, and learned from."""
