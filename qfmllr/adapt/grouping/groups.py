@@ -1,4 +1,8 @@
-"""Joining voice prints into groups, from the bottom up."""
+"""Joining voice prints into groups, from the bottom up.
+
+Comparing all pairs would take quadratic time, so groups meet only within blocks of similar ones.
+A voice that lay in several blocks is joined in a later round, with fewer groups and other blocks.
+"""
 
 from collections.abc import Iterator
 
@@ -9,21 +13,26 @@ from qfmllr.adapt.grouping.tuning import TUNING
 from qfmllr.arrays import Array
 
 
-def _distances(centres: Array, frames: Array) -> Array:
-    """(n, n) squared distances between groups, over what two groups of one voice would have."""
+def _joining_costs(centres: Array, frames: Array, sizes: Array) -> Array:
+    """(n, n) Ward's costs of joining two groups of `sizes` recordings; infinite for two voices.
+
+    The noise of a centre falls with its frames, but the drift of a voice does not.
+    """
     squares = np.einsum("ij,ij->i", centres, centres)
     distances = np.add.outer(squares, squares) - 2 * centres @ centres.T
-    noise = 1 / frames + 0.5 / TUNING.drift_frames
-    distances /= np.add.outer(noise, noise)
     np.fill_diagonal(distances, np.inf)
-    return distances
+    noise = np.add.outer(1 / frames, 1 / frames)
+    allowances = np.array(TUNING.allowances, np.float32).take(sizes - 1, mode="clip")
+    limits = np.add.outer(allowances, allowances) * noise + TUNING.drift
+    return np.where(distances < limits, distances / noise, np.inf)
 
 
 class _Groups:
-    """A group is known by one of its recordings, whose row has the group's centre and frames."""
+    """A group is known by one of its recordings, whose row has the group's centre and totals."""
 
     def __init__(self, vectors: Array, frames: Array):
         self._centres, self._frames = vectors, frames.copy()
+        self._sizes = np.ones(len(frames), int)
         self._parents = np.arange(len(frames))
 
     def remaining(self) -> Array:
@@ -49,19 +58,20 @@ class _Groups:
         for half in np.array_split(ordered, 2):
             yield from self.blocks(half, rng)
 
-    def join_within(self, block: Array, limit: float) -> None:
-        """Join groups that are each other's nearest, until none are nearer than the limit."""
+    def join_within(self, block: Array) -> None:
+        """Join groups that are each other's best partner, until none has a partner left."""
         while len(block) > 1:
-            distances = _distances(self._centres[block], self._frames[block])
-            own, nearest = np.arange(len(block)), distances.argmin(axis=1)
-            is_near = distances[own, nearest] < limit
-            leaves = is_near & (nearest[nearest] == own) & (nearest < own)
-            if not leaves.any():
+            costs = _joining_costs(self._centres[block], self._frames[block], self._sizes[block])
+            own, partner = np.arange(len(block)), costs.argmin(axis=1)
+            has_partner = np.isfinite(costs[own, partner])
+            is_added = has_partner & (partner[partner] == own) & (partner < own)
+            if not is_added.any():
                 break
-            self._join(block[nearest[leaves]], block[leaves])
-            block = block[~leaves]
+            self._join(block[partner[is_added]], block[is_added])
+            block = block[has_partner & ~is_added]
 
     def _join(self, kept: Array, added: Array) -> None:
+        self._sizes[kept] += self._sizes[added]
         self._frames[kept] += self._frames[added]
         shares = self._frames[added] / self._frames[kept]
         self._centres[kept] += shares[:, None] * (self._centres[added] - self._centres[kept])
@@ -76,7 +86,7 @@ def group_recordings(prints: Array) -> Array:
         rng = np.random.default_rng(0)
         for _ in range(TUNING.num_rounds):
             for block in groups.blocks(groups.remaining(), rng):
-                groups.join_within(block, TUNING.same_voice)
+                groups.join_within(block)
         labels[usable] = usable[groups.labels()]
     _, firsts, numbers = np.unique(labels, return_index=True, return_inverse=True)
     return np.unique(firsts[numbers], return_inverse=True)[1]

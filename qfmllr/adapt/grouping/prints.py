@@ -4,6 +4,7 @@ A print has the number of frames, a vector of k numbers, and a sample of that ve
 """
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
@@ -14,32 +15,46 @@ from qfmllr.model.gmm import Gmm
 _TINY = 1e-8  # a variance, for a column that never changes
 
 
-def _vector(cepstra: Array) -> Array:
-    """(k,) the means, log deviations and correlations of (T, d) cepstra."""
-    mean = cepstra.mean(axis=0, dtype=np.float64)
-    centred = cepstra - mean
-    covariance = centred.T @ centred / len(cepstra)
-    deviations = np.sqrt(covariance.diagonal() + _TINY)
-    pairs = np.triu_indices(min(len(mean), TUNING.correlated_cepstra), 1)
-    correlations = (covariance / np.outer(deviations, deviations))[pairs]
-    return np.concatenate([mean, np.log(deviations), correlations])
+def _vectors(moments: Array) -> Array:
+    """(n, k) means, log deviations and correlations, from n sums of [x, 1] [x, 1]'."""
+    moments = moments / np.maximum(moments[:, -1:, -1:], 1)
+    means = moments[:, -1, :-1]
+    covariances = moments[:, :-1, :-1] - means[:, :, None] * means[:, None, :]
+    deviations = np.sqrt(covariances.diagonal(axis1=1, axis2=2).clip(min=_TINY))
+    rows, columns = _pairs(min(means.shape[1], TUNING.correlated_cepstra))
+    correlations = covariances[:, rows, columns] / (deviations[:, rows] * deviations[:, columns])
+    return np.concatenate([means, np.log(deviations), correlations], axis=1)
+
+
+@cache
+def _pairs(dim: int) -> tuple[Array, ...]:
+    return np.triu_indices(dim, 1)
+
+
+def voice_print(cepstra: Array) -> Array:
+    """(1 + 2k,) float32, from (T, d) static cepstra that still have their mean.
+
+    A recording that should stay alone counts as empty. The halves are every second quarter, so
+    that each has one of the silent ends.
+    """
+    frames = len(cepstra) if TUNING.least_frames <= len(cepstra) < TUNING.enough_frames else 0
+    extended = np.ones((frames, cepstra.shape[1] + 1))
+    extended[:, :-1] = cepstra[:frames]
+    quarters = [part.T @ part for part in np.array_split(extended, 4)]
+    odd, even = quarters[0] + quarters[2], quarters[1] + quarters[3]
+    whole, first, second = _vectors(np.array([odd + even, odd, even]))
+    noise = (first - second) * np.sqrt(frames / 4)
+    return np.concatenate([[frames], whole, noise], dtype=np.float32)
 
 
 class VoicePrints:
-    """Threads may share it."""
+    """`voice_print`, which needs nothing of the system. Threads may share it."""
 
     def __init__(self, gmm: Gmm, features: Callable[[Array], Array]):
-        """Neither is used: means in classes of the model's states told voices apart no better."""
+        pass
 
     def __call__(self, cepstra: Array) -> Array:
-        """(1 + 2k,) float32, from (T, d) static cepstra that still have their mean."""
-        frames = len(cepstra)
-        if not TUNING.least_frames <= frames < TUNING.enough_frames:
-            size = len(_vector(np.zeros((1, cepstra.shape[1]))))
-            return np.zeros(1 + 2 * size, np.float32)
-        in_first = np.arange(frames) * 4 // frames % 2 == 0
-        noise = (_vector(cepstra[in_first]) - _vector(cepstra[~in_first])) * np.sqrt(frames / 4)
-        return np.concatenate([[frames], _vector(cepstra), noise], dtype=np.float32)
+        return voice_print(cepstra)
 
 
 def whitened(prints: Array) -> Array:
