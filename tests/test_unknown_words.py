@@ -12,9 +12,12 @@ from test_adapt import MODEL, template, truth  # noqa: F401
 
 from qfmllr import Adapter, adapt_corpus
 from qfmllr.asr.search import Beam, Scores, Search
+from qfmllr.asr.spelling import Spelling
 from qfmllr.asr.transcripts import TranscriptGraphs
 from qfmllr.io.kaldi.models import read_hmms
-from qfmllr.workflow.adaptation.methods import AlignedFrames
+from qfmllr.workflow.adaptation import methods
+from qfmllr.workflow.adaptation.new_model import population
+from qfmllr.workflow.system import SystemOptions, open_system
 
 pytestmark = [pytest.mark.usefixtures("truth"), pytest.mark.filterwarnings("ignore::UserWarning")]
 
@@ -26,6 +29,14 @@ def spoken(words, seed=0):
 
 def assert_times(got, want, atol=0.1):
     np.testing.assert_allclose([s[1:3] for s in got], [s[1:3] for s in want], atol=atol)
+
+
+def assert_is_a_path(alignment, graphs, transitions, text):
+    ids = np.arange(len(transitions.pdf_of), dtype=np.int32)
+    only_its_own = np.where(alignment[:, None] == ids, 0, -1e4).astype(np.float32)
+    search = Search(graphs.graph(graphs.words(text)), ids, len(ids), 1.0)
+    path = search.best_path(Scores(None, only_its_own), Beam(1e3))
+    assert path.complete and (path.alignment == alignment).all()
 
 
 @pytest.mark.parametrize("unknown", ["climbed", "step", "7"])
@@ -50,21 +61,18 @@ def test_the_alignment_is_a_path_through_the_transcripts_own_graph():
 
     _, transitions = read_hmms(f"{MODEL}/final.mdl")
     graphs = TranscriptGraphs.from_lang(transitions, None, "data/lang")
-    ids = np.arange(len(transitions.pdf_of), dtype=np.int32)
-    only_its_own = np.where(speech.alignment[:, None] == ids, 0, -1e4).astype(np.float32)
-    search = Search(graphs.graph(graphs.words(text)), ids, len(ids), 1.0)
-    path = search.best_path(Scores(None, only_its_own), Beam(1e3))
-    assert path.complete and (path.alignment == speech.alignment).all()
+    assert_is_a_path(speech.alignment, graphs, transitions, text)
 
 
 def test_their_frames_teach_neither_a_transform_nor_a_model(monkeypatch):
-    batch, weights = AlignedFrames.batch, []
+    batch, weights = methods.aligned_batch, []
 
-    def recorded(self):
-        weights.append(np.ones(len(self.feats)) if self.ignored is None else 1 - self.ignored)
-        return batch(self)
+    def recorded(feats, alignment, ignored):
+        weights.append(np.ones(len(feats)) if ignored is None else 1 - ignored)
+        return batch(feats, alignment, ignored)
 
-    monkeypatch.setattr(AlignedFrames, "batch", recorded)
+    for module in methods, population:
+        monkeypatch.setattr(module, "aligned_batch", recorded)
     samples, times = spoken("ONE TWO FOUR FIVE THREE")
     tones.write_wav("clip.wav", samples)
     Path("clip.txt").write_text("one two zzzz five three")
@@ -93,3 +101,35 @@ def test_the_align_program_gives_them_their_speech_too(run):
 )
 def test_times_that_are_only_guessed_are_flagged(speech, text):
     assert Adapter(MODEL).adapt(spoken(speech)[0], tones.RATE, text).flag
+
+
+def test_letters_stand_for_what_they_do_in_the_lexicons_words():
+    words = {"bat": "BAT", "tab": "TAB", "ax": "AKS", "tax": "TAKS", "bate": "BAT", "kas": "KAS"}
+    words |= {"ebat": "BAT", "keb": "KB", "sea": "SA", "at": "AT"}  # e is silent
+    spelling = Spelling([(word, list(phones.encode())) for word, phones in words.items()])
+    graph = spelling.phone_graph("Baxe")
+    state, phones = 0, []
+    while graph.finals[state] == np.inf:
+        own = slice(*graph.offsets[state : state + 2])
+        phone, _, _, state = graph.arcs[own][np.argmin(graph.costs[own])]
+        phones += [chr(phone)] if phone else []
+    assert "".join(phones) == "BAKS"
+    for word in ("b4t", "", "bat" * 11, "bttt"):
+        assert spelling.phone_graph(word) is None
+
+
+@pytest.mark.parametrize("removed", [["climbed"], ["one", "step"], ["we", "ladder"]])
+def test_a_path_with_guessed_phones_becomes_one_with_the_stand_in(removed):
+    """Under triphones, so the neighbours' pdfs must change with their context."""
+    model, whole = shared("mfa/trained/so762.zip"), shared("mfa/trained/so762.dict")
+    lines = Path(whole).read_text().splitlines(keepends=True)
+    Path("few.dict").write_text("".join(line for line in lines if line.split()[0] not in removed))
+    samples, rate = soundfile.read(shared("cases/recordings/paren-annotation/in/a.wav"))
+    text = "we have climbed one step up the ladder"
+    got, want = (Adapter(model, lexicon=x).adapt(samples, rate, text) for x in ("few.dict", whole))
+    assert_times(got.words, want.words, atol=0.15)
+    assert [word.word for word in got.word_scores if word.flag == "unknown word"] == removed
+    assert [phone[0] for phone in got.phones].count("spn") == len(removed)
+
+    system = open_system(str(model), SystemOptions(lexicon="few.dict"))
+    assert_is_a_path(got.alignment, system.open_lexicon().graphs, system.transitions, text)

@@ -69,4 +69,16 @@ class UnknownWords:
     long_run: int = 5  # of words, whose times are only guessed
 
 
-JUDGING, REPAIRING, ANCHORS, UNKNOWN = Judging(), Repairing(), Anchors(), UnknownWords()
+@dataclass(frozen=True)
+class Guessing:
+    sample: int = 2000  # lines of the lexicon, or up to twice as many
+    most_letters: int = 30  # of a word, and the most phones
+    iterations: int = 5  # of EM
+    context: int = 3  # letters on each side
+    vote_per_letter: float = 12.0  # the factor for each of those that matches
+    choices: int = 3  # for each letter
+    cost_scale: float = 0.3  # of their log probabilities
+
+
+JUDGING, REPAIRING, ANCHORS = Judging(), Repairing(), Anchors()
+UNKNOWN, SPELLING = UnknownWords(), Guessing()

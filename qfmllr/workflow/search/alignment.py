@@ -12,13 +12,20 @@ from qfmllr.asr.anchors import Cut
 from qfmllr.asr.search import Beam, Path, Scores, Search
 from qfmllr.asr.transcripts import TranscriptGraphs
 from qfmllr.asr.tuning import ANCHORS
-from qfmllr.asr.unknown_words import graph_for_unknown_words, pdfs_with_filler, unfilled_path
+from qfmllr.asr.unknown_words import (
+    graph_for_unknown_words,
+    path_with_stand_ins,
+    pdfs_with_filler,
+    unfilled_path,
+    unknown_frames,
+)
 from qfmllr.asr.words import Word, WordTally
 from qfmllr.errors import QfmllrError
 from qfmllr.model.graph import Graph
 from qfmllr.model.transitions import TransitionModel
 from qfmllr.tables.workers import ONE_THREAD, Workers
 from qfmllr.workflow.search.filler import with_filler
+from qfmllr.workflow.search.guesser import guessing_graph
 
 _NO_PRUNING = Beam(1e9, max_active=100_000)
 _LEAST_FRAMES_PER_WORD, _SPARE_WORDS = 4, 1000  # more text than this is not searched at all
@@ -90,7 +97,7 @@ class BestPaths:
         found = anchors.find_cuts(
             scores,
             is_known,
-            lambda part: self._graph(words[part]),
+            lambda part: self._filled(self.source.graph(words[part]), words[part]),
             lambda graph: self._search_of(graph, scores),
         )
         cuts, forced = found[:1], list[Cut]()
@@ -115,11 +122,33 @@ class BestPaths:
             scores = with_filler(scores)
         path = self._in_pieces(transcript, scores, workers) if len(transcript.cuts) > 2 else None
         if path is None:
-            graph = self._filled(transcript.graph, words)
             beams = [*self._beams, _NO_PRUNING] if needs_filler else self._beams
             beams = self._bounded_beams() if transcript.cuts else beams
-            path = self._search_of(graph, scores).complete_path(scores, beams)
-        return unfilled_path(path, words, self._transitions) if path and needs_filler else path
+            path = self._whole_path(transcript, scores, beams)
+        return path._replace(filled=unknown_frames(path, words)) if path and needs_filler else path
+
+    def _whole_path(
+        self, transcript: Transcript, scores: Scores, beams: Sequence[Beam]
+    ) -> Path | None:
+        """Of speech that is searched in one piece."""
+        words, graph, *_ = transcript
+        if not self._needs_filler(words):
+            return self._search_of(graph, scores).complete_path(scores, beams)
+        assert isinstance(self.source, TranscriptGraphs)
+        is_short = len(scores.frames) <= anchors.LONG_FRAMES
+        guessing = guessing_graph(self.source, words) if is_short else None
+        search = self._search_of(self._filled(guessing or graph, words), scores)
+        if not (path := search.complete_path(scores, beams)):
+            return None
+        path = unfilled_path(path, words, self._transitions)
+        if not guessing:
+            return path
+        if not (path := path_with_stand_ins(path, graph, words, self._transitions)):
+            return None
+        pdfs = self._pdf_of[path.alignment]
+        pdfs[unknown_frames(path, words)] = scores.num_pdfs - 1
+        total = float(scores.along(pdfs).sum(dtype=np.float64)) + len(pdfs) * scores.log_det
+        return path._replace(log_likelihood=total)
 
     def _in_pieces(self, transcript: Transcript, scores: Scores, workers: Workers) -> Path | None:
         """None if some words fit neither their piece nor a wider one."""
@@ -140,8 +169,8 @@ class BestPaths:
         beams = self._bounded_beams() if anchors.is_large(start, stop) else self._beams
         if stop.frame - start.frame <= anchors.LONG_FRAMES:
             beams = [*beams, _NO_PRUNING]  # a piece with too much text must not fail the recording
-        search = self._search_of(self._graph(words[start.word : stop.word]), scores)
-        return search.complete_path(scores.part(start.frame, stop.frame), beams)
+        transcript = self.transcript(words[start.word : stop.word])
+        return self._whole_path(transcript, scores.part(start.frame, stop.frame), beams)
 
     def _bounded_beams(self) -> list[Beam]:
         """Those whose cost per frame does not grow with the text."""
@@ -150,9 +179,6 @@ class BestPaths:
 
     def _needs_filler(self, words: Sequence[Word]) -> bool:
         return self._has_lexicon and any(word.is_unknown for word in words)
-
-    def _graph(self, words: Sequence[Word]) -> Graph:
-        return self._filled(self.source.graph(words), words)
 
     def _filled(self, graph: Graph, words: Sequence[Word]) -> Graph:
         if not self._needs_filler(words):
