@@ -23,7 +23,7 @@ from qfmllr.workflow.search.options import Limits, SearchOptions
 from qfmllr.workflow.search.recogniser import open_recogniser
 from qfmllr.workflow.system import SystemOptions, open_system
 
-KALDI_DECODE_CONFIG = Path(__file__).resolve().parents[2] / "conf/decode_kaldi.conf"
+KALDI_DECODE_CONFIG = Path(__file__).resolve().parents[2] / "conf/decode_papers.conf"
 ALIGNMENT_BEAMS = Beam(10.0), Beam(200.0)  # as in the program align
 FEW_PDFS = 300
 NO_PATH = np.zeros(0, np.int32)
@@ -51,7 +51,7 @@ class Recogniser:
         self._graph_dir = system.graph_dirs()[0]
 
         config = Path(self._graph_dir, "decode.conf")
-        config = config if config.exists() else KALDI_DECODE_CONFIG  # as in decode.sh
+        config = config if config.exists() else KALDI_DECODE_CONFIG
         (given,) = read_settings(str(config), [SearchOptions], ignored=("verbose", "num-threads"))
         self._decoder = open_recogniser(system, self._graph_dir, given)
         self._search_options, self.limits = given, Limits().overridden_by(given)

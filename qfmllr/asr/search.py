@@ -1,5 +1,6 @@
 """The best path through a graph from transition-ids to words: a transcript's, or an HCLG.fst."""
 
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -115,13 +116,19 @@ class Search:
                 f"the graph was made for another model: it has label {graph.inputs.max()}, "
                 f"and the model has {len(pdf_of) - 1} transition-ids"
             ) from None
-        self._acoustic_scale, self._num_pdfs = acoustic_scale, num_pdfs
+        self.acoustic_scale, self._num_pdfs = acoustic_scale, num_pdfs
+
+    def with_scale(self, acoustic_scale: float) -> "Search":
+        """The same graph, which is not copied."""
+        search = copy.copy(self)
+        search.acoustic_scale = acoustic_scale
+        return search
 
     def best_path(self, scores: Scores, beam: Beam) -> Path | None:
         """None if no token lasts to the last frame."""
         max_active = min(beam.max_active, UNLIMITED)
         min_active = min(beam.min_active, max_active)
-        pruning = self._acoustic_scale, beam.width, min_active, max_active, beam.most_gain
+        pruning = self.acoustic_scale, beam.width, min_active, max_active, beam.most_gain
         model = scores.gmm.arrays if scores.gmm else None
         alignment = np.empty(len(scores.frames), np.int32)
         on_path = np.empty(len(scores.frames), np.float32)
@@ -137,7 +144,7 @@ class Search:
             return None
         labels, complete, graph_cost, acoustic_cost = found
         pairs = np.frombuffer(labels, np.int32)
-        log_likelihood = len(alignment) * scores.log_det - acoustic_cost / self._acoustic_scale
+        log_likelihood = len(alignment) * scores.log_det - acoustic_cost / self.acoustic_scale
         return Path(
             alignment, pairs[::2], pairs[1::2], complete, graph_cost, log_likelihood, on_path
         )

@@ -1,6 +1,7 @@
 from dataclasses import dataclass
 
 from qfmllr.arrays import Array
+from qfmllr.asr.scale import USUAL_SCALE
 from qfmllr.asr.search import Beam, Path, Scores, Search
 from qfmllr.cli.program import Topic, program
 from qfmllr.io.kaldi.models import read_hmms
@@ -17,7 +18,7 @@ from qfmllr.workflow.system.decoding_graph import read_decoding_graph
 
 @dataclass(frozen=True)
 class Options(Settings):
-    acoustic_scale: float = setting(0.0833, "The weight of log-likelihoods in the graph.", low=1e-3)
+    acoustic_scale: float = setting(USUAL_SCALE, "The weight of log-likelihoods.", low=1e-3)
     beam: float = setting(13.0, "Beam of the search.", low=0.1)
     max_active: int = setting(2000, "Maximum active states per frame.", low=21)
     loglikes: str = setting("", "Write each path's frames and log-likelihood.", metavar="FILE")

@@ -1,6 +1,7 @@
 """The driver for speech without transcripts: decode, estimate, and decode again."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 
 from qfmllr.asr.search import Path
@@ -45,14 +46,18 @@ class DecodingDriver(Driver):
         adaptation, model = self.methods.start(speech)
         stride = self.methods.stride(group.num_frames)
         first_paths: Mapping[str, Path | None] = dict.fromkeys(keys)
+        paths = first_paths
         for number in range(self.num_passes):
             paths = group.each(partial(self._rough_path, speech, model, stride))
             adaptation, model = self.methods.estimate(model, speech, paths, stride, workers)
             if number == 0:
                 first_paths = paths
+        # Not the first paths: before the transform, noise can look like slow speech.
+        recogniser = self.recogniser.fitted_to(paths.values())
+        adaptation = replace(adaptation, acoustic_scale=recogniser.search.acoustic_scale)
 
         def last_search(key: str) -> Outcome | Failure:
-            return self._outcome(speech, key, model, first_paths[key])
+            return self._outcome(recogniser, speech, key, model, first_paths[key])
 
         return GroupResult(adaptation, workers.map(last_search, keys), WordTally())
 
@@ -64,10 +69,15 @@ class DecodingDriver(Driver):
         return self.recogniser.rough_path(model, utterance, coarse=self.options.takes_shortcuts)
 
     def _outcome(
-        self, speech: SpeakerSpeech, key: str, model: SpeakerModel, first_path: Path | None
+        self,
+        recogniser: Recogniser,
+        speech: SpeakerSpeech,
+        key: str,
+        model: SpeakerModel,
+        first_path: Path | None,
     ) -> Outcome | Failure:
-        """The last search, beside one without adaptation."""
-        recogniser, unadapted = self.recogniser, self.methods.unadapted
+        """The last search, beside one without adaptation that has the same scale and beam."""
+        unadapted = self.methods.unadapted
         utterance, reference = speech[key], speech.texts.get(key)
         if (found := recogniser.decode(model, utterance, self.judge)) is None:
             cause = f"no path through the graph fits its {len(utterance.feats)} frames"
@@ -85,7 +95,8 @@ class DecodingDriver(Driver):
         if reference is not None:
             said = split_fields(reference)
             old, new = (
-                recogniser.errors(said, recogniser.hypothesis(p)) for p in (before, found.path)
+                self.recogniser.errors(said, recogniser.hypothesis(path))
+                for path in (before, found.path)
             )
             errors = old.words, old.errors, new.errors
         loglike_before = unadapted.rescored(utterance.feats, before).log_likelihood

@@ -77,6 +77,7 @@ class Adaptation:
     estimate: Estimate[FeatureTransforms]  # it counts as updated if any method changed something
     ivector: Array | None = None
     mllr: ModelTransforms | None = None
+    acoustic_scale: float | None = None  # of the last search, if the speech was decoded
 
     @property
     def transform(self) -> Array:

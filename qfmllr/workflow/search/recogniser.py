@@ -1,8 +1,7 @@
 """Decodes one utterance with a graph, under a speaker's model."""
 
-import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -10,15 +9,15 @@ import numpy as np
 
 from qfmllr.asr.anchors import with_jumps
 from qfmllr.asr.intervals import Intervals, WordFinder, WordSpan
+from qfmllr.asr.scale import ScaleMeter, scale_factor, scaled_beam, usual_scale
 from qfmllr.asr.search import Beam, Path, Search
 from qfmllr.asr.text import normalize
 from qfmllr.asr.wer import WordErrors, word_errors
 from qfmllr.errors import QfmllrError
-from qfmllr.io.kaldi.config import read_settings
 from qfmllr.kernels.definitions import PAUSE
 from qfmllr.workflow.search.aligner import Aligner
 from qfmllr.workflow.search.judge import Judge
-from qfmllr.workflow.search.options import Limits, SearchOptions
+from qfmllr.workflow.search.options import SearchOptions, decoding_limits
 from qfmllr.workflow.search.phones import Phones
 from qfmllr.workflow.search.speaker_model import SpeakerModel
 from qfmllr.workflow.search.utterance import Found, Utterance
@@ -48,6 +47,15 @@ class Recogniser:
     usual_passes: int
     find_words: WordFinder | None = None
     warnings: Sequence[str] = ()  # about the graph
+    scale_meter: ScaleMeter | None = None  # without one, the acoustic scale is fixed
+
+    def fitted_to(self, rough_paths: Iterable[Path | None]) -> "Recogniser":
+        """With the acoustic scale that suits the speaker of these paths, and a beam for it."""
+        if self.scale_meter is None:
+            return self
+        factor = scale_factor(self.scale_meter.sums(rough_paths))
+        search = self.search.with_scale(factor * self.search.acoustic_scale)
+        return replace(self, search=search, beam=scaled_beam(self.beam, factor), scale_meter=None)
 
     def rough_path(self, model: SpeakerModel, utterance: Utterance, coarse: bool) -> Path | None:
         """One that is good enough to estimate a transform from."""
@@ -110,10 +118,8 @@ class Recogniser:
 
 def open_recogniser(system: System, path: str, options: SearchOptions) -> Recogniser:
     """`path` is the directory of an HCLG.fst."""
-    graph, limits = graph_of_directory(system, path), Limits()
-    if os.path.exists(config := f"{path}/decode.conf"):
-        (limits,) = read_settings(config, [Limits], ignored=("verbose", "num-threads"))
-    return _recogniser(system, graph, f"decoded with '{path}'", limits, options)
+    graph = graph_of_directory(system, path)
+    return _recogniser(system, graph, f"decoded with '{path}'", options, f"{path}/decode.conf")
 
 
 def recogniser_of_language_model(
@@ -124,20 +130,24 @@ def recogniser_of_language_model(
 
     name = f"'{lm}'" if isinstance(lm, str) else "the sentences"
     graph = graph_of_language_model(system, lm)
-    return _recogniser(system, graph, f"decoded with a graph made from {name}", Limits(), options)
+    return _recogniser(system, graph, f"decoded with a graph made from {name}", options)
 
 
 def _recogniser(
-    system: System, graph: DecodingGraph, description: str, limits: Limits, options: SearchOptions
+    system: System, graph: DecodingGraph, description: str, options: SearchOptions, config: str = ""
 ) -> Recogniser:
-    limits = limits.overridden_by(options)
+    shift = system.framing.shift
+    limits, scale_is_given = decoding_limits(config, options, shift)
     search = Search(graph.graph, system.transitions, system.gmm.num_pdfs, limits.acoustic_scale)
     min_active = min(max(limits.max_active // 10, _MIN_ACTIVE[0]), _MIN_ACTIVE[1])
     beam = Beam(limits.beam, limits.max_active, min_active, _MOST_GAIN)
     phones = Phones(system, graph.phone_names, graph.silence_phones, graph.optional_silence)
+    meter = None
+    if not scale_is_given:
+        meter = ScaleMeter(system.transitions.expected_frames(), phones.is_silence, shift)
     beams = beam, beam.narrowed()
     return Recogniser(
-        search, *beams, phones, graph.words, description, 3, graph.finder, graph.warnings
+        search, *beams, phones, graph.words, description, 3, graph.finder, graph.warnings, meter
     )
 
 
@@ -148,6 +158,6 @@ def word_loop(system: System, aligner: Aligner, entries: Sequence[str]) -> Recog
     graph = transcript.graph._replace(arcs=transcript.graph.arcs.copy())
     graph.costs[(graph.outputs > 0) & (graph.outputs != PAUSE)] += np.log(len(entries))
     model = system.transitions, system.gmm.num_pdfs
-    search = Search(with_jumps(graph, 0.0), *model, Limits().acoustic_scale)
+    search = Search(with_jumps(graph, 0.0), *model, usual_scale(system.framing.shift))
     description = "decoded with no language model"
     return Recogniser(search, _LOOP_BEAM, _ROUGH_LOOP_BEAM, aligner.phones, words, description, 1)
