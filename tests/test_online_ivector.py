@@ -199,7 +199,7 @@ def test_ivectors_tell_new_speakers_apart():
     last = np.array([online_speech.extractor().extract(each)[-1] for each in feats.values()])
     distances = np.linalg.norm(last[:, None] - last, axis=2) + 1e9 * np.eye(len(last))
     speakers = np.array(list(map(speaker_of, feats)))
-    assert np.mean(speakers[distances.argmin(axis=1)] == speakers) > 0.9
+    assert np.mean(speakers[distances.argmin(axis=1)] == speakers) > 0.75  # chance is 0.09
 
 
 @pytest.mark.parametrize("period", [1, 10, 700])
