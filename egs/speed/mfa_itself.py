@@ -2,7 +2,8 @@
 """Time, memory and boundary error of `qfmllr adapt`, in turns with the Montreal Forced Aligner.
 
 The speech is flite's, so flite must be on PATH, and the model must have ARPAbet phones. Every run
-is a new process that writes TextGrids. On Linux, all get one core.
+is a new process that writes TextGrids. On Linux, all get one core. Use MFA 3.4.3 or later: 3.3.5
+to 3.4.2 skip their own second pass, and so adapt to nobody.
 """
 
 import argparse
@@ -18,27 +19,8 @@ import mfa_speech
 import soundfile
 from timing import measure, ours, processor, table
 
-# `mfa align` 3.3.9 clears this flag too early, and so never makes its second pass, with fMLLR.
-WITH_SECOND_PASS = """
-from montreal_forced_aligner.alignment.base import CorpusAligner
-from montreal_forced_aligner.command_line.mfa import mfa_cli
-
-align = CorpusAligner._align
-
-def align_twice(aligner):
-    aligner.uses_speaker_adaptation = True
-    align(aligner)
-
-CorpusAligner._align = align_twice
-mfa_cli()
-"""
-ONE_PASS, TWO_PASSES = "`mfa align`", "`mfa align`, with its second pass"
-OUR_OPTIONS = {  # and the run of MFA's that each is compared with
-    "": TWO_PASSES,
-    "--passes=0 --repair=false": ONE_PASS,
-    "--method=fmllr --prior-count=0 --repair=false": TWO_PASSES,
-    "--speakers=recording": TWO_PASSES,
-}
+MFA = "`mfa align`"
+OUR_OPTIONS = ("", "--method=fmllr --prior-count=0 --repair=false", "--speakers=recording")
 
 
 def run_once(command: list[str]) -> tuple[float, float, float]:
@@ -64,10 +46,7 @@ def known_sentences(text: Path, dictionary: Path, count: int) -> list[str]:
 
 def commands(mfa: Path, model: Path, dictionary: Path, audio: str) -> dict[str, list[str]]:
     align = ["align", "--clean", "--num_jobs=1", audio, str(dictionary), str(model), "out"]
-    found = {
-        ONE_PASS: [str(mfa), *align],
-        TWO_PASSES: [str(mfa.with_name("python")), "-c", WITH_SECOND_PASS, *align],
-    }
+    found = {MFA: [str(mfa), *align]}
     adapt = ours("adapt", "--textgrid-names=input", f"--lexicon={dictionary}")
     for options in OUR_OPTIONS:
         found[our_name(options)] = [*adapt, *options.split(), str(model), audio, "out"]
@@ -81,21 +60,23 @@ def cost_cells(runs: list[tuple[float, float, float]]) -> list[str]:
 
 def corpus_table(programs: dict[str, list[str]], truth: mfa_speech.Phones, rounds: int) -> str:
     runs: dict[str, list[tuple[float, float, float]]] = {name: [] for name in programs}
-    phones = {}
+    phones, frames = {}, {}
     for _ in range(rounds):
         for name, command in programs.items():
             runs[name].append(run_once(command))
-            is_mfa = name in (ONE_PASS, TWO_PASSES)
-            phones[name] = mfa_speech.read_phones(Path("out" if is_mfa else "out/textgrids"))
+            if name == MFA:
+                phones[name] = frames[name] = mfa_speech.read_phones(Path("out"))
+            else:
+                phones[name] = mfa_speech.read_phones(Path("out/textgrids"))
+                frames[name] = mfa_speech.read_ctm(Path("out/phones.ctm"))
     common = set(truth).intersection(*phones.values())  # only what every program aligned is scored
     seconds = {name: soundfile.info(f"speech/{name}.wav").duration for name in common}
-    peers = {our_name(options): peer for options, peer in OUR_OPTIONS.items()}
     rows = []
     for name, found in phones.items():
         errors = mfa_speech.boundary_errors(truth, found, common)
         same = ""
-        if name in peers:
-            same = f"{mfa_speech.agreement(found, phones[peers[name]], seconds):.1%}"
+        if name != MFA:
+            same = f"{mfa_speech.agreement(frames[name], frames[MFA], seconds):.1%}"
         scores = [f"{1000 * errors.mean():.1f}", f"{(errors <= 0.02).mean():.1%}", same]
         rows.append([name, *cost_cells(runs[name]), str(len(found)), *scores])
     header = ["Command", "Clock, s", "CPU, s", "Peak MB", "Aligned"]
@@ -130,7 +111,7 @@ def main() -> None:
             corpus_table(commands(mfa, args.model, args.dictionary, "speech"), truth, args.rounds)
         )
         programs = commands(mfa, args.model, args.dictionary, "clip")
-        rows = [[n, *cost_cells([run_once(programs[n])])] for n in (ONE_PASS, our_name(""))]
+        rows = [[n, *cost_cells([run_once(programs[n])])] for n in (MFA, our_name(""))]
         print(table(["One utterance", "Clock, s", "CPU, s", "Peak MB"], rows))
 
 

@@ -43,6 +43,16 @@ def read_phones(folder: Path) -> Phones:
     }
 
 
+def read_ctm(path: Path) -> Phones:
+    """From our phones.ctm. Its boundaries are those of frames, while a TextGrid's are refined."""
+    phones: Phones = {}
+    for key, _, start, length, name in map(str.split, path.read_text().splitlines()):
+        if name != "sil":
+            phone = Interval(float(start), float(start) + float(length), name.partition("_")[0])
+            phones.setdefault(f"{key.partition('_')[0]}/{key}", []).append(phone)
+    return phones
+
+
 def _pairs(truth: list[Interval], found: list[Interval]) -> Iterator[tuple[Interval, Interval]]:
     """The phones that both have, as the dictionary may pronounce a word unlike flite."""
     names = [[phone.text.rstrip("012") for phone in phones] for phones in (truth, found)]
