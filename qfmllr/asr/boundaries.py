@@ -2,8 +2,8 @@
 
 A search puts a boundary where one phone's states begin to fit better than the other's. That is
 often 10 or 20 ms from where a labeller puts it, and in the same direction for the same phones. So a
-boundary first moves by the labeller's habits, if they are known, and then toward the fastest change
-of the spectrum nearby.
+boundary first moves toward the fastest change of the spectrum nearby, and then by the labeller's
+habits, if they are known.
 
 Habits are a linear model of that distance. They have a term for each phone on either side, so
 they also serve for a pair of phones that the labeller never corrected.
@@ -40,11 +40,15 @@ def spaced(points: Array, gap: float) -> Array:
     return result
 
 
-def spectral_change(cepstra: Array) -> Array:
-    """(T + 1,) how strongly the start of each frame attracts a boundary, from (T, d) cepstra."""
+def toward_change(edges: Array, cepstra: Array, shift: float) -> Array:
+    """(N + 1,) edges of phones, moved by fractions of frames. `cepstra` is (T, d)."""
     steps, pull = np.diff(cepstra, axis=0), np.full(len(cepstra) + 1, 1e-20)
     pull[1:-1] += np.einsum("td,td->t", steps, steps).astype(np.float64) ** 2
-    return pull
+    window = np.exp(-0.5 * (_PULL_FRAMES * (shift / _PULL_SECONDS)) ** 2)
+    weights = window * pull.take(edges[1:-1, None] + _PULL_FRAMES, mode="clip")
+    moved = edges.astype(np.float64)
+    moved[1:-1] += weights @ _PULL_FRAMES / weights.sum(axis=1)
+    return moved
 
 
 class Boundaries(NamedTuple):
@@ -52,7 +56,7 @@ class Boundaries(NamedTuple):
 
     names: list[str]  # of N phones, without word positions; a pause is PAUSE_NAME
     edges: Array  # (N + 1,) their first frames, and the number of frames
-    pull: Array  # from `spectral_change`
+    pulled: Array  # (N + 1,) from `toward_change`
     shift: float  # seconds in a frame
 
     def terms(self) -> Iterator[Terms]:
@@ -61,20 +65,17 @@ class Boundaries(NamedTuple):
             0.0 if name == PAUSE_NAME else math.log(count * self.shift / _USUAL_SECONDS)
             for name, count in zip(self.names, np.diff(self.edges).tolist(), strict=True)
         ]
-        for (left, before), (right, after) in pairwise(zip(self.names, lengths, strict=True)):
+        pulls = ((self.pulled - self.edges) * (self.shift / _PULL_SECONDS)).tolist()
+        for at, (left, right) in enumerate(pairwise(self.names), 1):
             own = "always", f"after {left}", f"before {right}", f"between {left} {right}"
-            yield dict.fromkeys(own, 1.0) | {"length before": before, "length after": after}
+            sizes = {"length before": lengths[at - 1], "length after": lengths[at]}
+            yield {**dict.fromkeys(own, 1.0), **sizes, "pull": pulls[at]}
 
     def placed(self, habits: Habits) -> Array:
         """(N + 1,) the edges after both moves, in frames and their fractions."""
-        edges = self.edges.astype(np.float64)
+        edges = self.pulled.copy()
         if habits:
             edges[1:-1] += np.array([offset(habits, own) for own in self.terms()]) / self.shift
-        inner = np.clip(edges[1:-1, None], 0, edges[-1])
-        near = np.rint(inner).astype(int) + _PULL_FRAMES
-        window = np.exp(-0.5 * ((near - inner) * (self.shift / _PULL_SECONDS)) ** 2)
-        weights = window * self.pull.take(near, mode="clip")
-        edges[1:-1] = (weights * near).sum(axis=1) / weights.sum(axis=1)
         return spaced(edges, min(_LEAST_SECONDS / self.shift, 1))
 
 

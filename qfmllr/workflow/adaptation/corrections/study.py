@@ -63,7 +63,7 @@ class _Comparison(NamedTuple):
     def examples(self) -> list[tuple[Terms, float]]:
         boundaries = self.timeline.boundaries
         terms = dict(zip(boundaries.edges[1:-1].tolist(), boundaries.terms(), strict=True))
-        moves = self.corrected - self.timeline.frame_times[self.frames]
+        moves = self.corrected - self.timeline.placed_times({})[self.frames]
         return [(terms[frame], move) for frame, move in zip(self.frames, moves, strict=True)]
 
 

@@ -89,7 +89,7 @@ class TextGrids:
                 if lane.doubtful:
                     doubts.append(Tier(f"{prefix}doubtful{suffix}", lane.doubtful))
         ends = (utterance.end for own in by_speaker.values() for utterance in own)
-        duration = round(max(self._corpus.duration(key) or 0.0, *ends), DIGITS)
+        duration = max(round(self._corpus.duration(key) or 0.0, DIGITS), *ends)
         all_tiers = kept_beside(tiers + doubts, self._corpus.kept_tiers.get(key, ()), duration)
         path = self._path(key)
         try:

@@ -3,12 +3,13 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
 
 from qfmllr.arrays import Array
-from qfmllr.asr.boundaries import PAUSE_NAME, Boundaries, Habits, spectral_change
+from qfmllr.asr.boundaries import PAUSE_NAME, Boundaries, Habits, toward_change
 from qfmllr.asr.intervals import WordSpan
 from qfmllr.asr.text import APOSTROPHES, HYPHENS
 from qfmllr.frontend.front_end import Framing
@@ -74,16 +75,17 @@ class Timeline(NamedTuple):
         """(T + 1,) the times of the frames, which stretch to follow the placed boundaries."""
         frames = np.arange(len(self.frame_times))
         placed = np.interp(frames, self.boundaries.edges, self.boundaries.placed(habits))
-        times: Array = np.interp(placed, frames, self.frame_times).round(DIGITS)
+        times: Array = np.interp(placed, frames, self.frame_times)
         return times
 
     def intervals(self, habits: Habits) -> list[list[Interval]]:
         """Those of the words, the phones and the doubtful stretches."""
         times = self.placed_times(habits).tolist()
-        return [
-            [Interval(times[start], times[end], text) for start, end, text in spans]
-            for spans in (self.words, self.phones, self.doubtful)
-        ]
+
+        def interval(start: int, end: int, text: str) -> Interval:
+            return Interval(round(times[start], DIGITS), round(times[end], DIGITS), text)
+
+        return [list(starmap(interval, own)) for own in (self.words, self.phones, self.doubtful)]
 
 
 class TierMaker(NamedTuple):
@@ -122,20 +124,21 @@ class TierMaker(NamedTuple):
             for number, start in zip(labels, starts, strict=True)
         ]
         edges = np.append(found.phones.starts, outcome.num_frames)
-        pull = spectral_change(speech.cepstra(outcome.key))
+        pulled = toward_change(edges, speech.cepstra(outcome.key), self.framing.shift)
         return Timeline(
             [(word.start, word.end, word.typed) for word in words],
             [phone for phone in zip(starts, ends, names, strict=True) if phone[2] != PAUSE_NAME],
             found.verdict.doubtful if found.verdict else (),
-            Boundaries(names, edges, pull, self.framing.shift),
+            Boundaries(names, edges, pulled, self.framing.shift),
             self._frame_times(outcome),
         )
 
     def tiers(self, speech: SpeakerSpeech, outcome: Outcome) -> UtteranceTiers:
         recording = self.corpus.segments[outcome.key].recording
         if given := self.corrected.get(outcome.key):
-            end = max(self._frame_times(outcome)[-1], *(own[-1].end for own in given if own))
-            return UtteranceTiers(recording, float(end), given.words, given.phones, [])
+            last = round(float(self._frame_times(outcome)[-1]), DIGITS)
+            end = max(last, *(own[-1].end for own in given if own))
+            return UtteranceTiers(recording, end, given.words, given.phones, [])
         timeline = self.timeline(speech, outcome)
-        end = float(timeline.frame_times[-1])
+        end = round(float(timeline.frame_times[-1]), DIGITS)
         return UtteranceTiers(recording, end, *timeline.intervals(self.habits))
