@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from qfmllr.model.verdict import Verdict, WordScore
+from qfmllr.model.verdict import Stretch, Verdict, WordScore
 
 _SECONDS_PER_UNSPOKEN_WORD = 0.3  # for ranking only
+_WORST_NAMED = 3
 
 
 class SpeakerReport(NamedTuple):
@@ -25,22 +26,35 @@ class SpeakerReport(NamedTuple):
     note: str = ""  # why the speaker, or some utterances, stayed unadapted
 
 
+class Place(NamedTuple):
+    """Where a person can listen to an utterance."""
+
+    description: str  # empty if the corpus has no audio
+    file: str  # an absolute path; empty if no file has the recording
+    start: float  # in seconds
+    end: float
+
+
 class DoubtfulUtterance(NamedTuple):
     """A flagged utterance, as the report shows it."""
 
     key: str
-    place: str  # of its audio
+    place: Place
     flag: str
     score: float
     suspect_seconds: float
     frame_shift: float
     words: list[WordScore]
+    stretches: list[Stretch]
 
     @classmethod
-    def of(cls, key: str, verdict: Verdict, frame_shift: float, place: str) -> "DoubtfulUtterance":
-        seconds = frame_shift * sum(end - start for start, end, _ in verdict.doubtful)
+    def of(cls, key: str, verdict: Verdict, shift: float, place: Place) -> "DoubtfulUtterance":
+        seconds = shift * sum(end - start for start, end, _ in verdict.doubtful)
         seconds += _SECONDS_PER_UNSPOKEN_WORD * sum(word.start is None for word in verdict.words)
-        return cls(key, place, verdict.flag, verdict.score, seconds, frame_shift, verdict.words)
+        stretches = list(verdict.doubtful)
+        return cls(
+            key, place, verdict.flag, verdict.score, seconds, shift, verdict.words, stretches
+        )
 
 
 class CorrectedFile(NamedTuple):
@@ -65,7 +79,7 @@ class CorrectedFile(NamedTuple):
         return cls(file, changed, len(errors[0]), before, after, near_before, near_after)
 
 
-def _boundary_findings(files: list[CorrectedFile]) -> Iterator[str]:
+def boundary_findings(files: list[CorrectedFile]) -> Iterator[str]:
     changed = [each for each in files if each.changed]
     if count := sum(each.boundaries for each in changed):
         before = sum((each.mean_ms_before or 0) * each.boundaries for each in changed) / count
@@ -125,13 +139,25 @@ class Report:
     most_doubtful: list[DoubtfulUtterance] = field(default_factory=list)
     new_model: list[str] = field(default_factory=list)  # what came of write_model, in sentences
     corrected: list[CorrectedFile] = field(default_factory=list)
+    failure: str = ""  # why the job ends in an error
 
     @property
     def total(self) -> SpeakerReport:
         """All speakers as one."""
         return _total("all", self.speakers)
 
+    def doubt_warning(self) -> str:
+        """For the log. The page has the utterances themselves."""
+        worst = ", ".join(f"'{each.key}'" for each in self.most_doubtful[:_WORST_NAMED])
+        return worst and (
+            f"{len(self.flagged)} of {self.total.utterances} utterances are flagged as doubtful, "
+            f"the worst being {worst}; report.html shows where, and utterances.tsv lists them all"
+        )
+
     def findings(self) -> list[str]:
+        return [*self.adaptation_findings(), *boundary_findings(self.corrected)]
+
+    def adaptation_findings(self) -> list[str]:
         """Whether it helped, in a few sentences."""
         total, adapted = self.total, sum(row.adapted for row in self.speakers)
         lines = [
@@ -154,4 +180,4 @@ class Report:
                 f"{sum(change < 0 for change in changes)} speakers, "
                 f"and more for {sum(change > 0 for change in changes)}."
             )
-        return [*lines, *_boundary_findings(self.corrected), *self.new_model]
+        return lines + self.new_model

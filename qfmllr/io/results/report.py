@@ -1,16 +1,23 @@
 """A Report as files: tables for programs, and one self-contained page for people."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 from qfmllr.io.outputs import Output
+from qfmllr.io.results.playback import addresses
 from qfmllr.io.results.tsv import write_tsv
 from qfmllr.log import printable
-from qfmllr.model.report import CorrectedFile, DoubtfulUtterance, Report, SpeakerReport
-from qfmllr.model.verdict import MISMATCH
+from qfmllr.model.report import (
+    CorrectedFile,
+    DoubtfulUtterance,
+    Report,
+    SpeakerReport,
+    boundary_findings,
+)
+from qfmllr.model.verdict import MISMATCH, NOT_SPOKEN
 
 _MOST_LISTED = 50  # skipped utterances and unknown words on the page; the tables have them all
 _CONTEXT, _MOST_WORDS = 6, 150  # words shown around a suspect one, and in one utterance
@@ -24,14 +31,22 @@ class _Plot(NamedTuple):
     dots: list[tuple[str, float, float, str]]  # the class, x, y and the title
 
 
-class _Word(NamedTuple):
+class _Text(NamedTuple):
+    """A word or a stretch. A click plays it."""
+
     text: str
     flag: str = ""
-    times: str | None = ""  # None if it was not spoken
+    span: tuple[float, float] | None = None  # seconds in the recording; None if it is not spoken
+
+
+class _Doubt(NamedTuple):
+    utterance: DoubtfulUtterance
+    addresses: list[str]  # of its recording; none if a browser cannot play that
+    stretches: list[_Text]
+    words: list[_Text]
 
 
 class _Table(NamedTuple):
-    title: str
     aside: str
     kind: str  # "notes" if the last column is prose
     header: list[str]
@@ -96,57 +111,89 @@ def _speaker_table(report: Report) -> _Table:
         for row in sorted(report.speakers, key=_needs_a_look, reverse=True)
     ]
     aside = "Speakers who are unadapted or got worse come first, and are shaded."
-    return _Table("Speakers", aside, "notes", list(columns), rows)
+    return _Table(aside, "notes", list(columns), rows)
 
 
-def _listing(title: str, header: list[str], items: Mapping[str, object], file: str) -> _Table:
-    rows = [("", list(item)) for item in islice(items.items(), _MOST_LISTED)]
+def _listing(header: list[str], rows: Iterable[Sequence[object]], file: str) -> _Table:
+    listed = [("", list(row)) for row in islice(rows, _MOST_LISTED)]
     kind = "notes" if header[-1] == "Cause" else "counts"
-    return _Table(f"{title}: {len(items)}", f"{file} has them all.", kind, header, rows)
+    return _Table(f"{file} has them all.", kind, header, listed)
 
 
-def _excerpt(utterance: DoubtfulUtterance) -> list[_Word]:
+def _corrected_table(files: list[CorrectedFile]) -> _Table:
+    changed = (each for each in files if each.changed)
+    worst = sorted(changed, key=lambda each: -(each.mean_ms_before or 0))
+    rows = ((each.file, each.boundaries, each.mean_ms_before, each.mean_ms_after) for each in worst)
+    return _listing(
+        ["File", "Boundaries", "Mean error before, ms", "after"], rows, "boundaries.tsv"
+    )
+
+
+def _span(utterance: DoubtfulUtterance, start: int, end: int) -> tuple[float, float]:
+    first, shift = utterance.place.start, utterance.frame_shift
+    return first + start * shift, first + end * shift
+
+
+def _excerpt(utterance: DoubtfulUtterance) -> list[_Text]:
     """The suspect words with a few words around each. A long transcript is cut short."""
-    words, shift, gap = utterance.words, utterance.frame_shift, _Word("\u2026")
+    words, gap = utterance.words, _Text("\u2026")
     if utterance.flag == MISMATCH:
         text = " ".join(word.word for word in words[:_MOST_WORDS])
-        return [_Word(text, MISMATCH)] + [gap] * (len(words) > _MOST_WORDS)
+        return [_Text(text, MISMATCH, utterance.place[2:])] + [gap] * (len(words) > _MOST_WORDS)
     shown = []
-    for index, word in enumerate(words):
+    for index, (word, start, end, _, flag) in enumerate(words):
         if any(near.flag for near in words[max(index - _CONTEXT, 0) : index + _CONTEXT + 1]):
-            times = None
-            if word.start is not None and word.end is not None:
-                times = f"{word.start * shift:.2f}\u2013{word.end * shift:.2f} s"
-            shown.append(_Word(word.word or f"({word.flag})", word.flag, times))
+            span = None if start is None or end is None else _span(utterance, start, end)
+            shown.append(_Text(word or f"({flag})", flag, span))
         elif shown[-1:] != [gap]:
             shown.append(gap)
     return shown[:_MOST_WORDS] + [gap] * (len(shown) > _MOST_WORDS)
 
 
-def _shown(value: object) -> str:
+def _doubt(utterance: DoubtfulUtterance, folder: Path) -> _Doubt:
+    stretches = [
+        _Text(cause, cause, _span(utterance, start, end))
+        for start, end, cause in utterance.stretches[:_MOST_LISTED]
+    ]
+    if utterance.flag != MISMATCH:
+        count = sum(word.flag == NOT_SPOKEN for word in utterance.words)
+        unspoken = f", in which {count} of the words {'was' if count == 1 else 'were'} not heard"
+        stretches.append(
+            _Text(f"the whole utterance{unspoken * bool(count)}", "", utterance.place[2:])
+        )
+    file = utterance.place.file
+    return _Doubt(
+        utterance, addresses(file, folder) if file else [], stretches, _excerpt(utterance)
+    )
+
+
+def _shown(value: object) -> object:
+    if hasattr(value, "__html__"):  # what a macro of the page made
+        return value
     if isinstance(value, float):
         return f"{value:.2f}"
     return "" if value is None else printable(str(value))
 
 
-def _page(report: Report) -> str:
+def _page(report: Report, folder: Path) -> str:
     from jinja2 import Template
 
-    tables = [
-        _listing("Skipped utterances", ["Key", "Cause"], report.skipped, "skipped.tsv"),
-        _listing("Unknown words", ["Word", "Count"], report.unknown_words, "unknown_words.tsv"),
-        _speaker_table(report),
-    ]
     source = Path(__file__).with_suffix(".html").read_text("utf-8")
     return Template(source, autoescape=True, trim_blocks=True, finalize=_shown).render(
         report=report,
+        warnings=[line for line in report.warnings if line != report.doubt_warning()],
+        doubts=[_doubt(each, folder) for each in report.most_doubtful],
+        skipped=_listing(["Key", "Cause"], report.skipped.items(), "skipped.tsv"),
+        unknown=_listing(["Word", "Count"], report.unknown_words.items(), "unknown_words.tsv"),
+        boundary_findings=boundary_findings(report.corrected),
+        corrected=_corrected_table(report.corrected),
         plots=_plots(report.speakers),
-        doubtful=[(each, _excerpt(each)) for each in report.most_doubtful],
-        tables=[table for table in tables if table.rows],
+        speakers=_speaker_table(report),
     )
 
 
-def write_report(folder: str, report: Report) -> None:
+def write_report(folder: str, report: Report, target: Path) -> None:
+    """`target` is where the folder will be in the end."""
     rows = ((*row[:-2], "yes" if row.adapted else "no", row.note) for row in report.speakers)
     write_tsv(f"{folder}/report.tsv", [SpeakerReport._fields, *rows])
     write_tsv(f"{folder}/skipped.tsv", report.skipped.items())
@@ -156,4 +203,4 @@ def write_report(folder: str, report: Report) -> None:
         files = ((row.file, "yes" if row.changed else "no", *row[2:]) for row in report.corrected)
         write_tsv(f"{folder}/boundaries.tsv", [CorrectedFile._fields, *files])
     with Output(f"{folder}/report.html") as page:
-        page.write(_page(report).encode())
+        page.write(_page(report, target).encode())

@@ -188,8 +188,7 @@ class CorpusRun:
         if new_model and failure:
             failure = f"'{new_model.name}' was not written: {failure}"
         with out:
-            warnings = [failure, *report.warnings] if failure else report.warnings
-            results.finish(records, replace(report, warnings=warnings))
+            results.finish(records, replace(report, failure=failure))
             upgrade_folders_moved_from(out.target)
 
         for line in (*totals.words.notes(), *report.findings()):

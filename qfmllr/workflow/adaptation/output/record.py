@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from qfmllr.asr.words import WordTally
 from qfmllr.io.corpora.textgrid import Interval
-from qfmllr.model.report import DoubtfulUtterance, SpeakerReport
-from qfmllr.model.verdict import WordScore
+from qfmllr.model.report import DoubtfulUtterance, Place, SpeakerReport
+from qfmllr.model.verdict import Stretch, WordScore
 
 
 class Written(NamedTuple):
@@ -37,6 +37,15 @@ class SpeakerFiles(NamedTuple):
     shared_tiers: list[UtteranceTiers]  # in recordings that have other speakers too
 
 
+def _doubtful(listed: DoubtfulUtterance) -> DoubtfulUtterance:
+    """With its own types in place of JSON's lists."""
+    return listed._replace(
+        place=Place(*listed.place),
+        words=[WordScore(*word) for word in listed.words],
+        stretches=[Stretch(*stretch) for stretch in listed.stretches],
+    )
+
+
 @dataclass
 class SpeakerRecord:
     row: SpeakerReport
@@ -58,10 +67,7 @@ class SpeakerRecord:
     def from_json(cls, values: dict[str, Any]) -> "SpeakerRecord":
         record = cls(**values)
         record.row = SpeakerReport(*record.row)
-        record.most_doubtful = [
-            DoubtfulUtterance(*each)._replace(words=[WordScore(*word) for word in each[-1]])
-            for each in record.most_doubtful
-        ]
+        record.most_doubtful = [_doubtful(DoubtfulUtterance(*e)) for e in record.most_doubtful]
         record.words = words = WordTally(**values["words"])
         words.unknown, words.tags = Counter(words.unknown), Counter(words.tags)
         written, sizes, shared = values["files"]

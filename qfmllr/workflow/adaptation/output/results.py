@@ -200,4 +200,4 @@ class Results:
             segments = (each for each in self._corpus.segments.values() if each.speaker in grouped)
             group_of = {each.recording: grouped[each.speaker] for each in segments}
             write_tsv(f"{draft}/groups.tsv", [("key", "group"), *sorted(group_of.items())])
-        write_report(str(draft), report)
+        write_report(str(draft), report, self._folder.target)

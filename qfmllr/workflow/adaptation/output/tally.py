@@ -8,10 +8,11 @@ from qfmllr.io.audio.formats import shown_location
 from qfmllr.io.corpora.corpus import Corpus
 from qfmllr.io.corpora.keys import has_kaldi_order
 from qfmllr.io.logs import LoggedWarning
+from qfmllr.io.results.playback import audio_file
 from qfmllr.io.text import is_unicode, not_utf8_message
 from qfmllr.model.fit import gain_misfit, likelihood_misfit
 from qfmllr.model.gmm import Gmm
-from qfmllr.model.report import DoubtfulUtterance, Report, SpeakerReport
+from qfmllr.model.report import DoubtfulUtterance, Place, Report, SpeakerReport
 from qfmllr.workflow.adaptation.acceptance import count_words, loses_too_much, wrong_transcripts
 from qfmllr.workflow.adaptation.output.record import SpeakerFiles, SpeakerRecord
 from qfmllr.workflow.adaptation.speaker import SpeakerResult
@@ -74,12 +75,12 @@ def _worst(utterances: list[DoubtfulUtterance]) -> list[DoubtfulUtterance]:
     return sorted(utterances, key=lambda each: (-each.suspect_seconds, each.score))[:MOST_DOUBTFUL]
 
 
-def _place(corpus: Corpus, key: str) -> str:
-    """Where a person can listen to an utterance; empty if the corpus has no audio."""
+def _place(corpus: Corpus, key: str, seconds: float) -> Place:
     segment = corpus.segments[key]
-    start = f", from {segment.start:.2f} s" if corpus.has_segments else ""
-    location = corpus.locations.get(segment.recording)
-    return shown_location(location) + start if location else ""
+    location = corpus.locations.get(segment.recording, "")
+    channel = f", channel {segment.channel}" if segment.channel >= 0 else ""
+    description = location and shown_location(location) + channel
+    return Place(description, audio_file(location), segment.start, segment.start + seconds)
 
 
 def speaker_record(
@@ -91,9 +92,8 @@ def speaker_record(
         if verdict := found.verdict:
             word_counts.append(count_words(verdict, frame_shift))
             if verdict.flag:
-                doubtful.append(
-                    DoubtfulUtterance.of(key, verdict, frame_shift, _place(corpus, key))
-                )
+                place = _place(corpus, key, speech.lengths[key] * frame_shift)
+                doubtful.append(DoubtfulUtterance.of(key, verdict, frame_shift, place))
     return SpeakerRecord(
         speaker_report(result, frame_shift),
         result.failures,
@@ -188,13 +188,7 @@ class Totals:
                 f"the keys of '{corpus.name}' do not sort as their speakers do, which "
                 "Kaldi's scripts will refuse; start each with its speaker and a hyphen"
             )
-        if report.flagged:
-            worst = ", ".join(f"'{each.key}'" for each in report.most_doubtful[:_WORST_NAMED])
-            yield (
-                f"{len(report.flagged)} of {report.total.utterances} utterances are flagged as "
-                f"doubtful, the worst being {worst}; report.html shows where, and utterances.tsv "
-                "lists them all"
-            )
+        yield report.doubt_warning()
 
     def losses(self, total: SpeakerReport) -> tuple[str, bool]:
         """What was lost, and whether it is too much. A length that is unknown counts as average."""
