@@ -24,8 +24,10 @@ from test_adapt import (  # noqa: F401
 import qfmllr
 from qfmllr import Adapter, QfmllrError, adapt_corpus
 from qfmllr.adapt.fmllr import Fmllr, FmllrOptions
+from qfmllr.adapt.map.confidence import frame_weights, typical_score
 from qfmllr.adapt.speech import Batch
 from qfmllr.model.posteriors import one_per_frame
+from qfmllr.model.verdict import WordScore
 
 pytestmark = pytest.mark.usefixtures("truth")
 
@@ -84,6 +86,12 @@ def test_speech_with_text_is_aligned_and_the_rest_decoded(truth):
     np.testing.assert_array_equal(own["bob-0"], wanted["bob-0"])
     gains = [rows(f"{folder}/report.tsv")[0]["loglike_after"] for folder in ("out", "aligned")]
     assert float(gains[0]) == pytest.approx(float(gains[1]), abs=0.7)
+
+
+def test_a_recognised_word_counts_by_its_score():
+    scores = [4.0, 2.0, -1.0, 8.0, None]
+    words = [WordScore("w", n + 1, n + 2, score) for n, score in enumerate(scores)]
+    assert frame_weights(words, 6, typical_score(words)).tolist() == [1, 1, 0.25, 0, 1, 0]
 
 
 def test_without_a_lexicon_some_transcripts_are_references():

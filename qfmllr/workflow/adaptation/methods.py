@@ -26,20 +26,16 @@ from qfmllr.workflow.system import System
 from qfmllr.workflow.system.priors import ChosenPrior, choose_prior
 
 
-def aligned_batch(feats: Array, alignment: Array, ignored: Array | None) -> Batch:
-    """(T, d) features with their (T,) transition-ids. The frames of the mask `ignored` weigh 0."""
-    if ignored is None:
-        return Batch(feats, one_per_frame(alignment))
-    return Batch(feats, Posteriors.from_alignment(alignment, (~ignored).astype(np.float32)))
-
-
 def _frames(
     speech: SpeakerSpeech, key: str, path: Path, doubtful: Array | None, stride: int
 ) -> Batch:
-    """One unadapted frame in every `stride`."""
+    """One unadapted frame in every `stride`, with its transition-id. Doubtful ones weigh 0."""
     feats, no_sound = speech.sample(key, stride)
     ignored = either(no_sound, None if doubtful is None else doubtful[::stride])
-    return aligned_batch(feats, np.ascontiguousarray(path.alignment[::stride]), ignored)
+    alignment = np.ascontiguousarray(path.alignment[::stride])
+    if ignored is None:
+        return Batch(feats, one_per_frame(alignment))
+    return Batch(feats, Posteriors.from_alignment(alignment, (~ignored).astype(np.float32)))
 
 
 def _aligned_frames(

@@ -33,9 +33,7 @@ def find_groups(
     job: Job, corpus: Corpus, source: FromAudio, features: SpeakerFeatures
 ) -> dict[str, str]:
     """The group of each unnamed speaker that has sound. A group has its first speaker's name."""
-    from qfmllr.adapt.grouping import VoicePrints, group_recordings
-
-    voice_print = VoicePrints(None, None)  # type: ignore[arg-type]
+    from qfmllr.adapt.grouping import group_recordings, voice_print
 
     def read(speaker: str) -> tuple[list[Cepstra], Array | None]:
         own = list(source.cepstra(corpus.spk2utt[speaker], ONE_THREAD))

@@ -14,17 +14,19 @@ import numpy as np
 
 from qfmllr import log
 from qfmllr.adapt.map.accumulation import add_for_both_models
+from qfmllr.adapt.map.confidence import frame_weights, typical_score
 from qfmllr.adapt.map.tuning import TUNING
 from qfmllr.adapt.map.voices import VoiceMeter, voice_row
 from qfmllr.adapt.speech import Batch, joined
 from qfmllr.errors import QfmllrError
 from qfmllr.model.gmm import Gmm
+from qfmllr.model.posteriors import Posteriors
 from qfmllr.model.stats.population import MOST_SPEAKERS, PopulationStats
 from qfmllr.workflow.adaptation.acceptance import count_words
 from qfmllr.workflow.adaptation.corrections.study import Corrections
 from qfmllr.workflow.adaptation.decoding import DecodingDriver
 from qfmllr.workflow.adaptation.driver import Driver
-from qfmllr.workflow.adaptation.methods import aligned_batch
+from qfmllr.workflow.adaptation.mixed import MixedDriver
 from qfmllr.workflow.adaptation.new_model.held_out import WORSE, HeldOutCheck, held_out_utterances
 from qfmllr.workflow.adaptation.new_model.maker import ModelMaker
 from qfmllr.workflow.adaptation.speaker import SpeakerResult
@@ -87,9 +89,11 @@ class Population:
 
     def add(self, stats: PopulationStats, speaker: SpeakerResult, gmm: Gmm) -> None:
         """`gmm` is the model that the speaker was adapted to."""
-        if gmm is self.system.gmm:  # it may have layers, of which only one gets statistics
-            gmm = self._maker.start.gmm
-        for is_held_out, batch in self._batches(speaker):
+        if is_first_round := gmm is self.system.gmm:
+            gmm = self._maker.start.gmm  # of the old model's layers, only one gets statistics
+        # Beside transcripts, the old model's own recognition is too poor to learn from.
+        only_aligned = is_first_round and isinstance(self.driver, MixedDriver)
+        for is_held_out, batch in self._batches(speaker, only_aligned):
             add_for_both_models(gmm, batch, stats.held_out if is_held_out else stats.fitted)
         keys, halves, pdf_of = [], [], self.system.transitions.pdf_of
         frames_to_middle = sum(outcome.num_frames for outcome in speaker.outcomes) // 2
@@ -117,15 +121,21 @@ class Population:
             ]
             stats.transforms = np.concatenate([stats.transforms, *own])[:MOST_SPEAKERS]
 
-    def _batches(self, speaker: SpeakerResult) -> Iterator[tuple[bool, Batch]]:
+    def _batches(self, speaker: SpeakerResult, only_aligned: bool) -> Iterator[tuple[bool, Batch]]:
         """Adapted beside unadapted frames, and whether they are held out. Doubtful ones weigh 0."""
         pdf_of = self.system.transitions.pdf_of
         waiting: dict[bool, list[Batch]] = {False: [], True: []}
+        typical = typical_score(w for each in speaker.outcomes for w in each.found.word_scores)
         for outcome in speaker.outcomes:
+            if only_aligned and not outcome.found.verdict:
+                continue
             utterance, adapted = speaker.adapted(outcome.key)
             ignored = either(utterance.no_sound, outcome.found.doubtful_frames())
             both = np.hstack([adapted, utterance.feats])
-            batch = aligned_batch(both, outcome.found.path.alignment, ignored)
+            weights = frame_weights(outcome.found.word_scores, len(both), typical)
+            if ignored is not None:
+                weights[ignored] = 0
+            batch = Batch(both, Posteriors.from_alignment(outcome.found.path.alignment, weights))
             own = waiting[is_held_out := outcome.key in self._held_out]
             own.append(batch._replace(post=batch.post.mapped(pdf_of)))
             if sum(len(each.feats) for each in own) >= _FRAMES_PER_CALL:
