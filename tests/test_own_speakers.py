@@ -52,6 +52,9 @@ def test_typed_sentences_decode_and_unknown_words_are_named(truth, run):
     assert "'zebra' (1)" in log and "Errors in 60 words" in log
     for key, times in truth.items():
         assert_words_and_times(ctm("out/words.ctm")[key], times)
+    assert [row["key"] for row in rows("out/scales.tsv")] == ["ann", "bob", "cy"]
+    adapt_corpus(MODEL, "audio", "fixed", lm="lm.txt", acoustic_scale=0.05)
+    assert {row["acoustic_scale"] for row in rows("fixed/scales.tsv")} == {"0.05"}
     scored = rows("out/words.tsv")
     assert [row["word"] for row in scored] == [w for own in truth.values() for w in spoken(own)]
     assert all(float(row["score"]) > 0 for row in scored)

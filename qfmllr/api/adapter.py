@@ -24,7 +24,7 @@ from qfmllr.workflow.adaptation.choice import Drivers
 from qfmllr.workflow.adaptation.driver import Driver
 from qfmllr.workflow.adaptation.fit_check import misfit_of
 from qfmllr.workflow.adaptation.output.tally import misfit, speaker_report
-from qfmllr.workflow.adaptation.speaker import Outcome
+from qfmllr.workflow.adaptation.speaker import Adaptation, Outcome
 from qfmllr.workflow.search.options import SearchOptions
 from qfmllr.workflow.system import open_system
 from qfmllr.workflow.system.config_check import check_config, find_rival
@@ -62,6 +62,7 @@ class AdaptedSpeech:
     score: float | None = None  # as in utterances.tsv
     flag: str = ""  # empty, or why the alignment is doubtful
     word_scores: Sequence[ScoredWord] = ()
+    acoustic_scale: float | None = None  # of a decoding
 
 
 def _on_16_bit_scale(samples: Any, sample_rate: float, wanted_rate: float, name: str) -> Array:
@@ -247,7 +248,7 @@ class Adapter:
             stats = driver.statistics(speech, adaptation, result.outcomes)
             memory = SpeakerMemory(memory.model, speech.cmvn, stats)
         return [
-            self._speech(outcome, result.adapted(outcome.key)[1], adaptation.transform, driver)
+            self._speech(outcome, result.adapted(outcome.key)[1], adaptation, driver)
             for outcome in result.outcomes
         ], memory
 
@@ -267,7 +268,7 @@ class Adapter:
             self._rival = None
 
     def _speech(
-        self, outcome: Outcome, feats: Array, transform: Array, driver: Driver
+        self, outcome: Outcome, feats: Array, adaptation: Adaptation, driver: Driver
     ) -> AdaptedSpeech:
         shift, found = self._front_end.framing.shift, outcome.found
 
@@ -280,7 +281,7 @@ class Adapter:
         before = np.nan if outcome.loglike_before is None else outcome.loglike_before
         speech = AdaptedSpeech(
             feats,
-            transform,
+            adaptation.transform,
             found.path.alignment,
             in_seconds(found.words),
             in_seconds(list(zip(*driver.phones.named(found.phones), strict=True))),
@@ -294,8 +295,9 @@ class Adapter:
             )
         ]
         if found.verdict:
-            speech = replace(speech, score=found.verdict.score, flag=found.verdict.flag)
-        return replace(speech, word_scores=word_scores)
+            score, flag = found.verdict.score, found.verdict.flag
+            return replace(speech, score=score, flag=flag, word_scores=word_scores)
+        return replace(speech, word_scores=word_scores, acoustic_scale=adaptation.acoustic_scale)
 
 
 class Speaker:

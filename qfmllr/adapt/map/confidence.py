@@ -18,7 +18,7 @@ def typical_score(words: Iterable[WordScore]) -> float:
 
 
 def frame_weights(words: Sequence[WordScore], num_frames: int, typical: float) -> Array:
-    """(T,) float32: 1 for pauses and for words of a typical score, and down to 0 at a score of 0."""
+    """(T,) float32: 1 for pauses and for words of a typical score, and 0 for a score of 0."""
     weights = np.ones(num_frames, np.float32)
     for _, start, end, score, _ in words:
         weights[start:end] = min(max((score or 0) / typical, 0), 1) ** 2

@@ -191,7 +191,7 @@ class CorpusRun:
             results.finish(records, replace(report, failure=failure))
             upgrade_folders_moved_from(out.target)
 
-        for line in (*totals.words.notes(), *report.findings()):
+        for line in (*totals.words.notes(), *totals.scale_notes(), *report.findings()):
             log.info(line)
         log.info(f"The features are in '{out.target}/feats.scp'; open report.html beside them.")
         logged = [*corpus.warnings, *(self._corrections.warnings if self._corrections else ())]

@@ -61,6 +61,7 @@ class SpeakerRecord:
     kaldi_offset: list[float]  # these two are SpeakerSpeech's
     commands: dict[str, str]
     files: SpeakerFiles
+    scales: list[float]  # the acoustic scales of its decodings
     group: str  # of its voice, if the speaker is only a recording's name; else empty
 
     @classmethod

@@ -21,7 +21,7 @@ from qfmllr.io.results.ctm import ctm_lines
 from qfmllr.io.results.folders import StagedFolder, file_name
 from qfmllr.io.results.growing_files import GrowingFiles
 from qfmllr.io.results.report import write_report
-from qfmllr.io.results.tsv import write_tsv
+from qfmllr.io.results.tsv import text_cell, write_tsv
 from qfmllr.io.results.verdicts import UTTERANCES_HEADER, WORDS_HEADER, utterance_line, word_lines
 from qfmllr.model.methods.results import ModelTransforms
 from qfmllr.model.methods.transforms import for_offset_features, log_det
@@ -39,7 +39,11 @@ if TYPE_CHECKING:
     from qfmllr.workflow.adaptation.corrections.study import Corrections
 
 _ARCHIVE = "feats.ark"
-_HEADINGS = {"utterances.tsv": UTTERANCES_HEADER, "words.tsv": WORDS_HEADER}
+_HEADINGS = {
+    "utterances.tsv": UTTERANCES_HEADER,
+    "words.tsv": WORDS_HEADER,
+    "scales.tsv": "key\tacoustic_scale\n",
+}
 
 
 class Results:
@@ -138,6 +142,8 @@ class Results:
 
     def _write_adaptation(self, owner: str, adaptation: Adaptation, offset: list[float]) -> None:
         self._put("trans.ark", owner, MATRIX, for_offset_features(adaptation.transform, offset))
+        if scale := adaptation.acoustic_scale:
+            self._files.write_text("scales.tsv", f"{text_cell(owner)}\t{scale:.4g}\n")
         if adaptation.ivector is not None:
             self._put("ivectors.ark", owner, VECTOR, adaptation.ivector)
         if adaptation.mllr:

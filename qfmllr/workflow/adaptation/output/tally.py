@@ -112,6 +112,7 @@ def speaker_record(
         speech.kaldi_offset,
         speech.commands,
         files,
+        [each.acoustic_scale for each in result.adaptations.values() if each.acoustic_scale],
         group,
     )
 
@@ -167,9 +168,19 @@ class Totals:
         worst = _worst([each for record in self._records for each in record.most_doubtful])
         if group_of := {each.row.speaker: each.group for each in self._records if each.group}:
             settings = [*settings, groups_note(group_of)]
+        settings = [*settings, *self.scale_notes()]
         report = Report(rows, self.skipped, dict(unknown), settings, [], self._flagged, worst)
         report.warnings.extend(filter(None, self._warnings(report)))
         return report
+
+    def scale_notes(self) -> list[str]:
+        scales = [scale for record in self._records for scale in record.scales]
+        if len(set(scales)) < 2:
+            return [f"The acoustic scale is {scale:.3g}." for scale in scales[:1]]
+        return [
+            f"Each speaker's acoustic scale, from {min(scales):.3g} to {max(scales):.3g}, was "
+            "chosen from their speech; scales.tsv lists them."
+        ]
 
     def _warnings(self, report: Report) -> Iterator[str | None]:
         """What the user should know about the run as a whole."""
