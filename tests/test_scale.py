@@ -28,7 +28,7 @@ def factor(seconds, cost=29.0, slowness=1.0, shift=0.01, pauses=0.0):
 
 def test_the_scale_follows_the_graphs_cost_and_the_speakers_pace():
     assert factor(600) == pytest.approx(1)
-    assert factor(600, cost=0.9 * 29) == pytest.approx(0.9, abs=0.005)
+    assert factor(600, cost=0.9 * 29) == pytest.approx(0.9**2, abs=0.005)
     assert factor(600, slowness=1.2) == pytest.approx(1 / 1.2, abs=0.005)
     assert factor(600, cost=2 * 29, pauses=2400) == pytest.approx(1)
     assert factor(600, cost=0, slowness=5) == pytest.approx(0.8 / 1.4)
@@ -38,7 +38,7 @@ def test_the_scale_follows_the_graphs_cost_and_the_speakers_pace():
 def test_weak_evidence_changes_little():
     assert scale_factor(np.zeros(4)) == 1
     short, long = (factor(seconds, cost=22, slowness=1.5) for seconds in (0.6, 60))
-    assert long < 0.6 and 0.93 < short < 1
+    assert long < 0.6 and 0.9 < short < 1
 
 
 def test_a_second_of_speech_weighs_the_same_at_any_frame_shift():

@@ -6,7 +6,7 @@ noisy     the same speakers, in pink noise at 15 dB
 children  children who are learning English
 
 The reference for CDF matching and the i-vector extractors are made from other native speakers.
-MODEL is as for new_speakers.py.
+The acoustic scale is fixed, so that only the methods differ. MODEL is as for new_speakers.py.
 """
 
 import argparse
@@ -22,6 +22,7 @@ from common import (
     report,
     write_data,
 )
+from new_speakers import FIXED_SCALE
 
 PARTS = ("clean", "noisy", "children")
 STACKS = (
@@ -97,7 +98,7 @@ def main() -> None:
     tests = [test_set(options, part, folder) for part in options.parts]
     rows = []
     for stack in STACKS:
-        row, given = [stack], options_of(stack, folder)
+        row, given = [stack], [*options_of(stack, folder), FIXED_SCALE]
         for data, graph in tests:
             rate, seconds = decode(options.model, data, graph, folder / "decoded", *given)
             row += [f"{rate:.1f}", f"{seconds:.1f}"]

@@ -3,9 +3,11 @@
 
 children       errors against minutes of children's speech, beside Kaldi's MAP
 speed          the time that both take for an hour of that speech
+natives        the old model on native speakers, with a fixed acoustic scale and with the default
 others         adult learners; and whether a model adapted to native speakers harms other natives
 untranscribed  the children without their transcripts
 
+The last two parts decode at a fixed acoustic scale.
 MODEL is exp/NAME in a Kaldi recipe that has path.sh, steps, utils, conf and data/lang. It holds
 two graphs: graph for LibriSpeech, and graph_prompts for speechocean762. For the times of one
 core, run this under `taskset -c 0`.
@@ -23,7 +25,8 @@ from pathlib import Path
 import soundfile
 from common import Row, adapt, arguments, decode, first_speakers, read_data, report, write_data
 
-PARTS = ("children", "speed", "others", "untranscribed")
+PARTS = ("children", "speed", "natives", "others", "untranscribed")
+FIXED_SCALE = "--acoustic-scale=0.0667"
 KALDI_MAP = """
 . ./path.sh
 utils/utt2spk_to_spk2utt.pl data/new/utt2spk > data/new/spk2utt
@@ -128,20 +131,32 @@ def flat(data: Path) -> Path:
     return write_data(data, {"utt2spk": {key: key for key in read_data(data)["utt2spk"]}})
 
 
+def natives(options: argparse.Namespace) -> None:
+    data = options.data / ("native-dev" if options.dev else "native-test")
+    job = options.model, data, options.model / "graph", options.dir / "decoded"
+    rows = [
+        [name, *(f"{figure:.2f}" for figure in decode(*job, *given))]
+        for name, given in (("By speaker", []), ("Fixed", [FIXED_SCALE]))
+    ]
+    report(options.dir / "natives.md", ["Acoustic scale", "Word errors", "CPU seconds"], rows)
+
+
 def others(options: argparse.Namespace) -> None:
     folder = options.dir / "others"
     source, test = ("native-test", "native-dev") if options.dev else ("native-dev", "native-test")
-    natives = options.data / source
-    trials = [(first_speakers(natives, n, folder / f"natives-{n}"), test) for n in (1, 3, 5, 10)]
-    trials.append((natives, test))
-    trials += [(flat(first_speakers(natives, n, folder / f"flat-{n}")), test) for n in (1, 8)]
+    voices = options.data / source
+    trials = [(first_speakers(voices, n, folder / f"natives-{n}"), test) for n in (1, 3, 5, 10)]
+    trials.append((voices, test))
+    trials += [(flat(first_speakers(voices, n, folder / f"flat-{n}")), test) for n in (1, 8)]
     if not options.dev:
         trials.append((options.data / "adults-few", "adults-test"))
-    old = {name: errors(options, options.model, name) for name in {name for _, name in trials}}
+    tests = {name for _, name in trials}
+    old = {name: errors(options, options.model, name, FIXED_SCALE) for name in tests}
     rows = []
     for data, name in trials:
         new = our_model(options.model, data, folder / f"{data.name}-ours")
-        rows.append([name, data.name, *size(data), old[name], errors(options, new, name)])
+        rate = errors(options, new, name, FIXED_SCALE)
+        rows.append([name, data.name, *size(data), old[name], rate])
     header = ["Test set", "Adapted to", "Speakers", "Minutes", "Old model", "New model"]
     report(options.dir / "others.md", header, rows)
 
@@ -154,8 +169,9 @@ def untranscribed(options: argparse.Namespace) -> None:
         tables = read_data(data)
         del tables["text"]
         audio = write_data(folder / "audio", tables)
-        new = our_model(options.model, audio, folder, f"--graph={options.model / graph}")
-        rows.append([graph, *size(data), errors(options, new, test)])
+        search = f"--graph={options.model / graph}", FIXED_SCALE
+        new = our_model(options.model, audio, folder, *search)
+        rows.append([graph, *size(data), errors(options, new, test, FIXED_SCALE)])
     header = ["Recognised with", "Children", "Minutes", "New model"]
     report(options.dir / "untranscribed.md", header, rows)
 
@@ -163,7 +179,7 @@ def untranscribed(options: argparse.Namespace) -> None:
 def main() -> None:
     options = arguments(__doc__, PARTS).parse_args()
     options.dir.mkdir(parents=True, exist_ok=True)
-    for part in (children, speed, others, untranscribed):
+    for part in (children, speed, natives, others, untranscribed):
         if part.__name__ in options.parts:
             part(options)
 

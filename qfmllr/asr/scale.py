@@ -28,7 +28,8 @@ class ScaleTuning:
 
     usual_cost: float = 29.0  # of the graph, for a second of speech
     pause_weight: float = 0.25  # a graph charges about this share of that for a pause
-    cost_range: tuple[float, float] = 0.8, 1.2  # as a share of the usual cost
+    cost_power: float = 2.0  # with 1, a closed bigram keeps too high a scale
+    cost_range: tuple[float, float] = 0.8, 1.2  # of the factor that comes from the cost
     slowness_range: tuple[float, float] = 0.9, 1.4
     prior_seconds: float = 5.0  # of usual speech are added, so that a short clip changes little
     beam_power: float = 0.4  # a beam that follows this power of the scale keeps a search's time
@@ -72,4 +73,4 @@ def scale_factor(sums: Array) -> float:
     cost, speech, pauses, expected = sums + prior
     relative_cost = cost / (speech + TUNING.pause_weight * pauses) / TUNING.usual_cost
     slowness = np.clip(speech / expected, *TUNING.slowness_range)
-    return float(np.clip(relative_cost, *TUNING.cost_range) / slowness)
+    return float(np.clip(max(relative_cost, 0) ** TUNING.cost_power, *TUNING.cost_range) / slowness)
