@@ -23,6 +23,10 @@ from test_adapt import (  # noqa: F401
 )
 
 from qfmllr import Adapter, QfmllrError, adapt_corpus
+from qfmllr.asr.doubt import SPEECH, FrameScores
+from qfmllr.asr.intervals import WordSpan
+from qfmllr.io.kaldi.models import read_hmms
+from qfmllr.workflow.search.judge import Judge
 
 pytestmark = pytest.mark.usefixtures("truth")
 UNSPOKEN = ["TWO", "FOUR"] * 12  # too many to be squeezed into an utterance
@@ -105,6 +109,30 @@ def test_an_adapter_gives_scores_and_flags():
     assert (intro.word, bool(intro.flag)) == ("", True) and intro.end - intro.start > 10
     assert [word[:3] for word in words] == doubtful.words
     assert_in_place(doubtful.words, right_times("untranscribed-intro"))
+
+
+def verdict_of(*word_scores):
+    """Of words of 0.2 s, by a speaker whose typical score is 5."""
+    gmm, transitions = read_hmms(f"{MODEL}/final.mdl")
+    judge = Judge(transitions, [1], 1, gmm, 0.01)
+    usual = np.linspace(-1, 11, 1001, dtype=np.float32)
+    limits = judge.limits([FrameScores(usual, np.full(len(usual), SPEECH, np.int32))])
+    scores = np.float32(word_scores).repeat(20)
+    words = [WordSpan("w", start, start + 20, "w") for start in range(0, len(scores), 20)]
+    frames = FrameScores(scores, np.full(len(scores), SPEECH, np.int32))
+    return judge.verdict(limits, frames, words)
+
+
+def test_a_misread_word_is_marked_without_its_neighbour_or_its_utterance():
+    verdict = verdict_of(6, 0.2, -1, 6, 1, 6, 0.3)
+    assert [at for at, row in enumerate(verdict.words) if row.flag] == [2, 6]
+    assert not verdict.flag and not verdict.doubtful
+
+
+def test_one_wrong_word_does_not_condemn_the_others_in_a_short_clip():
+    verdict = verdict_of(4, -12, 4, 4)
+    assert [bool(row.flag) for row in verdict.words] == [False, True, False, False]
+    assert "poor fit" in verdict.flag and "does not match" in verdict_of(-3, -12, 4, 0).flag
 
 
 def test_decoded_speech_is_not_judged():

@@ -2,24 +2,41 @@
 """Plants errors in transcripts and recordings, and counts what `qfmllr adapt` finds and repairs.
 
 flags   a tenth of the transcripts is spoiled; which are flagged?
+misread one word of every child's clip is replaced; which words does words.tsv flag?
+shifted every transcript is that of the file before; how many words are flagged?
 repair  clips are joined, with extra speech, extra text or zeros; where do the words come out?
 model   a fifth of the transcripts is swapped; how good is the model of --write-model?
 """
 
 import argparse
 import random
+import warnings
 from collections import Counter
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 import soundfile
-from common import Row, absolute, adapt, arguments, decode, read_data, report, write_data
+from common import (
+    Row,
+    absolute,
+    adapt,
+    arguments,
+    decode,
+    first_speakers,
+    read_data,
+    report,
+    write_data,
+)
 
-PARTS = ("flags", "repair", "model")
+from qfmllr import Adapter
+
+PARTS = ("flags", "misread", "shifted", "repair", "model")
 KINDS = ("swapped", "one wrong word", "start cut", "end cut")
 EXTRAS = ("speech", "text", "zeros")
 LONG_WORD = 6  # letters
 PLANTINGS = 3  # each spoils another tenth
+SHIFTED_SPEAKERS = 10
 TOLERANCE = 0.2  # seconds
 
 
@@ -60,6 +77,68 @@ def flags(name: str, model: Path, data: Path, folder: Path) -> Row:
         found.update(kind for key, kind in kind_of.items() if key not in sound)
     shares = (f"{100 * found[kind] / planted[kind]:.0f}% of {planted[kind]}" for kind in KINDS)
     return [name, *shares, f"{100 * found['right'] / planted['right']:.1f}%"]
+
+
+def word_flags(model: Path, tables: dict, folder: Path) -> dict[str, list[bool]]:
+    """Of each word of each transcript. An utterance that could not be aligned has none."""
+    found: dict[str, list[bool]] = {}
+    run = adapt(model, write_data(folder / "planted", tables), folder / "flags")
+    for row in run.rows("words.tsv"):
+        if row["word"]:
+            found.setdefault(row["key"], []).append(bool(row["flag"]))
+    return found
+
+
+def word_flags_by_clip(model: Path, tables: dict, _: Path) -> dict[str, list[bool]]:
+    """The same from `Adapter`, which is given one clip at a time."""
+    adapter, found = Adapter(model), {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for key, text in tables["text"].items():
+            speech = adapter.adapt(*soundfile.read(tables["wav.scp"][key]), text)
+            found[key] = [bool(row.flag) for row in speech.word_scores if row.word]
+    return found
+
+
+def share(marks: list[bool]) -> str:
+    return f"{100 * sum(marks) / len(marks):.1f}% of {len(marks):,}"
+
+
+def misread(options: argparse.Namespace) -> list[Row]:
+    """The new word is drawn from all running words, so it is often a short one."""
+    train, test = ("rest", "dev") if options.dev else ("all", "test")
+    folder, tables = options.dir, read_data(options.data / f"children-{test}")
+    new = folder / "children-model"
+    adapt(options.model, options.data / f"children-{train}", folder / "out", f"--write-model={new}")
+    running, rows = " ".join(tables["text"].values()).split(), []
+    for name, model, find in (
+        ("Adapted, by speaker", new, word_flags),
+        ("Adapted, one clip at a time", new, word_flags_by_clip),
+        ("Native, by speaker", options.model, word_flags),
+    ):
+        replaced, others = [], []
+        for rng in map(random.Random, range(PLANTINGS)):
+            texts, places = {}, {}
+            for key, text in tables["text"].items():
+                words = text.split()
+                at = places[key] = rng.randrange(len(words))
+                words[at] = rng.choice([word for word in running if word != words[at]])
+                texts[key] = " ".join(words)
+            for key, marks in find(model, tables | {"text": texts}, folder).items():
+                replaced.append(marks.pop(places[key]))
+                others += marks
+        right = list(chain(*find(model, tables, folder).values()))
+        rows.append([name, *map(share, (replaced, others, right))])
+    return rows
+
+
+def shifted(name: str, model: Path, data: Path, folder: Path) -> Row:
+    """For the first speakers only, since wrong text is slow."""
+    tables = read_data(first_speakers(data, SHIFTED_SPEAKERS, folder / "few"))
+    keys, texts = zip(*tables["text"].items(), strict=True)
+    moved = tables | {"text": dict(zip(keys, texts[-1:] + texts[:-1], strict=True))}
+    found = (word_flags(model, own, folder) for own in (tables, moved))
+    return [name, *(share(list(chain(*own.values()))) for own in found)]
 
 
 def word_times(out: Path) -> dict[str, list[tuple[str, float, float]]]:
@@ -165,10 +244,16 @@ def main() -> None:
         sets.append(
             ("Learners, own model", options.learners_model, options.data / f"learners-{half}")
         )
+    children = "Children, native model", options.model, options.data / f"children-{half}"
     if "flags" in options.parts:
-        children = "Children, native model", options.model, options.data / f"children-{half}"
         rows = [flags(*each, folder) for each in (*sets, children)]
         report(folder / "flags.md", ["Speech", *map(str.capitalize, KINDS), "False alarms"], rows)
+    if "misread" in options.parts:
+        header = ["Model", "Replaced words", "Their clips' other words", "Words of right clips"]
+        report(folder / "misread.md", header, misread(options))
+    if "shifted" in options.parts:
+        rows = [shifted(*each, folder) for each in (*sets, children)]
+        report(folder / "shifted.md", ["Speech", "Right text", "Shifted text"], rows)
     if "repair" in options.parts:
         rows = [row for each in sets for row in repair(*each, folder)]
         report(

@@ -2,7 +2,8 @@
 
 All were chosen on development speakers of LibriSpeech and speechocean762, under a Kaldi model of
 each corpus: with `egs/adapt/wrong_transcripts.py --dev`. Those for unknown words were chosen on the
-same speakers with egs/adapt/unknown_words.py, under a Kaldi model and one of MFA's.
+same speakers with egs/adapt/unknown_words.py, under a Kaldi model and one of MFA's. The limit for a
+misread word was chosen on children, under a model that was adapted to other children.
 """
 
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ class Judging:
     spreads_below_typical: tuple[float, float] = 1.52, 0.85  # the limits for a word and a pause
     spreads_below_pauses: tuple[float, float] = 0.9, 0.6  # for a pause and a long pause
     shares_of_typical: tuple[float, float] = 0.25, 0.35  # for a sentence and a long pause
+    misread_share: float = 0.1  # of typical: the limit for a word's own score
     mostly_wrong: float = 0.6  # with this share of its frames in doubt, all of a text is
     little_doubt: float = 0.01  # of a speaker's frames; a new estimate would hardly differ
 

@@ -87,13 +87,16 @@ class Judge:
     ) -> Verdict:
         """Of an alignment; with `repair`, of the alignment of its transcript."""
         score, doubtful = limits.doubt(frames)
-        rows = _word_scores(frames, words)
+        rows = _with_misread(_word_scores(frames, words), limits)
         guessed = self._guessed_times(frames, words)
         if doubtful is None and repair is None and not guessed:
             return Verdict(score, "", rows)
         is_speech, no_frames = frames.kinds == doubt.SPEECH, np.zeros(len(frames.kinds), bool)
         doubtful = no_frames if doubtful is None else doubtful
-        if not repair and (doubtful & is_speech).sum() > JUDGING.mostly_wrong * is_speech.sum():
+        is_mostly_doubtful = (doubtful & is_speech).sum() > JUDGING.mostly_wrong * is_speech.sum()
+        # In a short clip, one wrong word can put every frame in doubt.
+        is_poor = [row.score < limits.sentence for row in rows if row.score is not None]
+        if not repair and is_mostly_doubtful and 2 * sum(is_poor) > len(is_poor):
             return Verdict(score, "", rows).as_mismatch(len(doubtful))
         no_text = repair.untranscribed if repair else no_frames
         is_guessed = mask_of(guessed, len(doubtful)) & ~no_text
@@ -158,6 +161,20 @@ def _word_scores(frames: FrameScores, words: Sequence[WordSpan]) -> list[WordSco
     for index in frames.unknown_words:
         rows[index] = rows[index]._replace(flag=UNKNOWN_WORD)
     return rows
+
+
+def _with_misread(rows: list[WordScore], limits: ScoreLimits) -> list[WordScore]:
+    """Marks each word that hardly beats the background, unless a neighbour scores lower still.
+
+    A wrong word takes frames from its neighbours, or leaves them its own, so they score poorly too.
+    The mark puts no frames in doubt: it is too often a false alarm to be worth a repair.
+    """
+    limit = JUDGING.misread_share * limits.typical
+    scores = [np.inf, *(np.inf if row.score is None else row.score for row in rows), np.inf]
+    return [
+        row._replace(flag=POOR_FIT) if own < limit and own <= min(before, after) else row
+        for row, before, own, after in zip(rows, scores, scores[1:], scores[2:], strict=False)
+    ]
 
 
 def _flagged(row: WordScore, is_doubtful: Array, limits: ScoreLimits) -> WordScore:
