@@ -135,9 +135,11 @@ def test_one_wrong_word_does_not_condemn_the_others_in_a_short_clip():
     assert "poor fit" in verdict.flag and "does not match" in verdict_of(-3, -12, 4, 0).flag
 
 
-def test_decoded_speech_is_not_judged():
+def test_decoded_speech_has_word_scores_but_no_flags():
     speech = Adapter(MODEL).adapt(samples_of("audio/cy/0.wav"), tones.RATE)
-    assert (speech.score, speech.flag, list(speech.word_scores)) == (None, "", [])
+    assert (speech.score, speech.flag) == (None, "")
+    assert [row[:3] for row in speech.word_scores] == speech.words
+    assert all(row.score > 0 and not row.flag for row in speech.word_scores)
     adapt_corpus(MODEL, "audio", "out", graph=f"{MODEL}/graph")
     assert not Path("out/utterances.tsv").exists()
 
