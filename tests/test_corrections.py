@@ -111,6 +111,29 @@ def test_a_file_is_measured_without_its_own_corrections():
     assert row.mean_ms_after == row.mean_ms_before == pytest.approx(1000 * LATE, abs=0.01)
 
 
+def test_a_doubtful_alignment_is_trusted_only_once_it_is_touched(truth):  # noqa: F811
+    Path("audio/cy/2.txt").write_text(truth["cy-2"][-1][0])
+    grids = automatic()
+    shutil.copytree("plain/textgrids", "ref")
+    assert list(adapt_corpus(MODEL, "audio", "out", reference="ref").flagged) == ["cy-2"]
+    assert {key: grid(key) for key in grids} == grids
+    words = [(start, end, word) for word, start, end in truth["cy-2"]]
+    write_grid("ref/cy-2.TextGrid", grids["cy-2"] | {"words": words})
+    assert not adapt_corpus(MODEL, "audio", "out", reference="ref").flagged
+    assert_ctm_has("words", "cy-2", grid("cy-2")["words"])
+    assert grid("cy-2")["words"] == words
+
+
+def test_a_decoded_recording_may_be_corrected():
+    Path("audio/cy/2.txt").unlink()
+    graph = f"{MODEL}/graph"
+    given = {name: later(own) for name, own in automatic(graph=graph)["cy-2"].items()}
+    write_grid("ref/cy-2.TextGrid", given)
+    adapt_corpus(MODEL, "audio", "out", graph=graph, reference="ref")
+    assert grid("cy-2") == given
+    assert_ctm_has("phones", "cy-2", given["phones"])
+
+
 @pytest.mark.parametrize("num_samples", range(1, 6))
 def test_a_phone_may_end_with_the_recording_at_half_a_microsecond(num_samples):
     samples, _, times = tones.speak(np.random.default_rng(0), ["ONE"], rate=16000)

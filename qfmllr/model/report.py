@@ -99,7 +99,7 @@ def boundary_findings(files: list[CorrectedFile]) -> Iterator[str]:
     if len(changed) < len(files):
         yield (
             f"In {len(files) - len(changed)} of the {len(files)} corrected files, no boundary was "
-            "moved. They are kept as they are, but teach no habits."
+            "moved. They teach no habits, and what was doubtful in them stays so."
         )
 
 

@@ -92,6 +92,8 @@ class Corrections:
         for result, key, timeline in self._automatic(speech.driver):
             corrected[key] = self._take(result, key, timeline)
             self._compare(self._by_file, key, timeline)
+            if timeline and timeline.is_flagged and self._is_untouched(key, timeline):
+                del corrected[key], self.tiers[key], self._marked[key]  # it may be only a copy
         self._changed = [
             file
             for file, own in sorted(self._by_file.items())
@@ -131,6 +133,17 @@ class Corrections:
             self.tiers[key] = in_agreement(Tiers(*given), automatic, frames.pronounce)
             return frames.correction(self.tiers[key])
 
+    def _is_untouched(self, key: str, timeline: Timeline) -> bool:
+        automatic = timeline.intervals(self._stored)
+        return all(
+            len(ours) == len(theirs)
+            and all(
+                a.text == b.text and abs(a.start - b.start) + abs(a.end - b.end) < _UNMOVED
+                for a, b in zip(ours, theirs, strict=True)
+            )
+            for ours, theirs in zip(self.tiers[key], automatic, strict=False)
+        )
+
     def _compare(self, by_file: _ByFile, key: str, timeline: Timeline | None) -> None:
         """Phones that only a search found teach nothing."""
         marked, (words, phones) = self._marked[key], self.tiers[key]
@@ -139,7 +152,7 @@ class Corrections:
             own.append(_Comparison.of(timeline, Tiers(words, phones if marked.phones else [])))
 
     def _learn(self, by_file: _ByFile, files: list[str]) -> Habits:
-        own = (each for file in files for each in by_file[file])
+        own = (each for file in files for each in by_file.get(file, ()))
         return learn_habits([example for each in own for example in each.examples()], self._stored)
 
     def habits_for(self, system: System, prior: ChosenPrior) -> Habits:

@@ -68,6 +68,7 @@ class Timeline(NamedTuple):
     words: list[Span]
     phones: list[Span]  # without the pauses between words
     doubtful: Sequence[Span]
+    is_flagged: bool
     boundaries: Boundaries
     frame_times: Array  # (T + 1,)
 
@@ -129,6 +130,7 @@ class TierMaker(NamedTuple):
             [(word.start, word.end, word.typed) for word in words],
             [phone for phone in zip(starts, ends, names, strict=True) if phone[2] != PAUSE_NAME],
             found.verdict.doubtful if found.verdict else (),
+            found.is_flagged,
             Boundaries(names, edges, pulled, self.framing.shift),
             self._frame_times(outcome),
         )
