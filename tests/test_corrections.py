@@ -181,13 +181,13 @@ def test_each_way_to_correct_a_file():
 def test_one_speaker_of_a_dialogue_under_an_mfa_model():
     samples, turns, _ = dialogue(["Zoe B", "ann", "Zoe B"])
     tones.write_wav("talks/talk.wav", samples)
-    write_grid("talks/talk.TextGrid", turns)
+    write_grid("talks/talk.TextGrid", turns | {"phone": [(0, 1, "an older label")]})
     mfa_models.write_model(Path("model"))
     Path("tones.dict").write_text(mfa_models.DICTIONARY)
     tiers = automatic("model", "talks", lexicon="tones.dict")["talk"]
     given = {name: later(own) for name, own in tiers.items() if name.startswith("Zoe B")}
     given["Zoe B - words"][0] = (*given["Zoe B - words"][0][:2], "Zürich")
-    write_grid("ref/talk.TextGrid", given)
+    write_grid("ref/talk.TextGrid", given | {"phone": tiers["phone"]})
     options = {"lexicon": "tones.dict", "reference": "ref", "write_model": "new.zip"}
     assert not adapt_corpus("model", "talks", "out", **options).unknown_words
     assert grid("talk").items() >= given.items() and grid("talk")["ann - words"]

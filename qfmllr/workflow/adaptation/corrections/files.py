@@ -116,7 +116,8 @@ class _Reader:
     def add(self, file: str, tiers: list[Tier], segments: list[Segment]) -> Iterator[str]:
         """Take a recording's tiers, and yield their faults."""
         lanes: dict[tuple[str, str], dict[str, Tier]] = {}
-        for tier in tiers:
+        typed = {s.speaker: self._corpus.speaker_names.get(s.speaker, s.speaker) for s in segments}
+        for tier in self._without_kept(tiers, segments[0].recording, list(typed.values())):
             if match := _TIER.fullmatch(tier.name.strip()):
                 speaker, kind, number = match.groups("")
                 if lanes.setdefault((speaker, number), {}).setdefault(kind.lower(), tier) != tier:
@@ -124,7 +125,6 @@ class _Reader:
                 yield from _faults(tier)
         if not lanes:
             yield "it has no tier 'words' or 'phones', nor 'SPEAKER - words' or 'SPEAKER - phones'"
-        typed = {s.speaker: self._corpus.speaker_names.get(s.speaker, s.speaker) for s in segments}
         is_alone = len(typed) == len({speaker for speaker, _ in lanes}) == 1
         duration = self._corpus.duration(segments[0].recording) or math.inf
         for (speaker, _), lane in lanes.items():
@@ -134,6 +134,15 @@ class _Reader:
             else:
                 name, known = next(iter(lane.values())).name, _some([*typed.values()], ", ")
                 yield f"it has a tier '{name}', but the speakers of its recording are: {known}"
+
+    def _without_kept(self, tiers: list[Tier], recording: str, speakers: list[str]) -> list[Tier]:
+        """Our TextGrids also have the transcript's other tiers, whose names may be like ours."""
+        prefixes = [f"{name} - " for name in speakers] if speakers[1:] else [""]
+        ours = {prefix + kind for prefix in prefixes for kind in ("words", "phones")}
+        if ours.isdisjoint(tier.name for tier in tiers):
+            return tiers
+        kept = {tier.name for tier in self._corpus.kept_tiers.get(recording, ())} - ours
+        return [tier for tier in tiers if tier.name not in kept]
 
     def _add_lane(self, file: str, lane: Mapping[str, Tier], turns: _Turns) -> Iterator[str]:
         words: list[Interval] = []  # of this lane, with the keys of their utterances for text
