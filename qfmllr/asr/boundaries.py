@@ -18,7 +18,7 @@ import numpy as np
 
 from qfmllr.arrays import Array
 
-# Chosen with `egs/speed/timit.py --dev`, and checked on flite's voices.
+# Chosen on TIMIT's regions dr1 to dr4 (`egs/speed/timit.py --dev`), and on flite's voices.
 _PULL_SECONDS = 0.008  # the deviation of the window in which a change attracts a boundary
 _PULL_FRAMES = np.arange(-3, 4)
 _SHARP_SECONDS = 0.005  # a larger error counts as its size, and a smaller as its square
