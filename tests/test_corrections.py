@@ -226,8 +226,9 @@ def test_files_in_the_wrong_place():
     with pytest.raises(QfmllrError, match=r"'anne-0.TextGrid'.* such as 'ann-0.TextGrid'"):
         adapt_corpus(MODEL, "audio", "out", reference="ref")
     write_grid("ref/ann-0.TextGrid", grids["ann-0"])
-    (warning,) = adapt_corpus(MODEL, "audio", "out", reference="ref").warnings
-    assert "'anne-0.TextGrid'" in warning
+    write_grid("ref/bob-0.TextGrid", {"words": []})
+    unmatched, blank = adapt_corpus(MODEL, "audio", "out", reference="ref").warnings
+    assert "'anne-0.TextGrid'" in unmatched and "'bob-0.TextGrid'" in blank
     with pytest.raises(QfmllrError, match="holds the input 'plain/textgrids'"):
         adapt_corpus(MODEL, "audio", "plain", reference="plain/textgrids")
     write_grid("ref/ann-0.TextGrid", {"words": [(50, 51, "one")]})

@@ -201,4 +201,7 @@ def read_corrections(
     for marked in reader.marked.values():
         marked.words.sort()
         marked.phones.sort()
-    return reader.marked, [unmatched] if unmatched else []
+    warnings, used = [unmatched] if unmatched else [], {m.file for m in reader.marked.values()}
+    if blank := [f"'{file}'" for file in files.values() if str(file) not in used]:
+        warnings.append(f"in '{folder}', these have no word or phone: {_some(blank, ', ')}")
+    return reader.marked, warnings
