@@ -15,8 +15,7 @@ from qfmllr.asr.search import Beam, Scores, Search
 from qfmllr.asr.spelling import Spelling
 from qfmllr.asr.transcripts import TranscriptGraphs
 from qfmllr.io.kaldi.models import read_hmms
-from qfmllr.workflow.adaptation import methods
-from qfmllr.workflow.adaptation.new_model import population
+from qfmllr.model.posteriors import Posteriors
 from qfmllr.workflow.system import SystemOptions, open_system
 
 pytestmark = [pytest.mark.usefixtures("truth"), pytest.mark.filterwarnings("ignore::UserWarning")]
@@ -65,14 +64,13 @@ def test_the_alignment_is_a_path_through_the_transcripts_own_graph():
 
 
 def test_their_frames_teach_neither_a_transform_nor_a_model(monkeypatch):
-    batch, weights = methods.aligned_batch, []
+    weighted, weights = Posteriors.from_alignment, []
 
-    def recorded(feats, alignment, ignored):
-        weights.append(np.ones(len(feats)) if ignored is None else 1 - ignored)
-        return batch(feats, alignment, ignored)
+    def recorded(alignment, own=None):
+        weights.append(np.ones(len(alignment)) if own is None else own)
+        return weighted(alignment, own)
 
-    for module in methods, population:
-        monkeypatch.setattr(module, "aligned_batch", recorded)
+    monkeypatch.setattr(Posteriors, "from_alignment", recorded)
     samples, times = spoken("ONE TWO FOUR FIVE THREE")
     tones.write_wav("clip.wav", samples)
     Path("clip.txt").write_text("one two zzzz five three")

@@ -134,15 +134,25 @@ class BestPaths:
         words, graph, *_ = transcript
         if not self._needs_filler(words):
             return self._search_of(graph, scores).complete_path(scores, beams)
+        return self._guessed_path(transcript, scores) or self._filled_path(
+            graph, words, scores, beams
+        )
+
+    def _filled_path(
+        self, graph: Graph, words: list[Word], scores: Scores, beams: Sequence[Beam]
+    ) -> Path | None:
+        path = self._search_of(self._filled(graph, words), scores).complete_path(scores, beams)
+        return path and unfilled_path(path, words, self._transitions)
+
+    def _guessed_path(self, transcript: Transcript, scores: Scores) -> Path | None:
+        """Guesses make a graph large, so they are not for long speech or the widest beams."""
         assert isinstance(self.source, TranscriptGraphs)
+        words, graph, *_ = transcript
         is_short = len(scores.frames) <= anchors.LONG_FRAMES
-        guessing = guessing_graph(self.source, words) if is_short else None
-        search = self._search_of(self._filled(guessing or graph, words), scores)
-        if not (path := search.complete_path(scores, beams)):
+        if not (is_short and (guessing := guessing_graph(self.source, words))):
             return None
-        path = unfilled_path(path, words, self._transitions)
-        if not guessing:
-            return path
+        if not (path := self._filled_path(guessing, words, scores, self._bounded_beams())):
+            return None
         if not (path := path_with_stand_ins(path, graph, words, self._transitions)):
             return None
         pdfs = self._pdf_of[path.alignment]
