@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 Row = list[str]
+FIXED_SCALE = "--acoustic-scale=0.0667"  # for experiments on other things than the scale
 
 
 class Run(NamedTuple):

@@ -20,6 +20,7 @@ import zipfile
 from pathlib import Path
 
 from common import (
+    FIXED_SCALE,
     Row,
     absolute,
     adapt,
@@ -131,7 +132,8 @@ def beside_kaldi(options: argparse.Namespace) -> None:
             kaldi_graph(options, model, arpa, options.dir / "kaldi"),
         ]
         for (name, graph), seconds in zip(graphs.items(), times, strict=True):
-            rate, cpu = decode(model, options.data / test, graph, options.dir / "decoded")
+            out = options.dir / "decoded"
+            rate, cpu = decode(model, options.data / test, graph, out, FIXED_SCALE)
             size = (graph / "HCLG.fst").stat().st_size / 1e6
             figures = f"{rate:.2f} {seconds:.1f} {size:.0f} {cpu:.1f}".split()
             rows.append([f"{model.name}, {test}", name, *figures])

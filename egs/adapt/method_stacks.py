@@ -13,6 +13,7 @@ import argparse
 from pathlib import Path
 
 from common import (
+    FIXED_SCALE,
     adapt,
     arguments,
     decode,
@@ -22,7 +23,6 @@ from common import (
     report,
     write_data,
 )
-from new_speakers import FIXED_SCALE
 
 PARTS = ("clean", "noisy", "children")
 STACKS = (

@@ -23,10 +23,19 @@ from collections.abc import Callable
 from pathlib import Path
 
 import soundfile
-from common import Row, adapt, arguments, decode, first_speakers, read_data, report, write_data
+from common import (
+    FIXED_SCALE,
+    Row,
+    adapt,
+    arguments,
+    decode,
+    first_speakers,
+    read_data,
+    report,
+    write_data,
+)
 
 PARTS = ("children", "speed", "natives", "others", "untranscribed")
-FIXED_SCALE = "--acoustic-scale=0.0667"
 KALDI_MAP = """
 . ./path.sh
 utils/utt2spk_to_spk2utt.pl data/new/utt2spk > data/new/spk2utt
