@@ -5,6 +5,6 @@ such a summary depends on the words. Recordings that differ by little more than 
 """
 
 from qfmllr.adapt.grouping.groups import group_recordings
-from qfmllr.adapt.grouping.prints import VoicePrints, voice_print
+from qfmllr.adapt.grouping.prints import voice_print
 
-__all__ = ["VoicePrints", "group_recordings", "voice_print"]
+__all__ = ["group_recordings", "voice_print"]

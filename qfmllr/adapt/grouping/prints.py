@@ -3,14 +3,12 @@
 A print has the number of frames, a vector of k numbers, and a sample of that vector's noise.
 """
 
-from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 
 from qfmllr.adapt.grouping.tuning import TUNING
 from qfmllr.arrays import Array
-from qfmllr.model.gmm import Gmm
 
 _TINY = 1e-8  # a variance, for a column that never changes
 
@@ -45,16 +43,6 @@ def voice_print(cepstra: Array) -> Array:
     whole, first, second = _vectors(np.array([odd + even, odd, even]))
     noise = (first - second) * np.sqrt(frames / 4)
     return np.concatenate([[frames], whole, noise], dtype=np.float32)
-
-
-class VoicePrints:
-    """`voice_print`, which needs nothing of the system. Threads may share it."""
-
-    def __init__(self, gmm: Gmm, features: Callable[[Array], Array]):
-        pass
-
-    def __call__(self, cepstra: Array) -> Array:
-        return voice_print(cepstra)
 
 
 def whitened(prints: Array) -> Array:
