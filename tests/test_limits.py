@@ -31,7 +31,7 @@ def log_of(corpus, capsys):
     "words",
     [
         ["est-fmllr"],
-        ["est-qfmllr"],
+        ["est-qfmllr", "--prior-count=0"],
         ["est-mllr"],
         ["est-fmllr", "--incremental"],
         ["est-fmllr", "--num-em-iters=2"],

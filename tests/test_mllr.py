@@ -155,7 +155,7 @@ def test_rank_deficient_statistics_are_fitted_and_leave_the_rest_alone():
     feats = gmm.means[pdfs] + [0.5, -0.5, 0.2] @ np.eye(3, DIM) + rng.normal(size=(1500, DIM))
     w = qfmllr.estimate_mllr(gmm, feats, pdfs)
     averages = [feats[pdfs == pdf].mean(axis=0) for pdf in range(3)]
-    np.testing.assert_allclose(qfmllr.apply_transform(w, gmm.means[:3]), averages, atol=1e-4)
+    np.testing.assert_allclose(qfmllr.adapt_model(gmm, w).means[:3], averages, atol=1e-4)
     assert np.abs(w - identity(DIM)).max() < 1
 
 

@@ -21,7 +21,7 @@ def transforms(path, kind):
     ("method", "options", "expected"),
     [
         ("fmllr", "--fmllr-min-count=100 --regtree=regtree", "fmllr.expected"),
-        ("qfmllr", "--fmllr-min-count=100", "qfmllr.expected"),
+        ("qfmllr", "--fmllr-min-count=100 --prior-count=0", "qfmllr.expected"),
         ("mllr", "--min-count=100 --regtree=regtree --variance=efficient-full", "variance-mllr.{}"),
     ],
 )

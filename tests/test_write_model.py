@@ -423,7 +423,7 @@ def test_each_version_of_the_statistics_opens_and_adds(run):
     assert latest.words.tolist() == [80, 6] and latest.voices.tolist() == [[5, 0.5, 0.25]] * 2
     assert latest.inputs.tolist() == [11, 12, 13, 2**32 - 1]
 
-    words = "--earlier=sum", MODEL, "audio", "next"
+    words = "--earlier=sum", "--allow-loss", MODEL, "audio", "next"
     assert "not gathered with" in run("acc-population-stats", *words, fails=True).error
     Path("later").write_text(samples[1].read_text().replace("<Version> 1", "<Version> 4"))
     with pytest.raises(QfmllrError, match="upgrade"):
