@@ -145,6 +145,9 @@ def test_a_remembered_speaker_nears_the_transform_of_all_the_clips(with_text):
     near, far = (np.abs(each.features - together.features)[speech].mean() for each in (last, alone))
     assert near < 0.6 * far and len(sizes) == 1
     assert last.loglike_before == pytest.approx(together.loglike_before, abs=0.5)
+    if not with_text:
+        near, far = (abs(each.acoustic_scale - together.acoustic_scale) for each in (last, alone))
+        assert near < 0.5 * far
 
 
 @pytest.mark.parametrize("binary", [True, False])
@@ -167,3 +170,4 @@ def test_a_saved_speaker_goes_on_as_before_but_not_under_another_model(binary):
 def test_the_first_version_of_a_saved_speaker_opens():
     memory = qfmllr.load(ROOT / "tests/data/speaker-memory-v1.txt")
     assert (memory.model, memory.cmvn.tolist(), memory.fmllr.count) == (7, [[6, 3], [14, 0]], 3)
+    assert memory.scale_sums.tolist() == [58, 2, 1, 1.5]

@@ -153,7 +153,10 @@ def test_the_text_is_valid_for_kaldi_whatever_the_references_hold():
     Path("audio/bob/0.txt").write_text(Path("audio/bob/0.txt").read_text() + " \x01x")
     adapt_corpus(MODEL, "audio", "out", allow_loss=True)
     assert_kaldi_data_directory("out")
-    Path("audio/bob/1.txt").unlink()
     adapt_corpus(MODEL, "audio", "out", graph=f"{MODEL}/graph")
     assert_kaldi_data_directory("out")
     assert table("out/text")["ann-0"] == "one two 0 three"
+    Path("audio/bob/1.txt").unlink()
+    adapt_corpus(MODEL, "audio", "out", graph=f"{MODEL}/graph")
+    assert_kaldi_data_directory("out")
+    assert table("out/text")["ann-0"] == "one two 0 THREE"

@@ -246,7 +246,8 @@ class Adapter:
         adaptation = result.adaptations["speaker"]
         if memory:
             stats = driver.statistics(speech, adaptation, result.outcomes)
-            memory = SpeakerMemory(memory.model, speech.cmvn, stats)
+            sums = memory.scale_sums if adaptation.scale_sums is None else adaptation.scale_sums
+            memory = SpeakerMemory(memory.model, speech.cmvn, stats, sums)
         return [
             self._speech(outcome, result.adapted(outcome.key)[1], adaptation, driver)
             for outcome in result.outcomes

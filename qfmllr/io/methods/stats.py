@@ -54,7 +54,8 @@ _FMLLR = StatsFormat(
     "<FmllrStats>", 1, ("Start", "Counts", "Points", "Gradients", "Scatters", "Basis", "Precisions")
 )
 _MLLR = StatsFormat("<MllrStats>", 1, ("Sizes", "Gaussians", "Sums", "Scatters"))
-_MEMORY = StatsFormat("<SpeakerMemory>", 1, ("Model", "Cmvn"))  # <FmllrStats> may follow it
+# <FmllrStats> may follow this one.
+_MEMORY = StatsFormat("<SpeakerMemory>", 1, ("Model", "Cmvn", "ScaleSums"))
 _POPULATION = StatsFormat(
     "<PopulationStats>",
     3,
@@ -178,26 +179,30 @@ def _read_population(source: Decoder) -> PopulationStats:
 POPULATION_STATS = Codec("statistics of a population", _read_population, _write_population)
 
 
-# By opening token: the type of the statistics, which add with +, and how they are stored.
 def _read_memory(source: Decoder) -> SpeakerMemory:
     fields = _MEMORY.read(source)
     model, has_stats = _shaped(fields, "Model", 2)
     cmvn = fields["Cmvn"] if fields["Cmvn"].size else None
     is_sound = cmvn is None or (len(cmvn) == 2 and np.isfinite(cmvn).all() and cmvn[0, -1] > 0)
+    sums = _shaped(fields, "ScaleSums", 4)
+    is_sound = is_sound and np.isfinite(sums).all() and (sums[1:] >= 0).all()
     fmllr = _read_fmllr(source) if has_stats else None
     if not (is_sound and 0 <= model < 1 << 32 and (fmllr is None or fmllr[0].is_finite())):
         raise FormatError("the speaker's statistics are damaged")
-    return SpeakerMemory(int(model), cmvn, fmllr)
+    return SpeakerMemory(int(model), cmvn, fmllr, sums)
 
 
 def _write_memory(out: Encoder, memory: SpeakerMemory) -> None:
     cmvn = _ABSENT if memory.cmvn is None else memory.cmvn
-    _MEMORY.write(out, {"Model": np.array([[memory.model, bool(memory.fmllr)]]), "Cmvn": cmvn})
+    model = np.array([[memory.model, bool(memory.fmllr)]])
+    _MEMORY.write(out, {"Model": model, "Cmvn": cmvn, "ScaleSums": memory.scale_sums[None]})
     if memory.fmllr:
         _write_fmllr(out, memory.fmllr)
 
 
 SPEAKER_MEMORY = Codec("a speaker's memory", _read_memory, _write_memory)
+
+# By opening token: the type of the statistics, which add with +, and how they are stored.
 KINDS: dict[str, tuple[type, Codec[Any]]] = {
     _FMLLR.token: (ClassStats, Codec("fMLLR statistics", _read_fmllr, _write_fmllr)),
     _MLLR.token: (MllrStats, Codec("MLLR statistics", _read_mllr, _write_mllr)),

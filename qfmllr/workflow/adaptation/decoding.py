@@ -53,8 +53,10 @@ class DecodingDriver(Driver):
             if number == 0:
                 first_paths = paths
         # Not the first paths: before the transform, noise can look like slow speech.
-        recogniser = self.recogniser.fitted_to(paths.values())
-        adaptation = replace(adaptation, acoustic_scale=recogniser.search.acoustic_scale)
+        sums = speech.scale_sums + self.recogniser.scale_sums(paths.values())
+        recogniser = self.recogniser.fitted_to(sums)
+        scale = recogniser.search.acoustic_scale
+        adaptation = replace(adaptation, acoustic_scale=scale, scale_sums=sums)
 
         def last_search(key: str) -> Outcome | Failure:
             return self._outcome(recogniser, speech, key, model, first_paths[key])

@@ -54,21 +54,6 @@ class _Sound:
         self.stats = self.stats + self.stats_of[key]
 
 
-class SpeechWithCepstra(SpeakerSpeech):
-    def __init__(self, key: str, texts: Mapping[str, str]):
-        super().__init__(key, texts)
-        self.sound, self.no_sound = _Sound(), dict[str, Array]()
-
-    def cepstra(self, key: str) -> Array:
-        """(T, d) an utterance's static features, with zeros for digital silence."""
-        sound = self.sound.cepstra[key]
-        if key not in self.no_sound:
-            return sound
-        whole = np.zeros((self.lengths[key], sound.shape[1]), sound.dtype)
-        whole[~self.no_sound[key]] = sound
-        return whole
-
-
 class SpeakerFeatures:
     """Threads may share it."""
 
@@ -90,8 +75,8 @@ class SpeakerFeatures:
         A `memory` of earlier speech counts in the mean, and in every estimate.
         Digital silence is cut out, so that it reaches neither the mean nor the frames beside it.
         """
-        speech = SpeechWithCepstra(speaker, texts)
-        sound, no_sound = speech.sound, speech.no_sound
+        speech, sound = SpeakerSpeech(speaker, texts), _Sound()
+        speech.sound, no_sound = sound.cepstra, speech.no_sound
         for key, cepstra, failure, warnings, _, commands in utterances:
             speech.warnings += [(key, warning) for warning in warnings]
             speech.commands |= commands
@@ -110,6 +95,7 @@ class SpeakerFeatures:
             return speech
 
         if memory and memory.cmvn is not None:
+            speech.scale_sums = memory.scale_sums
             sound.stats, speech.earlier = sound.stats + memory.cmvn, memory.fmllr
             if memory.fmllr:  # the mean has moved, and so have the features of the earlier speech
                 offset = np.array(self._offset(memory.cmvn, sound.stats))

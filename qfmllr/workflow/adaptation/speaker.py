@@ -31,6 +31,7 @@ class SpeakerSpeech:
     """
 
     compute: Callable[[str], Utterance]
+    sound: spool.SpooledDict[Array]  # the cepstra, without digital silence
 
     def __init__(self, key: str, texts: Mapping[str, str]):
         self.key = key
@@ -43,10 +44,12 @@ class SpeakerSpeech:
         self.mean_offset: list[float] = []  # what its own mean adds, if it has that of a group
         self.cdf_map: CdfMap | None = None
         self.unmatched: Callable[[str], Utterance] | None = None  # without the CDF map
+        self.no_sound: dict[str, Array] = {}  # which frames are digital silence, if any are
         self.cmvn: Array | None = None  # the statistics whose mean was removed
         self.sound_stats: dict[str, Array] = {}  # each utterance's share of those
         self.silent_stats: dict[str, Array] = {}  # of the digital silence that is not in them
         self.earlier: ClassStats | None = None  # of other speech by this voice, for each estimate
+        self.scale_sums: Array = np.zeros(4)  # of that speech too, for the acoustic scale
         self._held: dict[str, Utterance] = {}
         self._samples: dict[tuple[str, int], Utterance] = {}
         self._room = spool.MEMORY_BYTES
@@ -58,6 +61,15 @@ class SpeakerSpeech:
                 self._held[key] = utterance
                 self._room -= utterance.feats.nbytes
         return utterance
+
+    def cepstra(self, key: str) -> Array:
+        """(T, d) an utterance's static features, with zeros for digital silence."""
+        sound = self.sound[key]
+        if key not in self.no_sound:
+            return sound
+        whole = np.zeros((self.lengths[key], sound.shape[1]), sound.dtype)
+        whole[~self.no_sound[key]] = sound
+        return whole
 
     def sample(self, key: str, stride: int, whole: Utterance | None = None) -> Utterance:
         """One frame in every `stride`. If the caller has the `whole`, the sample is kept."""
@@ -78,6 +90,7 @@ class Adaptation:
     ivector: Array | None = None
     mllr: ModelTransforms | None = None
     acoustic_scale: float | None = None  # of the last search, if the speech was decoded
+    scale_sums: Array | None = None  # what that scale was chosen from
 
     @property
     def transform(self) -> Array:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from qfmllr.arrays import Array
 from qfmllr.asr.anchors import with_jumps
 from qfmllr.asr.intervals import Intervals, WordFinder, WordSpan
 from qfmllr.asr.scale import ScaleMeter, scale_factor, scaled_beam, usual_scale
@@ -49,11 +50,15 @@ class Recogniser:
     warnings: Sequence[str] = ()  # about the graph
     scale_meter: ScaleMeter | None = None  # without one, the acoustic scale is fixed
 
-    def fitted_to(self, rough_paths: Iterable[Path | None]) -> "Recogniser":
-        """With the acoustic scale that suits the speaker of these paths, and a beam for it."""
+    def scale_sums(self, rough_paths: Iterable[Path | None]) -> Array:
+        """(4,) what these paths tell of the best acoustic scale. Sums of more speech add to it."""
+        return self.scale_meter.sums(rough_paths) if self.scale_meter else np.zeros(4)
+
+    def fitted_to(self, scale_sums: Array) -> "Recogniser":
+        """With the acoustic scale that suits the speaker of these sums, and a beam for it."""
         if self.scale_meter is None:
             return self
-        factor = scale_factor(self.scale_meter.sums(rough_paths))
+        factor = scale_factor(scale_sums)
         search = self.search.with_scale(factor * self.search.acoustic_scale)
         return replace(self, search=search, beam=scaled_beam(self.beam, factor), scale_meter=None)
 

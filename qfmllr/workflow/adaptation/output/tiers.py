@@ -15,7 +15,6 @@ from qfmllr.asr.text import APOSTROPHES, HYPHENS
 from qfmllr.frontend.front_end import Framing
 from qfmllr.io.corpora.corpus import Corpus
 from qfmllr.io.corpora.textgrid import Interval
-from qfmllr.workflow.adaptation.features import SpeechWithCepstra
 from qfmllr.workflow.adaptation.output.record import UtteranceTiers
 from qfmllr.workflow.adaptation.speaker import Outcome, SpeakerSpeech
 from qfmllr.workflow.search.phones import Phones
@@ -111,7 +110,6 @@ class TierMaker(NamedTuple):
 
     def timeline(self, speech: SpeakerSpeech, outcome: Outcome) -> Timeline:
         """Silence between words is left blank, as in MFA's TextGrids."""
-        assert isinstance(speech, SpeechWithCepstra)
         found, plain, silence = outcome.found, self.phones.plain_names, self.phones.silence
         words = [word for word in found.words if word.end > word.start]
         if found.verdict:  # it was aligned to its text
