@@ -45,4 +45,8 @@ def test_the_tutorial(tmp_path, monkeypatch):
     assert after < before
     assert errors("exp/with-new")[1] < errors("exp/with-old")[1]
     assert Path("exp/aligned/textgrids/ann-first.TextGrid").exists()
-    assert "('EIGHT', " in done.stdout
+    voices = {}  # of each group that was found
+    for line in Path("exp/heard/groups.tsv").read_text().splitlines()[1:]:
+        key, group = line.split("\t")
+        voices.setdefault(group, set()).add(key.split("-")[0])
+    assert len(voices) < 8 and all(len(own) == 1 for own in voices.values())

@@ -52,18 +52,19 @@ class ModelMaker:
         """Its Gaussians still stand for the original's, so its statistics can adapt those."""
         return self._candidate(self._adapted(stats.fitted, rough=True), stats.transforms)
 
+    def for_next_decoding(self, stats: PopulationStats) -> Candidate:
+        """With the back-off, which finds far more words than the model of `for_next_round`."""
+        weight = self._back_off_weight(stats.fitted, stats.durations)
+        models = self._backed_off(self._adapted(stats.fitted), stats.fitted[:, 0], weight)
+        return self._candidate(models, stats.transforms)
+
     def final(self, stats: PopulationStats, is_checked: bool) -> FinalModels:
         trial, sums = self._adapted(stats.fitted), stats.fitted + stats.held_out
         cause = self._why_keep_old(stats, trial[0], is_checked)
         weight = self._back_off_weight(sums, stats.durations)
 
         def finished(models: list[Gmm], counts: Array) -> Candidate:
-            if weight:
-                replaced = back_off.weakest_gaussians(self.start.gmm, counts, self._is_speech)
-                models = [
-                    back_off.backed_off(gmm, counts, self._state_of, replaced, weight)
-                    for gmm in models
-                ]
+            models = self._backed_off(models, counts, weight)
             if not cause:
                 return self._candidate(models, stats.transforms)
             # A prior from these speakers would suit other people no better than their Gaussians.
@@ -92,6 +93,14 @@ class ModelMaker:
             raise QfmllrError(f"the statistics were not gathered with '{self.start.path}'")
         pairs = zip((gmm, self.start.alignment_gmm), of_each_model(sums), strict=True)
         return [self._adapter.adapted(old, own, rough) for old, own in pairs]
+
+    def _backed_off(self, models: list[Gmm], counts: Array, weight: float) -> list[Gmm]:
+        if not weight:
+            return models
+        replaced = back_off.weakest_gaussians(self.start.gmm, counts, self._is_speech)
+        return [
+            back_off.backed_off(gmm, counts, self._state_of, replaced, weight) for gmm in models
+        ]
 
     def _back_off_weight(self, sums: Array, durations: Array) -> float:
         num_frames, expected = durations

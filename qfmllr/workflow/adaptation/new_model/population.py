@@ -76,7 +76,10 @@ class Population:
         """
         current = self._maker.for_next_round(earlier) if earlier else self._maker.original
         stats, speech = self.empty_stats(), self._speech
-        driver = self.driver.with_model(current.system, self.options, current.prior)
+        searched = current
+        if earlier and isinstance(self.driver, MixedDriver | DecodingDriver):
+            searched = self._maker.for_next_decoding(earlier)
+        driver = self.driver.with_model(searched.system, self.options, searched.prior)
         for result, _ in speech.adapt(driver, speakers, speech.corpus.texts):
             self.add(stats, result, current.system.gmm)
             if skip:
