@@ -49,4 +49,4 @@ def test_the_tutorial(tmp_path, monkeypatch):
     for line in Path("exp/heard/groups.tsv").read_text().splitlines()[1:]:
         key, group = line.split("\t")
         voices.setdefault(group, set()).add(key.split("-")[0])
-    assert len(voices) < 8 and all(len(own) == 1 for own in voices.values())
+    assert len(voices) <= 4 and all(len(own) == 1 for own in voices.values())
