@@ -92,9 +92,9 @@ def test_speech_with_text_is_aligned_and_the_rest_decoded(truth):
 
 
 def test_a_recognised_word_counts_by_its_score():
-    scores = [4.0, 2.0, -1.0, 8.0, None]
+    scores = [4.0, 1.0, -1.0, 8.0, None]
     words = [WordScore("w", n + 1, n + 2, score) for n, score in enumerate(scores)]
-    assert frame_weights(words, 6, typical_score(words)).tolist() == [1, 1, 0.25, 0, 1, 0]
+    assert frame_weights(words, 6, typical_score(words)).tolist() == [1, 1, 0.5, 0, 1, 0]
 
 
 def test_without_a_lexicon_some_transcripts_are_references():
