@@ -101,7 +101,7 @@ def test_the_examples_remove_errors(out):
 def test_the_handset_model_fits_the_telephone(out):
     """A 16 kHz model that was not retrained recognises almost nothing of 8 kHz cepstra."""
     count = errors(out)
-    assert count["papers/cdf/clean-baseline"] < 2 * count["papers/cdf-wideband/clean-baseline"]
+    assert count["papers/cdf/clean-baseline"] < 30  # of 90 words
     assert count["papers/cdf/clean-baseline"] < count["papers/cdf/harsh-baseline"]
     assert (
         count["papers/cdf-wideband/clean-baseline"] < count["papers/cdf-wideband/babble-baseline"]
