@@ -347,7 +347,7 @@ def test_keys_from_file_names(truth):
         ("lexicon.txt", "ONE W AH N\n", {"lexicon": "lexicon.txt"}, "lexicon.txt"),
         (f"{MODEL}/graph/num_pdfs", "99", {"graph": f"{MODEL}/graph"}, "another model"),
         (f"{MODEL}/graph/words.txt", "<eps> 0\n", {"graph": f"{MODEL}/graph"}, "lacks word"),
-        ("unused", "", {"graph": "a", "lang": "b"}, "give only one"),
+        ("unused", "", {"graph": "a", "lm": "b"}, "give only one"),
         ("unused", "", {"method": "map"}, "method is 'map'"),
     ],
 )

@@ -199,12 +199,11 @@ def test_each_utterance_keeps_its_warp_under_other_speakers():
     assert_kaldi_data_directory("new")
 
 
-def test_speakers_that_may_be_split_or_joined_get_a_notice():
-    write_files("flat/a.wav", "flat/b.wav", "one/wavs/a.wav", "one/wavs/b.wav")
+def test_speakers_that_may_be_joined_get_a_notice():
+    write_files("one/wavs/a.wav", "one/wavs/b.wav")
     write_files("nested/test/ann/a.wav", "nested/test/bob/a.wav", "sound/ann/a.wav")
     for name in "ab":
         tones.write_wav(f"long/{name}.wav", np.zeros(61 * 1000, np.int16), 1000)
-    assert "2 short recordings count as a speaker each" in told("flat")[0]
     assert "in 'wavs' count as one speaker" in told("one")[0]
     assert "pattern" not in told("long")[0] + told("sound")[0]
     advised = told("nested")[0].split("speaker_pattern='")[1].split("'")[0]

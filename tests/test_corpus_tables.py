@@ -80,7 +80,6 @@ def test_paths_may_be_absolute_or_from_here_or_in_another_unicode_form():
     write_files("far/a.wav", "near/c.wav", unicodedata.normalize("NFD", "in/zoë.wav"))
     corpus = read_corpus(saved(f"path\n{Path.cwd()}/far/a.wav\nnear/c.wav\nzoë.wav\nx/a.wav\n"))
     assert len(corpus.spk2utt) == 4 and not faults(corpus)
-    assert "4 short recordings count as a speaker each" in " ".join(corpus.notes)
 
 
 @pytest.mark.parametrize(

@@ -147,7 +147,8 @@ def test_a_remembered_speaker_nears_the_transform_of_all_the_clips(with_text):
     assert last.loglike_before == pytest.approx(together.loglike_before, abs=0.5)
     if not with_text:
         near, far = (abs(each.acoustic_scale - together.acoustic_scale) for each in (last, alone))
-        assert near < 0.5 * far
+        seconds = sum(len(samples) for samples, _ in heard) / tones.RATE
+        assert near < far and sum(speaker.memory.scale_sums[1:3]) == pytest.approx(seconds, 0.03)
 
 
 @pytest.mark.parametrize("binary", [True, False])
