@@ -48,15 +48,17 @@ class ModelMaker:
         tree = tree_of_states(gmm, self._state_of, silence_pdfs)
         self._adapter = ModelAdapter(gmm, TUNING.update, tree)
 
-    def for_next_round(self, stats: PopulationStats) -> Candidate:
-        """Its Gaussians still stand for the original's, so its statistics can adapt those."""
-        return self._candidate(self._adapted(stats.fitted, rough=True), stats.transforms)
+    def for_next_round(self, stats: PopulationStats, decodes: bool) -> tuple[Candidate, Gmm]:
+        """The model to search with, and the Gaussians to sum the frames by.
 
-    def for_next_decoding(self, stats: PopulationStats) -> Candidate:
-        """With the back-off, which finds far more words than the model of `for_next_round`."""
-        weight = self._back_off_weight(stats.fitted, stats.durations)
-        models = self._backed_off(self._adapted(stats.fitted), stats.fitted[:, 0], weight)
-        return self._candidate(models, stats.transforms)
+        Those still stand for the original's, so their statistics can adapt it. A decoding gets
+        the back-off too, with which it finds far more words.
+        """
+        rough = searched = self._adapted(stats.fitted, rough=True)
+        if decodes:
+            weight = self._back_off_weight(stats.fitted, stats.durations)
+            searched = self._backed_off(self._adapted(stats.fitted), stats.fitted[:, 0], weight)
+        return self._candidate(searched, stats.transforms), rough[0]
 
     def final(self, stats: PopulationStats, is_checked: bool) -> FinalModels:
         trial, sums = self._adapted(stats.fitted), stats.fitted + stats.held_out

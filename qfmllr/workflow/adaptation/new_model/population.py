@@ -74,14 +74,14 @@ class Population:
 
         `skip` is told the corpus, the key and the cause of each utterance that is lost.
         """
-        current = self._maker.for_next_round(earlier) if earlier else self._maker.original
+        searched, gmm = self._maker.original, self.system.gmm
+        if earlier:
+            decodes = isinstance(self.driver, MixedDriver | DecodingDriver)
+            searched, gmm = self._maker.for_next_round(earlier, decodes)
         stats, speech = self.empty_stats(), self._speech
-        searched = current
-        if earlier and isinstance(self.driver, MixedDriver | DecodingDriver):
-            searched = self._maker.for_next_decoding(earlier)
         driver = self.driver.with_model(searched.system, self.options, searched.prior)
         for result, _ in speech.adapt(driver, speakers, speech.corpus.texts):
-            self.add(stats, result, current.system.gmm)
+            self.add(stats, result, gmm)
             if skip:
                 for key, cause in result.failures.items():
                     skip(speech.corpus.name, key, cause)
