@@ -5,12 +5,10 @@ import shutil
 import subprocess
 from pathlib import Path
 
-import numpy as np
 import pytest
-import tones
 from conftest import ROOT
 from test_adapt import MODEL, contents, samples_of, template, truth, write_data  # noqa: F401
-from test_resume import spoil_anns_speech
+from test_resume import spoil_anns_speech, write_talks
 
 pytestmark = pytest.mark.usefixtures("truth")
 
@@ -51,17 +49,7 @@ def test_every_file_is_that_of_a_single_run(run, count, options):
 
 
 def test_speakers_of_one_recording_may_be_in_different_parts_of_the_step(run):
-    ann, bob = samples_of("audio/ann/0.wav"), samples_of("audio/bob/0.wav")
-    tones.write_wav("talk.wav", np.concatenate([ann, bob]))
-    turn = len(ann) / tones.RATE
-    segments = {"ann": f"talk 0 {turn}", "bob": f"talk {turn} -1", "cy": "alone 0 -1"}
-    write_data(
-        "talks",
-        wav_scp={"alone": "audio/cy/0.wav", "talk": "talk.wav"},
-        segments=segments,
-        text={key: Path(f"audio/{key}/0.txt").read_text().strip() for key in segments},
-        utt2spk={key: key for key in segments},
-    )
+    write_talks()
     run("adapt", "--textgrid", os.path.abspath(MODEL), os.path.abspath("talks"), "out")
     wanted = taken("out")
     step = ROOT / "egs/steps/adapt_corpus.sh"

@@ -116,8 +116,8 @@ def test_a_journal_that_ends_within_a_record_loses_only_that_speaker(capfd):
     assert_resumes(wanted, capfd, 1, npy=True, textgrid=True)
 
 
-@pytest.mark.parametrize(("speaker", "num_finished"), [("bob", 1), ("cy", 2)])
-def test_a_run_goes_on_between_speakers_who_share_a_textgrid(capfd, speaker, num_finished):
+def write_talks():
+    """The data directory `talks`, in which ann and bob share a recording."""
     ann, bob = samples_of("audio/ann/0.wav"), samples_of("audio/bob/0.wav")
     tones.write_wav("talk.wav", np.concatenate([ann, bob]))
     turn = len(ann) / tones.RATE
@@ -129,6 +129,11 @@ def test_a_run_goes_on_between_speakers_who_share_a_textgrid(capfd, speaker, num
         text={key: Path(f"audio/{key}/0.txt").read_text().strip() for key in segments},
         utt2spk={key: key for key in segments},
     )
+
+
+@pytest.mark.parametrize(("speaker", "num_finished"), [("bob", 1), ("cy", 2)])
+def test_a_run_goes_on_between_speakers_who_share_a_textgrid(capfd, speaker, num_finished):
+    write_talks()
     wanted = whole_run("talks", textgrid=True)
     stopped_run(speaker, "talks", textgrid=True)
     assert_resumes(wanted, capfd, num_finished, "talks", textgrid=True)
