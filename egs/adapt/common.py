@@ -5,10 +5,14 @@ import csv
 import os
 import subprocess
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
+import kaldialign
+
 Row = list[str]
+Tables = dict[str, dict[str, str]]  # the files of a data directory, by name
 FIXED_SCALE = "--acoustic-scale=0.0667"  # for experiments on other things than the scale
 
 
@@ -61,14 +65,14 @@ def read_table(path: Path) -> dict[str, str]:
     return {key: value.strip() for key, _, value in pairs}
 
 
-def write_data(folder: Path, tables: dict[str, dict[str, str]]) -> Path:
+def write_data(folder: Path, tables: Tables) -> Path:
     folder.mkdir(parents=True, exist_ok=True)
     for name, table in tables.items():
         (folder / name).write_text("".join(f"{key} {table[key]}\n" for key in sorted(table)))
     return folder
 
 
-def read_data(folder: Path, keys: object = None) -> dict[str, dict[str, str]]:
+def read_data(folder: Path, keys: Iterable[str] | None = None) -> Tables:
     """wav.scp, text and utt2spk; with `keys`, only those utterances."""
     tables = {name: read_table(folder / name) for name in ("wav.scp", "text", "utt2spk")}
     wanted = set(tables["text"] if keys is None else keys)
@@ -82,20 +86,20 @@ def first_speakers(data: Path, count: int, folder: Path) -> Path:
     return write_data(folder, read_data(data, [k for k, s in speaker_of.items() if s in kept]))
 
 
+def error_rate(references: dict[str, str], heard: dict[str, str]) -> float:
+    """Word errors in %. An utterance that is missing in `heard` counts as wholly deleted."""
+    said = {key: text.lower().split() for key, text in references.items()}
+    edits = (kaldialign.edit_distance(said[k], heard.get(k, "").lower().split()) for k in said)
+    return 100 * sum(own["total"] for own in edits) / sum(map(len, said.values()))
+
+
 def decode(model: Path, data: Path, graph: Path, out: Path, *options: str) -> tuple[float, float]:
     """The word error rate of `adapt` without transcripts, and its CPU seconds."""
-    from qfmllr.asr.wer import WordErrors, word_errors
-
     tables = read_data(data)
     references = tables.pop("text")
     audio = write_data(out.with_name(f"{out.name}-audio"), tables)
     run = adapt(model, audio, out, f"--graph={graph}", *options)
-    heard = read_table(out / "hyp.txt")
-    errors = (
-        word_errors(text.lower().split(), heard.get(key, "").lower().split())
-        for key, text in references.items()
-    )
-    return sum(errors, WordErrors()).rate, run.cpu_seconds
+    return error_rate(references, read_table(out / "hyp.txt")), run.cpu_seconds
 
 
 def report(path: Path, header: Row, rows: list[Row]) -> None:

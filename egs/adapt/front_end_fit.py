@@ -3,24 +3,25 @@
 
 How often a --mfcc-config of 8 and of 16 kHz is refused under a model of 16 kHz, for each of the
 first six speakers of DATA alone: as recorded, in noise at 5 dB, and in the telephone's band.
+MODEL is a model's directory. It or its recipe has mfcc.conf and a language directory.
 """
 
+import shutil
+import subprocess
 import sys
 import tempfile
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import soundfile
-import soxr
-from common import read_table
+from common import absolute, read_table
+from numpy.typing import NDArray
 
-from qfmllr.arrays import Array
-from qfmllr.errors import QfmllrError
-from qfmllr.frontend.front_end import FrontEnd
-from qfmllr.workflow.system import System, SystemOptions, open_system
-from qfmllr.workflow.system.config_check import Rival, check_config
+from qfmllr import Adapter, QfmllrError
 
+Array = NDArray[np.float64]
 RATE, SECONDS = 16000, 10
 
 
@@ -40,36 +41,38 @@ def on_the_telephone(samples: Array) -> Array:
     return np.round(np.fft.irfft(np.fft.rfft(samples) * ((hertz > 300) & (hertz < 3400))))
 
 
-def is_refused(system: System, rival: Rival, samples: Array) -> bool:
-    def cepstra_of(front_end: FrontEnd) -> list[list[Array]]:
-        resampled = soxr.resample(samples.astype(np.float32), RATE, front_end.rate)
-        return [[front_end.cepstra(resampled, 0)]]
-
+def is_refused(model: Path, config: Path, lang: Path, samples: Array) -> bool:
+    """The check comes before the search, so any transcript will do."""
+    adapter = Adapter(model, mfcc_config=config, lang=lang, passes=0, repair=False)
     try:
-        check_config(system, rival, cepstra_of)
-    except QfmllrError:
-        return True
+        adapter.adapt(samples / 32768, RATE, "a")
+    except QfmllrError as error:
+        return "mfcc_config" in str(error)
     return False
 
 
-def main(model: str, *sets: str) -> None:
-    right = open_system(model)
-    with tempfile.NamedTemporaryFile("w") as config:
-        print("--use-energy=false\n--sample-frequency=8000", file=config, flush=True)
-        wrong = open_system(model, SystemOptions(mfcc_config=config.name))
+def model_info(model: Path, item: str) -> Path:
+    command = [sys.executable, "-m", "qfmllr", "model-info", "--print-args=false", str(model), item]
+    return Path(subprocess.check_output(command, text=True).strip())
+
+
+def measure(model: Path, sets: list[Path], folder: Path) -> None:
+    right, lang = model_info(model, "mfcc-config"), model_info(model, "lang")
+    (wrong := folder / "8kHz.conf").write_text("--use-energy=false\n--sample-frequency=8000\n")
+    without_config = shutil.ignore_patterns("mfcc.conf", "graph*")
+    bare = shutil.copytree(model, folder / "model", ignore=without_config)
     print("| Speech | Speakers | 8 kHz refused | Without the model's own file | 16 kHz refused |")
     print("|---|---:|---:|---:|---:|")
-    trials = [
-        (wrong, Rival(right.checked_front_end(), True)),
-        (wrong, Rival(right.checked_front_end(), False)),
-        (right, Rival(wrong.checked_front_end(), False)),
-    ]
-    for data in map(Path, sets):
-        for name, change in ("", np.asarray), (", noise", in_noise), (", phone", on_the_telephone):
-            speech = list(map(change, speakers(data)))
+    trials = [(model, wrong, lang), (bare, wrong, lang), (bare, right, lang)]
+    for data in sets:
+        clean = list(speakers(data))
+        noisy, narrow = list(map(in_noise, clean)), list(map(on_the_telephone, clean))
+        for name, speech in ("", clean), (", noise", noisy), (", phone", narrow):
             counts = [sum(is_refused(*trial, samples) for samples in speech) for trial in trials]
             print("|", " | ".join(map(str, [data.name + name, len(speech), *counts])), "|")
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    warnings.simplefilter("ignore")
+    with tempfile.TemporaryDirectory() as temporary:
+        measure(absolute(sys.argv[1]), list(map(Path, sys.argv[2:])), Path(temporary))

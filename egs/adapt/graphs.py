@@ -1,14 +1,11 @@
 #!/usr/bin/env python3
 """Measures the graphs of `qfmllr make-graph`.
 
-kaldi      word errors and sizes beside those of Kaldi's mkgraph.sh, from the same ARPA file
-speed      the whole command for 2,500 sentences
-sentences  word errors by order and discount, when the language model has the spoken sentences, and
-           when it has only their words
+kaldi  word errors and sizes beside those of Kaldi's mkgraph.sh, from the same ARPA file
+speed  the whole command for 2,500 sentences
 
 MODEL is exp/NAME in a Kaldi recipe that has data/lang. The part `kaldi` needs KALDI_ROOT.
-The prompts are all the sentences of speechocean762's sets in DATA. The part `sentences` always uses
-development speakers, and adapts MODEL to the other children first.
+The prompts are all the sentences of speechocean762's sets in DATA.
 """
 
 import argparse
@@ -17,40 +14,51 @@ import os
 import shutil
 import sys
 import zipfile
+from collections import Counter
+from math import log10
 from pathlib import Path
 
-from common import (
-    FIXED_SCALE,
-    Row,
-    absolute,
-    adapt,
-    arguments,
-    decode,
-    first_speakers,
-    program,
-    read_table,
-    report,
-)
-
-from qfmllr.asr.decoding.kneser_ney import kneser_ney
-from qfmllr.io.language.arpa import format_arpa
+from common import FIXED_SCALE, absolute, arguments, decode, program, read_table, report
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "mfa"))
 from kaldi_as_mfa import run
 
-PARTS = ("kaldi", "speed", "sentences")
+PARTS = ("kaldi", "speed")
 PROMPTS = ("children-all", "children-test", "adults-few", "learners-dev", "learners-test")
-SETTINGS = ((2, 0.75), (3, 0.75), (3, 0.5))
+DISCOUNT = 0.75
 
 
 def sentences_of(data: Path, *sets: str) -> list[str]:
     return sorted({text for name in sets for text in read_table(data / name / "text").values()})
 
 
-def write_arpa(path: Path, sentences: list[str], words: list[str], *setting: float) -> Path:
-    """Of the words of `words`, with the probabilities of `sentences`."""
-    ngrams = kneser_ney(map(str.split, sentences), " ".join(words).split(), *setting)
-    path.write_text(format_arpa(ngrams))
+def write_arpa(path: Path, sentences: list[str]) -> Path:
+    """A Kneser-Ney trigram of half of the sentences, so that the search must also back off."""
+    counts = {order: Counter[tuple[str, ...]]() for order in (1, 2, 3)}
+    for words in (("<s>", *text.split(), "</s>") for text in sentences[::2]):
+        counts[2][words[:2]] += 1
+        counts[3].update(words[at : at + 3] for at in range(len(words) - 2))
+    for order in (2, 1):
+        counts[order].update(ngram[1:] for ngram in counts[order + 1])
+    known = {(word,) for word in [*" ".join(sentences).split(), "</s>"]}
+    total = counts[1].total() + 0.5 * len(known)
+    chance: dict[tuple[str, ...], float] = {n: (counts[1][n] + 0.5) / total for n in known}
+    backoff: dict[tuple[str, ...], float] = {}
+    for own in counts[2], counts[3]:
+        totals, followers = Counter(n[:-1] for n in own.elements()), Counter(n[:-1] for n in own)
+        backoff |= {before: DISCOUNT * followers[before] / totals[before] for before in totals}
+        for n, count in own.items():
+            chance[n] = (count - DISCOUNT) / totals[n[:-1]] + backoff[n[:-1]] * chance[n[1:]]
+    chance["<s>",] = 1e-99
+    head, body = "\\data\\\n", ""
+    for order in counts:
+        ngrams = sorted(n for n in chance if len(n) == order)
+        head += f"ngram {order}={len(ngrams)}\n"
+        body += f"\n\\{order}-grams:\n"
+        for n in ngrams:
+            weight = f"\t{log10(backoff[n]):.6f}" if n in backoff else ""
+            body += f"{log10(chance[n]):.6f}\t{' '.join(n)}{weight}\n"
+    path.write_text(f"{head}{body}\n\\end\\\n")
     return path
 
 
@@ -122,10 +130,9 @@ def beside_kaldi(options: argparse.Namespace) -> None:
         (options.model, ["native-all"], f"native-{half}", []),
         (options.mfa, PROMPTS, f"children-{half}", [f"--lexicon={options.dictionary}"]),
     ):
-        # Half of the sentences, so that the search must also back off.
         sentences = sentences_of(options.data, *sets)
         sentences = [text.lower() for text in sentences] if given else sentences
-        arpa = write_arpa(options.dir / "arpa", sentences[::2], sentences, 3, 0.75)
+        arpa = write_arpa(options.dir / "arpa", sentences)
         graphs = {"make-graph": options.dir / "graph", "mkgraph.sh": options.dir / "kaldi/graph"}
         times = [
             our_graph(model, arpa, options.dir / "graph", *given),
@@ -149,38 +156,13 @@ def speed(options: argparse.Namespace) -> None:
     report(options.dir / "speed.md", ["Model", "CPU s for 2,500 sentences"], rows)
 
 
-def by_setting(options: argparse.Namespace) -> None:
-    children = options.dir / "children"
-    if not children.exists():
-        rest = options.data / "children-rest"
-        adapt(options.model, rest, options.dir / "adapted", f"--write-model={children}")
-    natives = first_speakers(options.data / "native-dev", 6, options.dir / "natives")
-    rows: list[Row] = []
-    for setting in SETTINGS:
-        rows.append(list(map(str, setting)))
-        for model, test, sets, scale in (
-            (children, options.data / "children-dev", PROMPTS, 0.045),
-            (options.model, natives, ["native-dev", "native-test"], 0.0667),
-        ):
-            every, spoken = sentences_of(options.data, *sets), sentences_of(test.parent, test.name)
-            for sentences in (every, sorted(set(every) - set(spoken))):
-                arpa = write_arpa(options.dir / "arpa", sentences, every, *setting)
-                our_graph(model, arpa, graph := options.dir / "graph")
-                given = f"--acoustic-scale={scale}"
-                rate, _ = decode(model, test, graph, options.dir / "decoded", given)
-                rows[-1].append(f"{rate:.1f}")
-        print(rows[-1], file=sys.stderr, flush=True)
-    columns = [f"{who}, {how}" for who in ("Children", "Natives") for how in ("listed", "not")]
-    report(options.dir / "sentences.md", ["Order", "Discount", *columns], rows)
-
-
 def main() -> None:
     parser = arguments(__doc__, PARTS)
     parser.add_argument("mfa", type=absolute, metavar="MFA", help="an MFA model of learners, a zip")
     parser.add_argument("dictionary", type=absolute, metavar="DICTIONARY", help="its dictionary")
     options = parser.parse_args()
     options.dir.mkdir(parents=True, exist_ok=True)
-    for name, part in zip(PARTS, (beside_kaldi, speed, by_setting), strict=True):
+    for name, part in zip(PARTS, (beside_kaldi, speed), strict=True):
         if name in options.parts:
             part(options)
 

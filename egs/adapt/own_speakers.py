@@ -13,10 +13,9 @@ import warnings
 from pathlib import Path
 
 import soundfile
-from common import adapt, arguments, decode, read_data, read_table, report, write_data
+from common import adapt, arguments, decode, error_rate, read_data, read_table, report, write_data
 
 import qfmllr
-from qfmllr.asr.wer import WordErrors, word_errors
 
 
 def untranscribed(model: Path, few: Path, others: Path, test: Path, folder: Path) -> None:
@@ -33,13 +32,13 @@ def remembering(model: Path, graph: Path, test: Path, folder: Path) -> None:
     adapter, tables, rows = qfmllr.Adapter(model, graph=graph), read_data(test), []
     for name in ("each clip alone", "new_speaker"):
         speakers = {speaker: adapter.new_speaker() for speaker in tables["utt2spk"].values()}
-        errors, start = WordErrors(), time.process_time()
+        heard, start = {}, time.process_time()
         for key, path in tables["wav.scp"].items():
             listener = speakers[tables["utt2spk"][key]] if name == "new_speaker" else adapter
-            heard = [word for word, _, _ in listener.adapt(*soundfile.read(path)).words]
-            errors += word_errors(tables["text"][key].split(), heard)
+            words = listener.adapt(*soundfile.read(path)).words
+            heard[key] = " ".join(word for word, _, _ in words)
         milliseconds = 1000 * (time.process_time() - start) / len(tables["wav.scp"])
-        rows.append([name, f"{errors.rate:.1f}", f"{milliseconds:.0f}"])
+        rows.append([name, f"{error_rate(tables['text'], heard):.1f}", f"{milliseconds:.0f}"])
     report(folder / "remembering.md", ["Adapter", "Word errors, %", "CPU ms a clip"], rows)
 
 
@@ -51,8 +50,8 @@ def main() -> None:
     )
     given.dir.mkdir(parents=True, exist_ok=True)
     if "untranscribed" in given.parts:
-        sets = (given.data / name for name in ("children-few", others, test))
-        untranscribed(given.model, *sets, given.dir)
+        few = given.data / "children-few"
+        untranscribed(given.model, few, given.data / others, given.data / test, given.dir)
     if "remembering" in given.parts:
         remembering(given.dir / "few", given.model / "graph_prompts", given.data / test, given.dir)
 

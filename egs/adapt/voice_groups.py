@@ -4,7 +4,6 @@
 shuffled   word errors of one folder of all recordings: by recording, default, and by true speaker
 one        the default on the same recordings, in folders that each have one voice
 different  the default on the same recordings, in folders where every recording has another voice
-speed      the time to group 100,000 synthetic voice prints
 
 Purity is the share of a recording's group that has its voice, averaged over the recordings.
 MODEL holds a graph for LibriSpeech, named graph.
@@ -13,20 +12,14 @@ MODEL holds a graph for LibriSpeech, named graph.
 import argparse
 import random
 import shutil
-import time
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from pathlib import Path
 
-import numpy as np
-from common import Row, adapt, arguments, decode, read_data, read_table, report
+from common import Row, adapt, arguments, decode, error_rate, read_data, read_table, report
 
-from qfmllr.adapt.grouping import group_recordings
-from qfmllr.asr.wer import WordErrors, word_errors
-
-PARTS = ("shuffled", "one", "different", "speed")
+PARTS = ("shuffled", "one", "different")
 HEADER = ["Speakers", "Groups", "Purity", "Word errors (%)", "CPU seconds"]
-NUM_PRINTS, VECTOR_SIZE = 100_000, 104
 
 
 def count_and_purity(groups: Iterable[Hashable], voices: Iterable[Hashable]) -> Row:
@@ -50,20 +43,21 @@ def flat_folder(folder: Path, audio: Mapping[str, str]) -> dict[str, str]:
 def in_folders(options: argparse.Namespace, folder_of: Mapping[str, int], *flags: str) -> Row:
     """Decode each recording in the flat folder of this number, and sum over the folders."""
     tables, audio = read_data(options.speech), options.dir / "audio"
-    errors, seconds, group_of = WordErrors(), 0.0, {}
+    seconds, heard, group_of = 0.0, {}, {}
     for number in sorted(set(folder_of.values())):
         own = {key: path for key, path in tables["wav.scp"].items() if folder_of[key] == number}
         key_of = flat_folder(audio, own)
         run = adapt(options.model, audio, options.dir / "out", f"--graph={options.graph}", *flags)
         seconds += run.cpu_seconds
-        heard, found = read_table(run.out / "hyp.txt"), {}
+        texts, found = read_table(run.out / "hyp.txt"), {}
         if (run.out / "groups.tsv").exists():
             found = {row["key"]: row["group"] for row in run.rows("groups.tsv")}
         for name, key in key_of.items():
-            errors += word_errors(tables["text"][key].split(), heard.get(name, "").split())
+            heard[key] = texts.get(name, "")
             group_of[key] = (number, found.get(name, name))
     voices = (tables["utt2spk"][key] for key in group_of)
-    return [*count_and_purity(group_of.values(), voices), f"{errors.rate:.2f}", f"{seconds:.0f}"]
+    rate = error_rate(tables["text"], heard)
+    return [*count_and_purity(group_of.values(), voices), f"{rate:.2f}", f"{seconds:.0f}"]
 
 
 def shuffled(options: argparse.Namespace) -> None:
@@ -93,33 +87,12 @@ def different(options: argparse.Namespace) -> None:
     report(options.dir / "different.md", HEADER, [["found", *in_folders(options, folder_of)]])
 
 
-def synthetic_prints(voices: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Of 3 to 8 s each. Voices differ, and recordings of one voice vary, as in native-dev."""
-    frames = rng.uniform(300, 800, (len(voices), 1))
-    variances = 0.1 / np.arange(1, VECTOR_SIZE + 1)
-    centres = np.sqrt(variances) * rng.standard_normal((voices.max() + 1, VECTOR_SIZE))
-    errors, noise = rng.standard_normal((2, len(voices), VECTOR_SIZE))
-    vectors = centres[voices] + np.sqrt(1.4 / frames) * errors
-    return np.hstack([frames, vectors, noise], dtype=np.float32)
-
-
-def speed(options: argparse.Namespace) -> None:
-    rng, rows = np.random.default_rng(0), []
-    for num_voices in (1, 20, 4000, NUM_PRINTS):
-        voices = rng.permutation(NUM_PRINTS) % num_voices
-        prints, start = synthetic_prints(voices, rng), time.process_time()
-        groups = group_recordings(prints)
-        seconds = time.process_time() - start
-        rows.append([str(num_voices), *count_and_purity(groups, voices), f"{seconds:.1f}"])
-    report(options.dir / "speed.md", ["Voices", "Groups", "Purity", "CPU seconds"], rows)
-
-
 def main() -> None:
     options = arguments(__doc__, PARTS).parse_args()
     options.speech = options.data / ("native-dev" if options.dev else "native-test")
     options.graph = options.model / "graph"
     options.dir.mkdir(parents=True, exist_ok=True)
-    for part in (shuffled, one, different, speed):
+    for part in (shuffled, one, different):
         if part.__name__ in options.parts:
             part(options)
 

@@ -19,6 +19,7 @@ import numpy as np
 import soundfile
 from common import (
     Row,
+    Tables,
     absolute,
     adapt,
     arguments,
@@ -38,6 +39,8 @@ LONG_WORD = 6  # letters
 PLANTINGS = 3  # each spoils another tenth
 SHIFTED_SPEAKERS = 10
 TOLERANCE = 0.2  # seconds
+
+Words = list[tuple[str, float, float]]  # each with its start and end
 
 
 def spoiled(kind: str, key: str, texts: dict[str, str], rng: random.Random) -> str | None:
@@ -79,7 +82,7 @@ def flags(name: str, model: Path, data: Path, folder: Path) -> Row:
     return [name, *shares, f"{100 * found['right'] / planted['right']:.1f}%"]
 
 
-def word_flags(model: Path, tables: dict, folder: Path) -> dict[str, list[bool]]:
+def word_flags(model: Path, tables: Tables, folder: Path) -> dict[str, list[bool]]:
     """Of each word of each transcript. An utterance that could not be aligned has none."""
     found: dict[str, list[bool]] = {}
     run = adapt(model, write_data(folder / "planted", tables), folder / "flags")
@@ -89,13 +92,14 @@ def word_flags(model: Path, tables: dict, folder: Path) -> dict[str, list[bool]]
     return found
 
 
-def word_flags_by_clip(model: Path, tables: dict, _: Path) -> dict[str, list[bool]]:
+def word_flags_by_clip(model: Path, tables: Tables, _: Path) -> dict[str, list[bool]]:
     """The same from `Adapter`, which is given one clip at a time."""
     adapter, found = Adapter(model), {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for key, text in tables["text"].items():
-            speech = adapter.adapt(*soundfile.read(tables["wav.scp"][key]), text)
+            samples, rate = soundfile.read(tables["wav.scp"][key])
+            speech = adapter.adapt(samples, rate, text)
             found[key] = [bool(row.flag) for row in speech.word_scores if row.word]
     return found
 
@@ -141,14 +145,16 @@ def shifted(name: str, model: Path, data: Path, folder: Path) -> Row:
     return [name, *(share(list(chain(*own.values()))) for own in found)]
 
 
-def word_times(out: Path) -> dict[str, list[tuple[str, float, float]]]:
-    times: dict[str, list[tuple[str, float, float]]] = {}
+def word_times(out: Path) -> dict[str, Words]:
+    times: dict[str, Words] = {}
     for key, _, start, length, word in map(str.split, (out / "words.ctm").read_text().splitlines()):
         times.setdefault(key, []).append((word, float(start), float(start) + float(length)))
     return times
 
 
-def write_joined(path: Path, pieces: list[tuple[str, str]], tables: dict, times: dict) -> list:
+def write_joined(
+    path: Path, pieces: list[tuple[str, str]], tables: Tables, times: dict[str, Words]
+) -> Words:
     """`pieces` are (role, key). The result has each real word, with its times in the recording."""
     samples, texts, truth, length = [], [], [], 0.0
     for role, key in pieces:
@@ -165,7 +171,7 @@ def write_joined(path: Path, pieces: list[tuple[str, str]], tables: dict, times:
     return truth
 
 
-def count_in_place(truth: list, found: list) -> int:
+def count_in_place(truth: Words, found: Words) -> int:
     return sum(
         any(w == word and max(abs(a - start), abs(b - end)) <= TOLERANCE for w, a, b in found)
         for word, start, end in truth
@@ -175,14 +181,14 @@ def count_in_place(truth: list, found: list) -> int:
 def repair(name: str, model: Path, data: Path, folder: Path) -> list[Row]:
     """Each speaker gives a short recording for each kind of extra. All give one long recording."""
     tables, rng = read_data(data), random.Random(0)
-    own = adapt(model, data, folder / "clips")
-    times, by_speaker = word_times(own.out), dict[str, list[str]]()
-    for row in own.rows("utterances.tsv"):
-        if not row["flag"]:
-            by_speaker.setdefault(row["speaker"], []).append(row["key"])
+    clips = adapt(model, data, folder / "clips")
+    times, by_speaker = word_times(clips.out), dict[str, list[str]]()
+    for clip in clips.rows("utterances.tsv"):
+        if not clip["flag"]:
+            by_speaker.setdefault(clip["speaker"], []).append(clip["key"])
     speakers = [keys for keys in by_speaker.values() if len(keys) >= 15][:20]
     (audio := folder / f"joined-{data.name}").mkdir(parents=True, exist_ok=True)
-    truths: dict[str, dict[str, list]] = {}
+    truths: dict[str, dict[str, Words]] = {}
     for number, keys in enumerate(speakers):
         for index, extra in enumerate(EXTRAS):
             *real, spare = keys[5 * index : 5 * index + 4]
