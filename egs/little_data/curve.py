@@ -5,9 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from trials import Trials, lists_in
-
-from qfmllr.arrays import Array
+from trials import Array, Trials, lists_in
 
 SIZES = (1, 4, None)  # utterances that share a transform; None is all of a speaker's
 RESAMPLINGS = 10_000
@@ -128,8 +126,7 @@ def main() -> None:
         parser.add_argument(name, type=str if name == "silence_phones" else Path)
     given = parser.parse_args()
     speakers = chosen_speakers(given.data, given.speakers, given.exclude)
-    silence = [int(phone) for phone in given.silence_phones.split(":")]
-    inputs = given.model, given.graph, silence, given.data, speakers
+    inputs = given.model, given.graph, given.silence_phones, given.data, speakers
     methods = programs(given.model, given.dir)
 
     trials = Trials(*inputs, means_by_utterance=False, folder=given.dir / "speaker-means")

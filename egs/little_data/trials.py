@@ -3,26 +3,23 @@
 import subprocess
 import sys
 from pathlib import Path
+from typing import Any
 
+import kaldialign
 import numpy as np
+from numpy.typing import NDArray
 
 import qfmllr
-from qfmllr.arrays import Array
-from qfmllr.asr.search import Beam, Scores, Search
-from qfmllr.asr.wer import word_errors
-from qfmllr.io.files import read_lines
-from qfmllr.model.gmm import Scorer
-from qfmllr.model.methods.transforms import TransformedScorer
-from qfmllr.workflow.system import open_system
-from qfmllr.workflow.system.decoding_graph import read_decoding_graph
 
-ACOUSTIC_SCALE, BEAM, SILENCE_WEIGHT = 0.0833, Beam(10.0, 1000), 0.01
+SEARCH = ("--acoustic-scale=0.0833", "--beam=10", "--max-active=1000")
+SILENCE_WEIGHT = "0.01"
 
+Array = NDArray[Any]
 Words = dict[str, list[str]]  # by utterance
 
 
 def lists_in(path: Path) -> dict[str, list[str]]:
-    return {key: rest for key, *rest in map(str.split, read_lines(str(path)))}
+    return {key: rest for key, *rest in map(str.split, path.read_text().strip().splitlines())}
 
 
 def write_lists(path: Path, lists: dict[str, list[str]]) -> None:
@@ -42,62 +39,62 @@ class Trials:
         self,
         model: Path,
         graph: Path,
-        silence_phones: list[int],
+        silence_phones: str,
         data: Path,
         speakers: dict[str, list[str]],
         means_by_utterance: bool,
         folder: Path,
     ):
         self.model, self.speakers, self.folder = model, speakers, folder
-        self._system = system = open_system(str(model))
-        fst, self._words = read_decoding_graph(str(graph), system.transitions, system.phones)
-        self._search = Search(fst, system.transitions, system.gmm.num_pdfs, ACOUSTIC_SCALE)
+        self._graph, self._silence_phones = graph, silence_phones
+        self._scratch = f"ark:{folder}/scratch.ark"  # the next program's input
         self._references = lists_in(data / "text")
-        is_silence = np.isin(system.transitions.phone_of, silence_phones)
-        self._weights = np.where(is_silence, SILENCE_WEIGHT, 1)
-
-        cepstra = dict(qfmllr.read_table(data / "feats.scp"))
-        self.feats: dict[str, Array] = {}
-        for keys in self.groups(1 if means_by_utterance else None).values():
-            normalised = system.pipeline.apply_to_speaker([cepstra[key] for key in keys])
-            self.feats.update(zip(keys, normalised, strict=True))
+        shift = data / "frame_shift"
+        self._frame_shift = float(shift.read_text()) if shift.exists() else 0.01
         folder.mkdir(exist_ok=True)
         if not (folder / "unadapted.txt").exists():
-            self._first_pass()
+            self._first_pass(data, means_by_utterance)
+        self.feats = dict(qfmllr.read_table(folder / "feats.ark"))
         self.unadapted = lists_in(folder / "unadapted.txt")
 
     def groups(self, size: int | None) -> dict[str, list[str]]:
         """The utterances that share a transform: so many of a speaker's in a row, or all."""
-        groups = {}
+        groups: dict[str, list[str]] = {}
         for keys in self.speakers.values():
             step = size or len(keys)
             groups |= {keys[at]: keys[at : at + step] for at in range(0, len(keys), step)}
         return groups
 
-    def _decode(self, scorer: Scorer, key: str) -> tuple[list[str], Array]:
-        path = self._search.best_path(Scores.of(scorer, self.feats[key]), BEAM)
-        if path is None:
-            sys.exit(f"ERROR no path through the graph fits {key}")
-        return [self._words[word] for word in path.words.tolist()], path.alignment
+    def _decode(self, model: str, feats: str, text: Path, *options: str) -> None:
+        """`text` gets the words, and exists only when it is complete. Alignments go beside it."""
+        part, log = text.with_suffix(".part"), text.with_suffix(".decode.log")
+        files = f"{self.model}/{model}", str(self._graph), feats, str(part)
+        ali = f"ark:{text.with_suffix('.ali')}"
+        run(["qfmllr", "decode", "--strict", *SEARCH, *options, *files, ali], log)
+        part.rename(text)
 
-    def _first_pass(self) -> None:
-        words, posteriors = {}, {}
-        for key in self.feats:
-            words[key], ids = self._decode(self._system.alignment_gmm, key)
-            posteriors[key] = qfmllr.Posteriors.from_alignment(ids, self._weights[ids])
-        qfmllr.write_table(self.folder / "feats.ark", self.feats)
-        qfmllr.write_table(self.folder / "post.ark", posteriors, "posteriors")
-        write_lists(self.folder / "unadapted.txt", words)
+    def _first_pass(self, data: Path, means_by_utterance: bool) -> None:
+        cepstra, static = dict(qfmllr.read_table(data / "feats.scp")), self._scratch
+        qfmllr.write_table(static, {key: cepstra[key] for key in self.groups(1)})
+        means = [] if means_by_utterance else [f"--utt2spk=ark:{data}/utt2spk"]
+        feats = f"ark:{self.folder}/feats.ark"
+        command = ["qfmllr", "model-feats", *means, str(self.model), static, feats]
+        run(command, self.folder / "feats.log")
+        self._decode("final.alimdl", feats, self.folder / "unadapted.txt")
 
     def _tables(self, for_kaldi: bool) -> list[str]:
-        """FEATS and POST. Kaldi gets the Gaussian posteriors that --align-model gives ours."""
-        tables = [f"ark:{self.folder}/feats.ark", f"ark:{self.folder}/post.ark"]
+        """FEATS and POST. Kaldi gets the Gaussian posteriors that these options give ours."""
+        model, silence = f"{self.model}/final.alimdl", self._silence_phones
+        feats, post, gpost = (f"ark:{self.folder}/{n}.ark" for n in ("feats", "post", "gpost"))
+        ali, log = f"ark:{self.folder}/unadapted.ali", self.folder / "gpost.log"
         if not for_kaldi:
-            return [f"--align-model={self.model}/final.alimdl", *tables]
-        if not (gpost := self.folder / "gpost.ark").exists():
-            command = ["gmm-post-to-gpost", f"{self.model}/final.alimdl", *tables, f"ark:{gpost}"]
-            run(command, self.folder / "gpost.log")
-        return [tables[0], f"ark:{gpost}"]
+            weights = f"--silence-phones={silence}", f"--silence-weight={SILENCE_WEIGHT}"
+            return [f"--align-model={model}", "--post-type=ali", *weights, feats, ali]
+        if not (self.folder / "gpost.ark").exists():
+            unweighted = f"ark:ali-to-post '{ali}' ark:- |"
+            run(["weight-silence-post", SILENCE_WEIGHT, silence, model, unweighted, post], log)
+            run(["gmm-post-to-gpost", model, feats, post, gpost], log)
+        return [feats, gpost]
 
     def adapted(self, name: str, program: list[str], size: int | None) -> Words:
         """The words after adaptation to each group of utterances. `program` ends in its MODEL.
@@ -105,29 +102,31 @@ class Trials:
         A group that gets no transform keeps the words of the first pass.
         """
         stem = self.folder / f"{name}-{size or 'all'}"
-        if not stem.with_suffix(".txt").exists():
+        if not (text := stem.with_suffix(".txt")).exists():
             groups, trans = self.groups(size), stem.with_suffix(".ark")
             write_lists(stem.with_suffix(".groups"), groups)
             for_kaldi = program[0] != "qfmllr"
             command = [*program, *self._tables(for_kaldi), f"ark:{trans}"]
             command.insert(1 if for_kaldi else 2, f"--spk2utt=ark:{stem}.groups")
             run(command, stem.with_suffix(".log"))
-            words = dict(self.unadapted)
-            for group, transform in qfmllr.read_table(trans):
-                if not np.array_equal(transform, np.eye(*transform.shape)):
-                    scorer = TransformedScorer(self._system.gmm, transform)
-                    words |= {key: self._decode(scorer, key)[0] for key in groups[group]}
-            write_lists(stem.with_suffix(".txt"), words)
-        return lists_in(stem.with_suffix(".txt"))
+            group_of = {
+                key: [group]
+                for group, transform in qfmllr.read_table(trans)
+                if not np.array_equal(transform, np.eye(*transform.shape))
+                for key in groups[group]
+            }
+            if not group_of:
+                return self.unadapted
+            write_lists(stem.with_suffix(".utt2group"), group_of)
+            qfmllr.write_table(self._scratch, {key: self.feats[key] for key in group_of})
+            options = f"--transform=ark:{trans}", f"--utt2spk=ark:{stem}.utt2group"
+            self._decode("final.mdl", self._scratch, text, *options)
+        return self.unadapted | lists_in(text)
 
     def errors(self, words: Words) -> Array:
         """Each speaker's word errors."""
-        return np.array(
-            [
-                sum(word_errors(self._references[key], words[key]).errors for key in keys)
-                for keys in self.speakers.values()
-            ]
-        )
+        count = {k: kaldialign.edit_distance(self._references[k], words[k])["total"] for k in words}
+        return np.array([sum(count[key] for key in keys) for keys in self.speakers.values()])
 
     def lengths(self) -> Array:
         """The words in each speaker's references."""
@@ -137,4 +136,4 @@ class Trials:
     def seconds(self, size: int | None) -> float:
         """The average length of a group."""
         frames = sum(map(len, self.feats.values()))
-        return frames * self._system.framing.shift / len(self.groups(size))
+        return frames * self._frame_shift / len(self.groups(size))
