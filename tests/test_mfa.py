@@ -18,7 +18,8 @@ from test_adapt import assert_words_and_times, contents, ctm, samples_of
 
 import qfmllr
 from qfmllr import QfmllrError, adapt_corpus, read_table, write_table
-from qfmllr.frontend.mfcc import dither_seed
+from qfmllr.frontend.mfcc import KaldiMfcc, dither_seed
+from qfmllr.frontend.samples import read_audio
 from qfmllr.io.corpora.textgrid import read_textgrid
 from qfmllr.io.mfa import files as mfa_files
 from qfmllr.io.mfa.files import MfaFiles
@@ -347,6 +348,30 @@ def test_frames_have_the_phones_that_mfa_itself_gave(tmp_path, reference, option
     same = [found.get((f"s{key}", frame)) == name for (key, frame), name in wanted.items()]
     print(f"{np.mean(same):.2%} of {len(same)} frames")
     assert np.mean(same) >= least
+
+
+@pytest.mark.skipif("KALPY" not in os.environ, reason="KALPY names no clone of kalpy")
+def test_the_english_models_cepstra_are_those_in_kalpys_test_data(tmp_path):
+    """They may differ by as much as another seed for the dither, and compression, change them."""
+
+    def rms(difference):
+        return np.sqrt(np.mean(difference**2))
+
+    data = Path(os.environ["KALPY"], "tests/data")
+    options = features_of(str(data / "acoustic_models/sat"), 40).cepstra
+    samples = read_audio(str(data / "wav/acoustic_corpus.wav"), 16000).samples
+    ours, again = (KaldiMfcc(options).compute(samples, seed) for seed in (0, 1))
+    dither = rms(ours - again)
+    for plain, compressed, feats in (
+        ("mfccs", "feats.1", ours),
+        ("final_features", "final_features.1", ours - ours.mean(0)),
+    ):
+        write_table(tmp_path / "ark", {"key": feats}, "compressed-matrix")
+        compression = rms(feats - dict(read_table(tmp_path / "ark"))["key"])
+        for name, allowed in (plain, dither), (compressed, dither + compression):
+            ((_, theirs),) = read_table(data / f"kaldi/{name}.ark")
+            print(f"{name}.ark differs by {rms(feats - theirs):.3f}; {allowed:.3f} is allowed")
+            assert rms(feats - theirs) < allowed
 
 
 @pytest.mark.skipif("KALDI_ROOT" not in os.environ, reason="KALDI_ROOT is not set")
