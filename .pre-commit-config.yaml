@@ -11,7 +11,7 @@ repos:
       - id: types
         name: mypy
         entry: .ci/lint types
-        files: ^qfmllr/.*\.py$|^pyproject\.toml$
+        files: ^(qfmllr|egs)/.*\.py$|^pyproject\.toml$
         language: system
         pass_filenames: false
       - id: c

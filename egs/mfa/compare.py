@@ -16,6 +16,7 @@ import tempfile
 import zipfile
 from collections import defaultdict
 from pathlib import Path
+from typing import Any
 
 import kaldi_as_mfa as kaldi
 import numpy as np
@@ -27,14 +28,15 @@ import qfmllr
 LEAST_AGREEMENT = 0.98
 BEAM = 200  # at MFA's beam of 10, Kaldi misses the best path through a long recording
 ALIGN = f"{kaldi.ALIGN} --beam={BEAM} --retry-beam=0"
-SETTINGS = {  # ours, and the pass of Kaldi's that it is compared with
+# Our options, and the pass of Kaldi's that they are compared with.
+SETTINGS: dict[str, tuple[dict[str, Any], str]] = {
     "first pass": ({"passes": 0, "beam": BEAM}, "first.txt"),
     "second pass": ({"method": "fmllr", "prior_count": 0, "beam": BEAM}, "second.txt"),
     "our defaults": ({}, "second.txt"),
 }
 
 
-def unpack(model: Path) -> tuple[dict, dict[str, int]]:
+def unpack(model: Path) -> tuple[kaldi.Metadata, dict[str, int]]:
     """Put the model's files here. The result is its metadata and the numbers of its phones."""
     with zipfile.ZipFile(model) as archive:
         for name in archive.namelist():

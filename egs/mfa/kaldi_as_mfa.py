@@ -3,12 +3,16 @@
 import os
 import subprocess
 import sys
+from collections.abc import Mapping, Sequence
 from itertools import takewhile
 from math import log
 from pathlib import Path
+from typing import Any
 
 import kaldifst
 
+Metadata = dict[str, Any]  # as in a model's meta.json
+Entry = tuple[str, list[float], list[str]]  # a word, its probabilities and its phones
 ALIGN = (
     "gmm-align-compiled --transition-scale=1 --self-loop-scale=0.1 --acoustic-scale=0.083333 "
     "--beam=10 --retry-beam=40"
@@ -32,7 +36,7 @@ def read_table(path: str | Path) -> dict[str, list[str]]:
     return {key: rest for key, *rest in map(str.split, Path(path).read_text().splitlines())}
 
 
-def write_table(path: str, table: dict[str, list]) -> None:
+def write_table(path: str, table: Mapping[str, Sequence[object]]) -> None:
     Path(path).write_text("".join(f"{k} {' '.join(map(str, table[k]))}\n" for k in sorted(table)))
 
 
@@ -44,7 +48,7 @@ def write_speakers(utt2spk: dict[str, list[str]]) -> None:
     write_table("spk2utt", spk2utt)
 
 
-def make_static_features(meta: dict) -> None:
+def make_static_features(meta: Metadata) -> None:
     """static.ark from wav.scp: cepstra less their speaker's mean, and then any pitch."""
     own = meta["features"] if isinstance(meta["features"], dict) else {}
     top = 8000 if meta["version"] < "2" else 7800
@@ -76,8 +80,8 @@ def make_features() -> None:
         run("add-deltas ark:static.ark ark:feats.ark")
 
 
-def _entries(dictionary: Path, words: set[str]) -> list[tuple[str, list[float], list[str]]]:
-    entries = [("<unk>", [], ["spn"])]
+def _entries(dictionary: Path, words: set[str]) -> list[Entry]:
+    entries: list[Entry] = [("<unk>", [], ["spn"])]
     for word, *rest in filter(None, map(str.split, dictionary.read_text().splitlines())):
         numbers = [float(field) for field in takewhile(lambda field: field[0].isdigit(), rest)]
         if word in words:
@@ -85,10 +89,15 @@ def _entries(dictionary: Path, words: set[str]) -> list[tuple[str, list[float], 
     return entries
 
 
-def make_lexicon(meta: dict, phones: dict[str, int], dictionary: Path, text: dict) -> None:
+def make_lexicon(
+    meta: Metadata, phones: dict[str, int], dictionary: Path, text: dict[str, list[str]]
+) -> None:
     """L.fst and text.int. State 1 follows speech, and state 2 silence."""
     pause, first = (meta.get(f"{when}silence_probability", 0.5) for when in ("", "initial_"))
-    arcs = [(0, 1, 0, 0, -log(1 - first)), (0, 2, phones["sil"], 0, -log(first))]
+    arcs: list[tuple[float, ...]] = [
+        (0, 1, 0, 0, -log(1 - first)),
+        (0, 2, phones["sil"], 0, -log(first)),
+    ]
     word_ids: dict[str, int] = {}
     state = 2
     for word, numbers, spoken in _entries(dictionary, {w for own in text.values() for w in own}):
@@ -98,7 +107,7 @@ def make_lexicon(meta: dict, phones: dict[str, int], dictionary: Path, text: dic
         if not set(spoken) <= phones.keys():
             continue
         label = word_ids.setdefault(word, len(word_ids) + 1)
-        chance, after, silence, speech = [*numbers, *[1, pause, 1, 1][len(numbers) :]]
+        chance, after, silence, speech = numbers + [1, pause, 1, 1][len(numbers) :]
         for source, correction in ((1, speech), (2, silence)):
             cost = -log(max(chance, 0.01) * (correction or 1))
             arcs.append((source, state + 1, phones[spoken[0]], label, cost))
