@@ -28,6 +28,15 @@ def imported_by(path):
     return [name.removeprefix("qfmllr.") for name in names if name.startswith("qfmllr.")]
 
 
+def attributes_of_the_package(path):
+    """Each NAME of `qfmllr.NAME` in a file's code."""
+    return [
+        node.attr
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Attribute) and ast.unparse(node.value) == "qfmllr"
+    ]
+
+
 def depth(name):
     top = name.split(".")[0]
     if top in qfmllr.__all__:
@@ -88,6 +97,18 @@ def test_only_the_kernels_import_their_twins():
             assert not [name for name in imported_by(path) if name.startswith("kernels.twins")], (
                 path
             )
+
+
+def test_recipes_import_only_public_names():
+    """egs/speed is left out, since it times the package's inner parts."""
+    private = [
+        f"{path.relative_to(ROOT)} imports {name}"
+        for path in sorted((ROOT / "egs").rglob("*.py"))
+        if ROOT / "egs/speed" not in path.parents
+        for name in imported_by(path) + attributes_of_the_package(path)
+        if name not in qfmllr.__all__
+    ]
+    assert private == []
 
 
 def test_importing_the_package_loads_nothing_slow():
