@@ -191,6 +191,46 @@ def test_each_part_of_the_speakerphone_does_what_its_option_says():
     assert db(squeezed[8000:16000], squeezed[24000:]) == pytest.approx(6, abs=0.1)
 
 
+def test_a_measured_response_filters_the_sound_without_delaying_it(run, tmp_path, monkeypatch):
+    import scipy.io
+    import soundfile
+
+    monkeypatch.chdir(tmp_path)
+    clean = np.random.default_rng(0).normal(0, 0.1, 8000)
+    soundfile.write("in.wav", clean, 16000)
+    Path("in.scp").write_text("".join(f"{key} in.wav\n" for key in "abcdefgh"))
+    response = np.zeros(3000)
+    response[[300, 600]] = 0.8, 0.4  # an echo after 100 samples of 16 kHz
+    scipy.io.savemat("air.mat", {"h_air": response, "air_info": {"fs": 48000}})
+    soundfile.write("room.wav", response[::3], 16000)
+    soundfile.write("none.wav", np.eye(1, 100)[0] / 2, 16000)
+    Path("rooms.scp").write_text("1 air.mat\n2 none.wav\n")
+
+    def simulated(*options, **how):
+        off = "--snr=inf", "--compression=1", "--low-freq=0", "--high-freq=0"
+        return run("simulate-speakerphone", *off, *options, "scp:in.scp", "x", "scp:x.scp", **how)
+
+    def likeness(key, other):
+        return np.corrcoef(soundfile.read(f"x/{key}.wav")[0], other)[0, 1]
+
+    echoed = clean + 0.5 * np.r_[np.zeros(100), clean[:-100]]
+    for name in "air.mat", "room.wav":
+        simulated(f"--response={name}")
+        assert likeness("a", echoed) > 0.96 and likeness("a", clean) < 0.92
+    simulated("--response=scp:rooms.scp")
+    assert {likeness(key, clean) > 0.99 for key in "abcdefgh"} == {True, False}
+    simulated("--rt60=0", "--snr=10", "--snr-spread=10")
+    assert np.ptp([likeness(key, clean) for key in "abcdefgh"]) > 0.05
+    simulated("--speed=1.25")
+    assert soundfile.info("x/a.wav").frames == pytest.approx(6400, abs=3)
+
+    soundfile.write("silent.wav", np.zeros(100), 16000)
+    scipy.io.savemat("other.mat", {"x": response})
+    Path("cut.mat").write_bytes(Path("air.mat").read_bytes()[:999])
+    for name in "silent.wav", "other.mat", "cut.mat", "absent.mat", "absent.wav", "in.scp":
+        assert f"'{name}'" in simulated(f"--response={name}", fails=True).error
+
+
 def test_the_speakerphone_is_seeded_by_key_and_keeps_to_its_folder(run, tmp_path, monkeypatch):
     import soundfile
 

@@ -264,3 +264,40 @@ def test_the_flag_takes_a_number_or_auto(corpus, run):
     assert "--wpc-k" in estimate("often", fails=True).error
     with pytest.raises(qfmllr.QfmllrError, match="wpc_k is 'often'; it must be a number or 'auto'"):
         MllrOptions(wpc_k="often")
+
+
+def in_papers_form(gmm, feats, post, **options):
+    form = {"eigenvectors": "model", "shrink_toward": "zero", "standardize": False, "min_count": 0}
+    return Mllr(gmm, MllrOptions(**form | options)).estimate([Batch(feats, post)])
+
+
+def test_fixed_eigenvalues_are_those_of_one_frame():
+    data = speaker(500)
+    fixed, scaled, other = (
+        in_papers_form(
+            *data, method="wpc", wpc_k=k, fixed_eigenvalues=fixed, refuse_worse=False
+        ).transforms.matrices
+        for k, fixed in ((2, True), (2 * 500, False), (2, False))
+    )
+    np.testing.assert_allclose(fixed, scaled, atol=1e-4)
+    assert np.abs(fixed - other).max() > 0.01
+
+
+def test_feature_scales_give_the_components_of_scaled_features():
+    (gmm, feats, post), scale = speaker(), np.geomspace(0.1, 10, DIM)
+    options = {"method": "pc", "num_components": 2, "refuse_worse": False}
+    other = gmm.with_means(gmm.means * scale, gmm.variances * scale**2)
+    scaled = in_papers_form(other, (feats * scale).astype(np.float32), post, **options)
+    listed = in_papers_form(gmm, feats, post, feature_scales=":".join(map(str, scale)), **options)
+    expected = scaled.transforms.matrices[0] / scale[:, None] * np.r_[scale, 1]
+    np.testing.assert_allclose(listed.transforms.matrices[0], expected, atol=1e-3)
+    with pytest.raises(qfmllr.QfmllrError, match=f"must be {DIM} positive numbers"):
+        in_papers_form(gmm, feats, post, feature_scales="1:2", **options)
+
+
+def test_only_the_papers_form_takes_an_update_that_loses():
+    refused, taken = (
+        in_papers_form(*speaker(), method="pc", num_components=1, refuse_worse=refuse)
+        for refuse in (True, False)
+    )
+    assert not refused.updated and taken.updated and taken.gain < 0

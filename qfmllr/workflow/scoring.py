@@ -7,6 +7,7 @@ from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.objects import VECTOR
 from qfmllr.io.kaldi.transforms import transforms_codec
 from qfmllr.model.gmm import Gmm, Scorer
+from qfmllr.model.methods.class_scorer import as_diagonal_model
 from qfmllr.model.methods.results import FeatureTransforms, ModelTransforms
 from qfmllr.model.methods.transforms import TransformedScorer
 from qfmllr.model.transitions import Model
@@ -80,4 +81,5 @@ class Scoring:
             return TransformedScorer(model, transforms.matrices[0])
         if not isinstance(model, Gmm):
             raise QfmllrError("feature transforms by class need a model that is still diagonal")
-        return transforms.scorer(model, self._tree)
+        scorer = transforms.scorer(model, self._tree)
+        return as_diagonal_model(scorer) or scorer  # a plain model is much faster to search with

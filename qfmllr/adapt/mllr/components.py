@@ -82,12 +82,13 @@ def regularised_means(
     gradient, w = seen.gradient(origin), origin.copy()
     best = solve_rows(unit, seen.gradient, g, blocks) if options.method == "wpc" else None
     from_model = options.eigenvectors == "model"
-    units = spread.deviations if options.standardize else np.ones(len(unit))
+    units = spread.deviations if options.standardize else 1 / np.array(options.scales(len(unit)))
+    num_frames = 1 if options.fixed_eigenvalues else seen.count
     for block in blocks:
         rows = block.rows
         own_origin, own_gradient = block.of_matrix(origin), block.of_matrix(gradient)
         own_g = block.of_stack(g)
-        scatters = seen.count * spread.scatters[rows, rows, rows] if from_model else centred(own_g)
+        scatters = num_frames * spread.scatters[rows, rows, rows] if from_model else centred(own_g)
         values, directions = principal_components(scatters, units[rows], from_model)
         if best is None:
             kept = directions[:, :, : options.num_components]

@@ -33,6 +33,7 @@ class Mllr(Estimator[MllrStats, ModelTransforms]):
         super().__init__(gmm, tree, options.num_em_iters)
         self.options = options
         self._blocks = blocks_of(options.update_type, options.blocks, gmm.dim)
+        options.scales(gmm.dim)  # wrong ones fail before any speech is read
         self._spreads: dict[tuple[int, ...], ModelSpread] = {}
 
     def start(self) -> ModelTransforms:
@@ -78,7 +79,8 @@ class Mllr(Estimator[MllrStats, ModelTransforms]):
             return self._objective(part, w, h) - self._objective(part, old_w, old_h)
 
         gain = gain_on(seen)
-        if not (np.abs(w).max() < 1e30 and gain >= -1e-5 * (seen.count + 1)):
+        least_gain = -1e-5 * (seen.count + 1) if self.options.refuse_worse else -np.inf
+        if not (np.abs(w).max() < 1e30 and gain >= least_gain):
             raise NoUpdate("the update would lower the objective")
         if chosen.users != chosen.sources:  # count each frame once, under the transform it will use
             gain = gain_on(PooledStats.of(self.gmm, stats, self.tree, chosen.users))

@@ -1,5 +1,6 @@
 """The options of MLLR."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -69,6 +70,17 @@ class MllrOptions(VarianceOptions):
     standardize: bool = setting(
         True, "For pc and wpc: measure each dimension in its deviation; the paper does not."
     )
+    feature_scales: str = setting(
+        "",
+        "With --standardize=false: take the components as if each dimension were scaled so.",
+        metavar="X:Y:...",
+    )
+    fixed_eigenvalues: bool = setting(
+        False, "With --eigenvectors=model: lambda is that of one frame, as in the paper."
+    )
+    refuse_worse: bool = setting(
+        True, "Refuse an update that lowers the likelihood; the paper's pc and wpc do not."
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -77,6 +89,30 @@ class MllrOptions(VarianceOptions):
                 f"{option_name('method')}={self.method} needs a full or block A, and no "
                 f"{option_name('elementwise')}"
             )
+        if self.feature_scales and self.standardize:
+            raise QfmllrError(
+                f"{option_name('feature_scales')} needs {option_name('standardize')}=false"
+            )
+        if self.fixed_eigenvalues and (self.eigenvectors != "model" or self.wpc_k == "auto"):
+            raise QfmllrError(
+                f"{option_name('fixed_eigenvalues')} needs {option_name('eigenvectors')}=model, "
+                f"and a number as {option_name('wpc_k')}"
+            )
+
+    def scales(self, dim: int) -> list[float]:
+        """Those of `feature_scales`, or else ones."""
+        if not self.feature_scales:
+            return [1.0] * dim
+        try:
+            scales = [float(part) for part in self.feature_scales.split(":")]
+        except ValueError:
+            scales = []
+        if len(scales) != dim or not all(0 < scale < math.inf for scale in scales):
+            raise QfmllrError(
+                f"{option_name('feature_scales')} must be {dim} positive numbers with : between "
+                "them, one for each dimension of the model"
+            )
+        return scales
 
     @property
     def class_threshold(self) -> float:

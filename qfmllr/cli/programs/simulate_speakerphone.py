@@ -8,6 +8,7 @@ import numpy as np
 from qfmllr.arrays import Array
 from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
+from qfmllr.frontend.responses import read_response
 from qfmllr.frontend.samples import read_audio
 from qfmllr.frontend.speakerphone import SpeakerphoneOptions, simulate
 from qfmllr.io.audio.wav import wav_bytes
@@ -23,6 +24,12 @@ from qfmllr.workflow.cepstra import script_path
 @dataclass(frozen=True)
 class Options(Settings):
     utt2spk: str = setting("", "Give each speaker a room, not each recording.", metavar="RSPEC")
+    response: str = setting(
+        "",
+        "A measured impulse response in the place of --rt60: audio, or Aachen's .mat. With "
+        "scp:FILE, each room is one of those that it lists.",
+        metavar="FILE",
+    )
     channel: int = setting(
         -1, "The channel, counted from 0.", low=-1, shown_default="0; warns if there are more"
     )
@@ -40,17 +47,27 @@ def _write_wav(path: str, samples: Array, rate: int) -> None:
         output.write(wav_bytes(scaled.round()[:, None], rate))
 
 
+def _responses(job: Job, response: str, rate: int) -> list[Array]:
+    if not response.startswith("scp:"):
+        return [read_response(response, rate)] if response else []
+    listed = sorted(job.read(f"ark:{script_path(response)}", LINE))
+    if not listed:
+        raise QfmllrError(f"'{response}' lists no impulse response")
+    return [read_response(path, rate) for _, path in listed]
+
+
 @program("WAV-SCP-IN DIR WAV-SCP-OUT", Topic.FEATURES, options=Options, phone=SpeakerphoneOptions)
 def main(
     job: Job, scp_in: str, folder: str, scp_out: str, options: Options, phone: SpeakerphoneOptions
 ) -> None:
     """Simulate a speakerphone on clean audio: room, noise, level compression and band limit.
 
-    Both lists are scp:FILE. DIR gets a WAV file of the same length for each key. The result depends
-    only on the audio, the options, the key and its speaker.
+    Both lists are scp:FILE. DIR gets a WAV file for each key, whose times change only with --speed.
+    The result depends only on the audio, the options, the key and its speaker.
     """
     recordings = job.read(f"ark:{script_path(scp_in)}", LINE)
     speakers, folder = open_utt2spk(job, options.utt2spk), os.path.abspath(folder)
+    measured = _responses(job, options.response, phone.sample_frequency)
     writer = job.write(f"ark,t:{script_path(scp_out)}", LINE)
     make_directory(folder)
     for key, place in recordings:
@@ -69,7 +86,7 @@ def main(
             continue
         for warning in warnings:
             job.suspect(f"'{scp_in}', key '{key}': {warning}")
-        _write_wav(path, simulate(samples, room, key, phone), phone.sample_frequency)
+        _write_wav(path, simulate(samples, room, key, phone, measured), phone.sample_frequency)
         writer.write(key, path)
         job.done()
     job.totals(f"Done {job.num_done} recordings; {job.num_skipped} had errors.")
