@@ -39,7 +39,7 @@ make_cepstra() {
     mkdir -p "$dir/conf"
     echo --use-energy=false >"$dir/conf/mfcc.conf"
   fi
-  prepare_features train test ${learners:+learners}
+  prepare_features train test test_all ${learners:+learners}
 }
 
 train_monophones() {
@@ -93,15 +93,10 @@ make_learner_graph() {
     "$dir/raw/learner_lexicon.txt" "$1/text" "$model" "$learner_graph"
 }
 
-# prepare_learners: for WPC-MLLR, the learners whom the native model recognises best. For i-vectors,
-# which need many training speakers, a model of speechocean762 itself.
+# prepare_learners: for WPC-MLLR, the learners whom the native model recognises best.
 prepare_learners() {
   make_learner_graph "$data/learners"
   "$recipe/choose_learners.sh" "${job_options[@]}" \
     "$model" "$learner_graph" "$data/learners" "$data/best_learners"
   make_learner_graph "$data/best_learners"
-  if [[ $papers == all || $papers == *ivector* ]]; then
-    "$root/egs/speechocean762/run.sh" "${job_options[@]}" --corpus "$learners" --dev "$dev" \
-      --quick "$quick" --own-systems false --papers none --dir "$dir/speechocean762" >/dev/null
-  fi
 }

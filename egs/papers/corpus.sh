@@ -40,15 +40,6 @@ adapt_and_decode() {
   "$steps/decode.sh" "${job_options[@]}" "$1" "$1/adapt_$2" "$1/decode_$2"
 }
 
-# record_time FILE: adds a line of this script's elapsed and CPU seconds. Stage 0 starts FILE anew.
-record_time() {
-  if at_stage 0; then : >"$1"; fi
-  times >"$1.part"
-  tr ',ms' '.  ' <"$1.part" | LC_ALL=C awk -v elapsed=$SECONDS \
-    '{ cpu += 60 * ($1 + $3) + $2 + $4 } END { print elapsed, cpu }' >>"$1"
-  rm "$1.part"
-}
-
 # train_models GAUSSIANS DECODE-CONFIG: stages 2 and 3, from $dir/data.
 train_models() {
   local train=$dir/data/train exp=$dir/exp mono=() lda=()
@@ -108,15 +99,13 @@ own_systems() {
 
 # run_paper NAME: that paper's experiment, on the model that suits it.
 run_paper() {
-  local model=deltas options=(--nj "$nj" --score-every "$score_every" --report false)
+  local model=deltas options=("${job_options[@]}" --score-every "$score_every" --report false)
   if [ -n "$closed_graph" ]; then options+=(--graph "$closed_graph"); fi
   case $1 in
     qfmllr)
       model=sat_fmllr
       if [ -n "$closed_graph" ]; then options+=(--open-graph "$dir/exp/deltas/graph"); fi
-      if $quick; then options+=(--ranks "1,5" --iterations "1,6"); fi
       ;;
-    gales) if $quick; then options+=(--extras false); fi ;;
     ivector)
       model=lda
       if $quick; then options+=(--dim-step 14); fi
@@ -143,9 +132,7 @@ write_report() {
   done
   if $quick; then
     limits+=(--limit "To save time, this is a quick run. It has Kaldi's cepstra and models of
-      $gaussians Gaussians, from fewer passes of training. It leaves out Quick fMLLR at ranks 2, 10 and 20 and after 3 iterations;
-      Gales's normalized-full variances, his table III with one transform, and adaptive training
-      with MLLR; and i-vectors of dimensions 7 and 21.")
+      $gaussians Gaussians, from fewer passes of training.")
   fi
   python3 "$root/egs/papers/report.py" "$dir/papers" --title "The papers' experiments on $2" \
     --command "$command" --times "$dir/times.txt" "${limits[@]}" ${remark:+"--limit=$remark"} "${@:3}"

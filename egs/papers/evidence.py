@@ -1,14 +1,23 @@
 """What a paper's experiment left on disk, and what its error counts do and do not show."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 RESAMPLES = 10_000
 FEWEST_SPEAKERS = 5  # below this, a bootstrap over speakers decides nothing
-HELD, FAILED, OPEN = "held", "failed", "open"
+HELD, WEAKER, NOT_FOUND, REVERSED, OPEN = VERDICTS = (
+    "held",
+    "weaker",
+    "not found",
+    "reversed",
+    "open",
+)
+Counts = NDArray[np.float64]  # one for each speaker
 
 
 class BadResults(Exception):
@@ -33,25 +42,37 @@ class Difference(NamedTuple):
         return f"{self.value:{spec}} [{self.low:{spec}}, {self.high:{spec}}]"
 
 
-def bootstrap(parts: np.ndarray, wholes: np.ndarray) -> Difference:
+def bootstrap(parts: Counts, wholes: Counts) -> Difference:
     """The sum of the speakers' (S,) parts, in percent of that of their (S,) wholes."""
     picks = np.random.RandomState(0).randint(len(wholes), size=(RESAMPLES, len(wholes)))
     rates = 100 * parts[picks].sum(axis=1) / np.maximum(wholes[picks].sum(axis=1), 1)
     value = 100 * parts.sum() / max(wholes.sum(), 1)
-    return Difference(value, *np.percentile(rates, [2.5, 97.5]))
+    low, high = np.percentile(rates, [2.5, 97.5])
+    return Difference(value, low, high)
 
 
-def relative_gain(system: float, other: float) -> str:
-    """From two error rates that a paper printed."""
-    return f"{100 * (1 - system / other):+.1f}"
+def relative_gain(system: float, other: float) -> float:
+    """In percent, from two error rates that a paper printed."""
+    return 100 * (1 - system / other)
+
+
+def verdict_on(ours: Difference, theirs: Sequence[float]) -> str:
+    """On a positive effect. Of several figures in the paper, the smallest must be excluded."""
+    is_excluded = bool(theirs) and ours.high < min(theirs)
+    if ours.high < 0:
+        return REVERSED
+    if ours.low > 0:
+        return WEAKER if is_excluded else HELD
+    return NOT_FOUND if is_excluded else OPEN
 
 
 @dataclass(frozen=True)
 class Claim:
     text: str
-    theirs: str  # the paper's relative gain, in percent
-    ours: Difference  # the same here
+    theirs: str  # the paper's figures
+    ours: str  # the same here, with its interval
     verdict: str
+    is_main: bool = True  # or else of a further condition
 
 
 class Run:
@@ -64,7 +85,7 @@ class Run:
         self.notes = dict(line.split("\t", 1) for line in lines)
         speaker_of = {row[0]: row[1] for row in rows_of(folder / "utt2spk")}
         index = {name: n for n, name in enumerate(sorted(set(speaker_of.values())))}
-        self.errors: dict[str, np.ndarray] = {}
+        self.errors: dict[str, Counts] = {}
         scored: dict[str, int] = {}
         for (name,) in rows_of(folder / "systems.txt"):
             path = folder / name / "errors.txt"
@@ -76,34 +97,24 @@ class Run:
             if words != scored or not sum(words.values()):
                 raise BadResults(f"'{path}' does not cover the utterances of '{folder}/utt2spk'")
             owners = [index[speaker_of[row[0]]] for row in rows]
-            self.errors[name] = np.bincount(owners, [int(row[1]) for row in rows])
+            self.errors[name] = np.bincount(owners, [int(row[1]) for row in rows]).astype(float)
         owners = [index[speaker_of[key]] for key in scored]
-        self.words = np.bincount(owners, list(scored.values()))
+        self.words: Counts = np.bincount(owners, list(scored.values())).astype(float)
         present = np.unique(owners)
         self.words = self.words[present]
         self.errors = {name: errors[present] for name, errors in self.errors.items()}
 
-    def numbers(self, note: str) -> list[int]:
-        return [int(word) for word in self.notes[note].split()]
+    def listed(self, note: str) -> list[str]:
+        return self.notes[note].replace(",", " ").split()
 
-    def measured(self, system: str, name: str) -> float:
-        """The sum of the numbers in one of a system's files."""
-        return sum(map(float, (self.folder / system / name).read_text().split()))
-
-    def warned(self, words: str) -> str:
-        """Lists the systems whose estimator gave a warning with these words, and for how many."""
-        listed = []
-        for name in self.errors:
-            rows = rows_of(self.folder / name / "warnings.txt")
-            if speakers := {row[0] for row in rows if words in " ".join(row[1:])}:
-                listed.append(f"{len(speakers)} in `{name}`")
-        return ", ".join(listed)
+    def likelihood(self, system: str) -> float:
+        return sum(float(row[1]) for row in rows_of(self.folder / system / "likelihoods.txt"))
 
     def count(self, system: str) -> int:
         return int(self.errors[system].sum())
 
     def wer(self, system: str) -> float:
-        return 100 * self.count(system) / self.words.sum()
+        return 100 * self.count(system) / float(self.words.sum())
 
     def difference(self, system: str, other: str) -> Difference:
         return bootstrap(self.errors[system] - self.errors[other], self.words)
@@ -112,19 +123,30 @@ class Run:
         """The share of the other system's errors that this one removes, in percent."""
         return bootstrap(self.errors[other] - self.errors[system], self.errors[other])
 
-    def _verdict(self, held: bool, failed: bool) -> str:
-        if len(self.words) < FEWEST_SPEAKERS:
-            return OPEN
-        return HELD if held else FAILED if failed else OPEN
+    def _claim(self, text: str, theirs: str, ours: str, verdict: str) -> Claim:
+        return Claim(text, theirs, ours, verdict if len(self.words) >= FEWEST_SPEAKERS else OPEN)
 
-    def beats(self, text: str, theirs: str, system: str, other: str) -> Claim:
-        gain = self.gain(system, other)
-        return Claim(text, theirs, gain, self._verdict(gain.low > 0, gain.high < 0))
+    def beats(self, text: str, theirs: Sequence[float], system: str, other: str) -> Claim:
+        gain, printed = self.gain(system, other), ", ".join(f"{each:+.1f}" for each in theirs)
+        return self._claim(text, printed, f"{gain:+.1f}", verdict_on(gain, theirs))
+
+    def keeps(self, text: str, theirs: Sequence[float], system: str, other: str) -> Claim:
+        """That `system` keeps the paper's share of what `other` gains on the baseline.
+
+        There is no share without a reliable gain, and to hold it must surely be over a half.
+        """
+        before = self.errors["baseline"]
+        share = bootstrap(before - self.errors[system], before - self.errors[other])
+        verdict = verdict_on(share, theirs)
+        if self.gain(other, "baseline").low <= 0 or (verdict == HELD and share.low <= 50):
+            verdict = OPEN
+        printed = ", ".join(f"keeps {each:.1f}" for each in theirs)
+        return self._claim(text, printed, f"keeps {share:.1f}", verdict)
 
     def matches(
         self,
         text: str,
-        theirs: str,
+        theirs: Sequence[float],
         system: str,
         other: str,
         baseline: str = "baseline",
@@ -132,12 +154,15 @@ class Run:
     ) -> Claim:
         """That `system` is no worse than `other`, or with `either_way` no different.
 
-        A reliable loss fails, however small. An interval that merely holds zero shows nothing: it
+        A reliable loss counts, however small. An interval that merely holds zero shows nothing: it
         must stay within half of what `other` gains on the baseline, which must itself be reliable.
         """
         gap, lead = self.difference(system, other), self.difference(baseline, other)
         furthest = max(gap.high, -gap.low) if either_way else gap.high
-        apart = gap.low > 0 or (either_way and gap.high < 0)
-        close = lead.low > 0 and furthest < lead.value / 2
-        verdict = self._verdict(close and not apart, apart)
-        return Claim(text, theirs, self.gain(system, other), verdict)
+        verdict = HELD if lead.low > 0 and furthest < lead.value / 2 else OPEN
+        if either_way and not gap.low <= 0 <= gap.high:
+            verdict = NOT_FOUND
+        elif gap.low > 0:
+            verdict = REVERSED
+        claim = self.beats(text, theirs, system, other)
+        return self._claim(text, claim.theirs, claim.ours, verdict)

@@ -1,7 +1,7 @@
 """A section of RESULTS.md in the making: text, tables and plots."""
 
 import textwrap
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,6 @@ from evidence import Run
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 WER = "word error rate, %"
-Row = tuple[str, str, str, str]  # label, the paper's figure, our system, the one to compare it with
 
 
 def paragraph(text: str, bullet: str = "") -> str:
@@ -42,22 +41,26 @@ class Section:
     def block_form(self) -> str:
         return "block-diagonal" if self.run.notes["blocks"] != "1" else "full"
 
-    def heading(self, text: str) -> None:
-        self.blocks.append(f"### {text}")
-
     def table(self, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         self.blocks.append(table(header, rows))
 
-    def cells(self, system: str, other: str) -> list[object]:
-        """A system's word error rate, its errors, and its difference from another, if named."""
-        gap = self.run.difference(system, other) if other not in ("", system) else ""
-        return [f"{self.run.wer(system):.2f}", self.run.count(system), gap]
-
-    def compare(self, published: str, against: str, rows: Iterable[Row]) -> None:
-        self.table(
-            ["System", f"Paper: {published}", "WER", "Errors", f"Difference from {against}"],
-            ([label, figure, *self.cells(*systems)] for label, figure, *systems in rows),
+    def systems(self, labels: Mapping[str, str], printed: Mapping[str, object], other: str) -> None:
+        """A row for each system that has run, with the paper's figure and its gain on `other`."""
+        run = self.run
+        rows = (
+            [
+                label,
+                f"`{name}`",
+                printed.get(name, ""),
+                f"{run.wer(name):.2f}",
+                run.count(name),
+                "" if name == other else f"{run.gain(name, other):+.1f}",
+            ]
+            for name, label in labels.items()
+            if name in run.errors
         )
+        header = ["System", "Folder", "Paper", "WER", "Errors", f"Gain on `{other}`"]
+        self.blocks.append(table(header, rows, text_columns=2))
 
     def image(self, name: str, caption: str) -> Path:
         """Links a plot, and gives the file that it must be written to."""

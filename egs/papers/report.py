@@ -6,28 +6,33 @@ import sys
 from collections import Counter
 from pathlib import Path
 
-from evidence import FAILED, FEWEST_SPEAKERS, HELD, OPEN, RESAMPLES, BadResults, Claim, Run, rows_of
+from evidence import FEWEST_SPEAKERS, RESAMPLES, VERDICTS, BadResults, Claim, Run, rows_of
 from page import Section, paragraph, table
 from sections import PAPERS
 
-from qfmllr.errors import QfmllrError
-from qfmllr.io.outputs import Output
-
-GAINS = """A gain is the share of the word errors, in percent, that the first system in a claim
-removes from the second's; ours has its 95% interval. Where a paper has several test sets, each has
-a figure."""
-READING = f"""WER is word error rate in percent. A difference is in points of WER, negative where
-the row is better. Intervals come from {RESAMPLES:,} resamplings of the test speakers. "A beats B"
-held if the interval of the gain lies above zero, and failed if it lies below. "A is as good as B"
-failed if the interval shows a loss (for "equally well", any difference). Otherwise it held if B
-reliably beats no adaptation and A surely keeps over half of that gain. Anything else is open, as is
-every claim with fewer than {FEWEST_SPEAKERS} speakers."""
+GAINS = """A figure is the share of the word errors, in percent, that the first system in a claim
+removes from the second's. "Keeps" is the share of the second's gain that the first has too. Ours
+has its 95% interval. Where a paper has several test sets, each has a figure."""
+INTERVALS = f"""Intervals come from {RESAMPLES:,} resamplings of the test speakers. The paper's size
+is excluded if the whole interval lies below its smallest figure."""
+RULES = (
+    ("held", "above zero, and does not exclude the paper's size"),
+    ("weaker", "above zero, but excludes the paper's size"),
+    ("not found", "holds zero, and excludes the paper's size"),
+    ("reversed", "below zero"),
+    ("open", f"holds both zero and the paper's size, or has under {FEWEST_SPEAKERS} speakers"),
+)
+EQUALITY = """A share that is kept must also lie above a half to hold. The other claims of equality
+hold if the second system reliably beats no adaptation, and the difference surely stays within half
+of that gain. Any reliable loss reverses "as good as", and with any reliable difference "equally
+well" is not found."""
 LIMITS = (
     """The papers used other corpora and far larger recognisers. Compare the order of their rows
-    with ours, not the rates.""",
+    with ours, not the word error rates (WER).""",
     """The intervals are not widened for the number of comparisons, and run narrow when speakers are
     few. They cover the choice of test speakers, not that of the training data.""",
 )
+Claims = list[tuple[Run, Claim]]
 
 
 def title_of(run: Run) -> str:
@@ -39,42 +44,22 @@ def script_of(run: Run) -> str:
     return f"`{run.paper}.sh{f' --condition {run.condition}' if run.condition else ''}`"
 
 
-def claims_table(claims: dict[Run, list[Claim]]) -> str:
-    """Each run's title links to its section."""
-    rows = []
-    for run, own in claims.items():
+def claims_table(claims: Claims) -> list[str]:
+    """With the count of each verdict. Each run's title links to its section."""
+    rows, previous = [], None
+    for run, claim in claims:
         title = title_of(run)
         label = f"[{title}](#{title.lower().replace(':', '').replace(' ', '-')})"
         if about := run.notes["about"]:
             label += ", on " + about.replace("|", "\\|")
-        for claim in own:
-            paper = label if claim is own[0] else ""
-            rows.append([paper, claim.text, claim.theirs, f"{claim.ours:+.1f}", claim.verdict])
-    return table(["Paper", "Claim", "Their gain", "Our gain", "Verdict"], rows, text_columns=2)
-
-
-def verdict_counts(claims: dict[Run, list[Claim]]) -> str:
-    counts = Counter(claim.verdict for own in claims.values() for claim in own)
-    return f"""Of these {counts.total()} claims, {counts[HELD]} held, {counts[FAILED]} failed and
-        {counts[OPEN]} stayed open."""
-
-
-def other_conditions(claims: dict[Run, list[Claim]]) -> list[str]:
-    if not claims:
-        return []
-    text = "The same rules, under further conditions. These do not count among the claims above."
-    return ["## Other conditions", text, claims_table(claims)]
-
-
-def example_rows(path: Path | None) -> list[str]:
-    """From a recipe's results.tsv."""
-    if path is None:
-        return []
-    text = """`run.sh` spells these rows out with the small programs, as examples to copy. They are
-        scored on five sentences of up to 20 speakers, so they judge nothing."""
-    header = ["Paper", "System", "Errors", "Words", "WER"]
-    rows = table(header, rows_of(path)[1:], text_columns=2)
-    return ["## With the small programs", paragraph(text), rows]
+        rows.append(
+            [label * (run is not previous), claim.text, claim.theirs, claim.ours, claim.verdict]
+        )
+        previous = run
+    counts = Counter(claim.verdict for _, claim in claims)
+    tally = ", ".join(f"{counts[verdict]} {verdict}" for verdict in VERDICTS)
+    header = ["Paper", "Claim", "Theirs", "Ours", "Verdict"]
+    return [table(header, rows, text_columns=2), f"These {len(claims)} claims: {tally}."]
 
 
 def times_table(files: dict[str, Path]) -> str:
@@ -88,20 +73,10 @@ def times_table(files: dict[str, Path]) -> str:
     return table(["Part", "Elapsed minutes", "CPU minutes"], rows)
 
 
-def open_task(runs: dict[str, Run]) -> list[str]:
-    return [
-        f"""With the recipe's open bigram, which has no test sentence, the speaker-independent model
-        has {run.wer("open-task"):.2f}% word errors. On the closed task it has
-        {run.wer("first-pass"):.2f}%."""
-        for run in runs.values()
-        if "open-task" in run.errors
-    ]
-
-
 def partial_scoring(runs: dict[str, Run]) -> list[str]:
     scripts: dict[str, list[str]] = {}
     for run in runs.values():
-        if (step := run.notes.get("score_every", "1")) != "1":
+        if (step := run.notes["score_every"]) != "1" and run.paper != "cdf":
             scripts.setdefault(step, []).append(script_of(run))
     return [
         f"""To save time, only one in {step} of each speaker's test sentences is scored by
@@ -111,29 +86,34 @@ def partial_scoring(runs: dict[str, Run]) -> list[str]:
 
 
 def markdown(runs: dict[str, Run], options: argparse.Namespace) -> str:
-    main_claims, other_claims, body = {}, {}, []
+    main_claims: Claims = []
+    further: Claims = []
+    body = []
     for run in runs.values():
         _, authors, fill = PAPERS[run.paper]
         section = Section(run, options.dir / "plots")
-        (other_claims if run.condition else main_claims)[run] = fill(section)
+        for claim in fill(section):
+            (main_claims if claim.is_main and not run.condition else further).append((run, claim))
         about = f"""{authors}. {script_of(run)}: {len(run.words)} speakers,
-            {run.words.sum():,.0f} words, {run.notes["dim"]} dimensions, `{run.notes["search"]}`."""
+            {run.words.sum():,.0f} words, `{run.notes["search"]}`."""
         body += [f"## {title_of(run)}", paragraph(about), *section.blocks]
-    commands = options.command or "\n".join(run.notes["command"] for run in runs.values())
+    commands = options.command or "".join(
+        (run.folder / "command.txt").read_text() for run in runs.values()
+    )
     times = {"the recipe, up to the papers": options.times} if options.times else {}
     times |= {script_of(run): run.folder / "times.txt" for run in runs.values()}
     limits = [*options.limit, *partial_scoring(runs), *LIMITS]
     blocks = [
         f"# {options.title}",
-        claims_table(main_claims),
-        paragraph(f"{verdict_counts(main_claims)} {GAINS}"),
-        *map(paragraph, [*options.task, *open_task(runs)]),
+        *claims_table(main_claims),
+        *map(paragraph, [GAINS, *options.task]),
         "Written by `egs/papers/report.py` from a run of:",
-        f"```sh\n{commands}\n```",
-        *other_conditions(other_claims),
-        *example_rows(options.examples),
-        "## Reading the tables",
-        paragraph(READING),
+        f"```sh\n{commands.strip()}\n```",
+        *(["## Further conditions", *claims_table(further)] if further else []),
+        "## The rules",
+        paragraph(INTERVALS),
+        table(["Verdict", "The interval"], RULES, text_columns=2),
+        paragraph(EQUALITY),
         "## Limits",
         "\n".join(paragraph(limit, "- ") for limit in limits),
         *body,
@@ -164,7 +144,6 @@ def main(arguments: list[str]) -> None:
     parser.add_argument("--title", default="The papers' experiments")
     parser.add_argument("--command", help="what was run, if not the papers' scripts themselves")
     parser.add_argument("--times", type=Path, help="a recipe's times.txt")
-    parser.add_argument("--examples", type=Path, help="a recipe's results.tsv, to show")
     parser.add_argument("--task", action="append", default=[], help="a paragraph on the test bed")
     parser.add_argument("--limit", action="append", default=[], help="a sentence for the limits")
     options = parser.parse_args(arguments)
@@ -175,9 +154,8 @@ def main(arguments: list[str]) -> None:
         runs = {folder.name: Run(folder) for folder in finished}
         texts = {"RESULTS.md": markdown(runs, options), "results.tsv": results(runs)}
         for name, text in texts.items():
-            with Output(str(options.dir.absolute() / name)) as output:
-                output.write(text.encode(errors="surrogateescape"))
-    except (BadResults, QfmllrError, OSError) as error:
+            (options.dir / name).write_text(text, "utf-8", errors="surrogateescape")
+    except (BadResults, OSError) as error:
         sys.exit(f"ERROR (report.py) {error}")
 
 

@@ -6,10 +6,12 @@ stage=0          # skip the stages before this one
 nj=2             # parallel jobs; there are never more jobs than speakers
 cmd=''           # a runner with the interface of Kaldi's run.pl; empty means run_local.sh
 allow_loss=false # succeed even if a whole speaker, or over a tenth of the utterances, is lost
+shared_usage=''  # the help for options that a family of scripts shares
 
 # The comment at the top of the calling script is its help.
 usage() {
   sed -n '2,/^$/s/^# \{0,1\}//p' "$0"
+  [ -z "$shared_usage" ] || echo "$shared_usage"
   echo "  --stage N, --nj N, --cmd RUNNER  as in Kaldi [0, 2, run_local.sh]"
   echo "  --allow-loss BOOL  succeed even if a speaker, or over a tenth of the data, is lost [false]"
 }
@@ -18,7 +20,7 @@ usage() {
 set_option() {
   local _name=${1#--}
   _name=${_name//-/_}
-  [[ $1 =~ ^--[a-z][a-z_-]*$ && -v $_name && ! $_name =~ ^(root|steps)$ ]] ||
+  [[ $1 =~ ^--[a-z][a-z_-]*$ && -v $_name && ! $_name =~ ^(root|steps|shared_usage)$ ]] ||
     die "unknown option $1; try --help"
   if [[ ${!_name} =~ ^[0-9]+$ && ! $2 =~ ^(0|[1-9][0-9]*)$ ]]; then
     die "--${_name//_/-} takes a whole number, not '$2'"

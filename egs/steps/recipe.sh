@@ -33,6 +33,15 @@ prepare_features() {
   done
 }
 
+# record_time FILE: adds a line of this script's elapsed and CPU seconds. Stage 0 starts FILE anew.
+record_time() {
+  if at_stage 0; then : >"$1"; fi
+  times >"$1.part"
+  tr ',ms' '.  ' <"$1.part" | LC_ALL=C awk -v elapsed=$SECONDS \
+    '{ cpu += 60 * ($1 + $3) + $2 + $4 } END { print elapsed, cpu }' >>"$1"
+  rm "$1.part"
+}
+
 # result PAPER SYSTEM DECODE-DIR: prints a row of results.tsv.
 result() {
   require "$3/errors.txt"

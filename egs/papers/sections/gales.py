@@ -1,12 +1,11 @@
 """The section on Gales's linear transformations."""
 
-import channels
 from evidence import Claim, relative_gain
 from page import Section
 
 KINDS = ("constrained", "unconstrained")
 # Word error rates on H1's development and evaluation sets; for the second channel, on S5.
-PRINTED = {
+PRINTED: dict[str, tuple[float | None, ...]] = {
     "baseline": (9.57, 9.20),
     "incremental-constrained-diag": (8.47, 8.48),
     "incremental-constrained-block": (8.14, 7.75),
@@ -17,135 +16,87 @@ PRINTED = {
     "channel-constrained-block": (7.62,),
     "channel-unconstrained-diag": (7.93,),
     "channel-unconstrained-block": (7.15,),
-    "constrained-1": (9.07, 7.97),
     "constrained-2": (8.64, 7.73),
-    "unconstrained-1": (8.49, 8.30),
     "unconstrained-2": (8.39, 8.21),
-    "variance-diag": (None, 8.04),
     "variance-efficient-full": (None, 7.70),
-    "sat1-constrained-1": (8.42, 7.44),
     "sat1-constrained-2": (8.23, 7.22),
-    "sat2-constrained-1": (8.26, 7.26),
     "sat2-constrained-2": (8.00, 7.09),
 }
 
 
-def _compare(page: Section, published: str, against: str, rows: list[tuple[str, str, str]]) -> None:
-    def printed(system: str) -> str:
-        return " / ".join(f"{rate:.2f}" if rate else "-" for rate in PRINTED.get(system, ()))
-
-    rows = [row for row in rows if row[1] in page.run.errors]
-    page.compare(published, against, [(label, printed(a), a, b) for label, a, b in rows])
-
-
-def _their_gain(system: str, other: str) -> str:
+def _their_gain(system: str, other: str) -> list[float]:
     pairs = zip(PRINTED.get(system, ()), PRINTED[other], strict=False)
-    return ", ".join(relative_gain(rate, others) for rate, others in pairs if rate)
+    return [relative_gain(rate, others) for rate, others in pairs if rate and others]
 
 
-def _incremental_rows(page: Section, prefix: str, baseline: str) -> list[tuple[str, str, str]]:
-    return [
-        (f"{kind}, {name}", f"{prefix}-{kind}-{form}", baseline)
-        for kind in KINDS
-        for form, name in (("diag", "diagonal"), ("block", page.block_form))
-    ]
+def _table(page: Section, baseline: str, labels: dict[str, str]) -> None:
+    printed = {
+        name: " / ".join(f"{rate:.2f}" if rate else "-" for rate in rates)
+        for name, rates in PRINTED.items()
+    }
+    page.systems({baseline: "unadapted"} | labels, printed, baseline)
 
 
-def _table_one(page: Section) -> None:
-    notes, unscored = page.run.notes, ""
-    if notes["score_every"] != "1":
-        unscored = "Those that are not scored keep the states of the unadapted pass."
-    page.heading("Table I: incremental adaptation")
-    page.text(
-        f"""Each sentence is decoded with transforms from what was recognised in its speaker's
-        earlier ones. {unscored} A diagonal transform needs
-        {notes["diag_count"]} frames, and a {page.block_form} one {notes["block_count"]}. Their
-        trees have 32 and 8 classes. None of these was tuned."""
-    )
-    rows = [("unadapted", "baseline", ""), *_incremental_rows(page, "incremental", "baseline")]
-    _compare(page, "H1 dev / eval", "unadapted", rows)
-    if "channel-baseline" not in page.run.errors:
-        return
-    page.heading("Table I on a second channel")
-    page.text(
-        f"""The channel is `simulate-speakerphone {channels.as_flags(channels.MILD)}`, with a room
-        for each speaker. As for the paper's S5 task, the model that is adapted was first retrained
-        in a single pass on the training set, as heard on that channel."""
-    )
-    rows = [
-        ("the clean model, unadapted", "channel-clean-model", "channel-baseline"),
-        ("unadapted", "channel-baseline", ""),
-        *_incremental_rows(page, "channel", "channel-baseline"),
-    ]
-    _compare(page, "S5", "unadapted", rows)
-
-
-def _table_two(page: Section) -> None:
-    page.heading("Table II: static adaptation")
-    page.text(
-        f"""Unsupervised and {page.block_form}, with one transform or two. One is estimated on the
-        first pass's states; that pass's words are aligned again under it; and the final transforms
-        come from that alignment. Silence counts in full, and has the second transform."""
-    )
-    rows = [(f"{kind}, {n}", f"{kind}-{n}", "baseline") for kind in KINDS for n in (1, 2)]
-    _compare(page, "H1 dev / eval", "unadapted", rows)
-    rows = [
-        (f"unconstrained, 2, {form} variances", f"variance-{form}", "unconstrained-2")
-        for form in ("diag", "normalized-full", "efficient-full")
-    ]
-    _compare(page, "H1 dev / eval", "means alone", rows)
-
-
-def _table_three(page: Section, rounds: int) -> None:
-    page.heading("Table III: speaker adaptive training")
-    page.text(
-        f"""Training has one transform per speaker, and testing is as in table II. Each round also
-        gives the model two more passes of training. The control, which the paper lacks, has the
-        same {2 * rounds} passes and no transforms."""
-    )
-    rows = [
-        (f"round {r}, constrained, {n}", f"sat{r}-constrained-{n}", f"constrained-{n}")
-        for r in range(1, rounds + 1)
-        for n in (1, 2)
-    ]
-    rows += [
-        ("control, constrained, 2", "control-constrained-2", "constrained-2"),
-        (f"round {rounds}, unconstrained, 2", f"sat{rounds}-unconstrained-2", "unconstrained-2"),
-    ]
-    _compare(page, "H1 dev / eval", "table II", rows)
+def _table_one(page: Section, prefix: str, baseline: str, where: str) -> list[Claim]:
+    labels: dict[str, str] = {}
+    claims = []
+    for kind in KINDS:
+        block, diag = f"{prefix}-{kind}-block", f"{prefix}-{kind}-diag"
+        labels |= {diag: f"{kind}, diagonal", block: f"{kind}, {page.block_form}"}
+        text = f"{page.block_form.capitalize()} beats diagonal: {kind}{where}"
+        claims.append(page.run.beats(text, _their_gain(block, diag), block, diag))
+    _table(page, baseline, labels)
+    return claims
 
 
 def fill(page: Section) -> list[Claim]:
-    run, rounds = page.run, int(page.run.notes["rounds"])
-    _table_one(page)
-    _table_two(page)
-    _table_three(page, rounds)
+    run, notes = page.run, page.run.notes
+    page.text(
+        f"""Table I, incremental. Each sentence has transforms from the first pass of its speaker's
+        earlier ones; the paper learns from the adapted pass. A diagonal transform needs
+        {notes["diag_count"]} frames, and a {page.block_form} one {notes["block_count"]}. Their
+        trees have 32 and 8 classes. The paper's figures are for H1's two test sets."""
+    )
+    claims = _table_one(page, "incremental", "baseline", "")
+    if "channel" in notes:
+        page.text(
+            f"""The same on a second channel, `simulate-speakerphone {notes["channel"]}`. As for the
+            paper's S5 task, the model is first retrained on that channel in a single pass."""
+        )
+        claims += _table_one(page, "channel", "channel-baseline", ", second channel")
 
-    def pair(system: str, other: str) -> tuple[str, str, str]:
-        return _their_gain(system, other), system, other
-
-    claims, block = [], page.block_form.capitalize()
-    for prefix, where in ("incremental", ""), ("channel", ", second channel"):
-        for kind in KINDS:
-            systems = f"{prefix}-{kind}-block", f"{prefix}-{kind}-diag"
-            if systems[0] in run.errors:
-                claims.append(run.beats(f"{block} beats diagonal: {kind}{where}", *pair(*systems)))
-    sat = f"sat{rounds}-constrained-2"
+    rounds = int(notes["rounds"])
+    sat, control = f"sat{rounds}-constrained-2", "control-constrained-2"
+    page.text(
+        f"""Tables II and III, static, with one transform for speech and one for silence. The
+        control, which the paper lacks, has the {2 * rounds} passes of adaptive training without
+        its transforms."""
+    )
+    labels = {f"{kind}-2": kind for kind in KINDS} | {
+        "variance-efficient-full": "unconstrained, with efficient full variances",
+        sat: "constrained, after adaptive training",
+        control: "constrained, after the control's training",
+    }
+    _table(page, "baseline", labels)
+    equal, variances = ("constrained-2", "unconstrained-2"), "variance-efficient-full"
     return [
         *claims,
         run.matches(
             "Constrained and unconstrained transforms do equally well",
-            *pair("constrained-2", "unconstrained-2"),
+            _their_gain(*equal),
+            *equal,
             either_way=True,
         ),
         run.beats(
             "Efficient full variances beat means alone",
-            *pair("variance-efficient-full", "unconstrained-2"),
+            _their_gain(variances, "unconstrained-2"),
+            variances,
+            "unconstrained-2",
         ),
         run.beats(
-            "Adaptive training beats plain training (ours: of as many passes)",
+            "Adaptive training beats plain training",
             _their_gain(sat, "constrained-2"),
             sat,
-            "control-constrained-2",
+            control,
         ),
     ]
