@@ -9,13 +9,14 @@ import pytest
 from synthetic import draw, random_gmm, random_model, random_transform
 
 from qfmllr import QfmllrError, kernels, read_model, read_table
-from qfmllr.asr.search import Beam, Scores, Search
+from qfmllr.asr.search import Beam, Pauses, Scores, Search
 from qfmllr.io.files import write_object
 from qfmllr.io.kaldi.fst import FST, read_fst
 from qfmllr.io.kaldi.readers import TableReader
 from qfmllr.kernels import search as kernel
 from qfmllr.kernels.twins import fst as fst_twins
 from qfmllr.kernels.twins import search as twins
+from qfmllr.model.gmm import Gmm
 from qfmllr.model.graph import Graph
 from qfmllr.model.methods.transforms import TransformedScorer
 
@@ -103,7 +104,7 @@ def test_the_kernel_equals_its_twin(native, pruning, dim, guided):
         fixed = (np.arange(len(feats), dtype=np.int32) // 5) % 2, row
     want_scores, got_scores = np.zeros((2, len(feats)), np.float32)
     guide = rng.integers(NUM_PDFS, size=len(feats), dtype=np.int32) if guided else None, 1.0
-    network, out = twins.network(*arguments), (want_ids, want_scores)
+    network, out, pruning = twins.network(*arguments), (want_ids, want_scores), (*pruning, False)
     want = twins.best_path(network, gmm.arrays, feats, pruning, out, fixed, guide)
     network, out = native.network(*arguments), (got_ids, got_scores)
     for model, x in ((gmm.arrays, feats), (None, gmm.log_likelihoods(feats))):
@@ -111,6 +112,61 @@ def test_the_kernel_equals_its_twin(native, pruning, dim, guided):
         np.testing.assert_array_equal(got_ids, want_ids)
         np.testing.assert_allclose(got_scores, want_scores, atol=1e-3)
         assert got[:2] == want[:2] and got[2:] == pytest.approx(want[2:], rel=1e-5)
+
+
+def graph_without_epsilons(rng, states):
+    """Most arcs lead to later states. A state has no self-loop, one, or two."""
+    arcs = []
+    for source in range(states):
+        targets = [source] * rng.integers(3) + [(source + 1) % states, rng.integers(states)]
+        for target in targets:
+            label, word = rng.integers(1, TRANSITIONS.num_ids + 1), rng.integers(3)
+            arcs.append((source, target, label, word, rng.uniform(0, 3)))
+    return Graph.from_arcs(arcs, {state: rng.random() for state in range(0, states, 3)})
+
+
+@pytest.mark.parametrize("frames", [1, 15, 16, 17, 130])
+@pytest.mark.parametrize("dim", [3, 40])
+def test_the_search_by_windows_equals_that_by_frames(native, dim, frames):
+    rng = np.random.default_rng(frames)
+    gmm = random_gmm(rng, dim, rng.integers(1, 9, NUM_PDFS), spread=0.5)
+    graph, scores = graph_without_epsilons(rng, 150), Scores(gmm, draw(rng, gmm, frames)[0])
+    if dim == 3:
+        scores = scores._replace(pauses=Pauses(np.arange(frames) // 5 % 2 == 1, np.array([0])))
+    want, got = (
+        Search(graph, TRANSITIONS, NUM_PDFS, 0.3, by_windows).best_path(scores, WIDE)
+        for by_windows in (False, True)
+    )
+    for name in ("alignment", "words", "word_frames", "complete"):
+        np.testing.assert_array_equal(getattr(got, name), getattr(want, name))
+    np.testing.assert_allclose(got.frame_scores, want.frame_scores, atol=2e-3)
+    assert got[4:6] == pytest.approx(want[4:6], rel=1e-5)
+
+
+def test_a_search_too_wide_for_windows_is_done_by_frames(native):
+    rng = np.random.default_rng(0)
+    graph, feats = graph_without_epsilons(rng, 3000), draw(rng, MODEL.gmm, 500)[0]
+    want, got = (
+        Search(graph, TRANSITIONS, NUM_PDFS, 0.3, by_windows).best_path(
+            Scores(MODEL.gmm, feats), WIDE
+        )
+        for by_windows in (False, True)
+    )
+    np.testing.assert_array_equal(got.frame_scores, want.frame_scores)  # with the same rounding
+
+
+def test_a_guide_keeps_a_path_that_lags_for_several_windows(native):
+    first, second = (1 + int(np.argmax(TRANSITIONS.pdf_of[1:] == pdf)) for pdf in (0, 1))
+    arcs = [(0, 1, first, 0, 0.0), (1, 1, first, 0, 0.0)]
+    arcs += [(0, 2, second, 0, 0.0), (2, 2, second, 0, 0.0)]
+    graph = Graph.from_arcs(arcs, {1: 0.0, 2: 0.0})
+    ones, means = np.ones((NUM_PDFS, 1), "f"), np.arange(NUM_PDFS, dtype="f")[:, None]
+    gmm = Gmm(ones[:, 0], means, ones, np.arange(NUM_PDFS + 1))
+    scores = Scores(gmm, np.repeat([[0], [1]], [40, 60], axis=0).astype("f"))
+    search, beam = Search(graph, TRANSITIONS, NUM_PDFS, 1.0, True), Beam(3.0, min_active=0)
+    assert set(search.best_path(scores, beam).alignment) == {first}
+    guided = search.best_path(scores._replace(guide=np.ones(100, np.int32)), beam)
+    assert set(guided.alignment) == {second}
 
 
 def test_a_guide_keeps_a_path_that_lags_beyond_the_beam():

@@ -5,7 +5,7 @@
 # judge the first setting; the others are for choosing it on development speakers.
 #   --sentences LIST    for adaptation [5,3,1]
 #   --components LIST   of PC-MLLR [15]
-#   --wpc-k LIST        for the paper's form, whose eigenvalues are those of one frame [0.05]
+#   --wpc-k LIST        for the paper's form, whose eigenvalues are those of one frame [0.03]
 #   --own-k LIST        for est-mllr's own form [auto]
 #   --silence-weight W  in the estimates [1.0]
 
@@ -13,7 +13,7 @@
 . "$(dirname "$0")/../steps/common.sh"
 # shellcheck source=egs/papers/experiment.sh
 . "$root/egs/papers/experiment.sh"
-sentences=5,3,1 components='' wpc_k=0.05 own_k=auto silence_weight=1.0
+sentences=5,3,1 components='' wpc_k=0.03 own_k=auto silence_weight=1.0
 read_arguments "$@"
 components=${components:-15}
 list_of sentences '[1-9][0-9]*'

@@ -104,8 +104,12 @@ class Search:
         transitions: TransitionModel | Array,
         num_pdfs: int,
         acoustic_scale: float,
+        of_transcript: bool = False,
     ):
-        """`transitions` may be just the pdf of each transition-id."""
+        """`transitions` may be just the pdf of each transition-id.
+
+        A transcript's graph runs one way, which allows a faster search.
+        """
         pdf_of = transitions if isinstance(transitions, np.ndarray) else transitions.pdf_of
         if graph.start < 0:
             raise QfmllrError("the graph is empty")
@@ -117,6 +121,7 @@ class Search:
                 f"and the model has {len(pdf_of) - 1} transition-ids"
             ) from None
         self.acoustic_scale, self._num_pdfs = acoustic_scale, num_pdfs
+        self._by_windows = of_transcript
 
     def with_scale(self, acoustic_scale: float) -> "Search":
         """The same graph, which is not copied."""
@@ -128,7 +133,8 @@ class Search:
         """None if no token lasts to the last frame."""
         max_active = min(beam.max_active, UNLIMITED)
         min_active = min(beam.min_active, max_active)
-        pruning = self.acoustic_scale, beam.width, min_active, max_active, beam.most_gain
+        limits = beam.width, min_active, max_active, beam.most_gain
+        pruning = self.acoustic_scale, *limits, self._by_windows
         model = scores.gmm.arrays if scores.gmm else None
         alignment = np.empty(len(scores.frames), np.int32)
         on_path = np.empty(len(scores.frames), np.float32)

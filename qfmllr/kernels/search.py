@@ -3,7 +3,7 @@
 from qfmllr.kernels.choice import extension
 from qfmllr.kernels.twins import search as twins
 
-native = extension("search", 4)
+native = extension("search", 5)
 
 network = native.network if native else twins.network
 best_path = native.best_path if native else twins.best_path

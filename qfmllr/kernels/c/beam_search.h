@@ -3,35 +3,26 @@
 
 #include "on_demand.h"
 
-/* Pass every token along its emitting arcs, unless its cost with the arc's is beyond `limit`. The
- * log-likelihoods are those in `ready` or, if that is NULL, `scores`. */
-INLINE void NAME(emit)(Search *search, NAME(Scores) *scores, const float *ready, idx t,
-                       float acoustic_scale, float limit) {
-    const int32_t *bounds = search->net->bounds;
+/* Subtract the scaled log-likelihoods from the moves' costs. They are those in `ready` or, if that
+ * is NULL, `scores`. */
+INLINE void NAME(score_moves)(Search *search, NAME(Scores) *scores, const float *ready, idx t,
+                              float acoustic_scale) {
     const Arc *arcs = search->net->arcs;
-    Slot *slots = search->slots;
-    int32_t *reached = search->reached;
-    idx count = 0;
-    for (const Token *token = search->tokens, *last = token + search->num_tokens; token < last;
-         token++) {
-        float before = token->cost;
-        if (token + AHEAD < last) __builtin_prefetch(arcs + bounds[2 * (idx)token[AHEAD].state]);
-        for (idx a = bounds[2 * (idx)token->state], end = bounds[2 * (idx)token->state + 1];
-             a < end; a++) {
-            Arc arc = arcs[a];
-            if (before + arc.cost > limit) continue;
-            float score = ready ? ready[arc.pdf] : NAME(score_of)(scores, arc.pdf, t);
-            Arrival old = slots[arc.target].best,
-                    new = arrival(before + arc.cost - acoustic_scale * score, a);
-            slots[arc.target].best = MAX(old, new);
-            reached[count] = arc.target;
-            count += !old;
-        }
+    const Moves moves = search->moves;
+    for (idx move = 0; move < moves.count; move++) {
+        idx pdf = arcs[moves.arcs[move]].pdf;
+        moves.costs[move] -= acoustic_scale * (ready ? ready[pdf] : NAME(score_of)(scores, pdf, t));
     }
-    search->num_reached = count;
 }
 
-/* How many of the costs, which are padded with infinity to whole vectors, are within `limit`. */
+/* The least of the costs, which are padded with infinity to whole vectors. */
+INLINE float NAME(least)(const float *costs, idx count) {
+    vf least = NAME(splat)(INFINITY);
+    for (idx i = 0; i < count; i += LANES) least = NAME(vmin)(VF(costs + i), least);
+    return -NAME(hmax)(-least);
+}
+
+/* How many of such costs are within `limit`. */
 INLINE idx NAME(count_within)(const float *costs, idx count, float limit) {
     vi within = {0};
     for (idx i = 0; i < count; i += LANES) within -= VF(costs + i) <= limit;
@@ -59,32 +50,36 @@ static float NAME(cutoff)(const float *costs, idx count, float best, const Pruni
     return too_many ? low : high;
 }
 
-/* End frame t: prune the arrivals, follow epsilons, and make the next tokens. */
-static int NAME(end_frame)(Search *search, Pruning pruning, idx t, int is_last, float *best_cost) {
-    float *costs = search->costs;
-    Arrival top = 0;
-    for (idx i = 0; i < search->num_reached; i++) {
-        Arrival arrived = search->slots[search->reached[i]].best;
-        costs[i] = cost_of(arrived);
-        top = MAX(top, arrived);
+/* End frame t: prune the moves, make the next tokens, and follow epsilons. */
+INLINE int NAME(end_frame)(Search *search, Pruning pruning, idx t, int is_last, float *best_cost) {
+    const Moves moves = search->moves;
+    VF(moves.costs + moves.count) = NAME(splat)(INFINITY);
+    float best = *best_cost = NAME(least)(moves.costs, moves.count);
+    if (pruning.guide) pruning = with_guide(pruning, cost_through(search, pruning.guide[t]) - best);
+    /* Moves beyond the beam matter only if too few lie within it. Most states have two moves. */
+    float limit = is_last ? FLT_MAX : MIN(best + pruning.beam, FLT_MAX);
+    if ((pruning.min_active &&
+         NAME(count_within)(moves.costs, moves.count, limit) < 2 * pruning.min_active) ||
+        recombine(search, limit) < pruning.min_active)
+        recombine(search, FLT_MAX);
+    if (!is_last && (pruning.min_active || search->num_winners > pruning.max_active)) {
+        VF(search->costs + search->num_winners) = NAME(splat)(INFINITY);
+        limit = NAME(cutoff)(search->costs, search->num_winners, best, &pruning);
     }
-    VF(costs + search->num_reached) = NAME(splat)(INFINITY);
-    float best = *best_cost = cost_of(top);
-    float lag = pruning.guide ? cost_through(search, pruning.guide[t]) - best : INFINITY;
-    if (lag < WIDEST * pruning.beam) { /* the guide still has a token */
-        pruning.beam = lag + pruning.guided_beam;
-        pruning.min_active = 0;
-    }
-    float limit = is_last ? FLT_MAX : NAME(cutoff)(costs, search->num_reached, best, &pruning);
-    search->edge = limit - best;
-    int status = search->net->epsilons ? follow_epsilons(search, limit) : 0;
-    return status ? status : keep_survivors(search, best, limit, t);
+    int status = keep_survivors(search, best, limit);
+    return status || !search->net->epsilons ? status : follow_epsilons(search);
 }
+
+#include "by_windows.h"
 
 /* The best path for x, which holds features for `gmm` or, if that is NULL, log-likelihoods by pdf.
  */
 static int NAME(best_path)(const Network *net, const Mixtures *gmm, Matrix x,
                            const Pruning *pruning, Fixed fixed, Path *path) {
+    if (pruning->by_windows && gmm && x.rows && !net->epsilons) {
+        int status = NAME(path_by_windows)(net, gmm, x, pruning, fixed, path);
+        if (status != TOO_WIDE) return status;
+    }
     Search search;
     NAME(Scores) scores = {0};
     int opened = open_search(&search, net) && (!gmm || NAME(open_scores)(&scores, gmm, x));
@@ -96,11 +91,9 @@ static int NAME(best_path)(const Network *net, const Mixtures *gmm, Matrix x,
         int is_last = t == x.rows - 1;
         float scale = pruning->acoustic_scale;
         float limit = is_last ? INFINITY : search.edge + scale * pruning->most_gain;
-        for (;; limit = INFINITY) { /* a second time if the limit left no arc */
-            if (ready) NAME(emit)(&search, NULL, ready, t, scale, limit);
-            else NAME(emit)(&search, &scores, NULL, t, scale, limit);
-            if (search.num_reached || !(limit < INFINITY)) break;
-        }
+        list_moves(&search, limit);
+        if (!search.moves.count) list_moves(&search, INFINITY);
+        NAME(score_moves)(&search, &scores, ready, t, scale);
         status = NAME(end_frame)(&search, *pruning, t, is_last, path->scores + t);
     }
     if (!status && search.num_tokens)

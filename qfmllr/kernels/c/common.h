@@ -152,3 +152,22 @@ static inline int fill_arena(Arena *arena) {
 }
 
 #define TAKE(type, count) take(&arena, (count) * sizeof(type))
+
+/* The listed lanes of a and b, laid end to end. `indices` is the integer vector of their size. */
+#ifdef __clang__
+#define SHUFFLE(indices, ...) __builtin_shufflevector(__VA_ARGS__)
+#else
+#define SHUFFLE(indices, a, b, ...) __builtin_shuffle(a, b, (indices){__VA_ARGS__})
+#endif
+
+/* out[k] gets column j + k of four rows. */
+INLINE void transpose_four(const float *const rows[4], idx j, f4 out[4]) {
+    f4 a = *(const f4 *)(rows[0] + j), b = *(const f4 *)(rows[1] + j);
+    f4 c = *(const f4 *)(rows[2] + j), d = *(const f4 *)(rows[3] + j);
+    f4 ab_low = SHUFFLE(i4, a, b, 0, 4, 1, 5), ab_high = SHUFFLE(i4, a, b, 2, 6, 3, 7);
+    f4 cd_low = SHUFFLE(i4, c, d, 0, 4, 1, 5), cd_high = SHUFFLE(i4, c, d, 2, 6, 3, 7);
+    out[0] = SHUFFLE(i4, ab_low, cd_low, 0, 1, 4, 5),
+    out[1] = SHUFFLE(i4, ab_low, cd_low, 2, 3, 6, 7);
+    out[2] = SHUFFLE(i4, ab_high, cd_high, 0, 1, 4, 5),
+    out[3] = SHUFFLE(i4, ab_high, cd_high, 2, 3, 6, 7);
+}

@@ -39,15 +39,20 @@ static int NAME(open_scores)(NAME(Scores) *scores, const Mixtures *gmm, Matrix x
 static void NAME(fill_columns)(NAME(Scores) *scores, idx first) {
     Matrix x = scores->x;
     idx count = MIN(SPAN, x.rows - first) + WINDOW;
-    for (idx t = 0; t < count; t += LANES) {
-        const float *frames[LANES];
-        for (int lane = 0; lane < LANES; lane++)
+    for (idx t = 0; t < count; t += 4) {
+        const float *frames[4];
+        for (int lane = 0; lane < 4; lane++)
             frames[lane] = x.data + MIN(first + t + lane, x.rows - 1) * x.step;
-        for (idx j = 0; j < x.cols; j++) {
-            vf values;
-            UNROLLED_FOR (int lane = 0; lane < LANES; lane++) values[lane] = frames[lane][j];
-            VF(scores->columns + j * STRIDE + t) = values;
-            VF(scores->columns + (x.cols + j) * STRIDE + t) = -0.5f * values * values;
+        float *linear = scores->columns + t, *quadratic = linear + x.cols * STRIDE;
+        for (idx j = 0; j < x.cols;) {
+            f4 values[4];
+            int size = j + 4 <= x.cols ? 4 : 1;
+            if (size == 4) transpose_four(frames, j, values);
+            else values[0] = (f4){frames[0][j], frames[1][j], frames[2][j], frames[3][j]};
+            UNROLLED_FOR (int k = 0; k < size; k++, j++) {
+                *(f4 *)(linear + j * STRIDE) = values[k];
+                *(f4 *)(quadratic + j * STRIDE) = -0.5f * values[k] * values[k];
+            }
         }
     }
 }
@@ -105,19 +110,23 @@ INLINE void NAME(score_mixture)(const NAME(Scores) *scores, idx first, idx count
     }
 }
 
-/* A pdf with one Gaussian needs no exponentials. Two partial sums keep the multipliers busy. */
+/* A pdf with one Gaussian needs no exponentials. Four partial sums keep the multipliers busy. */
 INLINE void NAME(score_single)(const NAME(Scores) *scores, idx gaussian, idx t, float *out) {
     const float *row = scores->gmm->rows + gaussian * scores->gmm->width;
     const float *columns = scores->columns + t % SPAN;
-    idx d = scores->x.cols;
-    vf linear[VECTORS] = {0}, quadratic[VECTORS] = {0};
-    for (idx j = 0; j < d; j++)
-        UNROLLED_FOR (int v = 0; v < VECTORS; v++) {
-            linear[v] += row[j] * VF(columns + j * STRIDE + v * LANES);
-            quadratic[v] += row[d + j] * VF(columns + (d + j) * STRIDE + v * LANES);
-        }
+    idx terms = 2 * scores->x.cols, j = 0;
+    vf sums[4][VECTORS] = {0};
+#define ADD_TERMS(count) \
+    for (; j + count <= terms; j += count) \
+        UNROLLED_FOR (int k = 0; k < count; k++) \
+            UNROLLED_FOR (int v = 0; v < VECTORS; v++) \
+    sums[k][v] += row[j + k] * VF(columns + (j + k) * STRIDE + v * LANES)
+    ADD_TERMS(4);
+    ADD_TERMS(2);
+#undef ADD_TERMS
     UNROLLED_FOR (int v = 0; v < VECTORS; v++)
-        VF(out + v * LANES) = linear[v] + quadratic[v] + scores->gmm->constants[gaussian];
+        VF(out + v * LANES) = (sums[0][v] + sums[1][v]) + (sums[2][v] + sums[3][v]) +
+                              scores->gmm->constants[gaussian];
 }
 
 /* Start a new window for a pdf at frame t. */

@@ -47,9 +47,9 @@ static PyObject *describe(const Path *path) {
 FUNCTION(best_path) {
     PyObject *capsule, *gaussians, *given, *guide, *g[3], *o[3], *f[2];
     Pruning pruning;
-    PARSE("OOO(ffiif)(OO)O(Of)", &capsule, &gaussians, &o[0], &pruning.acoustic_scale,
-          &pruning.beam, &pruning.min_active, &pruning.max_active, &pruning.most_gain, &o[1], &o[2],
-          &given, &guide, &pruning.guided_beam);
+    PARSE("OOO(ffiifp)(OO)O(Of)", &capsule, &gaussians, &o[0], &pruning.acoustic_scale,
+          &pruning.beam, &pruning.min_active, &pruning.max_active, &pruning.most_gain,
+          &pruning.by_windows, &o[1], &o[2], &given, &guide, &pruning.guided_beam);
     const Network *net = PyCapsule_GetPointer(capsule, NETWORK);
     int ready = gaussians == Py_None;
     if (!net || (!ready && !PyArg_Parse(gaussians, "(OOO)", THREE(g)))) return NULL;
@@ -96,4 +96,4 @@ FUNCTION(score_path) {
     DONE(NONE);
 }
 
-MODULE(_search, 4, METHOD(network), METHOD(best_path), METHOD(score_path))
+MODULE(_search, 5, METHOD(network), METHOD(best_path), METHOD(score_path))

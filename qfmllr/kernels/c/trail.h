@@ -35,8 +35,8 @@ static int sweep_trail(Trail *trail, idx live) {
     return 1;
 }
 
-/* Make room for `more` steps. A long trail is swept first, so that memory follows the paths that
- * are still alive and not the length of the recording. 0 if out of memory. */
+/* A long trail is swept first, so that memory follows the paths that are still alive and not the
+ * length of the recording. */
 static int extend_trail(Trail *trail, idx live, idx more) {
     if (trail->count >= LEAST_SWEPT && !sweep_trail(trail, live)) return 0;
     idx room = MAX(2 * (trail->count + more), MAX(trail->room, 1 << 14));
@@ -45,4 +45,9 @@ static int extend_trail(Trail *trail, idx live, idx more) {
     trail->steps = steps;
     trail->room = room;
     return 1;
+}
+
+/* For `more` steps. The last `live` ones may move, but stay the last. 0 if out of memory. */
+INLINE int make_room(Trail *trail, idx live, idx more) {
+    return trail->count + more <= trail->room || extend_trail(trail, live, more);
 }

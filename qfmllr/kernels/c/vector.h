@@ -38,6 +38,26 @@ INLINE float NAME(hsum)(vf a) { return (a[0] + a[2]) + (a[1] + a[3]); }
 INLINE double NAME(hsum_doubles)(vd a) { return a[0] + a[1]; }
 #endif
 
+INLINE int NAME(any)(vi mask) {
+#if LANES == 16
+    return _mm512_test_epi32_mask((__m512i)mask, (__m512i)mask) != 0;
+#elif LANES == 8
+    return _mm256_movemask_ps((vf)mask) != 0;
+#else
+    return (mask[0] | mask[1]) | (mask[2] | mask[3]);
+#endif
+}
+
+INLINE vf NAME(vmin)(vf a, vf b) {
+#if LANES == 16
+    return _mm512_min_ps(a, b);
+#elif LANES == 8
+    return _mm256_min_ps(a, b);
+#else
+    return NAME(pick)(a < b, a, b);
+#endif
+}
+
 INLINE f4 NAME(max4)(f4 a, f4 b) {
 #if LANES >= 8
     return _mm_max_ps(a, b);

@@ -17,8 +17,9 @@ import numpy as np
 from qfmllr.arrays import Array, Triple, offsets_of, runs
 from qfmllr.kernels.twins.frames import log_likelihoods
 
-# Acoustic scale, beam, least and most tokens to keep, and the most that one frame may gain.
-Pruning = tuple[float, float, int, int, float]
+# Acoustic scale, beam, least and most tokens to keep, the most that one frame may gain; and whether
+# the C kernel may go by windows of frames. That prunes less, as c/by_windows.h explains.
+Pruning = tuple[float, float, int, int, float, bool]
 Found = tuple[bytes, bool, float, float]  # int32 (word, frame)s, complete, graph and acoustic costs
 
 _HALVINGS = 8  # of the interval in which a cutoff is sought
@@ -158,7 +159,7 @@ def best_path(
     `fixed` is a (T,) int32 mask of frames, and the (pdfs,) log-likelihoods that those have.
     `guide` is the (T,) pdfs of an earlier path or None, and the beam beyond that path.
     """
-    acoustic_scale, beam, min_active, max_active, most_gain = pruning
+    acoustic_scale, beam, min_active, max_active, most_gain, _ = pruning
     guide_pdfs, guided_beam = guide
     none = np.array([-1])
     start = _Tokens(np.array([net.start]), np.zeros(1, np.float32), none, none)
@@ -173,7 +174,7 @@ def best_path(
             tokens = tokens.where(is_near)
         own = fixed[1] if fixed and fixed[0][t] else scores[t % _BLOCK]
         acoustic = np.float32(acoustic_scale) * own[net.pdfs[tokens.arcs]]
-        tokens = tokens._replace(costs=tokens.costs - acoustic).recombined(tokens.arcs)
+        tokens = tokens._replace(costs=tokens.costs - acoustic)
         best = tokens.costs.min(initial=np.inf)
         if not np.isfinite(best):
             return None
@@ -182,6 +183,7 @@ def best_path(
             lag = tokens.costs[net.pdfs[tokens.arcs] == guide_pdfs[t]].min(initial=np.inf) - best
             if lag < _WIDEST * beam:
                 limits = float(lag + guided_beam), 0, max_active
+        tokens = tokens.recombined(tokens.arcs)
         limit = _LARGEST if t == len(x) - 1 else _cutoff(tokens.costs, *limits)
         tokens, edge = _closure(net, tokens, limit), limit - float(best)
         history.append(tokens._replace(costs=tokens.costs - best))

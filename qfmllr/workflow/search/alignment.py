@@ -197,4 +197,4 @@ class BestPaths:
         return graph_for_unknown_words(graph, words, num_inputs, self._acoustic_scale)
 
     def _search_of(self, graph: Graph, scores: Scores) -> Search:
-        return Search(graph, self._pdf_of, scores.num_pdfs, self._acoustic_scale)
+        return Search(graph, self._pdf_of, scores.num_pdfs, self._acoustic_scale, self._has_lexicon)
