@@ -97,19 +97,24 @@ def test_the_kernel_equals_its_twin(native, pruning, dim, guided):
     gmm = random_gmm(rng, dim, rng.integers(1, 20, NUM_PDFS), spread=0.5)
     graph, feats = random_graph(rng, 60), draw(rng, gmm, 257)[0]  # more than one block of frames
     arguments = graph, TRANSITIONS.pdf_of, NUM_PDFS
-    want_ids, got_ids = np.zeros((2, len(feats)), np.int32)
+    want_ids, got_ids, want_states, got_states = np.zeros((4, len(feats)), np.int32)
     fixed = None
     if dim % 2:  # some frames have given scores
         row = np.linspace(-9, 0, gmm.num_pdfs, dtype=np.float32)
         fixed = (np.arange(len(feats), dtype=np.int32) // 5) % 2, row
     want_scores, got_scores = np.zeros((2, len(feats)), np.float32)
     guide = rng.integers(NUM_PDFS, size=len(feats), dtype=np.int32) if guided else None, 1.0
-    network, out, pruning = twins.network(*arguments), (want_ids, want_scores), (*pruning, False)
+    network, out, pruning = (
+        twins.network(*arguments),
+        (want_ids, want_scores, want_states),
+        (*pruning, False),
+    )
     want = twins.best_path(network, gmm.arrays, feats, pruning, out, fixed, guide)
-    network, out = native.network(*arguments), (got_ids, got_scores)
+    network, out = native.network(*arguments), (got_ids, got_scores, got_states)
     for model, x in ((gmm.arrays, feats), (None, gmm.log_likelihoods(feats))):
         got = native.best_path(network, model, x, pruning, out, fixed, guide)
         np.testing.assert_array_equal(got_ids, want_ids)
+        np.testing.assert_array_equal(got_states, want_states)
         np.testing.assert_allclose(got_scores, want_scores, atol=1e-3)
         assert got[:2] == want[:2] and got[2:] == pytest.approx(want[2:], rel=1e-5)
 

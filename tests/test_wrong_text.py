@@ -77,7 +77,9 @@ def test_the_search_for_anchors_grows_no_faster_than_the_speech():
             return Graph.from_arcs([(0, 1, 1, 1, 0.0)], {1: 0.0})
 
         scores = Scores(None, np.zeros((100 * seconds, 1)))
-        assert len(anchors.find_cuts(scores, is_known, graph_of, lambda _: NothingHeard())) == 2
+        assert (
+            len(anchors.CutFinder(scores, is_known, graph_of, lambda _: NothingHeard()).cuts()) == 2
+        )
         return sum(sizes)
 
     assert words_searched(30_000) < 12 * words_searched(3000)

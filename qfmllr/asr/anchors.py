@@ -6,11 +6,15 @@ of words that comes out in the transcript's order is an anchor.
 
 Wrong text has no anchors. The longer none is found, the further apart the windows lie, and a long
 stretch without any is cut by force. So the time stays in proportion to the speech.
+
+So that threads can share the work, each section of a very long recording guesses where it starts
+in the text. Its cuts count only if those of the section before lead into them.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -134,56 +138,101 @@ def piece_of(path: Path, start: Cut, stop: Cut) -> Path | None:
     return Path(path.alignment[start.frame : stop.frame], labels, frames, True, 0.0, 0.0)
 
 
-def find_cuts(
-    scores: Scores,
-    is_known: Array,
-    graph_of: Callable[[slice], Graph],
-    search_of: Callable[[Graph], Search],
-) -> list[Cut]:
-    """From the start to the end. `graph_of` makes the graph of a slice of the words.
+def _continued(cuts: list[Cut], guessed: list[Cut]) -> list[Cut]:
+    """With the later of the guessed cuts, if the last cut lies between two that are near."""
+    last, (longest, _) = cuts[-1], ANCHORS.windows[-1]
+    for before, after in pairwise(guessed):
+        is_between = before.frame <= last.frame <= after.frame
+        is_between &= before.word <= last.word <= after.word
+        if is_between and after.frame - before.frame <= longest:
+            return cuts + [
+                cut for cut in guessed if cut.frame > last.frame and cut.word > last.word
+            ]
+    return cuts
 
-    is_known: (W,) whether the lexicon has each word.
-    Each window begins at the last cut, if the window before it had any.
-    """
-    cuts, end = [Cut(0, 0)], Cut(len(scores.frames), len(is_known))
 
-    def num_words_in(num_frames: int, spare_words: int) -> int:
-        last = cuts[-1]
+@dataclass(frozen=True)
+class CutFinder:
+    scores: Scores
+    is_known: Array  # (W,) whether the lexicon has each word
+    graph_of: Callable[[slice], Graph]  # of a slice of the words
+    search_of: Callable[[Graph], Search]
+
+    @property
+    def end(self) -> Cut:
+        return Cut(len(self.scores.frames), len(self.is_known))
+
+    def cuts(self, map_function: Callable[..., Iterator[Any]] = map) -> list[Cut]:
+        """From the start to the end. `map_function` may spread the sections over threads."""
+        num_frames, count = self.end.frame, 1
+        while num_frames >= count**2 * ANCHORS.section_frames:  # the guesses stay a small share
+            count *= 2
+        sections = list(pairwise(num_frames * number // count for number in range(count + 1)))
+        cuts, *others = map_function(self._of_section, sections)
+        for guessed in filter(None, others):
+            cuts += self._cuts_after(cuts[-1], until=guessed[0].frame)
+            if cuts[-1].frame < guessed[0].frame:  # no anchor was found, up to the very end
+                return [*cuts, self.end]
+            cuts = _continued(cuts, guessed)
+        return [*cuts, *self._cuts_after(cuts[-1], until=num_frames), self.end]
+
+    def _of_section(self, frames: tuple[int, int]) -> list[Cut]:
+        """It runs on into the next section. Empty if the guess finds no anchor."""
+        start, stop = frames
+        length, _ = ANCHORS.windows[-1]
+        cuts = [Cut(0, 0)]
+        if start:
+            middle, spread = self.end.word * start // self.end.frame, ANCHORS.guessed_words
+            words = slice(max(middle - spread, 0), middle + spread)
+            cuts = self._cuts_between(start, start + length // 2, words)
+        return cuts and cuts + self._cuts_after(cuts[-1], stop + length // 2, stop + length)
+
+    def _num_words_in(self, last: Cut, num_frames: int, spare_words: int) -> int:
+        end = self.end
         return spare_words + int(2 * (end.word - last.word) * num_frames / (end.frame - last.frame))
 
-    def cuts_between(start: int, stop: int, words: slice) -> list[Cut]:
-        if is_known[words].sum() < 2 * ANCHORS.margin:
+    def _cuts_between(self, start: int, stop: int, words: slice) -> list[Cut]:
+        if self.is_known[words].sum() < 2 * ANCHORS.margin:
             return []
-        graph = with_jumps(graph_of(words), ANCHORS.jump_cost)
-        if not (path := search_of(graph).best_path(scores.part(start, stop), Beam(*ANCHORS.beam))):
+        search = self.search_of(with_jumps(self.graph_of(words), ANCHORS.jump_cost))
+        if not (path := search.best_path(self.scores.part(start, stop), Beam(*ANCHORS.beam))):
             return []
         heard = transcript_intervals(path.words, path.word_frames, stop - start)
-        found = _cuts_in(heard, is_known[words])
+        found = _cuts_in(heard, self.is_known[words])
         return [Cut(start + frame, words.start + word) for frame, word in found]
 
-    def cuts_before(first: Cut, start: int) -> list[Cut]:
+    def _cuts_before(self, first: Cut, last: Cut, start: int) -> list[Cut]:
         """Backward from an anchor, as far as there are more, in frames that were passed over."""
         found, (length, spare_words) = [first], ANCHORS.windows[-1]
         while (first := found[0]).frame > start:
-            least = max(first.word - num_words_in(length, spare_words), cuts[-1].word)
-            window = max(first.frame - length, cuts[-1].frame), first.frame
-            if not (earlier := cuts_between(*window, slice(least, first.word))):
+            least = max(first.word - self._num_words_in(last, length, spare_words), last.word)
+            window = max(first.frame - length, last.frame), first.frame
+            if not (earlier := self._cuts_between(*window, slice(least, first.word))):
                 break
             found = earlier + found
         return found[:-1]
 
-    start = searched = 0
-    while end.frame - start > ANCHORS.last_frames:
-        last = cuts[-1]
-        for length, spare_words in ANCHORS.windows:
-            stop = min(start + length, end.frame)
-            words = slice(last.word, last.word + num_words_in(stop - last.frame, spare_words))
-            if found := cuts_between(start, stop, words):
-                break
-        if found:
-            cuts += (cuts_before(found[0], searched) if start > searched else []) + found
-            start = searched = found[-1].frame
-        else:
-            further = start + int(ANCHORS.skipped_share * (stop - last.frame))
-            start, searched = max(stop, min(further, end.frame - length)), stop
-    return [*cuts, end]
+    def _cuts_after(self, last: Cut, until: int, give_up: float = np.inf) -> list[Cut]:
+        """Up to the first window with a cut at the frame `until` or later.
+
+        Each window begins at the last cut, if the window before it had any.
+        """
+        cuts, end = list[Cut](), self.end
+        start = searched = last.frame
+        while last.frame < until and start < min(end.frame - ANCHORS.last_frames, give_up):
+            for length, spare_words in ANCHORS.windows:
+                stop = min(start + length, end.frame)
+                num_words = self._num_words_in(last, stop - last.frame, spare_words)
+                words = slice(last.word, last.word + num_words)
+                if found := self._cuts_between(start, stop, words):
+                    break
+            if found:
+                if start > searched:
+                    cuts += self._cuts_before(found[0], last, searched)
+                cuts += found
+                last = found[-1]
+                start = searched = last.frame
+            else:
+                further = start + int(ANCHORS.skipped_share * (stop - last.frame))
+                start, searched = max(stop, min(further, end.frame - length)), stop
+        return cuts

@@ -9,6 +9,7 @@ import numpy as np
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.kernels import search as kernel
+from qfmllr.kernels.blocks import each_block
 from qfmllr.model.gmm import Gmm, Scorer
 from qfmllr.model.graph import Graph
 from qfmllr.model.methods.transforms import TransformedScorer, apply_transform, log_det
@@ -90,8 +91,10 @@ class Scores(NamedTuple):
         """(T,) float32: each frame's log-likelihood under its own pdf, without `log_det`."""
         if self.gmm is None:
             return self.frames[np.arange(len(pdfs)), pdfs]
-        out = np.empty(len(pdfs), np.float32)
-        kernel.score_path(self.gmm.arrays, self.frames, pdfs, out)
+        model, frames, out = self.gmm.arrays, self.frames, np.empty(len(pdfs), np.float32)
+        each_block(
+            lambda a, b: kernel.score_path(model, frames[a:b], pdfs[a:b], out[a:b]), len(out)
+        )
         return out
 
 
@@ -129,8 +132,11 @@ class Search:
         search.acoustic_scale = acoustic_scale
         return search
 
-    def best_path(self, scores: Scores, beam: Beam) -> Path | None:
-        """None if no token lasts to the last frame."""
+    def best_path(self, scores: Scores, beam: Beam, states: Array | None = None) -> Path | None:
+        """None if no token lasts to the last frame.
+
+        The (T,) int32 `states` get the state that each frame leads to.
+        """
         max_active = min(beam.max_active, UNLIMITED)
         min_active = min(beam.min_active, max_active)
         limits = beam.width, min_active, max_active, beam.most_gain
@@ -138,7 +144,7 @@ class Search:
         model = scores.gmm.arrays if scores.gmm else None
         alignment = np.empty(len(scores.frames), np.int32)
         on_path = np.empty(len(scores.frames), np.float32)
-        out, guide = (alignment, on_path), (scores.guide, _GUIDED_SHARE * beam.width)
+        out, guide = (alignment, on_path, states), (scores.guide, _GUIDED_SHARE * beam.width)
         fixed = scores.pauses.for_kernel(self._num_pdfs) if scores.pauses else None
         try:
             found = kernel.best_path(

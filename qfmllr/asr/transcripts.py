@@ -145,12 +145,16 @@ class TranscriptGraphs:
         """The words of a transcript as it was typed."""
         return self.matcher.words(transcript)
 
-    def graph(self, words: Sequence[Word]) -> Graph:
-        """The graph of what `words` gave. An error concerns this transcript alone."""
+    def require_known(self, words: Sequence[Word]) -> None:
+        """An error if a word is unknown, and nothing can stand in for it."""
         if self.stand_in is None:
             for word in words:
                 if word.is_unknown:
                     raise QfmllrError(f"the lexicon lacks the word '{word.typed}'")
+
+    def graph(self, words: Sequence[Word]) -> Graph:
+        """The graph of what `words` gave. An error concerns this transcript alone."""
+        self.require_known(words)
         phones = self.source.graph([(word.if_spoken or word).entry for word in words])
         if undecided := [position for position, word in enumerate(words) if word.if_spoken]:
             phones = with_alternatives(phones, undecided, self._tag_phones, self.silence)

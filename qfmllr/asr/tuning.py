@@ -51,6 +51,8 @@ class Anchors:
     # those expected. The short window is faster. The long one is for when that finds no anchor.
     windows: tuple[tuple[int, int], ...] = (1200, 15), (3000, 60)
     skipped_share: float = 0.25  # of the frames since the last anchor, between failed windows
+    section_frames: int = 30_000  # give two sections; each four times as many give twice the count
+    guessed_words: int = 400  # on each side of where a section would start at an even pace
     last_frames: int = 1500  # need no cut
     jump_cost: float = 8.0
     beam: tuple[float, int] = 10.0, 200  # its width, and the most active states

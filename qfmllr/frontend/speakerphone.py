@@ -114,7 +114,7 @@ def simulate(
     if not clean.any():
         return clean
     if measured:
-        response = measured[_generator(options.seed, "room", room).integers(len(measured))]
+        response = measured[int(_generator(options.seed, "room", room).integers(len(measured)))]
     else:
         response = room_response(room, options)
     sound = _in_room(clean, response)

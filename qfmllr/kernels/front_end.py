@@ -3,6 +3,7 @@
 import numpy as np
 
 from qfmllr.arrays import Array
+from qfmllr.kernels.blocks import each_block
 from qfmllr.kernels.choice import extension
 from qfmllr.kernels.definitions import MfccPlan
 from qfmllr.kernels.twins import front_end as twins
@@ -35,8 +36,15 @@ class MfccKernel:
         if self._tables is None or not num_frames:
             return twins.cepstra(self.plan, samples, num_frames, seed)
         out = np.empty((num_frames, len(self.plan.dct)), np.float32)
-        is_int16 = samples.dtype == np.int16
-        native.cepstra(self.plan, self._tables, samples.view(np.uint8), is_int16, seed, out)
+        signal = samples.view(np.uint8), samples.dtype == np.int16
+
+        def of_block(start: int, stop: int) -> None:
+            plan = self.plan
+            if start:
+                plan = plan._replace(first_sample=plan.first_sample + start * plan.shift)
+            native.cepstra(plan, self._tables, *signal, (seed + start) % 2**32, out[start:stop])
+
+        each_block(of_block, num_frames)
         return out
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from qfmllr import kernels
 from qfmllr.arrays import Array, offsets_of, padded_rows, runs
 from qfmllr.errors import QfmllrError
+from qfmllr.kernels.blocks import rows_by_block
 from qfmllr.model.posteriors import Posteriors
 
 
@@ -121,7 +122,11 @@ class Gmm:
 
     def log_likelihoods(self, feats: Array) -> Array:
         """(T, pdfs) float32 log-likelihoods of (T, d) features."""
-        return kernels.log_likelihoods(self.arrays, self.checked(feats))
+        feats = self.checked(feats)
+        return rows_by_block(
+            lambda start, stop: kernels.log_likelihoods(self.arrays, feats[start:stop]),
+            (len(feats), self.num_pdfs),
+        )
 
     def checked(self, feats: Array) -> Array:
         """Features as the kernels take them."""

@@ -12,6 +12,8 @@ from operator import length_hint
 from pathlib import Path
 from typing import TypeVar
 
+from qfmllr.kernels.blocks import shared_map
+
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -82,6 +84,14 @@ class Workers:
             self._num_idle -= count
         return count
 
+    def call(self, function: Callable[[T], R], item: T) -> R:
+        """Kernels in the function may then use the idle threads, for a long recording."""
+        token = shared_map.set(self.map)
+        try:
+            return function(item)
+        finally:
+            shared_map.reset(token)
+
     def map(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
         """`map`, in order: on the caller's thread until others are idle, and then on those too."""
         num_left, remaining = length_hint(items, sys.maxsize), iter(items)
@@ -89,7 +99,7 @@ class Workers:
             if borrowed := self._borrow(num_left - 1):
                 yield from self._on_threads(function, chain([item], remaining), num_left, borrowed)
                 return
-            yield function(item)
+            yield self.call(function, item)
             num_left -= 1
 
     def _on_threads(
@@ -100,7 +110,7 @@ class Workers:
 
         def counted(item: T) -> R:
             nonlocal num_left, borrowed
-            result = function(item)
+            result = self.call(function, item)
             with self._lock:
                 num_left -= 1
                 if 0 < num_left <= borrowed:  # no item is left for this thread

@@ -17,10 +17,10 @@ class _Times(dict[int, str]):
     """The text of a number of frames, in seconds. Formatting is slow, so short times are kept."""
 
     def __init__(self, frame_shift: float):
-        self._shift, self._digits = frame_shift, time_digits(frame_shift)
+        self._shift, self._format = frame_shift, f"%.{time_digits(frame_shift)}f"
 
     def __missing__(self, frames: int) -> str:
-        text = f"{frames * self._shift:.{self._digits}f}"
+        text = self._format % (frames * self._shift)
         if frames < _MOST_KEPT:
             self[frames] = text
         return text

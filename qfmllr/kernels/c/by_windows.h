@@ -238,6 +238,7 @@ static int NAME(trace_stays)(const NAME(Windows) *w, double removed, Path *path)
     Word *word = path->words = malloc((path->num_words + 1) * sizeof(Word));
     if (!word) return OUT_OF_MEMORY;
     for (idx t = 0; t < frames; t++) {
+        if (path->states) path->states[t] = net->arcs[path->alignment[t]].target;
         Labels labels = net->labels[path->alignment[t]];
         path->alignment[t] = labels.input;
         if (labels.output) *word++ = (Word){labels.output, t};

@@ -31,8 +31,7 @@ FUNCTION(network) {
                                       pdf_of.shape[0], pdfs),
             "an arc is out of range");
     Network *net = NULL;
-    if (call.ok)
-        net = make_network(start, states, offsets.data, arcs.data, finals.data, pdf_of.data, pdfs);
+    RUN(net = make_network(start, states, offsets.data, arcs.data, finals.data, pdf_of.data, pdfs));
     status = net ? 0 : OUT_OF_MEMORY;
     DONE(net ? PyCapsule_New(net, NETWORK, free_network) : NULL);
 }
@@ -45,11 +44,11 @@ static PyObject *describe(const Path *path) {
 }
 
 FUNCTION(best_path) {
-    PyObject *capsule, *gaussians, *given, *guide, *g[3], *o[3], *f[2];
+    PyObject *capsule, *gaussians, *given, *guide, *g[3], *o[4], *f[2];
     Pruning pruning;
-    PARSE("OOO(ffiifp)(OO)O(Of)", &capsule, &gaussians, &o[0], &pruning.acoustic_scale,
+    PARSE("OOO(ffiifp)(OOO)O(Of)", &capsule, &gaussians, &o[0], &pruning.acoustic_scale,
           &pruning.beam, &pruning.min_active, &pruning.max_active, &pruning.most_gain,
-          &pruning.by_windows, &o[1], &o[2], &given, &guide, &pruning.guided_beam);
+          &pruning.by_windows, &o[1], &o[2], &o[3], &given, &guide, &pruning.guided_beam);
     const Network *net = PyCapsule_GetPointer(capsule, NETWORK);
     int ready = gaussians == Py_None;
     if (!net || (!ready && !PyArg_Parse(gaussians, "(OOO)", THREE(g)))) return NULL;
@@ -70,7 +69,9 @@ FUNCTION(best_path) {
         shaped(&call, scores, net->pdfs, 0, 0);
         fixed = (Fixed){frames.data, scores.data};
     }
-    Path path = {.alignment = alignment.data, .scores = on_path.data};
+    Array states = array(&call, o[3], 'i', 1, WRITE | OPTIONAL);
+    if (states.data) shaped(&call, states, x.rows, 0, 0);
+    Path path = {.alignment = alignment.data, .scores = on_path.data, .states = states.data};
     RUN(status = CHOSEN(best_path)(net, ready ? NULL : &gmm, x, &pruning, fixed, &path));
     if (status == NEGATIVE_CYCLE) {
         PyErr_SetString(PyExc_ArithmeticError, "a cycle of epsilon arcs has a negative cost");

@@ -258,6 +258,7 @@ typedef struct {
 typedef struct {
     int32_t *alignment; /* the caller's, with room for every frame */
     float *scores;      /* the same: each frame's best cost, until trace_back replaces it */
+    int32_t *states;    /* the same, or NULL */
     Word *words;        /* to be released with free; NULL if no path was found */
     idx num_words;
     int complete;
@@ -294,6 +295,7 @@ static int trace_back(const Search *search, idx frames, float acoustic_scale, Pa
         Labels labels = net->labels[steps[at].arc];
         if (labels.input) {
             path->alignment[--t] = labels.input;
+            if (path->states) path->states[t] = net->arcs[steps[at].arc].target;
             float before = steps[steps[at].previous].cost + net->costs[steps[at].arc];
             path->scores[t] = (before - (steps[at].cost + path->scores[t])) / acoustic_scale;
         }

@@ -147,14 +147,14 @@ def best_path(
     model: Triple | None,
     x: Array,
     pruning: Pruning,
-    out: tuple[Array, Array],
+    out: tuple[Array, Array, Array | None],
     fixed: tuple[Array, Array] | None,
     guide: tuple[Array | None, float],
 ) -> Found | None:
     """Search (T, d) features under a model or, without one, (T, pdfs) log-likelihoods.
 
-    `out` gets the path's (T,) transition-ids and (T,) log-likelihoods. The path ends in a final
-    state if any token does.
+    `out` gets the path's (T,) transition-ids, (T,) log-likelihoods and, if asked, the (T,) states
+    that its frames lead to. The path ends in a final state if any token does.
     A word's frame is the first that the path emits from the word's arc on. None if no token lasts.
     `fixed` is a (T,) int32 mask of frames, and the (pdfs,) log-likelihoods that those have.
     `guide` is the (T,) pdfs of an earlier path or None, and the beam beyond that path.
@@ -197,7 +197,9 @@ def best_path(
     last = np.argmin(tokens.costs + endings)
     arcs = np.array(_trace_back(net, history, tokens.states[last]), np.intp)
     inputs, outputs = net.inputs[arcs], net.outputs[arcs]
-    alignment, on_path = out
+    alignment, on_path, states = out
+    if states is not None:
+        states[:] = net.targets[arcs[inputs > 0]]
     alignment[:], pdfs = inputs[inputs > 0], net.pdfs[arcs[inputs > 0]]
     if model:
         score_path(model, x, pdfs, on_path)

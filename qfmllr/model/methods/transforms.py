@@ -8,6 +8,7 @@ import numpy as np
 from qfmllr import kernels
 from qfmllr.arrays import Array, round_up
 from qfmllr.errors import QfmllrError
+from qfmllr.kernels.blocks import rows_by_block
 from qfmllr.kernels.front_end import splice_transform
 from qfmllr.model.gmm import Scorer
 from qfmllr.model.posteriors import Posteriors
@@ -56,18 +57,25 @@ class PreparedTransform:
             raise QfmllrError(
                 f"the transform is {rows} x {cols}, but the features have dimension {depth}"
             )
-        self._left, self._out_dim = left, rows
+        self._left, self._right, self._out_dim = left, right, rows
         self._weights = np.zeros((depth + 1, round_up(rows, 16)), np.float32)
         self._weights[:cols, :rows] = transform.T
         self._unchanged = np.zeros(dim, np.float32), np.ones(dim, np.float32)
 
     def __call__(self, feats: Array, mean_and_scale: tuple[Array, Array] | None = None) -> Array:
         """(T, n) float32 from (T, d) features, or from (feats - mean) * scale. BLAS is slower."""
-        feats, (mean, scale) = (
-            np.ascontiguousarray(feats, np.float32),
-            mean_and_scale or self._unchanged,
-        )
-        return splice_transform(feats, mean, scale, self._left, self._weights, self._out_dim)
+        feats = np.ascontiguousarray(feats, np.float32)
+        mean, scale = mean_and_scale or self._unchanged
+
+        def of_block(start: int, stop: int) -> Array:
+            first = max(start - self._left, 0)
+            own = feats[first : stop + self._right]
+            rows: Array = splice_transform(
+                own, mean, scale, self._left, self._weights, self._out_dim
+            )
+            return rows[start - first : stop - first]
+
+        return rows_by_block(of_block, (len(feats), self._out_dim))
 
 
 def apply_transform(transform: Array, feats: Array) -> Array:

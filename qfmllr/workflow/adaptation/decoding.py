@@ -9,7 +9,7 @@ from qfmllr.asr.words import WordTally
 from qfmllr.io.text import split_fields
 from qfmllr.workflow.adaptation.driver import Driver, Group, GroupResult
 from qfmllr.workflow.adaptation.methods import Methods
-from qfmllr.workflow.adaptation.options import PassOptions
+from qfmllr.workflow.adaptation.options import SHORTCUTS, PassOptions
 from qfmllr.workflow.adaptation.speaker import Failure, Outcome, SpeakerSpeech
 from qfmllr.workflow.search.recogniser import Recogniser
 from qfmllr.workflow.search.speaker_model import SpeakerModel
@@ -44,11 +44,12 @@ class DecodingDriver(Driver):
     def adapt_group(self, group: Group) -> GroupResult:
         speech, keys, workers = group
         adaptation, model = self.methods.start(speech)
-        stride = self.methods.stride(group.num_frames)
-        first_paths: Mapping[str, Path | None] = dict.fromkeys(keys)
+        first_paths: Mapping[str, Path | None] = {}
         paths = first_paths
         for number in range(self.num_passes):
-            paths = group.each(partial(self._rough_path, speech, model, stride))
+            heard = self._speech_of_pass(group, number)
+            stride = self.methods.stride(heard.num_frames)
+            paths = heard.each(partial(self._rough_path, speech, model, stride))
             adaptation, model = self.methods.estimate(model, speech, paths, stride, workers)
             if number == 0:
                 first_paths = paths
@@ -59,9 +60,18 @@ class DecodingDriver(Driver):
         adaptation = replace(adaptation, acoustic_scale=scale, scale_sums=sums)
 
         def last_search(key: str) -> Outcome | Failure:
-            return self._outcome(recogniser, speech, key, model, first_paths[key])
+            return self._outcome(recogniser, speech, key, model, first_paths.get(key))
 
         return GroupResult(adaptation, workers.map(last_search, keys), WordTally())
+
+    def _speech_of_pass(self, group: Group, number: int) -> Group:
+        """Each pass hears three times as much as the one before, since its paths are better."""
+        passes_left = self.num_passes - 1 - number
+        needs_all = self.methods.model_methods and not passes_left  # they have many parameters
+        if needs_all or not self.options.takes_shortcuts:
+            return group
+        most, least = SHORTCUTS.decoded_frames
+        return group.sample(max(most // 3**passes_left, least), SHORTCUTS.decoded_utterances)
 
     def _rough_path(
         self, speech: SpeakerSpeech, model: SpeakerModel, stride: int, key: str

@@ -1,8 +1,10 @@
 """What the two drivers share. aligning.py and decoding.py each have the steps of one job."""
 
 from abc import ABC, abstractmethod
+from bisect import bisect
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 from qfmllr.asr.words import WordTally
@@ -37,6 +39,15 @@ class Group(NamedTuple):
     @property
     def num_frames(self) -> int:
         return sum(self.speech.lengths[key] for key in self.keys)
+
+    def sample(self, num_frames: int, least: int) -> "Group":
+        """At least `least` evenly spaced utterances, with about so many frames; all, if few."""
+        if (total := self.num_frames) <= num_frames:
+            return self
+        count = max(len(self.keys) * num_frames // total, least)
+        ends = list(accumulate(self.speech.lengths[key] for key in self.keys))
+        chosen = {bisect(ends, (2 * n + 1) * total // (2 * count)) for n in range(count)}
+        return self._replace(keys=[self.keys[index] for index in sorted(chosen)])
 
     def each(self, function: Callable[[str], Any]) -> Mapping[str, Any]:
         """A path or a Found for each key. A step goes through all, so it stays in the cache."""

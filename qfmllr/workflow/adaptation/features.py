@@ -12,6 +12,7 @@ from qfmllr.frontend.features import cmvn_stats
 from qfmllr.frontend.segments import Cepstra
 from qfmllr.io import spool
 from qfmllr.io.files import read_object
+from qfmllr.kernels.blocks import rows_by_block
 from qfmllr.model.methods.speaker_memory import SpeakerMemory
 from qfmllr.model.stats.fmllr import ClassStats
 from qfmllr.workflow.adaptation.options import PassOptions
@@ -140,9 +141,7 @@ class SpeakerFeatures:
             feats = online[key] if online else apply(cepstra[key])
             if key not in no_sound:
                 return Utterance(feats)
-            whole = np.tile(self._unadapted.silent_frame, (len(no_sound[key]), 1))
-            whole[~no_sound[key]] = feats
-            return Utterance(whole, no_sound[key])
+            return Utterance(_with_silence(feats, no_sound[key], self._unadapted), no_sound[key])
 
         return utterance
 
@@ -153,6 +152,18 @@ class SpeakerFeatures:
         mean = (stats[:1, :-1] / stats[0, -1]).astype(np.float32)
         offset = self._pipeline.apply(mean, other_stats) - self._pipeline.apply(mean, stats)
         return list(map(float, offset[0]))
+
+
+def _with_silence(feats: Array, no_sound: Array, model: SearchModel) -> Array:
+    """(T, d) with the model's silence in the frames of the (T,) mask, and `feats` in the others."""
+    source = np.cumsum(~no_sound) - 1
+
+    def of_block(start: int, stop: int) -> Array:
+        rows: Array = feats.take(source[start:stop], axis=0)
+        rows[no_sound[start:stop]] = model.silent_frame
+        return rows
+
+    return rows_by_block(of_block, (len(no_sound), feats.shape[1]))
 
 
 def _matched(sound: _Sound, matcher: "Matcher") -> tuple[_Sound, "CdfMap", list[str]]:

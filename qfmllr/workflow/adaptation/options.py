@@ -28,6 +28,8 @@ class Shortcuts:
     coarse_frames: int = 15_000  # with fewer, a transform learns the errors of a coarse alignment
     halved_frames: int = 20_000  # of a longer alignment, an estimate takes every second frame
     enough_frames: int = 100_000  # an estimate takes an even sample of at most so many
+    decoded_frames: tuple[int, int] = 20_000, 2500  # of a speaker, in the last pass and the first
+    decoded_utterances: int = 3  # at least so many give those frames
 
 
 SHORTCUTS = Shortcuts()

@@ -1,9 +1,7 @@
 """The last alignments of the utterances that share a transform: judged together, and repaired."""
 
-from bisect import bisect
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
-from itertools import accumulate
 from typing import NamedTuple
 
 from qfmllr.asr.doubt import ScoreLimits
@@ -20,16 +18,6 @@ from qfmllr.workflow.search.speaker_model import SpeakerModel
 from qfmllr.workflow.search.utterance import Found
 
 Alignments = Mapping[str, Found | None]
-
-
-def _even_sample(lengths: Sequence[int]) -> list[int]:
-    """The indices of the utterances that hold some evenly spaced frames; all, if they are few."""
-    num_frames, least = JUDGING.measured
-    if (total := sum(lengths)) <= num_frames:
-        return list(range(len(lengths)))
-    count = max(len(lengths) * num_frames // total, least)
-    ends = list(accumulate(lengths))
-    return sorted({bisect(ends, (2 * n + 1) * total // (2 * count)) for n in range(count)})
 
 
 def doubted_share(doubted: Alignments, lengths: Mapping[str, int], num_frames: int) -> float:
@@ -60,7 +48,7 @@ class Review(NamedTuple):
                 model, speech[key], transcript, self.judge, workers, guide=guide
             )
 
-        sample = [keys[index] for index in _even_sample([speech.lengths[key] for key in keys])]
+        sample = self.group.sample(*JUDGING.measured).keys
         searched = workers.map(lambda key: search(key, guides.get(key)), sample)
         measured = dict(zip(sample, searched, strict=True))
         limits = self.judge.limits(
@@ -103,7 +91,9 @@ class Review(NamedTuple):
         key, first = item
         utterance, was = self.group.speech[key], first.verdict if first else None
         scores = model.scores(*utterance)
-        repair = self.repairer.repair(self.transcripts[key], scores, limits, was)
+        repair = self.repairer.repair(
+            self.transcripts[key], scores, limits, was, self.group.workers
+        )
         if repair is None:
             return first
         if repair.is_foreign(could_be_aligned=first is not None):

@@ -111,10 +111,13 @@ class CorpusSpeech:
         self.source.prepare(self._job, list(speakers))
         workers = Workers(self._job.num_threads, len(speakers))
 
+        def adapted(speaker: str) -> SpeakerResult:
+            speech = self._read(driver, speaker, speakers[speaker], texts, workers)
+            return driver.adapt(speech, workers)
+
         def of_speaker(speaker: str) -> tuple[SpeakerResult, Workers]:
             try:
-                speech = self._read(driver, speaker, speakers[speaker], texts, workers)
-                return driver.adapt(speech, workers), workers
+                return workers.call(adapted, speaker), workers
             finally:
                 workers.finish_speaker()
 

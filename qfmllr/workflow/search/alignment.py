@@ -43,7 +43,7 @@ class GraphSource(Protocol):
 
 class Transcript(NamedTuple):
     words: list[Word]
-    graph: Graph
+    graph: Graph | None  # long speech is searched in pieces, and seldom needs that of all its words
     cuts: Sequence[Cut] = ()  # of long speech, from its start to its end; see `with_cuts`
     settled: Mapping[tuple[Cut, Cut], Path] | None = None  # pieces that need no search
     forced: frozenset[Cut] = frozenset()  # those of the cuts that lie far from any anchor
@@ -83,10 +83,15 @@ class BestPaths:
         # transcript, and does not show where its words begin.
         self._has_lexicon = isinstance(source, TranscriptGraphs)
 
-    def transcript(self, words: list[Word]) -> Transcript:
+    def transcript(self, words: list[Word], num_frames: int = 0) -> Transcript:
+        if num_frames > anchors.LONG_FRAMES and isinstance(self.source, TranscriptGraphs):
+            self.source.require_known(words)
+            return Transcript(words, None)
         return Transcript(words, self.source.graph(words))
 
-    def with_cuts(self, transcript: Transcript, scores: Scores) -> Transcript:
+    def with_cuts(
+        self, transcript: Transcript, scores: Scores, workers: Workers = ONE_THREAD
+    ) -> Transcript:
         """Long speech is cut at anchors, once for all passes. Other speech has no cuts."""
         if len(scores.frames) <= anchors.LONG_FRAMES or not self._has_lexicon:
             return transcript
@@ -94,12 +99,12 @@ class BestPaths:
         if self._needs_filler(words):
             scores = with_filler(scores)
         is_known = np.array([not word.is_unknown for word in words], bool)
-        found = anchors.find_cuts(
+        found = anchors.CutFinder(
             scores,
             is_known,
             lambda part: self._filled(self.source.graph(words[part]), words[part]),
             lambda graph: self._search_of(graph, scores),
-        )
+        ).cuts(workers.map)
         cuts, forced = found[:1], list[Cut]()
         for start, stop in pairwise(found):
             if 2 * is_known[start.word : stop.word].sum() < stop.word - start.word:
@@ -116,7 +121,7 @@ class BestPaths:
         self, transcript: Transcript, scores: Scores, workers: Workers = ONE_THREAD
     ) -> Path | None:
         if not transcript.cuts:
-            transcript = self.with_cuts(transcript, scores)
+            transcript = self.with_cuts(transcript, scores, workers)
         words = transcript.words
         if needs_filler := self._needs_filler(words):
             scores = with_filler(scores)
@@ -131,10 +136,10 @@ class BestPaths:
         self, transcript: Transcript, scores: Scores, beams: Sequence[Beam]
     ) -> Path | None:
         """Of speech that is searched in one piece."""
-        words, graph, *_ = transcript
+        words, graph = transcript.words, transcript.graph or self.source.graph(transcript.words)
         if not self._needs_filler(words):
             return self._search_of(graph, scores).complete_path(scores, beams)
-        return self._guessed_path(transcript, scores) or self._filled_path(
+        return self._guessed_path(graph, words, scores) or self._filled_path(
             graph, words, scores, beams
         )
 
@@ -144,10 +149,9 @@ class BestPaths:
         path = self._search_of(self._filled(graph, words), scores).complete_path(scores, beams)
         return path and unfilled_path(path, words, self._transitions)
 
-    def _guessed_path(self, transcript: Transcript, scores: Scores) -> Path | None:
+    def _guessed_path(self, graph: Graph, words: list[Word], scores: Scores) -> Path | None:
         """Guesses make a graph large, so they are not for long speech or the widest beams."""
         assert isinstance(self.source, TranscriptGraphs)
-        words, graph, *_ = transcript
         is_short = len(scores.frames) <= anchors.LONG_FRAMES
         if not (is_short and (guessing := guessing_graph(self.source, words))):
             return None

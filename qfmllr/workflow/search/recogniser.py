@@ -12,9 +12,11 @@ from qfmllr.asr.anchors import with_jumps
 from qfmllr.asr.intervals import Intervals, WordFinder, WordSpan
 from qfmllr.asr.scale import ScaleMeter, scale_factor, scaled_beam, usual_scale
 from qfmllr.asr.search import Beam, Path, Search
+from qfmllr.asr.stitching import stitched_path
 from qfmllr.asr.text import normalize
 from qfmllr.asr.wer import WordErrors, word_errors
 from qfmllr.errors import QfmllrError
+from qfmllr.kernels.blocks import shared_map
 from qfmllr.kernels.definitions import PAUSE
 from qfmllr.workflow.search.aligner import Aligner
 from qfmllr.workflow.search.judge import Judge
@@ -65,7 +67,7 @@ class Recogniser:
     def rough_path(self, model: SpeakerModel, utterance: Utterance, coarse: bool) -> Path | None:
         """One that is good enough to estimate a transform from."""
         scores = model.scores(utterance.feats, utterance.no_sound, coarse)
-        path = self.search.best_path(scores, self.rough_beam)
+        path = stitched_path(self.search, scores, self.rough_beam, shared_map.get())
         return path._replace(frame_scores=None) if path else None
 
     def decode(
@@ -73,7 +75,7 @@ class Recogniser:
     ) -> Found | None:
         """With a `judge`, the words get scores."""
         scores = model.scores(utterance.feats, utterance.no_sound)
-        if (path := self.search.best_path(scores, self.beam)) is None:
+        if (path := stitched_path(self.search, scores, self.beam, shared_map.get())) is None:
             return None
         if scores.pauses:
             path = model.rescored(utterance.feats, path)
@@ -158,9 +160,9 @@ def _recogniser(
 
 def word_loop(system: System, aligner: Aligner, entries: Sequence[str]) -> Recogniser:
     """Any of these words of the lexicon may follow any other, so it needs no decoding graph."""
-    transcript = aligner.usual.transcript(aligner.graphs.words(" ".join(entries)))
-    words = {label: str(word.entry) for label, word in enumerate(transcript.words, 1)}
-    graph = transcript.graph._replace(arcs=transcript.graph.arcs.copy())
+    text = aligner.graphs.words(" ".join(entries))
+    words = {label: str(word.entry) for label, word in enumerate(text, 1)}
+    graph = aligner.graphs.graph(text)
     graph.costs[(graph.outputs > 0) & (graph.outputs != PAUSE)] += np.log(len(entries))
     model = system.transitions, system.gmm.num_pdfs
     search = Search(with_jumps(graph, 0.0), *model, usual_scale(system.framing.shift))

@@ -2,7 +2,7 @@
 
 from bisect import bisect
 from collections.abc import Sequence
-from itertools import compress, pairwise
+from itertools import chain, compress, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from qfmllr.asr.transcripts import TranscriptGraphs
 from qfmllr.asr.tuning import JUDGING, REPAIRING
 from qfmllr.model.transitions import TransitionModel
 from qfmllr.model.verdict import GUESSED_TIMES, Verdict, WordScore
+from qfmllr.tables.workers import Workers
 from qfmllr.workflow.search.alignment import Transcript
 from qfmllr.workflow.search.filler import with_filler
 from qfmllr.workflow.search.speaker_model import silence_ids
@@ -90,7 +91,12 @@ class Repairer:
         self._silence_ids = silence_ids(transitions, pause_phone)
 
     def repair(
-        self, transcript: Transcript, scores: Scores, limits: ScoreLimits, verdict: Verdict | None
+        self,
+        transcript: Transcript,
+        scores: Scores,
+        limits: ScoreLimits,
+        verdict: Verdict | None,
+        workers: Workers,
     ) -> Repair | None:
         """Search the doubtful pieces again; all of them, if there was no alignment to judge.
 
@@ -117,9 +123,24 @@ class Repairer:
             )
             return [gap.shifted(start.word, start.frame) for gap in found]
 
-        gaps, inner_cuts = list[Gap](), set[Cut]()
-        first_bonus, second_bonus = (share * limits.typical for share in REPAIRING.bonuses)
-        most_traded = REPAIRING.most_traded * len(words)
+        def gaps_in(run: Sequence[Cut]) -> list[Gap]:
+            first_bonus, second_bonus = (share * limits.typical for share in REPAIRING.bonuses)
+            found = []
+            for gap in gaps_between(run[0], run[-1], first_bonus):
+                text, frames = gap
+                if (
+                    limits.is_sharp
+                    and frames
+                    and 0 < len(text) < REPAIRING.most_traded * len(words)
+                ):
+                    # Right words in an unusual voice barely beat the filler, so they try again.
+                    first, last = Cut(frames.start, text.start), Cut(frames.stop, text.stop)
+                    found += gaps_between(first, last, second_bonus)
+                else:
+                    found.append(gap)
+            return found
+
+        gaps = list[Gap]()
         is_doubtful = mask_of(verdict.doubtful if verdict else [(0, num_frames)], num_frames)
         counts = np.array([is_doubtful[a.frame : b.frame].sum() for a, b in pairwise(cuts)])
         # Text that had no anchor anywhere near, and fits badly too, is not worth another search.
@@ -128,17 +149,9 @@ class Repairer:
         for start, stop in ((cuts[first], cuts[last]) for first, last in stretches(is_wrong)):
             gaps.append(Gap(range(start.word, stop.word), range(start.frame, stop.frame)))
         is_searched = (counts > 0) & ~is_wrong
-        runs = _runs(cuts, is_searched) if verdict else compress(pairwise(cuts), is_searched)
-        for start, *inner, stop in runs:
-            inner_cuts.update(inner)
-            for gap in gaps_between(start, stop, first_bonus):
-                text, frames = gap
-                if limits.is_sharp and frames and 0 < len(text) < most_traded:
-                    # Right words in an unusual voice barely beat the filler, so they try again.
-                    first, last = Cut(frames.start, text.start), Cut(frames.stop, text.stop)
-                    gaps += gaps_between(first, last, second_bonus)
-                else:
-                    gaps.append(gap)
+        runs = _runs(cuts, is_searched) if verdict else [*compress(pairwise(cuts), is_searched)]
+        inner_cuts = {cut for run in runs for cut in run[1:-1]}
+        gaps += chain.from_iterable(workers.map(gaps_in, runs))
         if not limits.is_sharp and any(gap.unspoken and gap.untranscribed for gap in gaps):
             return None  # a weak model trades words that are right for fillers
         if verdict:  # elsewhere the first alignment stands
@@ -158,5 +171,5 @@ class Repairer:
             for cut in transcript.cuts
             if cut not in inner_cuts
         ]
-        shorter = Transcript(spoken, self._graphs.graph(spoken), kept_cuts)
+        shorter = Transcript(spoken, None, kept_cuts)
         return Repair(transcript, np.flatnonzero(~is_spoken).tolist(), shorter, untranscribed)

@@ -8,13 +8,14 @@ import numpy as np
 from qfmllr import kernels
 from qfmllr.arrays import Array
 from qfmllr.asr.search import Path, Pauses, Scores
+from qfmllr.kernels.blocks import each_block
 from qfmllr.kernels.paths import look_up
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.merging import one_gaussian_per_pdf
 from qfmllr.model.methods.transforms import PreparedTransform, log_det
 from qfmllr.model.posteriors import one_per_frame
 from qfmllr.model.transitions import TransitionModel
-from qfmllr.workflow.search.filler import with_filler
+from qfmllr.workflow.search.filler import gmm_with_filler
 
 
 def silence_ids(transitions: TransitionModel, pause_phone: int) -> list[int]:
@@ -72,8 +73,13 @@ class SpeakerModel(NamedTuple):
 
     def rescored(self, feats: Array, path: Path) -> Path:
         """The same path, with its log-likelihood under this model."""
-        scores = self.scores(feats) if path.filled is None else with_filler(self.scores(feats))
-        assert scores.gmm
-        pdfs = one_per_frame(self.pdfs(path))
-        total = kernels.log_likelihood(scores.gmm.arrays, scores.frames, pdfs)
+        gmm, pdfs = self.model.gmm, self.pdfs(path)
+        if path.filled is not None:
+            gmm = gmm_with_filler(gmm)
+
+        def of_block(start: int, stop: int) -> float:
+            frames = gmm.checked(self.adapted(feats[start:stop]))
+            return kernels.log_likelihood(gmm.arrays, frames, one_per_frame(pdfs[start:stop]))
+
+        total = sum(each_block(of_block, len(feats)))
         return path._replace(log_likelihood=total + len(feats) * self.log_det, frame_scores=None)

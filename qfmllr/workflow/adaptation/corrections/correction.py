@@ -41,8 +41,9 @@ class Correction(NamedTuple):
     filled: Array | None
 
     def path(self, model: SpeakerModel, utterance: Utterance) -> Path:
-        scores = model.scores(*utterance)
-        alignment = pinned_alignment(self.transcript.graph, self.edges, scores, self.transitions)
+        scores, graph = model.scores(*utterance), self.transcript.graph
+        assert graph
+        alignment = pinned_alignment(graph, self.edges, scores, self.transitions)
         path = Path(alignment, self.labels, self.word_frames, True, 0.0, 0.0, filled=self.filled)
         return model.rescored(utterance.feats, path)
 
