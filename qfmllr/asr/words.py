@@ -32,6 +32,10 @@ class Word(NamedTuple):
         return self.entry is None and not self.is_tag
 
 
+def has_unknown(words: Iterable[Word]) -> bool:
+    return any(word.is_unknown for word in words if word.entry is None)
+
+
 class WordMatcher:
     """Finds the words of typed text among the first words of `lines` that are `usable`.
 

@@ -7,13 +7,17 @@ import os
 import stat
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.specifiers import is_table
 from qfmllr.io.pipes import Command, widen
 
 Self = TypeVar("Self", bound="Staged")
+
+# Linux takes a third less time over writes that start and end at round offsets in a file. And each
+# write to a pipe wakes its reader, so a pipe gets several utterances at a time.
+_BLOCK_BYTES = 1 << 18
 
 
 class Staged(ABC):
@@ -71,9 +75,7 @@ class Output(Staged):
                 raise QfmllrError(f"cannot write to '{name}', which is {kind}; check the arguments")
             else:
                 descriptor = self._open_file(name)
-        # Each write to a pipe wakes its reader, so a pipe gets several utterances at a time.
-        size = 1 << 15 if self.target else 1 << 18
-        self._file = io.BufferedWriter(io.FileIO(descriptor, "wb"), size)
+        self._file = io.BufferedWriter(io.FileIO(descriptor, "wb"), _BLOCK_BYTES)
 
     def _open_file(self, path: str) -> int:
         existing = os.stat(path) if os.path.exists(path) else None
@@ -112,8 +114,13 @@ class Output(Staged):
             self._command.finish()
         return error
 
-    def write(self, data: Any) -> None:
+    def write(self, data: bytes | memoryview) -> None:
         try:
+            while len(data) >= (room := _BLOCK_BYTES - self.written % _BLOCK_BYTES):
+                data = memoryview(data)
+                self.written += self._file.write(data[:room])
+                self._file.flush()
+                data = data[room:]
             self.written += self._file.write(data)
         except OSError as error:
             raise self._explain(error) from None

@@ -6,7 +6,7 @@ from qfmllr import kernels
 from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.objects import MATRIX
-from qfmllr.model.methods.transforms import log_det
+from qfmllr.model.methods.transforms import PreparedTransform, log_det
 from qfmllr.tables.features import dimension_hint
 from qfmllr.tables.job import Job
 from qfmllr.tables.lookup import MappedLookup, open_utt2spk
@@ -44,9 +44,11 @@ class TransformTable:
         self._projects = False
         self._latest: Array | None = None  # the transform that the next three describe
         self._dim, self._fault, self._log_det = 0, "", 0.0
+        self._prepared: PreparedTransform | None = None
 
     def _examine(self, key: str, transform: Array, dim: int) -> None:
         self._latest, self._dim, self._fault = transform, dim, _misfit(transform, dim)
+        self._prepared = None
         # A misfit on the first utterance is hardly that one's alone, but Kaldi goes on.
         stop = bool(self._fault) and not self._num_done and not self._job.lenient
         if not self._fault and not kernels.bounded(transform, np.inf):
@@ -72,6 +74,12 @@ class TransformTable:
             self._frames += frames
             self._total += frames * self._log_det
         return transform
+
+    def apply_latest(self, feats: Array) -> Array:
+        """With the transform that `matrix_for` has just given. It is laid out once for a speaker."""
+        assert self._latest is not None
+        self._prepared = self._prepared or PreparedTransform(self._latest, self._dim)
+        return self._prepared(feats)
 
     def totals(self, num_skipped: int | None = None) -> list[str]:
         """The closing lines of the log. `num_skipped` is for a caller that skips others too."""

@@ -3,7 +3,6 @@ from dataclasses import dataclass
 from qfmllr.cli.program import Topic, program
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.objects import MATRIX
-from qfmllr.model.methods.transforms import apply_transform
 from qfmllr.settings import Settings, setting
 from qfmllr.tables.features import read_features
 from qfmllr.tables.job import Job
@@ -28,7 +27,7 @@ def main(job: Job, trans: str, feats_in: str, feats_out: str, options: Options) 
     for key, feats in utterances:
         if not feats.size:
             raise QfmllrError(f"'{feats_in}', key '{key}': the utterance has no frames")
-        if (transform := transforms.matrix_for(key, *feats.shape)) is not None:
-            writer.write(key, apply_transform(transform, feats))
+        if transforms.matrix_for(key, *feats.shape) is not None:
+            writer.write(key, transforms.apply_latest(feats))
             job.done()
     job.totals(*transforms.totals(job.num_skipped))

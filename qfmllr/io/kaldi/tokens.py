@@ -242,7 +242,7 @@ class Encoder:
         if not isinstance(data, np.ndarray):
             self.parts.append(data)
         elif data.size:
-            self.parts.append(np.ascontiguousarray(data).reshape(-1).view(np.uint8).data)
+            self.parts.append(np.ascontiguousarray(data).data.cast("B"))
 
     def token(self, *tokens: str) -> None:
         self.parts.append("".join(token + " " for token in tokens).encode())

@@ -19,7 +19,7 @@ from qfmllr.asr.unknown_words import (
     unfilled_path,
     unknown_frames,
 )
-from qfmllr.asr.words import Word, WordTally
+from qfmllr.asr.words import Word, WordTally, has_unknown
 from qfmllr.errors import QfmllrError
 from qfmllr.model.graph import Graph
 from qfmllr.model.transitions import TransitionModel
@@ -192,7 +192,7 @@ class BestPaths:
         return [beam._replace(max_active=min(beam.max_active, most)) for beam in self._beams[:2]]
 
     def _needs_filler(self, words: Sequence[Word]) -> bool:
-        return self._has_lexicon and any(word.is_unknown for word in words)
+        return self._has_lexicon and has_unknown(words)
 
     def _filled(self, graph: Graph, words: Sequence[Word]) -> Graph:
         if not self._needs_filler(words):
