@@ -19,6 +19,7 @@ from qfmllr.kernels.twins import search as twins
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.graph import Graph
 from qfmllr.model.methods.transforms import TransformedScorer
+from qfmllr.model.rounding import rounded
 
 MODEL = random_model(np.random.default_rng(0), dim=4)
 TRANSITIONS, NUM_PDFS = MODEL.transitions, MODEL.gmm.num_pdfs
@@ -109,10 +110,10 @@ def test_the_kernel_equals_its_twin(native, pruning, dim, guided):
         (want_ids, want_scores, want_states),
         (*pruning, False),
     )
-    want = twins.best_path(network, gmm.arrays, feats, pruning, out, fixed, guide)
+    want = twins.best_path(network, gmm.arrays, None, feats, pruning, out, fixed, guide)
     network, out = native.network(*arguments), (got_ids, got_scores, got_states)
     for model, x in ((gmm.arrays, feats), (None, gmm.log_likelihoods(feats))):
-        got = native.best_path(network, model, x, pruning, out, fixed, guide)
+        got = native.best_path(network, model, None, x, pruning, out, fixed, guide)
         np.testing.assert_array_equal(got_ids, want_ids)
         np.testing.assert_array_equal(got_states, want_states)
         np.testing.assert_allclose(got_scores, want_scores, atol=1e-3)
@@ -146,6 +147,34 @@ def test_the_search_by_windows_equals_that_by_frames(native, dim, frames):
         np.testing.assert_array_equal(getattr(got, name), getattr(want, name))
     np.testing.assert_allclose(got.frame_scores, want.frame_scores, atol=2e-3)
     assert got[4:6] == pytest.approx(want[4:6], rel=1e-5)
+
+
+@pytest.mark.parametrize("dim", [1, 13, 39, 40, 60])
+def test_scores_in_16_bits_are_near_the_exact_ones(native, dim):
+    rng = np.random.default_rng(dim)
+    gmm = random_gmm(rng, dim, rng.integers(1, 9, NUM_PDFS))
+    units = 10 ** rng.uniform(-3, 3, dim)
+    gmm = gmm.with_means((gmm.means + 9) * units, gmm.variances * units**2)
+    feats = draw(rng, gmm, 200)[0]
+    search = Search(graph_without_epsilons(rng, 150), TRANSITIONS, NUM_PDFS, 0.3)
+    path = search.best_path(Scores(gmm, feats, rounded=rounded(gmm)), WIDE)
+    errors = path.frame_scores - Scores(gmm, feats).along(TRANSITIONS.pdf_of[path.alignment])
+    assert errors.std() < 0.05 and abs(errors.mean()) < 0.02
+
+
+@pytest.mark.parametrize("sharpness", [1, 1e3, 1e8])
+def test_a_far_frame_never_overflows_into_a_good_score(native, sharpness):
+    rng, count = np.random.default_rng(0), NUM_PDFS
+    variances = np.ones((count, 40))
+    variances[0] /= sharpness
+    gmm = Gmm.from_moments(
+        np.ones(count), rng.normal(size=(count, 40)), variances, range(count + 1)
+    )
+    feats = (rng.choice([-1, 1], (64, 40)) * np.geomspace(3, 1e6, 64)[:, None]).astype("f")
+    loop = Graph.from_arcs([(0, 0, 1, 0, 0.0)], {0: 0.0})  # through pdf 0
+    search = Search(loop, np.zeros(2, np.int32), count, 1.0)
+    scores = search.best_path(Scores(gmm, feats, rounded=rounded(gmm)), WIDE).frame_scores
+    assert scores.max() < -100 * sharpness
 
 
 def test_a_search_too_wide_for_windows_is_done_by_frames(native):

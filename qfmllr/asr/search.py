@@ -13,6 +13,7 @@ from qfmllr.kernels.blocks import each_block
 from qfmllr.model.gmm import Gmm, Scorer
 from qfmllr.model.graph import Graph
 from qfmllr.model.methods.transforms import TransformedScorer, apply_transform, log_det
+from qfmllr.model.rounding import Rounded
 from qfmllr.model.transitions import TransitionModel
 
 UNLIMITED = 2**31 - 1
@@ -67,6 +68,7 @@ class Scores(NamedTuple):
     log_det: float = 0.0  # adds to every log-likelihood
     pauses: Pauses | None = None
     guide: Array | None = None  # (T,) int32 pdfs of an earlier path, which allow a narrower beam
+    rounded: Rounded | None = None  # the gmm in 16 bits, which a search may use in its place
 
     @classmethod
     def of(cls, scorer: Scorer, feats: Array) -> "Scores":
@@ -85,7 +87,7 @@ class Scores(NamedTuple):
     def part(self, start: int, stop: int) -> "Scores":
         pauses = self.pauses and self.pauses._replace(frames=self.pauses.frames[start:stop])
         guide = None if self.guide is None else self.guide[start:stop]
-        return Scores(self.gmm, self.frames[start:stop], self.log_det, pauses, guide)
+        return Scores(self.gmm, self.frames[start:stop], self.log_det, pauses, guide, self.rounded)
 
     def along(self, pdfs: Array) -> Array:
         """(T,) float32: each frame's log-likelihood under its own pdf, without `log_det`."""
@@ -148,7 +150,7 @@ class Search:
         fixed = scores.pauses.for_kernel(self._num_pdfs) if scores.pauses else None
         try:
             found = kernel.best_path(
-                self._network, model, scores.frames, pruning, out, fixed, guide
+                self._network, model, scores.rounded, scores.frames, pruning, out, fixed, guide
             )
         except ArithmeticError as error:
             raise QfmllrError(f"the graph has no best path: {error}") from None

@@ -1,7 +1,9 @@
 """Diagonal Gaussian mixtures, one for each pdf, as flat arrays."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -10,6 +12,8 @@ from qfmllr.arrays import Array, offsets_of, padded_rows, runs
 from qfmllr.errors import QfmllrError
 from qfmllr.kernels.blocks import rows_by_block
 from qfmllr.model.posteriors import Posteriors
+
+T = TypeVar("T")
 
 
 class Scorer(Protocol):
@@ -156,3 +160,9 @@ class Gmm:
         sums = np.zeros((len(gaussians), 1 + self.dim * (1 + squares)))
         kernels.sum_by_id(feats, (shares.offsets, slots.take(shares.ids), shares.weights), sums)
         return GaussianSums(gaussians, sums)
+
+
+def once_for_each_model(derive: Callable[[Gmm], T]) -> Callable[[Gmm], T]:
+    """Keeps what is derived from a model for as long as the model lives."""
+    known = WeakKeyDictionary[Gmm, T]()
+    return lambda gmm: known[gmm] if gmm in known else known.setdefault(gmm, derive(gmm))

@@ -64,6 +64,9 @@ typedef struct {
     const float *rows, *constants;
     const int32_t *offsets;
     idx pdfs, width;
+    /* The same in 16 bits, or NULL: see model/rounding.py. Only a search takes these. */
+    const float *steps, *terms;
+    const int32_t *pairs;
 } Mixtures;
 
 /* An entry of posteriors by pdf: its Gaussians, its frame in the block, and its place before

@@ -32,7 +32,7 @@ BEGIN_TARGET("avx2,fma,popcnt")
 #include "isa.h"
 END_TARGET
 
-BEGIN_TARGET("avx512f,avx512dq,avx512vl,avx2,fma,popcnt")
+BEGIN_TARGET("avx512f,avx512dq,avx512vl,avx512bw,avx2,fma,popcnt")
 #define LANES 16
 #define ROWS 8
 #define NAME(name) name##_avx512

@@ -24,7 +24,7 @@ static PyObject *py_select(PyObject *self, PyObject *args) {
 #ifdef __x86_64__
     avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
     avx512 = avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-             __builtin_cpu_supports("avx512vl");
+             __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw");
 #endif
     if (!strcmp(name, "plain")) level = PLAIN;
     else if (!strcmp(name, "avx2") && avx2) level = AVX2;

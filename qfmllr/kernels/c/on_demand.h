@@ -35,6 +35,10 @@ static int NAME(open_scores)(NAME(Scores) *scores, const Mixtures *gmm, Matrix x
     return 1;
 }
 
+#if LANES >= 8
+#include "rounded.h"
+#endif
+
 /* Lay out the frames from `first`, a multiple of SPAN. Past the end, the last frame repeats. */
 static void NAME(fill_columns)(NAME(Scores) *scores, idx first) {
     Matrix x = scores->x;
@@ -55,6 +59,9 @@ static void NAME(fill_columns)(NAME(Scores) *scores, idx first) {
             }
         }
     }
+#if LANES >= 8
+    if (scores->gmm->pairs) NAME(round_columns)(scores, count);
+#endif
 }
 
 /* Score a window for `count` Gaussians (a compile-time constant). Each has two sums, to keep the
@@ -133,19 +140,26 @@ INLINE void NAME(score_single)(const NAME(Scores) *scores, idx gaussian, idx t, 
 static __attribute__((noinline)) void NAME(score_window)(NAME(Scores) *scores, idx pdf, idx t) {
     idx first = scores->gmm->offsets[pdf], count = scores->gmm->offsets[pdf + 1] - first,
         d = scores->x.cols;
+    const Mixtures *gmm = scores->gmm;
+    int is_rounded = LANES >= 8 && gmm->pairs;
     if (t - scores->starts[pdf] > WINDOW || t == 0) { /* not cached: prefetch */
-        const float *rows = scores->gmm->rows + first * scores->gmm->width;
-        for (idx at = 0; at < count * scores->gmm->width; at += 16) __builtin_prefetch(rows + at);
+        idx width = is_rounded ? ROUND_UP(d, 2) : gmm->width;
+        const float *rows = (is_rounded ? (const float *)gmm->pairs : gmm->rows) + first * width;
+        for (idx at = 0; at < count * width; at += 16) __builtin_prefetch(rows + at);
     }
     scores->starts[pdf] = t;
-    if (count == 1) {
+    /* With the usual sizes as constants, all rows are reached from one register. */
+    if (is_rounded) {
+#if LANES >= 8
+        if ((d + 1) / 2 == 20) NAME(score_rounded_mixture)(scores, first, count, t, 20);
+        else NAME(score_rounded_mixture)(scores, first, count, t, (d + 1) / 2);
+#endif
+    } else if (count == 1) {
         NAME(score_single)(scores, first, t, scores->windows + pdf * WINDOW);
         return;
-    }
-    /* With the usual sizes as constants, all rows are reached from one register. */
-    if (d == 40) NAME(score_mixture)(scores, first, count, t, 80, 40);
+    } else if (d == 40) NAME(score_mixture)(scores, first, count, t, 80, 40);
     else if (d == 39) NAME(score_mixture)(scores, first, count, t, 80, 39);
-    else NAME(score_mixture)(scores, first, count, t, scores->gmm->width, d);
+    else NAME(score_mixture)(scores, first, count, t, gmm->width, d);
     UNROLLED_FOR (int v = 0; v < VECTORS; v++) {
         const float *gaussians = scores->gaussians + v * LANES;
         vf peak = NAME(splat)(-FLT_MAX), mass = {0};

@@ -43,18 +43,29 @@ static PyObject *describe(const Path *path) {
                          path->acoustic_cost);
 }
 
+static void add_rounded(Call *call, PyObject *parts[3], idx d, Mixtures *gmm) {
+    Array steps = array(call, parts[0], 'f', 2, 0), pairs = array(call, parts[1], 'i', 2, 0);
+    Array terms = array(call, parts[2], 'f', 2, 0);
+    shaped(call, steps, 2, d, 0);
+    shaped(call, pairs, gmm->offsets[gmm->pdfs], ROUND_UP(d, 2), 0);
+    shaped(call, terms, gmm->offsets[gmm->pdfs], 2, 0);
+    gmm->steps = steps.data, gmm->pairs = pairs.data, gmm->terms = terms.data;
+}
+
 FUNCTION(best_path) {
-    PyObject *capsule, *gaussians, *given, *guide, *g[3], *o[4], *f[2];
+    PyObject *capsule, *gaussians, *given, *guide, *rounded, *g[3], *r[3], *o[4], *f[2];
     Pruning pruning;
-    PARSE("OOO(ffiifp)(OOO)O(Of)", &capsule, &gaussians, &o[0], &pruning.acoustic_scale,
+    PARSE("OOOO(ffiifp)(OOO)O(Of)", &capsule, &gaussians, &rounded, &o[0], &pruning.acoustic_scale,
           &pruning.beam, &pruning.min_active, &pruning.max_active, &pruning.most_gain,
           &pruning.by_windows, &o[1], &o[2], &o[3], &given, &guide, &pruning.guided_beam);
     const Network *net = PyCapsule_GetPointer(capsule, NETWORK);
     int ready = gaussians == Py_None;
     if (!net || (!ready && !PyArg_Parse(gaussians, "(OOO)", THREE(g)))) return NULL;
     if (given != Py_None && !PyArg_Parse(given, "(OO)", &f[0], &f[1])) return NULL;
+    if (rounded != Py_None && !PyArg_Parse(rounded, "(OOO)", THREE(r))) return NULL;
     Matrix x = matrix(&call, o[0], 0);
     Mixtures gmm = ready ? (Mixtures){.pdfs = x.cols} : model(&call, g, x.cols);
+    if (rounded != Py_None && !ready && call.ok) add_rounded(&call, r, x.cols, &gmm);
     Array alignment = array(&call, o[1], 'i', 1, WRITE);
     Array on_path = array(&call, o[2], 'f', 1, WRITE), pdfs = array(&call, guide, 'i', 1, OPTIONAL);
     shaped(&call, alignment, x.rows, 0, 0);

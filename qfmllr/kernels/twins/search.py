@@ -145,6 +145,7 @@ def _trace_back(net: Network, history: list[_Tokens], state: int) -> list[int]:
 def best_path(
     net: Network,
     model: Triple | None,
+    rounded: Triple | None,
     x: Array,
     pruning: Pruning,
     out: tuple[Array, Array, Array | None],
@@ -156,6 +157,7 @@ def best_path(
     `out` gets the path's (T,) transition-ids, (T,) log-likelihoods and, if asked, the (T,) states
     that its frames lead to. The path ends in a final state if any token does.
     A word's frame is the first that the path emits from the word's arc on. None if no token lasts.
+    `rounded` is None, or the model in 16 bits, which the C kernel may use in its place.
     `fixed` is a (T,) int32 mask of frames, and the (pdfs,) log-likelihoods that those have.
     `guide` is the (T,) pdfs of an earlier path or None, and the beam beyond that path.
     """

@@ -66,7 +66,10 @@ class Methods:
         names, transitions, self._options = options.methods, system.transitions, options
         self._pdf_of = transitions.pdf_of
         self._search_model = partial(
-            SearchModel, silence_pdfs=phones.pause_pdfs, pdf_of=self._pdf_of
+            SearchModel,
+            silence_pdfs=phones.pause_pdfs,
+            pdf_of=self._pdf_of,
+            may_round=options.takes_shortcuts,
         )
         self.unadapted = SpeakerModel(self._search_model(system.alignment_gmm))
         self.transforms_features = "fmllr" in names or "qfmllr" in names

@@ -1,25 +1,16 @@
 """A model of all speech, made from the model itself: the judge's background, and the filler."""
 
-from collections.abc import Callable
-from weakref import WeakKeyDictionary
-
 import numpy as np
 
 from qfmllr.adapt.clustering import build_tree
 from qfmllr.asr.search import Scores
 from qfmllr.asr.tuning import JUDGING
-from qfmllr.model.gmm import Gmm
+from qfmllr.model.gmm import Gmm, once_for_each_model
 from qfmllr.model.merging import merged_by_group, with_another_pdf
-
-Derived = Callable[[Gmm], Gmm]
-
-
-def _once_for_each_model(derive: Derived) -> Derived:
-    known = WeakKeyDictionary[Gmm, Gmm]()
-    return lambda gmm: known[gmm] if gmm in known else known.setdefault(gmm, derive(gmm))
+from qfmllr.model.rounding import rounded
 
 
-@_once_for_each_model
+@once_for_each_model
 def background_of(gmm: Gmm) -> Gmm:
     """A small GMM of all speech: the model's Gaussians, clustered and merged."""
     own = np.arange(0, gmm.num_gaussians, -(-gmm.num_gaussians // JUDGING.gaussians_clustered))
@@ -30,7 +21,7 @@ def background_of(gmm: Gmm) -> Gmm:
     return merged_by_group(sample, build_tree(sample, size, np.ones(1), np.zeros(0)).base_of)
 
 
-@_once_for_each_model
+@once_for_each_model
 def gmm_with_filler(gmm: Gmm) -> Gmm:
     return with_another_pdf(gmm, background_of(gmm))
 
@@ -40,4 +31,5 @@ def with_filler(scores: Scores) -> Scores:
     if (gmm := scores.gmm) is None:
         mean = np.logaddexp.reduce(scores.frames, axis=1) - np.log(scores.num_pdfs)
         return scores._replace(frames=np.column_stack([scores.frames, mean.astype(np.float32)]))
-    return scores._replace(gmm=gmm_with_filler(gmm))
+    gmm = gmm_with_filler(gmm)
+    return scores._replace(gmm=gmm, rounded=scores.rounded and rounded(gmm))

@@ -14,6 +14,7 @@ from qfmllr.model.gmm import Gmm
 from qfmllr.model.merging import one_gaussian_per_pdf
 from qfmllr.model.methods.transforms import PreparedTransform, log_det
 from qfmllr.model.posteriors import one_per_frame
+from qfmllr.model.rounding import rounded
 from qfmllr.model.transitions import TransitionModel
 from qfmllr.workflow.search.filler import gmm_with_filler
 
@@ -28,8 +29,9 @@ def silence_ids(transitions: TransitionModel, pause_phone: int) -> list[int]:
 class SearchModel:
     """A model with what searches derive from it. Each part is made on its first use."""
 
-    def __init__(self, gmm: Gmm, silence_pdfs: Array, pdf_of: Array):
+    def __init__(self, gmm: Gmm, silence_pdfs: Array, pdf_of: Array, may_round: bool = False):
         self.gmm, self.silence_pdfs, self.pdf_of = gmm, silence_pdfs, pdf_of
+        self.may_round = may_round
 
     @cached_property
     def coarse(self) -> Gmm:
@@ -62,7 +64,8 @@ class SpeakerModel(NamedTuple):
         """A search takes the frames of the (T,) mask `silenced` for a pause."""
         gmm = self.model.coarse if coarse else self.model.gmm
         pauses = None if silenced is None else Pauses(silenced, self.model.silence_pdfs)
-        return Scores(gmm, gmm.checked(self.adapted(feats)), self.log_det, pauses)
+        in_16_bits = rounded(gmm) if self.model.may_round and not coarse else None
+        return Scores(gmm, gmm.checked(self.adapted(feats)), self.log_det, pauses, None, in_16_bits)
 
     def pdfs(self, path: Path) -> Array:
         """(T,) those that scored a path. The filler's comes after the model's own."""
