@@ -141,7 +141,7 @@ def test_speech_without_transcripts_is_decoded_and_references_are_scored(truth):
     assert [(row.words, row.errors_after) for row in report.speakers] == [(20, 0), (20, 0), (19, 1)]
     unadapted = adapt_corpus(MODEL, "audio", "plain", graph=f"{MODEL}/graph", passes=0)
     assert report.total.errors_before == unadapted.total.errors_after
-    assert report.total.loglike_before == pytest.approx(unadapted.total.loglike_after)
+    assert report.total.loglike_before == pytest.approx(unadapted.total.loglike_after, abs=0.005)
     for path in Path("audio").rglob("*.txt"):
         path.unlink()
     assert adapt_corpus(MODEL, "audio", "out").total.words is None

@@ -269,6 +269,7 @@ def test_kaldi_path(run, estimate, quick):
     assert_same_tables(
         load("named.ark"),
         estimate("est-qfmllr" if quick else "est-fmllr", "--prior-count=0", *BY_SPEAKER),
+        1e-6,  # without the environment, BLAS may choose other instructions
     )
 
 

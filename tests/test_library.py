@@ -58,6 +58,16 @@ def test_every_option_is_a_documented_parameter_with_the_programs_default(name, 
         assert option.name in function.__doc__ + qfmllr.estimate_fmllr.__doc__
 
 
+def test_the_papers_own_form_of_wpc_mllr_is_the_programs(ann):
+    options = {"method": "wpc", "wpc_k": 0.5, "eigenvectors": "model", "shrink_toward": "zero"}
+    options |= {"standardize": False, "feature_scales": "1:2:3:4:5"}
+    options |= {"fixed_eigenvalues": True, "refuse_worse": False}
+    flags = " ".join(f"--{name}={value}".lower() for name, value in options.items())
+    program(f"est-mllr {flags} {SPEECH} ark:out.ark")
+    want = dict(qfmllr.read_table("ark:out.ark"))["ann"]
+    np.testing.assert_allclose(qfmllr.estimate_mllr(*ann, **options), want, **ALIKE)
+
+
 def test_every_form_of_the_speech_gives_one_transform(corpus, ann):
     model, feats, ids = ann
     want = qfmllr.estimate_fmllr(model, np.concatenate(feats), np.concatenate(ids))

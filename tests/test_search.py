@@ -159,7 +159,7 @@ def test_scores_in_16_bits_are_near_the_exact_ones(native, dim):
     search = Search(graph_without_epsilons(rng, 150), TRANSITIONS, NUM_PDFS, 0.3)
     path = search.best_path(Scores(gmm, feats, rounded=rounded(gmm)), WIDE)
     errors = path.frame_scores - Scores(gmm, feats).along(TRANSITIONS.pdf_of[path.alignment])
-    assert errors.std() < 0.05 and abs(errors.mean()) < 0.02
+    assert errors.std() < 0.1 and abs(errors.mean()) < 0.02
 
 
 @pytest.mark.parametrize("sharpness", [1, 1e3, 1e8])

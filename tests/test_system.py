@@ -135,7 +135,7 @@ def test_the_align_program_handles_long_audio_as_adapt_does(run):
     samples[start:stop] = rng.normal(0, 300, stop - start)  # three words are not heard
     tones.write_wav("long/a.wav", samples)
     Path("long/a.txt").write_text(" ".join(words))
-    adapt_corpus(MODEL, "long", "out", passes=0, repair=False)
+    adapt_corpus(MODEL, "long", "out", method="fmllr", passes=0, repair=False)
     run("align", f"{MODEL}/final.mdl", "data/lang", "scp:out/feats.scp", "out/text", "ark:ali")
     got, want = load("ali", "int-vector")["a"], load("out/ali.ark", "int-vector")["a"]
     assert len(want) > anchors.LONG_FRAMES and np.mean(got == want) > 0.98

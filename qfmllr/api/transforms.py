@@ -252,6 +252,9 @@ def estimate_mllr(
     eigenvectors: str = "speaker",
     shrink_toward: str = "identity",
     standardize: bool = True,
+    feature_scales: str = "",
+    fixed_eigenvalues: bool = False,
+    refuse_worse: bool = True,
 ) -> MllrTransform:
     """One speaker's MLLR transform [A b] of the means. The other parameters are `estimate_fmllr`'s.
 
@@ -264,6 +267,9 @@ def estimate_mllr(
     eigenvectors: for pc and wpc, whose components: speaker, or model as in the paper.
     shrink_toward: for pc and wpc, where A goes without evidence: identity, or zero as in the paper.
     standardize: for pc and wpc, measure each dimension in its deviation. The paper does not.
+    feature_scales: without that, take the components as if the dimensions were scaled by "X:Y:...".
+    fixed_eigenvalues: with the model's eigenvectors, lambda is that of one frame, as in the paper.
+    refuse_worse: refuse an update that lowers the likelihood. The paper's pc and wpc do not.
     """
     mllr = _Method(
         "mllr",
@@ -282,6 +288,9 @@ def estimate_mllr(
         eigenvectors=eigenvectors,
         shrink_toward=shrink_toward,
         standardize=standardize,
+        feature_scales=feature_scales,
+        fixed_eigenvalues=fixed_eigenvalues,
+        refuse_worse=refuse_worse,
     )
     return mllr.estimate(feats, post, weights, silence_phones, silence_weight)
 
@@ -352,6 +361,9 @@ class IncrementalAdapter:
         eigenvectors: str | None = None,
         shrink_toward: str | None = None,
         standardize: bool | None = None,
+        feature_scales: str | None = None,
+        fixed_eigenvalues: bool | None = None,
+        refuse_worse: bool | None = None,
     ):
         self._method = _Method(
             kind,
@@ -377,6 +389,9 @@ class IncrementalAdapter:
             eigenvectors=eigenvectors,
             shrink_toward=shrink_toward,
             standardize=standardize,
+            feature_scales=feature_scales,
+            fixed_eigenvalues=fixed_eigenvalues,
+            refuse_worse=refuse_worse,
         )
         self._silence = as_phones(silence_phones, self._method.model), silence_weight
         self._incremental = Incremental(self._method.estimator)

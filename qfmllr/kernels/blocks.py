@@ -3,19 +3,17 @@
 The blocks do not depend on the number of threads, and so neither does the result.
 """
 
-from collections.abc import Callable, Iterator
-from contextvars import ContextVar
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
 from qfmllr.arrays import Array
+from qfmllr.idle_threads import shared_map
 
 R = TypeVar("R")
 
-BLOCK_FRAMES = 8192
-# `Workers` sets this for all that it runs, so no function between it and a kernel passes it on.
-shared_map: ContextVar[Callable[..., Iterator[Any]]] = ContextVar("shared_map", default=map)
+BLOCK_FRAMES = 4096
 
 
 def each_block(function: Callable[[int, int], R], num_frames: int) -> list[R]:

@@ -1,7 +1,7 @@
 """A model in 16-bit integers, with which a search scores twice as many frames at a time.
 
 Frames and means are counted in steps of about a thousandth of the model's whole spread. A score is
-peak - factor * sum((scale * (frame - mean) / 2^15)^2), which is right to about 0.03.
+peak - factor * sum((scale * (frame - mean) / 2^15)^2), which is right to about 0.05.
 """
 
 from typing import NamedTuple

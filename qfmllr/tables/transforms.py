@@ -76,7 +76,7 @@ class TransformTable:
         return transform
 
     def apply_latest(self, feats: Array) -> Array:
-        """With the transform that `matrix_for` has just given. It is laid out once for a speaker."""
+        """With the transform that `matrix_for` has just given, laid out once for a speaker."""
         assert self._latest is not None
         self._prepared = self._prepared or PreparedTransform(self._latest, self._dim)
         return self._prepared(feats)

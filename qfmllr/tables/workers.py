@@ -12,7 +12,7 @@ from operator import length_hint
 from pathlib import Path
 from typing import TypeVar
 
-from qfmllr.kernels.blocks import shared_map
+from qfmllr.idle_threads import shared_map
 
 T = TypeVar("T")
 R = TypeVar("R")

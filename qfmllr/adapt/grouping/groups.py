@@ -19,7 +19,8 @@ def _joining_costs(centres: Array, frames: Array, sizes: Array) -> Array:
     The noise of a centre falls with its frames, but the drift of a voice does not.
     """
     squares = np.einsum("ij,ij->i", centres, centres)
-    distances = np.add.outer(squares, squares) - 2 * centres @ centres.T
+    products = centres @ centres.T  # exactly symmetric, or best partners might never be mutual
+    distances = np.add.outer(squares, squares) - 2 * products
     np.fill_diagonal(distances, np.inf)
     noise = np.add.outer(1 / frames, 1 / frames)
     allowances = np.array(TUNING.allowances, np.float32).take(sizes - 1, mode="clip")

@@ -82,10 +82,13 @@ class AligningDriver(Driver):
         share = doubted_share(doubted, speech.lengths, group.num_frames)
 
         # Repair, and another estimate without the frames that stay doubtful.
+        repairs_twice = self.num_passes and share > REPAIRING.much_doubt and self.aligner.may_repair
+        if repairs_twice:  # the transform has learned from wrong frames, and would favour them
+            adaptation, model = estimate(doubted)
         repaired = review.repair(model, limits, doubted)
         if self.num_passes and share > JUDGING.little_doubt:
             adaptation, model = estimate(repaired)
-            if share > REPAIRING.much_doubt and self.aligner.may_repair:
+            if repairs_twice:
                 repaired = review.repair(model, limits, doubted)
                 adaptation, model = estimate(repaired)
             if share == 1 and not adaptation.estimate.updated:

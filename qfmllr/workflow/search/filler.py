@@ -7,7 +7,6 @@ from qfmllr.asr.search import Scores
 from qfmllr.asr.tuning import JUDGING
 from qfmllr.model.gmm import Gmm, once_for_each_model
 from qfmllr.model.merging import merged_by_group, with_another_pdf
-from qfmllr.model.rounding import rounded
 
 
 @once_for_each_model
@@ -31,5 +30,4 @@ def with_filler(scores: Scores) -> Scores:
     if (gmm := scores.gmm) is None:
         mean = np.logaddexp.reduce(scores.frames, axis=1) - np.log(scores.num_pdfs)
         return scores._replace(frames=np.column_stack([scores.frames, mean.astype(np.float32)]))
-    gmm = gmm_with_filler(gmm)
-    return scores._replace(gmm=gmm, rounded=scores.rounded and rounded(gmm))
+    return scores._replace(gmm=gmm_with_filler(gmm), rounded=None)

@@ -16,7 +16,7 @@ from qfmllr.asr.stitching import stitched_path
 from qfmllr.asr.text import normalize
 from qfmllr.asr.wer import WordErrors, word_errors
 from qfmllr.errors import QfmllrError
-from qfmllr.kernels.blocks import shared_map
+from qfmllr.idle_threads import shared_map
 from qfmllr.kernels.definitions import PAUSE
 from qfmllr.workflow.search.aligner import Aligner
 from qfmllr.workflow.search.judge import Judge
