@@ -19,7 +19,7 @@ from qfmllr.model.lexicon import UNKNOWN_WORDS
 from qfmllr.model.ngrams import BEGIN, END, Ngrams
 from qfmllr.workflow.sentences import is_word, spelling
 
-# For sentences. Chosen on development speakers by egs/adapt/graphs.py.
+# For sentences. Chosen on development speakers, as egs/adapt/README.md says.
 ORDER, DISCOUNT = 3, 0.5
 _ARPA_NAME = re.compile(r"\.arpa(\.gz)?$", re.IGNORECASE)
 
