@@ -8,11 +8,13 @@ The exit status is 1 if a result differs from Kaldi's by more than it may.
 """
 
 import argparse
+import filecmp
 import os
 import shutil
 import sys
 from pathlib import Path
 
+import numpy as np
 import soundfile
 from scripts import link_recipe, shell, use_programs, work_in
 from timing import in_turns, ours, processor, speed_up, table, typical
@@ -28,8 +30,8 @@ from whole_job import (
     write_recording,
 )
 
-PARTS = ("wav", "flac", "decode", "shapes")
-LONG_SECONDS = 26 * 60
+PARTS = ("wav", "flac", "decode", "shapes", "long")
+LONG_MINUTES = 26, 60
 
 
 def copy_of(sets: Path, name: str) -> str:
@@ -68,64 +70,53 @@ def write_copies(audio: str, count: int) -> str:
     return str(folder)
 
 
-def as_one_speaker(data: str, keys: list[str], name: str) -> str:
+def as_one_speaker(data: str, name: str) -> str:
     folder = Path("data", name)
     folder.mkdir(exist_ok=True)
     for file in ("wav.scp", "text"):
-        entries = read_lines(f"{data}/{file}")
-        (folder / file).write_text("".join(f"{key} {entries[key]}\n" for key in keys))
-    (folder / "utt2spk").write_text("".join(f"{key} all\n" for key in keys))
+        shutil.copy(f"{data}/{file}", folder)
+    (folder / "utt2spk").write_text("".join(f"{key} all\n" for key in read_lines(f"{data}/text")))
     return str(folder)
 
 
+def on_cores(count: int, source: str) -> list[str]:
+    words = MODEL, source, f"out/shape{count}"
+    return adapt(*words) if count == 1 else ours("adapt", f"--num-threads={count}", *words)
+
+
+def on_one_and_two(name: str, source: str, rounds: int) -> Row:
+    """Both must write the same bytes."""
+    one, two = in_turns({count: on_cores(count, source) for count in (1, 2)}, rounds).values()
+    for file in ("feats.ark", "ali.ark", "words.tsv"):
+        if not filecmp.cmp(f"out/shape1/{file}", f"out/shape2/{file}", shallow=False):
+            sys.exit(f"ERROR a second core changes {file} of '{source}'")
+    for count in (1, 2):
+        shutil.rmtree(f"out/shape{count}")
+    seconds, megabytes = zip(typical(one), typical(two), strict=True)
+    times, sizes = (f"{each:.2f}" for each in seconds), (f"{each:.0f}" for each in megabytes)
+    return [name, *times, f"{speed_up(one, two):.2f}x", " / ".join(sizes)]
+
+
 def shapes(data: str, rounds: int) -> list[Row]:
-    """Each later row of a group is compared with the group's first."""
-    audio, paths = audio_only(data), read_lines(f"{data}/wav.scp")
-    keys, seconds = [], 0.0
-    for key, path in paths.items():
-        if seconds < LONG_SECONDS:
-            keys.append(key)
-            seconds += soundfile.info(path).duration
-    one, pieces = as_one_speaker(data, list(paths), "one"), as_one_speaker(data, keys, "pieces")
-    long, copies = write_recording("long", data, keys), write_copies(audio, 10)
-    one_copies = as_one_speaker(copies, list(read_lines(f"{copies}/text")), "one-copies")
-
-    def on_two_cores(source: str) -> list[str]:
-        return ours("adapt", "--num-threads=2", MODEL, source, "out/shape")
-
-    def on_one_core(source: str) -> list[str]:
-        return adapt(MODEL, source, "out/shape")
-
-    groups = [
-        (
-            {
-                "The corpus": on_one_core(audio),
-                "with `--repair=false`": adapt("--repair=false", MODEL, audio, "out/shape"),
-                "on two cores": on_two_cores(audio),
-            },
-            rounds,
-        ),
-        ({"As one speaker": on_one_core(one), "on two cores": on_two_cores(one)}, rounds),
-        (
-            {
-                f"{seconds / 60:.0f} minutes, in sentences": on_one_core(pieces),
-                "as one recording": on_one_core(long),
-                "as one recording, on two cores": on_two_cores(long),
-            },
-            rounds,
-        ),
-        ({"Ten times the corpus": on_one_core(copies)}, 1),
-        ({"Ten times the corpus, as one speaker": on_one_core(one_copies)}, 1),
+    audio = audio_only(data)
+    copies = write_copies(audio, 10)
+    return [
+        on_one_and_two("The corpus", audio, rounds),
+        on_one_and_two("As one speaker", as_one_speaker(audio, "one"), rounds),
+        on_one_and_two("Ten times the corpus", copies, 1),
+        on_one_and_two("Ten times, as one speaker", as_one_speaker(copies, "one-copies"), 1),
     ]
-    rows = []
-    for commands, own_rounds in groups:
-        runs = in_turns(commands, own_rounds)
-        first = next(iter(runs.values()))
-        for name, costs in runs.items():
-            time, megabytes = typical(costs)
-            ratio = "" if costs is first else f"{speed_up(first, costs):.2f}x"
-            rows.append([name, f"{time:.2f}", ratio, f"{megabytes:.0f}"])
-    shutil.rmtree("out/shape")
+
+
+def long_recordings(data: str, rounds: int) -> list[Row]:
+    paths, rows = read_lines(f"{data}/wav.scp"), []
+    ends = np.cumsum([soundfile.info(path).duration for path in paths.values()])
+    for minutes in LONG_MINUTES:
+        keys = list(paths)[: np.searchsorted(ends, 60 * minutes) + 1]
+        long = write_recording("long", data, keys)
+        rows.append(on_one_and_two(f"{minutes} minutes in one recording", long, rounds))
+        Path(long).with_suffix(".txt").unlink()
+        rows.append(on_one_and_two("The same, without its transcript", long, rounds))
     return rows
 
 
@@ -165,9 +156,11 @@ def main() -> None:
     report = f"{processor()}\n"
     if measured:
         report += "\n" + table(JOB_HEADER, [row for rows, _ in measured for row in rows])
-    if "shapes" in options.parts:
-        header = ["`qfmllr adapt` on", "Seconds", "Speed-up", "Peak MB"]
-        report += "\n" + table(header, shapes(corpus, options.rounds))
+    rows = shapes(corpus, options.rounds) if "shapes" in options.parts else []
+    rows += long_recordings(corpus, options.rounds) if "long" in options.parts else []
+    if rows:
+        header = ["`qfmllr adapt` on", "Seconds, one core", "Two cores", "Gain", "Peak MB"]
+        report += "\n" + table(header, rows)
     Path("shapes.md").write_text(report)
     print(report, end="")
     sys.exit(0 if all(agrees for _, agrees in measured) else 1)

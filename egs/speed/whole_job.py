@@ -31,7 +31,7 @@ MODEL = "exp/sat"
 AS_KALDI = ("--method=fmllr", "--prior-count=0", "--passes=1")
 LEAST_AGREEMENT = 98.0  # percent of frames
 MOST_EXTRA_WER = 0.5
-OUR_LM_WEIGHT = 15  # that of adapt's default, at which Kaldi's lattices are scored too
+OUR_LM_WEIGHT = 15  # that of adapt's usual scale, at which Kaldi's lattices are scored
 LEXICON_WORDS = 200_000
 PARTS = ("cepstra", "align", "decode", "sizes")
 JOB_HEADER = ["Job", "Commands", "Seconds", "Speed-up", "Peak MB", "Result"]
