@@ -6,7 +6,9 @@ from synthetic import draw, random_gmm, random_transform
 
 from qfmllr.adapt.map.layers import best_step, count_layers, layered, split_layers
 from qfmllr.adapt.map.voices import VoiceMeter, count_voices, voice_row
+from qfmllr.adapt.speech import Batch
 from qfmllr.model.gmm import Gmm
+from qfmllr.model.posteriors import one_per_frame
 
 rng = np.random.default_rng(0)
 OLD, NEW = (
@@ -63,6 +65,7 @@ def test_voices_are_counted_whatever_the_speakers_names(voice_of, frames, low, h
     for voice, count in zip(voice_of, frames, strict=True):
         feats, post = draw(rng, gmm, count)
         feats = feats @ transforms[voice][:, :-1].T + rng.normal(size=8)  # and its own channel
-        halves = map(meter.sums, np.array_split(feats, 2), np.array_split(post.ids, 2))
-        rows.append(voice_row(np.array(list(halves))))
+        halves = zip(np.array_split(feats.astype("f"), 2), np.array_split(post.ids, 2), strict=True)
+        sums = [meter.sums([Batch(own, one_per_frame(pdfs))]) for own, pdfs in halves]
+        rows.append(voice_row(np.array(sums)))
     assert low <= round(count_voices(np.array(rows)), 6) <= high

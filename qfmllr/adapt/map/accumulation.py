@@ -24,8 +24,7 @@ def add_for_both_models(gmm: Gmm, both: Batch, sums: Array) -> None:
     The adapted frames give the Gaussian posteriors for both, so that the two models' Gaussians
     keep corresponding.
     """
-    adapted = np.ascontiguousarray(both.feats[:, : gmm.dim])
-    add_statistics(gmm.arrays, adapted, both.feats, both.post, sums)
+    add_statistics(gmm.arrays, both.feats[:, : gmm.dim], both.feats, both.post, sums)
 
 
 def of_each_model(sums: Array) -> tuple[Array, Array]:

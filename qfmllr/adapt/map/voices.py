@@ -6,9 +6,13 @@ is spoken. Little speech gives a noisy vector, which would look like a new voice
 of a speaker's speech have independent noise, which products across the halves average out.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
+from qfmllr import kernels
 from qfmllr.adapt.map.tuning import TUNING
+from qfmllr.adapt.speech import Batch
 from qfmllr.arrays import Array
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.merging import one_gaussian_per_pdf
@@ -25,9 +29,14 @@ class VoiceMeter:
         sounds = (pdfs.means - pdfs.means.mean(axis=0)) / (pdfs.means.std(axis=0) + 1e-10)
         self._sounds = np.column_stack([sounds[:, :VOICE_RANK], np.ones(gmm.num_pdfs)])
 
-    def sums(self, feats: Array, pdfs: Array) -> Array:
-        residuals = (feats - self._means[pdfs]) / self._unit
-        sums: Array = np.column_stack([residuals, np.ones(len(pdfs))]).T @ self._sounds[pdfs]
+    def sums(self, speech: Iterable[Batch]) -> Array:
+        """From unadapted frames, with posteriors by pdf."""
+        by_pdf = np.zeros((len(self._means), 1 + len(self._unit)))
+        for feats, post, _ in speech:
+            kernels.sum_by_id(feats, post, by_pdf)
+        counts = by_pdf[:, :1]
+        residuals = (by_pdf[:, 1:] - counts * self._means) / self._unit
+        sums: Array = np.column_stack([residuals, counts]).T @ self._sounds
         return sums
 
 

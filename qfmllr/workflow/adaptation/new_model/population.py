@@ -18,6 +18,7 @@ from qfmllr.adapt.map.confidence import frame_weights, typical_score
 from qfmllr.adapt.map.tuning import TUNING
 from qfmllr.adapt.map.voices import VoiceMeter, voice_row
 from qfmllr.adapt.speech import Batch, joined
+from qfmllr.arrays import Array
 from qfmllr.errors import QfmllrError
 from qfmllr.model.gmm import Gmm
 from qfmllr.model.posteriors import Posteriors
@@ -98,31 +99,38 @@ class Population:
         only_aligned = is_first_round and isinstance(self.driver, MixedDriver)
         for is_held_out, batch in self._batches(speaker, only_aligned):
             add_for_both_models(gmm, batch, stats.held_out if is_held_out else stats.fitted)
-        keys, halves, pdf_of = [], [], self.system.transitions.pdf_of
-        frames_to_middle = sum(outcome.num_frames for outcome in speaker.outcomes) // 2
-        num_flagged = 0
+        keys, sound_frames, num_flagged = [], [], 0
         for key, found, *_ in speaker.outcomes:
             keys.append(key)
             num_flagged += found.is_flagged
             if found.verdict:
                 stats.words += count_words(found.verdict, self._speech.frame_shift)
-            ids, feats = found.path.alignment, speaker.speech[key].feats
+            ids = found.path.alignment
             is_sound = self._is_speech[ids]
             if (doubtful := found.doubtful_frames()) is not None:
                 is_sound &= ~doubtful
             stats.durations += is_sound.sum(), self._expected_frames[ids[is_sound]].sum()
-            is_early = np.arange(len(ids)) < frames_to_middle
-            both = is_sound & is_early, is_sound & ~is_early
-            halves.append([self._meter.sums(feats[half], pdf_of[ids[half]]) for half in both])
-            frames_to_middle -= len(ids)
+            sound_frames.append(is_sound)
         stats.tally += len(keys), num_flagged, len(speaker.failures), bool(keys)
         if keys and len(stats.voices) < MOST_SPEAKERS:
-            stats.voices = np.vstack([stats.voices, voice_row(np.sum(halves, axis=0))])
+            halves = [self._meter.sums(self._half(speaker, sound_frames, n)) for n in (0, 1)]
+            stats.voices = np.vstack([stats.voices, voice_row(np.array(halves))])
         if self._held_out.isdisjoint(keys) and len(stats.transforms) < MOST_SPEAKERS:
             own = [
                 [each.transform] for each in speaker.adaptations.values() if each.estimate.updated
             ]
             stats.transforms = np.concatenate([stats.transforms, *own])[:MOST_SPEAKERS]
+
+    def _half(self, speaker: SpeakerResult, masks: list[Array], half: int) -> Iterator[Batch]:
+        """The first half of a speaker's frames, or the second. Only those in the masks weigh 1."""
+        middle = sum(map(len, masks)) // 2  # counted from the start of the present utterance
+        for (key, found, *_), mask in zip(speaker.outcomes, masks, strict=True):
+            own = slice(max(middle, 0), None) if half else slice(max(middle, 0))
+            middle -= len(mask)
+            if mask[own].any():
+                pdfs = self.system.transitions.pdf_of[found.path.alignment[own]]
+                post = Posteriors.from_alignment(pdfs, mask[own].astype(np.float32))
+                yield Batch(speaker.speech[key].feats[own], post)
 
     def _batches(self, speaker: SpeakerResult, only_aligned: bool) -> Iterator[tuple[bool, Batch]]:
         """Adapted beside unadapted frames, and whether they are held out. Doubtful ones weigh 0."""
