@@ -20,5 +20,5 @@ done
 export ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 PYTHONMALLOC=malloc PYTHONPATH=$copy
 LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)" \
   QFMLLR_FUZZ_CASES=${1:-2000} \
-  python3 -m pytest --quiet --capture=sys tests/test_kernels.py tests/test_io_objects.py tests/test_runs.py tests/test_search.py tests/test_gmm_stats.py tests/test_kaldi_mfcc.py \
+  python3 -m pytest --quiet --capture=sys tests/test_kernels.py tests/test_io_objects.py tests/test_runs.py tests/test_search.py tests/test_long_speech.py tests/test_gmm_stats.py tests/test_kaldi_mfcc.py \
   tests/test_online_ivector.py tests/test_paths.py tests/test_prior.py tests/test_tree.py tests/test_lexicon.py tests/test_make_graph.py tests/test_transcripts.py::TestKernel
