@@ -1,6 +1,5 @@
 """A speaker's utterances are decoded a run at a time, and that must not show."""
 
-import sys
 import threading
 from pathlib import Path
 
@@ -13,7 +12,6 @@ from qfmllr.cli import main
 from qfmllr.io.kaldi.packed import PACKED_MATRIX
 from qfmllr.io.kaldi.readers import TableLookup
 from qfmllr.tables.job import Job
-from qfmllr.tables.threads import threaded_map
 
 
 @pytest.fixture
@@ -111,13 +109,3 @@ def test_threads_give_results_and_errors_in_order_and_then_end(failing):
     for thread in set(threading.enumerate()) - before:
         thread.join(60)
         assert not thread.is_alive()
-
-
-def test_overlapping_maps_restore_the_switch_interval():
-    usual = sys.getswitchinterval()
-    first, second = (threaded_map(abs, range(50), 2) for _ in range(2))
-    assert next(first) == next(second) == 0
-    assert list(first) == list(range(1, 50))
-    assert sys.getswitchinterval() < usual  # the second still runs
-    second.close()
-    assert sys.getswitchinterval() == usual

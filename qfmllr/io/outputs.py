@@ -7,7 +7,7 @@ import os
 import stat
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import TypeVar
+from typing import BinaryIO, TypeVar
 
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.specifiers import is_table
@@ -17,7 +17,19 @@ Self = TypeVar("Self", bound="Staged")
 
 # Linux takes a third less time over writes that start and end at round offsets in a file. And each
 # write to a pipe wakes its reader, so a pipe gets several utterances at a time.
-_BLOCK_BYTES = 1 << 18
+BLOCK_BYTES = 1 << 18
+
+
+def write_in_blocks(file: BinaryIO, offset: int, data: bytes | memoryview) -> int:
+    """To a file that has `offset` bytes so far, and a buffer of one block. Gives the data's size."""
+    size = len(data)
+    while len(data) >= (room := BLOCK_BYTES - offset % BLOCK_BYTES):
+        data = memoryview(data)
+        file.write(data[:room])
+        file.flush()
+        data, offset = data[room:], 0
+    file.write(data)
+    return size
 
 
 class Staged(ABC):
@@ -75,7 +87,7 @@ class Output(Staged):
                 raise QfmllrError(f"cannot write to '{name}', which is {kind}; check the arguments")
             else:
                 descriptor = self._open_file(name)
-        self._file = io.BufferedWriter(io.FileIO(descriptor, "wb"), _BLOCK_BYTES)
+        self._file = io.BufferedWriter(io.FileIO(descriptor, "wb"), BLOCK_BYTES)
 
     def _open_file(self, path: str) -> int:
         existing = os.stat(path) if os.path.exists(path) else None
@@ -116,12 +128,7 @@ class Output(Staged):
 
     def write(self, data: bytes | memoryview) -> None:
         try:
-            while len(data) >= (room := _BLOCK_BYTES - self.written % _BLOCK_BYTES):
-                data = memoryview(data)
-                self.written += self._file.write(data[:room])
-                self._file.flush()
-                data = data[room:]
-            self.written += self._file.write(data)
+            self.written += write_in_blocks(self._file, self.written, data)
         except OSError as error:
             raise self._explain(error) from None
 

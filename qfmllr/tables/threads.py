@@ -1,6 +1,5 @@
 """`map` on threads, for functions that spend their time in kernels, free of the GIL."""
 
-import sys
 import threading
 import time
 from collections import deque
@@ -20,32 +19,6 @@ R = TypeVar("R")
 
 _RESULTS_PER_THREAD = 4  # how far the other threads may run ahead of one slow item
 _GROUP_SECONDS, _LARGEST_GROUP = 0.05, 32
-_SWITCH_INTERVAL = 1e-4  # seconds; Python's 5 ms would stall a thread whenever it leaves a kernel
-
-
-class _FastSwitching:
-    """Shortens the process's switch interval while any map runs. The last to end restores it."""
-
-    def __init__(self) -> None:
-        self._lock = threading.RLock()  # the garbage collector may end a map at any time
-        self._num_maps = 0
-        self._usual_interval = 0.0
-
-    def begin(self) -> None:
-        with self._lock:
-            self._num_maps += 1
-            if self._num_maps == 1:
-                self._usual_interval = sys.getswitchinterval()
-                sys.setswitchinterval(_SWITCH_INTERVAL)
-
-    def end(self) -> None:
-        with self._lock:
-            self._num_maps -= 1
-            if self._num_maps == 0:
-                sys.setswitchinterval(self._usual_interval)
-
-
-_fast_switching = _FastSwitching()
 
 
 def threaded_map(
@@ -76,7 +49,6 @@ def threaded_map(
             ) from None
 
     pool, remaining = ThreadPoolExecutor(num_threads), iter(items)
-    _fast_switching.begin()
     try:
         while True:
             room.acquire()
@@ -96,7 +68,6 @@ def threaded_map(
             yield pending.popleft().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-        _fast_switching.end()
 
 
 def threaded_map_in_groups(

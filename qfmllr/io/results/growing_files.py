@@ -9,8 +9,7 @@ from typing import Any, BinaryIO
 from qfmllr.errors import QfmllrError
 from qfmllr.io.kaldi.objects import to_bytes
 from qfmllr.io.kaldi.tokens import Codec, Encoder
-
-_BUFFER_BYTES = 1 << 16  # most matrices of features are larger, and are written without a copy
+from qfmllr.io.outputs import BLOCK_BYTES, write_in_blocks
 
 
 class GrowingFiles:
@@ -23,7 +22,7 @@ class GrowingFiles:
             if not (folder / name).is_file() or (folder / name).stat().st_size < size:
                 raise QfmllrError(f"'{folder / name}' has lost data since the run was stopped")
             os.truncate(folder / name, size)
-            self._files[name] = open(folder / name, "ab", _BUFFER_BYTES)  # noqa: SIM115
+            self._files[name] = open(folder / name, "ab", BLOCK_BYTES)  # noqa: SIM115
 
     def _failure(self, name: str, error: OSError) -> QfmllrError:
         return QfmllrError(f"cannot write '{self._folder / name}': {error.strerror}")
@@ -31,9 +30,10 @@ class GrowingFiles:
     def write_bytes(self, name: str, data: bytes | memoryview) -> None:
         try:
             if name not in self._files:
-                self._files[name] = open(self._folder / name, "wb", _BUFFER_BYTES)  # noqa: SIM115
+                self._files[name] = open(self._folder / name, "wb", BLOCK_BYTES)  # noqa: SIM115
                 self.write_text(name, self._headings.get(name, ""))
-            self._sizes[name] = self._sizes.get(name, 0) + self._files[name].write(data)
+            size = self._sizes.get(name, 0)
+            self._sizes[name] = size + write_in_blocks(self._files[name], size, data)
         except OSError as error:
             raise self._failure(name, error) from None
 
@@ -54,8 +54,8 @@ class GrowingFiles:
         self.write_bytes(path.name, b"")
         with open(path, "rb", buffering=0) as file:
             file.seek(start := max(start, len(self._headings.get(path.name, ""))))
-            for at in range(start, stop, 16 * _BUFFER_BYTES):
-                self.write_bytes(path.name, file.read(min(stop - at, 16 * _BUFFER_BYTES)))
+            for at in range(start, stop, 4 * BLOCK_BYTES):
+                self.write_bytes(path.name, file.read(min(stop - at, 4 * BLOCK_BYTES)))
 
     @property
     def sizes(self) -> dict[str, int]:

@@ -87,7 +87,7 @@ static int NAME(best_path)(const Network *net, const Mixtures *gmm, Matrix x,
     for (idx t = 0; t < x.rows && !status && search.num_tokens; t++) {
         const float *ready = gmm ? NULL : x.data + t * x.step;
         if (fixed.frames && fixed.frames[t]) ready = fixed.scores;
-        if (gmm && t % SPAN == 0) NAME(fill_columns)(&scores, t);
+        if (gmm && t % SPAN == 0) NAME(fill_columns)(&scores, t, WINDOW);
         int is_last = t == x.rows - 1;
         float scale = pruning->acoustic_scale;
         float limit = is_last ? INFINITY : search.edge + scale * pruning->most_gain;
@@ -108,7 +108,7 @@ static int NAME(score_path)(const Mixtures *gmm, Matrix x, const int32_t *pdfs, 
     NAME(Scores) scores;
     if (!NAME(open_scores)(&scores, gmm, x)) return OUT_OF_MEMORY;
     for (idx t = 0; t < x.rows; t++) {
-        if (t % SPAN == 0) NAME(fill_columns)(&scores, t);
+        if (t % SPAN == 0) NAME(fill_columns)(&scores, t, WINDOW);
         out[t] = NAME(score_of)(&scores, pdfs[t], t);
     }
     free(scores.columns);

@@ -175,7 +175,7 @@ INLINE int NAME(visit)(NAME(Windows) *w, idx state, float beam) {
 }
 
 INLINE void NAME(open_window)(NAME(Windows) *w) {
-    if (w->t % SPAN == 0) NAME(fill_columns)(&w->scores, w->t);
+    if (w->t % SPAN == 0) NAME(fill_columns)(&w->scores, w->t, 0);
     for (int lane = 0; lane < WINDOW; lane++) {
         idx t = MIN(w->t + lane, w->scores.x.rows - 1);
         ((int32_t *)w->guide)[lane] = w->pruning.guide ? w->pruning.guide[t] : -1;

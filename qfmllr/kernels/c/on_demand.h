@@ -39,10 +39,11 @@ static int NAME(open_scores)(NAME(Scores) *scores, const Mixtures *gmm, Matrix x
 #include "rounded.h"
 #endif
 
-/* Lay out the frames from `first`, a multiple of SPAN. Past the end, the last frame repeats. */
-static void NAME(fill_columns)(NAME(Scores) *scores, idx first) {
+/* Lay out the frames from `first`, a multiple of SPAN, and `more` for the windows that start within
+ * the span's last. Past the end, the last frame repeats. */
+static void NAME(fill_columns)(NAME(Scores) *scores, idx first, idx more) {
     Matrix x = scores->x;
-    idx count = MIN(SPAN, x.rows - first) + WINDOW;
+    idx count = ROUND_UP(MIN(SPAN, x.rows - first), WINDOW) + more;
     for (idx t = 0; t < count; t += 4) {
         const float *frames[4];
         for (int lane = 0; lane < 4; lane++)

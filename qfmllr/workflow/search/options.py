@@ -18,7 +18,9 @@ class SearchOptions(Settings):
         "The weight of log-likelihoods.",
         shown_default="0.1 to align, or 0.083333 with an MFA model; by speaker to decode",
     )
-    beam: float = setting(-1.0, "Beam of the final pass.", shown_default="10")
+    beam: float = setting(
+        -1.0, "Beam of the final pass.", shown_default="10 to align, 10.5 to decode"
+    )
     max_active: int = setting(-1, "Maximum active states in the final pass.", shown_default="2000")
     repair: bool = setting(
         True, "Align doubtful utterances again, with room for wrong or missing text."
@@ -40,7 +42,7 @@ class Limits(Settings):
     """
 
     acoustic_scale: float = setting(USUAL_SCALE, "The weight of log-likelihoods.", low=1e-3)
-    beam: float = setting(10.0, "Beam of the search.", low=0.1)
+    beam: float = setting(10.5, "Beam of the search.", low=0.1)
     max_active: int = setting(2000, "Maximum active states per frame.", low=1)
 
     def overridden_by(self, options: SearchOptions) -> "Limits":

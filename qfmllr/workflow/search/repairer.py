@@ -151,7 +151,8 @@ class Repairer:
         is_searched = (counts > 0) & ~is_wrong
         runs = _runs(cuts, is_searched) if verdict else [*compress(pairwise(cuts), is_searched)]
         inner_cuts = {cut for run in runs for cut in run[1:-1]}
-        gaps += chain.from_iterable(workers.map(gaps_in, runs))
+        longest_first = sorted(runs, key=lambda run: run[0].frame - run[-1].frame)  # to share well
+        gaps += chain.from_iterable(workers.map(gaps_in, longest_first))
         if not limits.is_sharp and any(gap.unspoken and gap.untranscribed for gap in gaps):
             return None  # a weak model trades words that are right for fillers
         if verdict:  # elsewhere the first alignment stands
