@@ -51,6 +51,11 @@ def adapt(*words: str) -> list[str]:
     return pinned(ours("adapt", *words))
 
 
+def afresh(command: list[str]) -> list[str]:
+    """As Kaldi's commands do, it first removes its earlier output, which is the last word."""
+    return ["bash", "-c", 'rm -rf "${!#}"; exec "$@"', "-", *command]
+
+
 def read_lines(path: str) -> dict[str, str]:
     return dict(line.split(maxsplit=1) for line in Path(path).read_text().splitlines())
 
@@ -113,14 +118,15 @@ def align(job: str, data: str, kaldis_data: str, rounds: int) -> tuple[list[Row]
     )
     commands = {
         "`make_mfcc.sh`, `compute_cmvn_stats.sh`, `align_fmllr.sh`": kaldis(steps),
-        "`qfmllr adapt`": adapt(MODEL, audio, "out/quick"),
-        f"`qfmllr adapt {' '.join(AS_KALDI)}`": adapt(*AS_KALDI, MODEL, audio, "out/exact"),
+        "`qfmllr adapt`": afresh(adapt(MODEL, audio, "out/quick")),
+        "`qfmllr adapt`, replacing an earlier OUT": adapt(MODEL, audio, "out/quick"),
+        f"`qfmllr adapt {' '.join(AS_KALDI)}`": afresh(adapt(*AS_KALDI, MODEL, audio, "out/exact")),
     }
     runs = in_turns(commands, rounds)
-    shares = [same_phone(out, folder) for out in ("out/quick", "out/exact")]
+    shares = [same_phone(out, folder) for out in ("out/quick", "out/quick", "out/exact")]
     texts = ["", *(f"Kaldi's phone on {share:.1f}% of frames" for share in shares)]
     rows = beside_kaldi(job, runs, dict(zip(runs, texts, strict=True)))
-    return rows, shares[1] >= LEAST_AGREEMENT
+    return rows, shares[-1] >= LEAST_AGREEMENT
 
 
 def decode(data: str) -> tuple[list[Row], bool]:

@@ -21,7 +21,7 @@ BLOCK_BYTES = 1 << 18
 
 
 def write_in_blocks(file: BinaryIO, offset: int, data: bytes | memoryview) -> int:
-    """To a file that has `offset` bytes so far, and a buffer of one block. Gives the data's size."""
+    """To a file with `offset` bytes so far, and a buffer of one block. Gives the data's size."""
     size = len(data)
     while len(data) >= (room := BLOCK_BYTES - offset % BLOCK_BYTES):
         data = memoryview(data)

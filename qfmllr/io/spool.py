@@ -117,8 +117,8 @@ class SpooledDict(Mapping[str, T]):
             self.add(key, value)
 
     def add(self, key: str, value: T) -> None:
-        self._places[key] = len(self._values)
-        self._values.append(value)
+        self._values.append(value)  # first, so that a reader never finds a key without its value
+        self._places[key] = len(self._values) - 1
 
     def __getitem__(self, key: str) -> T:
         return self._values[self._places[key]]

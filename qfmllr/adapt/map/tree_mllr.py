@@ -69,9 +69,13 @@ def tree_mllr(
 
     Nodes with fewer frames than `least_count` are passed over, which only saves time.
     """
-    gaussians = _Gaussians.of(gmm, sums)
+    below = _members(tree)
+    order = below[-1]  # in the root's order, each node's Gaussians are neighbours
+    places = np.argsort(order)
+    gaussians = _Gaussians(*(column[order] for column in _Gaussians.of(gmm, sums)))
     means, variances = gaussians.means.copy(), gaussians.variances.copy()
-    for members in reversed(_members(tree)):
+    for node in filter(len, reversed(below)):
+        members = slice(places[node[0]], places[node[0]] + len(node))
         if not (count := gaussians.counts[members].sum()) >= least_count:
             continue
         own = _Gaussians(*(column[members] for column in gaussians))
@@ -81,4 +85,4 @@ def tree_mllr(
             prior = TUNING.variance_tau_share * tau
             scaled = variances[members] * ((ratios + prior) / (count + prior))
             variances[members] = np.maximum(scaled, TUNING.least_variance * own.variances)
-    return gmm.with_means(means, variances)
+    return gmm.with_means(means[places], variances[places])

@@ -23,6 +23,7 @@ from qfmllr.workflow.adaptation.output.record import SpeakerRecord
 from qfmllr.workflow.adaptation.output.results import Results
 from qfmllr.workflow.adaptation.output.tally import Totals, speaker_record
 from qfmllr.workflow.adaptation.output.targets import open_targets
+from qfmllr.workflow.adaptation.sources import FromAudio
 from qfmllr.workflow.adaptation.speaker import SpeakerResult
 from qfmllr.workflow.adaptation.speech import CorpusSpeech, part_of
 from qfmllr.workflow.adaptation.voice_groups import by_speaker
@@ -69,6 +70,8 @@ class CorpusRun:
             from qfmllr.workflow.adaptation.new_model.population import Population
 
             self._population = Population(speech, self._corrections)
+            if isinstance(speech.source, FromAudio):
+                speech.source.keeps_all = True
         self.heading: dict[str, Any] = {
             "fingerprint": fingerprint(system, corpus, options, job.binary),
             "command": [os.getcwd(), model, audio, job.binary, *options],  # for merge-results

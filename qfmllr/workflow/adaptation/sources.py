@@ -1,6 +1,7 @@
 """A corpus's static features, a speaker at a time: from its audio, or from its feats.scp."""
 
 import math
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
@@ -38,7 +39,8 @@ class FromAudio:
             f"Features are computed from the audio, as '{front_end.source}' says{warped}."
         )
         self.table, self.framing = corpus.stored.audio_table, front_end.framing
-        self._shared = SpooledDict[Cepstra]()
+        self._shared, self._lock = SpooledDict[Cepstra](), threading.Lock()
+        self.keeps_all = False  # for a job that goes through the speech several times
 
     def prepare(self, job: Job, speakers: Sequence[str]) -> None:
         """Read the recordings that they share with others. The cepstra wait in memory or TMPDIR."""
@@ -57,12 +59,16 @@ class FromAudio:
         own = [self._corpus.segments[key] for key in keys if key not in self._shared]
         computed = segment_cepstra(own, self._corpus.locations, self._front_end, workers.map)
         for key in keys:
-            yield self._shared[key] if key in self._shared else next(computed)
+            cepstra = self._shared[key] if key in self._shared else next(computed)
+            if self.keeps_all:
+                self.keep(cepstra)
+            yield cepstra
 
     def keep(self, cepstra: Cepstra) -> None:
         """So that its recording is not read again."""
-        if cepstra.key not in self._shared:
-            self._shared.add(cepstra.key, cepstra)
+        with self._lock:
+            if cepstra.key not in self._shared:
+                self._shared.add(cepstra.key, cepstra)
 
     def cmvn(self, speaker: str) -> None:
         return None
