@@ -119,7 +119,7 @@ class AligningDriver(Driver):
     def _transcripts(self, group: Group) -> tuple[Transcripts, dict[str, Failure], WordTally]:
         transcripts = SpooledDict[Transcript]((), lambda each: _WORD_BYTES * (1 + len(each.words)))
         failures, tally = {}, WordTally()
-        made = group.workers.map(partial(self._transcript, group), group.keys)
+        made = group.workers.map(partial(self._transcript, group.speech), group.keys)
         for key, (words, transcript) in zip(group.keys, made, strict=True):
             tally.add(words)
             if isinstance(transcript, Failure):
@@ -128,9 +128,11 @@ class AligningDriver(Driver):
                 transcripts.add(key, transcript)
         return transcripts, failures, tally
 
-    def _transcript(self, group: Group, key: str) -> tuple[list[Word], Transcript | Failure]:
+    def _transcript(
+        self, speech: SpeakerSpeech, key: str
+    ) -> tuple[list[Word], Transcript | Failure]:
         """Long speech is cut at anchors here, once for all the passes."""
-        speech, words = group.speech, list[Word]()
+        words: list[Word] = []
         if correction := self.corrected.get(key):
             return correction.transcript.words, correction.transcript
         if key not in speech.texts:
@@ -144,7 +146,7 @@ class AligningDriver(Driver):
             return words, Failure(key, str(error))
         if speech.lengths[key] > ANCHORS.long_frames:
             scores = self.methods.unadapted.scores(*speech[key], self.options.takes_shortcuts)
-            transcript = self.aligner.usual.with_cuts(transcript, scores, group.workers)
+            transcript = self.aligner.usual.with_cuts(transcript, scores)
         return words, transcript
 
     def _rough_paths(

@@ -91,9 +91,7 @@ class Review(NamedTuple):
         key, first = item
         utterance, was = self.group.speech[key], first.verdict if first else None
         scores = model.scores(*utterance)
-        repair = self.repairer.repair(
-            self.transcripts[key], scores, limits, was, self.group.workers
-        )
+        repair = self.repairer.repair(self.transcripts[key], scores, limits, was)
         if repair is None:
             return first
         if repair.is_foreign(could_be_aligned=first is not None):

@@ -21,6 +21,7 @@ from qfmllr.asr.unknown_words import (
 )
 from qfmllr.asr.words import Word, WordTally, has_unknown
 from qfmllr.errors import QfmllrError
+from qfmllr.idle_threads import shared_map
 from qfmllr.model.graph import Graph
 from qfmllr.model.transitions import TransitionModel
 from qfmllr.tables.workers import ONE_THREAD, Workers
@@ -89,9 +90,7 @@ class BestPaths:
             return Transcript(words, None)
         return Transcript(words, self.source.graph(words))
 
-    def with_cuts(
-        self, transcript: Transcript, scores: Scores, workers: Workers = ONE_THREAD
-    ) -> Transcript:
+    def with_cuts(self, transcript: Transcript, scores: Scores) -> Transcript:
         """Long speech is cut at anchors, once for all passes. Other speech has no cuts."""
         if len(scores.frames) <= anchors.LONG_FRAMES or not self._has_lexicon:
             return transcript
@@ -104,7 +103,7 @@ class BestPaths:
             is_known,
             lambda part: self._filled(self.source.graph(words[part]), words[part]),
             lambda graph: self._search_of(graph, scores),
-        ).cuts(workers.map)
+        ).cuts(shared_map.get())
         cuts, forced = found[:1], list[Cut]()
         for start, stop in pairwise(found):
             if 2 * is_known[start.word : stop.word].sum() < stop.word - start.word:
@@ -121,7 +120,7 @@ class BestPaths:
         self, transcript: Transcript, scores: Scores, workers: Workers = ONE_THREAD
     ) -> Path | None:
         if not transcript.cuts:
-            transcript = self.with_cuts(transcript, scores, workers)
+            transcript = self.with_cuts(transcript, scores)
         words = transcript.words
         if needs_filler := self._needs_filler(words):
             scores = with_filler(scores)

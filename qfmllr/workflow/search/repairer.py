@@ -14,9 +14,9 @@ from qfmllr.asr.repair import Gap, find_gaps
 from qfmllr.asr.search import Path, Scores
 from qfmllr.asr.transcripts import TranscriptGraphs
 from qfmllr.asr.tuning import JUDGING, REPAIRING
+from qfmllr.idle_threads import shared_map
 from qfmllr.model.transitions import TransitionModel
 from qfmllr.model.verdict import GUESSED_TIMES, Verdict, WordScore
-from qfmllr.tables.workers import Workers
 from qfmllr.workflow.search.alignment import Transcript
 from qfmllr.workflow.search.filler import with_filler
 from qfmllr.workflow.search.speaker_model import silence_ids
@@ -91,12 +91,7 @@ class Repairer:
         self._silence_ids = silence_ids(transitions, pause_phone)
 
     def repair(
-        self,
-        transcript: Transcript,
-        scores: Scores,
-        limits: ScoreLimits,
-        verdict: Verdict | None,
-        workers: Workers,
+        self, transcript: Transcript, scores: Scores, limits: ScoreLimits, verdict: Verdict | None
     ) -> Repair | None:
         """Search the doubtful pieces again; all of them, if there was no alignment to judge.
 
@@ -152,7 +147,7 @@ class Repairer:
         runs = _runs(cuts, is_searched) if verdict else [*compress(pairwise(cuts), is_searched)]
         inner_cuts = {cut for run in runs for cut in run[1:-1]}
         longest_first = sorted(runs, key=lambda run: run[0].frame - run[-1].frame)  # to share well
-        gaps += chain.from_iterable(workers.map(gaps_in, longest_first))
+        gaps += chain.from_iterable(shared_map.get()(gaps_in, longest_first))
         if not limits.is_sharp and any(gap.unspoken and gap.untranscribed for gap in gaps):
             return None  # a weak model trades words that are right for fillers
         if verdict:  # elsewhere the first alignment stands
