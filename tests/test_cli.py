@@ -265,11 +265,11 @@ def test_kaldis_habits(run, estimate):
 def test_kaldi_path(run, estimate, quick):
     folder = Path(run("kaldi-path", *["--quick"] * quick).stdout.decode().strip())
     assert len(list(folder.iterdir())) == 6
-    subprocess.run([folder / "gmm-est-fmllr", *BY_SPEAKER, "ark:named.ark"], check=True, env={})
+    blas = {name: value for name, value in os.environ.items() if name.startswith("OPENBLAS_")}
+    subprocess.run([folder / "gmm-est-fmllr", *BY_SPEAKER, "ark:named.ark"], check=True, env=blas)
     assert_same_tables(
         load("named.ark"),
         estimate("est-qfmllr" if quick else "est-fmllr", "--prior-count=0", *BY_SPEAKER),
-        1e-6,  # without the environment, BLAS may choose other instructions
     )
 
 

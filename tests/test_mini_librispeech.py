@@ -125,7 +125,7 @@ def test_adaptation_removes_errors(out):
             *("incremental-constrained-block", "incremental-unconstrained-block"),
             *("constrained-2", "unconstrained-2", "variance-efficient-full", "sat1-constrained-2"),
         ],
-        "ivector": ["fmllr-speaker"],  # ten training voices are too few for a basis
+        "ivector": ["fmllr-speaker"],  # the i-vector gains nothing on this tiny corpus
         "wpc-natives": ["from5-mllr", "from5-wpcauto-own"],
     }.items():
         run = Run(out / "papers" / name)
